@@ -1,0 +1,90 @@
+"""Argument checks. Every error names the argument, its value and the remedy."""
+
+import difflib
+import math
+from collections.abc import Collection
+from numbers import Real
+from typing import Any, TypeVar
+
+import numpy as np
+
+Kind = TypeVar("Kind")
+
+
+def number(
+    name: str,
+    value: Any,
+    *,
+    above: float | None = None,
+    at_least: float | None = None,
+    below: float | None = None,
+    at_most: float | None = None,
+) -> float:
+    """`value` as a finite float within the bounds given."""
+    if getattr(value, "shape", None) == ():
+        value = value.item()
+    bounds = {"above": above, "at least": at_least, "below": below, "at most": at_most}
+    wanted = " and ".join(
+        f"{word} {bound:g}" for word, bound in bounds.items() if bound is not None
+    )
+    remedy = f"pass a finite number {wanted}".rstrip()
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name}={value!r} is not a number; {remedy}")
+    result = float(value)
+    if (
+        not math.isfinite(result)
+        or (above is not None and result <= above)
+        or (at_least is not None and result < at_least)
+        or (below is not None and result >= below)
+        or (at_most is not None and result > at_most)
+    ):
+        raise ValueError(f"{name}={result!r} is out of range; {remedy}")
+    return result
+
+
+def numbers(name: str, value: Any, **bounds: float) -> float | tuple[float, ...]:
+    """One number, or a flat and non-empty sequence of them, each within `bounds`."""
+    if isinstance(value, str) or not np.iterable(value):
+        return number(name, value, **bounds)
+    values = tuple(number(f"{name}[{i}]", item, **bounds) for i, item in enumerate(value))
+    if not values:
+        raise ValueError(f"{name}={value!r} is empty; pass at least one number")
+    return values
+
+
+def integer(name: str, value: Any, *, at_least: int, at_most: int | None = None) -> int:
+    """`value` as an int within the bounds given. Whole floats, such as 1e6, are welcome."""
+    if getattr(value, "shape", None) == ():
+        value = value.item()
+    span = f"of at least {at_least}" if at_most is None else f"from {at_least} to {at_most}"
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        raise TypeError(f"{name}={value!r} is not a number; pass a whole number {span}")
+    if value % 1 != 0 or value < at_least or (at_most is not None and value > at_most):
+        raise ValueError(f"{name}={value!r} is not allowed; pass a whole number {span}")
+    return int(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name}={value!r} is not a truth value; pass True or False")
+    return bool(value)
+
+
+def choice(name: str, value: Any, choices: Collection[str]) -> str:
+    if isinstance(value, str) and value in choices:
+        return value
+    close = difflib.get_close_matches(str(value).lower(), choices, n=1)
+    hint = f" (did you mean {close[0]!r}?)" if close else ""
+    raise ValueError(f"{name}={value!r} is unknown{hint}; choose from {', '.join(choices)}")
+
+
+def instance(name: str, value: Any, kind: type[Kind] | Any, example: str) -> Kind:
+    if not isinstance(value, kind):
+        raise TypeError(f"{name}={value!r} cannot be used here; pass {example}")
+    return value
+
+
+def assign(frozen: object, **fields: Any) -> None:
+    """Store checked values on a frozen dataclass."""
+    for name, value in fields.items():
+        object.__setattr__(frozen, name, value)

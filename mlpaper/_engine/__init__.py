@@ -1,0 +1,1 @@
+"""The sampling engine: blocks of samples in, moments out."""

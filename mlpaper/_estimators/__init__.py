@@ -1,0 +1,1 @@
+"""Estimators: how levels are weighted and samples spent."""

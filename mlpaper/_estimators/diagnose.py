@@ -1,0 +1,152 @@
+"""How a problem's levels behave: the numbers behind a convergence plot."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .. import _checks as check
+from .._engine.moments import Moments
+from .._engine.sampler import Sampler, make_job
+from .._engine.tasks import Kind, Term
+from .._problems.base import Problem
+from .._random.approximate import ApproximateNormals
+from .._rates import fit_power
+from .._result import level_dataset
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_BATCHES = 16
+
+
+def diagnose(
+    problem: Problem,
+    levels: int = 6,
+    samples: int | Sequence[int] = 100_000,
+    *,
+    normals: str | ApproximateNormals = "exact",
+    fit_from: int | None = None,
+    seed: int | None = None,
+    workers: int | None = None,
+    progress: bool | None = None,
+) -> "xr.Dataset":
+    """Measure levels 0 to `levels` - 1, and fit their rates.
+
+    Parameters
+    ----------
+    samples : int, or one int for each level
+    normals : str or approximation
+        An approximation adds the cheap term and the correction, measured beside the exact level.
+    fit_from : int, optional
+        The first level in the fits: by default 2, or 1 if there are under five levels.
+
+    The other parameters are those of `mlmc`.
+
+    Returns
+    -------
+    xarray.Dataset
+        Over `level`: `mean`, `variance` and `kurtosis` of fine minus coarse; the same three with
+        the prefix `fine_`, and with `cheap_` and `correction_` for approximate normals; `cost` of
+        one sample; and `telescoping`, the gap in standard errors between a level's coarse mean
+        and the fine mean below it, which should be within about ±3.
+        `alpha`, `beta` and `gamma` fit |mean| ∝ hᵅ, variance ∝ hᵝ and cost ∝ 1/hᵞ to the step h.
+        Each statistic and rate has a twin with the suffix `_stderr`.
+    """
+    job = make_job(problem, seed, normals, sides=True)
+    levels = check.integer("levels", levels, at_least=1, at_most=40)
+    first = (2 if levels >= 5 else 1) if fit_from is None else fit_from
+    first = check.integer("fit_from", first, at_least=1)
+    counts = _counts(samples, levels)
+    kinds = list(Kind) if job.normals else [Kind.EXACT]
+    with Sampler(job, workers, progress) as sampler:
+        sampler.reach(
+            {
+                Term(level, kind, batch): (counts[level] + batch) // _BATCHES
+                for level in range(levels)
+                for kind in kinds
+                for batch in range(_BATCHES)
+            }
+        )
+
+    def measure(kind: Kind, side: int, start: int = 0) -> dict[str, np.ndarray]:
+        rows = [
+            _statistics(
+                [sampler.tallies[Term(level, kind, b)].moments[side] for b in range(_BATCHES)]
+            )
+            for level in range(start, levels)
+        ]
+        names = rows[0] if rows else {}
+        return {n: np.reshape([row[n] for row in rows], (-1, *problem.shape)) for n in names}
+
+    columns = {
+        problem.size_name: np.array([problem.size(level) for level in range(levels)]),
+        "samples": np.array(counts),
+        "cost": np.array([problem.cost(level) for level in range(levels)], float),
+        **measure(Kind.EXACT, 0),
+    }
+    for prefix, kind, side in [
+        ("fine", Kind.EXACT, 1),
+        *((k.name.lower(), k, 0) for k in kinds[1:]),
+    ]:
+        columns |= {f"{prefix}_{name}": column for name, column in measure(kind, side).items()}
+    columns["telescoping"] = _telescoping(columns, measure(Kind.EXACT, 2, start=1))
+    dataset = level_dataset(columns).assign_attrs(seed=str(job.seed))
+    return dataset.assign(_rates(dataset.isel(level=slice(first, None)), problem.size_name))
+
+
+def _counts(samples: Any, levels: int) -> list[int]:
+    counts = list(samples) if np.ndim(samples) else [samples] * levels
+    if len(counts) != levels:
+        raise ValueError(f"samples={samples!r} does not fit levels={levels}; pass one a level")
+    return [check.integer("samples", count, at_least=2 * _BATCHES) for count in counts]
+
+
+def _merged(batches: list[Moments]) -> Moments:
+    merged = Moments.empty(batches[0].table.shape[1])
+    for batch in batches:
+        merged.add(batch)
+    return merged
+
+
+def _statistics(batches: list[Moments]) -> dict[str, np.ndarray]:
+    whole = _merged(batches)
+    # The kurtosis's error would need eighth moments, so it comes from leaving out each batch.
+    others = [_merged(batches[:b] + batches[b + 1 :]).kurtosis for b in range(len(batches))]
+    spread = np.sqrt(np.maximum(np.nan_to_num(whole.kurtosis) - 1, 0) / whole.count)
+    return {
+        "mean": whole.mean,
+        "mean_stderr": np.sqrt(whole.variance / whole.count),
+        "variance": whole.variance,
+        "variance_stderr": whole.variance * spread,
+        "kurtosis": whole.kurtosis,
+        "kurtosis_stderr": np.std(others, axis=0) * np.sqrt(len(batches) - 1),
+    }
+
+
+def _telescoping(columns: dict[str, np.ndarray], coarse: dict[str, np.ndarray]) -> np.ndarray:
+    scores = np.zeros_like(columns["mean"])
+    if coarse:
+        below = columns["fine_mean"][:-1]
+        error = np.hypot(coarse["mean_stderr"], columns["fine_mean_stderr"][:-1])
+        scores[1:] = (coarse["mean"] - below) / (error + 1e-12 * np.abs(below) + 1e-300)
+    return scores
+
+
+def _rates(fitted: "xr.Dataset", size_name: str) -> dict[str, Any]:
+    import xarray as xr
+
+    rates = {}
+    for rate, name, sign in ("alpha", "mean", -1), ("beta", "variance", -1), ("gamma", "cost", 1):
+        errors = fitted.get(f"{name}_stderr", 0 * fitted[name])
+        power, rates[f"{rate}_stderr"] = xr.apply_ufunc(
+            fit_power,
+            fitted[size_name].variable,
+            fitted[name],
+            errors,
+            input_core_dims=[["level"]] * 3,
+            output_core_dims=[[], []],
+            vectorize=True,
+        )
+        rates[rate] = sign * power
+    return dict(sorted(rates.items()))

@@ -1,0 +1,106 @@
+"""What the samples so far say about the value, its variance and its bias."""
+
+import functools
+
+import numpy as np
+
+from .._engine.sampler import Sampler
+from .._engine.tasks import Kind
+
+# A variance counts this many deviations that were not seen, as the "plus two" rule does for a
+# proportion. It changes nothing for a well-sampled term, and keeps a rarely hit one honest.
+_UNSEEN = 2
+
+_LEVELS_FOR_BIAS = 3
+_LOWEST_ORDER, _ORDER_DOUBT = 0.3, 0.25
+_MISFIT = 0.05  # how far a level's mean may stray from a pure power law
+
+
+class Evidence:
+    """A snapshot of a sampler. Arrays are over (term or level, output)."""
+
+    def __init__(self, sampler: Sampler) -> None:
+        self.problem = sampler.job.problem
+        self.terms = sorted(sampler.tallies)
+        self.levels = np.array([term.level for term in self.terms])
+        self.finest = int(self.levels[-1])
+        self._first_terms = self.levels.searchsorted(np.arange(self.finest + 1))
+        self.costs = np.array([sampler.job.cost(term) for term in self.terms])
+        moments = [sampler.tallies[term].difference for term in self.terms]
+        self.counts = np.array([m.count for m in moments], float)
+        self.means = np.array([m.mean for m in moments])
+        self.seen_variances = np.array([m.variance for m in moments])
+        self.value = self.means.sum(axis=0)
+
+        random = np.array([self.problem.is_random(term.level) for term in self.terms])
+        jumps = self._jumps(np.array([m.typical_jump for m in moments])) * random[:, None]
+        self.blind = bool(random.any() and not jumps.any())
+        """Whether every sample was zero, which says nothing of how large the others are."""
+        self.variances = self.seen_variances + _UNSEEN * jumps**2 / self.counts[:, None]
+        self.variance = (self.variances / self.counts[:, None]).sum(axis=0)
+
+    def _jumps(self, own: np.ndarray) -> np.ndarray:
+        """How large an unseen deviation of each term might be, going by the other terms too."""
+        widest = own.max(axis=0)
+        widest = np.where(widest > 0, widest, np.abs(self.value))
+        widest = np.where(widest > 0, widest, widest.max())
+        jumps = np.where(own > 0, own, widest)
+        for index, term in enumerate(self.terms):
+            if term.kind == Kind.CORRECTION:
+                jumps[index] = np.maximum(jumps[index], jumps[index - 1])
+            elif term.level > self.levels[0]:
+                below = own[self.levels == term.level - 1].max(axis=0)
+                jumps[index] = np.maximum(jumps[index], below / self.problem.refinement)
+        return jumps
+
+    def by_level(self, by_term: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(by_term, self._first_terms)
+
+    @property
+    def level_errors(self) -> np.ndarray:
+        return np.sqrt(self.by_level(self.variances / self.counts[:, None]))
+
+    @functools.cached_property
+    def _last_differences(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """|mean| and standard error of the last few levels, and their distances from the finest."""
+        count = min(self.finest, _LEVELS_FOR_BIAS)
+        sizes = np.abs(self.by_level(self.means))[-count:]
+        return sizes, self.level_errors[-count:], np.arange(count)[::-1, None]
+
+    def _fit(self, decay: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The finest level's |mean|, its variance and χ², if means shrink by `decay` a level."""
+        sizes, errors, distances = self._last_differences
+        unit = np.maximum((sizes + errors).max(axis=0), 1e-300)
+        weights = 1 / ((errors / unit) ** 2 + (_MISFIT * sizes / unit) ** 2 + 1e-30)
+        growth = decay[..., None, :] ** -distances
+        precision = (weights * growth**2).sum(axis=-2)
+        finest = (weights * growth * sizes / unit).sum(axis=-2) / precision
+        misfit = (weights * (sizes / unit - finest[..., None, :] * growth) ** 2).sum(axis=-2)
+        return finest * unit, unit**2 / precision, misfit
+
+    @functools.cached_property
+    def decay(self) -> np.ndarray:
+        """The ratio of successive levels' means: as declared, unless the samples show it slower."""
+        declared, refinement = self.problem.weak_order, float(self.problem.refinement)
+        orders = np.linspace(min(_LOWEST_ORDER, declared), declared, 15)[:, None]
+        misfit = self._fit(refinement**-orders)[2] + ((orders - declared) / _ORDER_DOUBT) ** 2
+        return refinement ** -orders[misfit.argmin(axis=0), 0]
+
+    @functools.cached_property
+    def proven_bias(self) -> np.ndarray:
+        """The part of the bias that sampling noise cannot explain."""
+        sizes, errors, distances = self._last_differences
+        finest = (np.maximum(sizes - 2 * errors, 0) * self.decay**distances).max(axis=0)
+        return finest * self.decay / (1 - self.decay)
+
+    @functools.cached_property
+    def bias(self) -> np.ndarray:
+        """The sum of the levels left out, in size. NaN with level 0 alone.
+
+        The last few levels all have a say, so one mean that happens to be near zero hides nothing.
+        """
+        if self.finest == 0:
+            return np.full_like(self.value, np.nan)
+        finest, variance, _ = self._fit(self.decay)
+        pooled = np.sqrt(finest**2 + variance) * self.decay / (1 - self.decay)
+        return np.maximum(pooled, self.proven_bias)

@@ -1,0 +1,97 @@
+"""Multilevel Monte Carlo, plain or nested."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .. import _checks as check
+from .._engine.sampler import Sampler, make_job
+from .._engine.tasks import Job, Term
+from .._problems.base import Problem
+from .._random.approximate import ApproximateNormals
+from .._result import Result
+from .driver import MAX_COST, PILOT, Goal, all_zero, drive
+from .evidence import Evidence
+from .report import one_stopping_rule, report
+
+
+def mlmc(
+    problem: Problem,
+    tol: float | None = None,
+    *,
+    rtol: float | None = None,
+    samples: Sequence[Any] | None = None,
+    normals: str | ApproximateNormals = "exact",
+    seed: int | None = None,
+    workers: int | None = None,
+    max_level: int | None = None,
+    max_cost: float = MAX_COST,
+    pilot: int = PILOT,
+    progress: bool | None = None,
+) -> Result:
+    """Estimate E[P] as E[P₀] + Σ E[Pₗ - Pₗ₋₁], spending the fewest samples on the dearest levels.
+
+    Parameters
+    ----------
+    problem : Problem
+        Such as `Paths(model, payoff)`.
+    tol, rtol : float, optional
+        The root-mean-square error wanted, bias included, is max(tol, rtol·|value|). It holds for
+        each output.
+    samples : sequence, optional
+        In place of a tolerance, the number of samples on each level; with approximate normals, a
+        pair (cheap, correction) for each level.
+    normals : {"exact", "dyadic", "quantised", "polynomial"}, or an approximation of any size
+        An approximation splits each level into a cheap term and a correction. It adds no bias.
+    seed : int, optional
+        Fixes every bit of the answer, for any number of workers. Drawn afresh if not given.
+    workers : int, optional
+        Threads; by default one for each core.
+    max_level : int, optional
+        The finest level allowed; by default the last with at most 2²⁰ steps.
+    max_cost : float
+        A run that is predicted to take more path steps than this stops at once.
+    pilot : int
+        Samples with which each term starts.
+    progress : bool, optional
+        By default a bar appears on long runs in a terminal or a live notebook.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If a limit is reached or every sample is zero. The result then has `converged=False`.
+
+    References
+    ----------
+    Giles (2008), Multilevel Monte Carlo path simulation.
+    Giles and Sheridan-Methven (2022), Analysis of nested multilevel Monte Carlo using approximate
+    normal random variables, section 3.2.
+    """
+    job = make_job(problem, seed, normals)
+    one_stopping_rule(tol, rtol, samples)
+    goal = Goal.checked(problem, tol, rtol, max_level, max_cost, pilot)
+    with Sampler(job, workers, progress) as sampler:
+        if samples is None:
+            evidence, failure = drive(sampler, goal)
+        else:
+            sampler.reach(allocation(job, samples))
+            evidence = Evidence(sampler)
+            failure = all_zero(evidence) if evidence.blind else None
+    return report("mlmc", sampler, evidence, failure, evidence.bias)
+
+
+def allocation(job: Job, samples: Any) -> dict[Term, int]:
+    """Counts by term from a user's counts by level."""
+    if isinstance(samples, str) or not np.iterable(samples) or not (rows := list(samples)):
+        raise ValueError(f"samples={samples!r} lists no levels; pass such as [10000, 1000, 100]")
+    counts = {}
+    for level, row in enumerate(rows):
+        name = f"samples[{level}]"
+        if job.normals and np.shape(row) != (2,):
+            raise ValueError(
+                f"{name}={row!r} is not a pair; with approximate normals pass (cheap, correction)"
+            )
+        for term, count in zip(job.terms(level), row if job.normals else [row], strict=False):
+            counts[term] = check.integer(name, count, at_least=2)
+    return counts

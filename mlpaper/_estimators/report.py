@@ -1,0 +1,67 @@
+"""From a finished run to its result."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from .._engine.sampler import Sampler
+from .._engine.tasks import Kind
+from .._result import ConvergenceWarning, Result
+from .evidence import Evidence
+
+
+def one_stopping_rule(tol: float | None, rtol: float | None, samples: Any) -> None:
+    if (tol is None and rtol is None) == (samples is None):
+        raise ValueError(
+            f"tol={tol!r}, rtol={rtol!r} and samples={samples!r} do not say when to stop; "
+            "pass a tolerance, such as tol=1e-3, or samples, but not both"
+        )
+
+
+def report(
+    method: str,
+    sampler: Sampler,
+    evidence: Evidence,
+    failure: str | None,
+    bias: np.ndarray,
+    earlier: Sampler | None = None,
+) -> Result:
+    """`earlier` is a run that prepared this one, and counts towards its cost and time."""
+    if failure:
+        warnings.warn(f"{method} did not converge: {failure}.", ConvergenceWarning, stacklevel=3)
+    problem = sampler.job.problem
+
+    def shaped(outputs: np.ndarray) -> Any:
+        return outputs.reshape(problem.shape) if problem.shape else float(outputs[0])
+
+    return Result(
+        value=shaped(evidence.value),
+        stderr=shaped(np.sqrt(evidence.variance) + (np.inf if evidence.blind else 0)),
+        bias=shaped(bias),
+        converged=failure is None,
+        cost=sampler.cost + (earlier.cost if earlier else 0),
+        seconds=(earlier or sampler).seconds,
+        seed=sampler.job.seed,
+        method=method,
+        _columns=_columns(sampler, evidence),
+    )
+
+
+def _columns(sampler: Sampler, evidence: Evidence) -> dict[str, np.ndarray]:
+    problem, levels = evidence.problem, evidence.finest + 1
+    columns = {problem.size_name: np.array([problem.size(level) for level in range(levels)])}
+    for index, term in enumerate(evidence.terms):
+        moments = sampler.tallies[term].difference
+        prefix = "correction_" if term.kind == Kind.CORRECTION else ""
+        for name, value in {
+            "samples": np.int64(moments.count),
+            "mean": moments.mean.reshape(problem.shape),
+            "variance": moments.variance.reshape(problem.shape),
+            "kurtosis": moments.kurtosis.reshape(problem.shape),
+            "cost": evidence.costs[index],
+        }.items():
+            column = np.zeros((levels, *np.shape(value)), value.dtype)
+            columns.setdefault(prefix + name, column)[term.level] = value
+    columns["mean"] = columns["mean"] + columns.get("correction_mean", 0)
+    return columns

@@ -1,0 +1,1 @@
+"""Compilation: a cache that cannot go stale, raw memory, and explicit SIMD vectors."""

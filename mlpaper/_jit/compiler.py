@@ -1,0 +1,95 @@
+"""Compile kernels on first use, and keep them on disk under names that cannot go stale.
+
+Numba's own cache watches one file only, and two processes that add different signatures to it
+can swap each other's machine code. Here a kernel's cache file is named after the whole library's
+source, the signature and the processor, so one name always means the same code.
+"""
+
+import functools
+import hashlib
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from types import FunctionType
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
+from numba.extending import register_jitable
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Kernels never allocate, so reference counting is switched off.
+_OPTIONS = {"error_model": "numpy", "_nrt": False}
+
+
+def _digest(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:12]
+
+
+_PACKAGE = Path(__file__).parents[1]
+_FILES = sorted([*_PACKAGE.glob("*.py"), *_PACKAGE.glob("_*/**/*.py")])
+_SOURCE = _digest(numba.__version__, [path.read_bytes() for path in _FILES])
+
+
+def cpu_has(feature: str) -> bool:
+    """Whether kernels are being compiled for a processor with this LLVM feature."""
+    return f"+{feature}" in cpu_target.target_context.codegen().magic_tuple()[2].split(",")
+
+
+def inline(function: Function) -> Function:
+    """Let kernels call `function`; it is compiled into each of them."""
+    return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
+
+
+class Kernel:
+    """A function compiled for one signature, on first use.
+
+    Python calls it, without the GIL; other kernels call it through `address`. Stages therefore
+    compile once each, whatever they are combined with.
+    """
+
+    def __init__(self, function: Callable[..., None], *arguments: Any) -> None:
+        self._function = cast(FunctionType, function)
+        self._signature = numba.void(*arguments)
+
+    @functools.cached_property
+    def run(self) -> Any:
+        """The compiled function, to call from Python."""
+        with global_compiler_lock:
+            compiled = numba.njit(self._signature, cache=True, nogil=True, **_OPTIONS)(
+                self._renamed("run")
+            )
+        _remove_outdated(Path(compiled.stats.cache_path))
+        return compiled
+
+    @functools.cached_property
+    def address(self) -> int:
+        """Where the machine code is, to hand to `memory.call`."""
+        with global_compiler_lock:
+            self._callback = numba.cfunc(self._signature, cache=True, **_OPTIONS)(
+                self._renamed("callback")
+            )
+        return int(self._callback.address)
+
+    def _renamed(self, role: str) -> FunctionType:
+        original = self._function
+        captured = [cell.cell_contents for cell in original.__closure__ or ()]
+        variant = _digest(
+            role,
+            str(self._signature),
+            [f"{c.__module__}.{c.__qualname__}" if callable(c) else c for c in captured],
+            cpu_target.target_context.codegen().magic_tuple(),
+        )
+        copy = FunctionType(original.__code__, original.__globals__, closure=original.__closure__)
+        copy.__qualname__ = f"{original.__name__}_{variant}_source_{_SOURCE}"
+        return copy
+
+
+@functools.cache
+def _remove_outdated(folder: Path) -> None:
+    for path in folder.glob("*_source_*.nb[ic]"):
+        if _SOURCE not in path.name:
+            with suppress(OSError):
+                path.unlink()

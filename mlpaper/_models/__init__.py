@@ -1,0 +1,1 @@
+"""Models: stochastic differential equations, and the schemes that step them."""

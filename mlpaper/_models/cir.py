@@ -1,0 +1,61 @@
+"""The Cox–Ingersoll–Ross process."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import _checks as check
+from .._jit.compiler import inline
+from .._jit.simd import maximum, sqrt, where
+from .base import Model, Scheme, scalar_advance
+
+
+@inline
+def _euler(p: Any, x: Any, h: float, scale: float, z: Any) -> Any:
+    kappa, theta, sigma = p
+    return x + (kappa * h) * (theta - x) + sqrt(maximum(x, 0.0)) * ((sigma * scale) * z)
+
+
+@inline
+def _milstein(p: Any, x: Any, h: float, scale: float, z: Any) -> Any:
+    sigma = p[2]
+    correction = (0.25 * sigma * sigma) * (scale * scale * z * z - h)
+    return _euler(p, x, h, scale, z) + where(x > 0.0, correction, 0.0)
+
+
+_SCHEMES = {"euler": (scalar_advance(_euler), 0.5), "milstein": (scalar_advance(_milstein), 1.0)}
+
+
+@dataclass(frozen=True)
+class CIR(Model):
+    """The Cox–Ingersoll–Ross process, dX = kappa·(theta - X) dt + sigma·√X dW.
+
+    Its schemes, "euler" and "milstein", take the square root of max(X, 0), so a discrete path may
+    end below zero. Their orders are lower than usual when 2·kappa·theta is not well above sigma².
+    `rate` only discounts payoffs.
+    """
+
+    x0: float
+    kappa: float
+    theta: float
+    sigma: float
+    rate: float = 0.0
+    schemes = tuple(_SCHEMES)
+
+    def __post_init__(self) -> None:
+        for name in "x0", "kappa", "theta", "sigma":
+            check.assign(self, **{name: check.number(name, getattr(self, name), at_least=0)})
+        check.assign(self, rate=check.number("rate", self.rate))
+
+    def discretise(self, scheme: str) -> Scheme:
+        advance, strong_order = _SCHEMES[scheme]
+        return Scheme(
+            advance,
+            parameters=np.array([self.kappa, self.theta, self.sigma]),
+            initial=np.array([self.x0]),
+            factors=1,
+            weak_order=1.0,
+            strong_order=strong_order,
+            random=self.sigma > 0 and (self.x0 > 0 or self.kappa * self.theta > 0),
+        )

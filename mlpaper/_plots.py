@@ -1,0 +1,33 @@
+"""The plot that a result draws of itself."""
+
+from typing import TYPE_CHECKING
+
+import matplotlib.pyplot as plt
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+if TYPE_CHECKING:
+    from ._result import Result
+
+
+def plot_result(result: "Result") -> Figure:
+    levels = abs(result.levels)
+    if "output" in levels.dims:
+        levels = levels.max("output")
+    figure, axes = plt.subplots(1, 3, figsize=(10, 3), layout="constrained")
+    nested = "correction_samples" in levels
+    for axis, name in zip(axes, ("variance", "mean", "samples"), strict=True):
+        for prefix, label in [("", "level"), ("correction_", "correction")][: 1 + nested]:
+            column = levels[prefix + name]
+            axis.plot(levels.level, column.where(column > 0), "o-", label=label)
+        if (levels[name] > 0).any():
+            axis.set_yscale("log")
+        axis.set(xlabel="level", ylabel="|mean|" if name == "mean" else name)
+        axis.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    if nested:
+        axes[0].legend()
+    figure.suptitle(repr(result).splitlines()[0])
+    if "inline" in plt.get_backend():
+        # Otherwise a notebook would show it twice: as an open figure, and as the cell's value.
+        plt.close(figure)
+    return figure

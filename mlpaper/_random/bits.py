@@ -1,0 +1,50 @@
+"""Random bits: eight xoshiro256++ generators side by side (Blackman and Vigna, 2021)."""
+
+from typing import Any
+
+import numpy as np
+
+from .._jit.compiler import inline
+from .._jit.simd import WIDTH, load_half, store
+
+GENERATORS = WIDTH // 2
+STATE_WORDS = 4 * GENERATORS
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_MULTIPLIERS = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
+
+
+@inline
+def scramble(key: Any, counter: Any) -> Any:
+    """Output number `counter` of SplitMix64 seeded with `key` (Steele, Lea and Flood, 2014)."""
+    x = key + _GOLDEN * np.uint64(counter)
+    x = (x ^ (x >> np.uint64(30))) * _MULTIPLIERS[0]
+    x = (x ^ (x >> np.uint64(27))) * _MULTIPLIERS[1]
+    return x ^ (x >> np.uint64(31))
+
+
+@inline
+def keyed_word(key: Any, counter: Any) -> Any:
+    """A random word for a 128-bit key and a counter."""
+    return scramble(scramble(key[0], counter) ^ key[1], 1)
+
+
+@inline
+def fill_words(state: Any, out: Any, count: int) -> None:
+    """Write `count` random 64-bit words, a multiple of `GENERATORS`, and advance `state`."""
+    a, b = load_half(state, 0), load_half(state, GENERATORS)
+    c, d = load_half(state, 2 * GENERATORS), load_half(state, 3 * GENERATORS)
+    for i in range(0, count, GENERATORS):
+        both = a + d
+        store(out, i, ((both << 23) | (both >> 41)) + a)
+        shifted = b << 17
+        c ^= a
+        d ^= b
+        b ^= c
+        a ^= d
+        c ^= shifted
+        d = (d << 45) | (d >> 19)
+    store(state, 0, a)
+    store(state, GENERATORS, b)
+    store(state, 2 * GENERATORS, c)
+    store(state, 3 * GENERATORS, d)

@@ -1,0 +1,142 @@
+"""A stream: where a problem's kernel gets its normals, whatever they are made from.
+
+A block of samples is worked through in tiles of `lanes` samples. For each tile a kernel draws
+exactly `dimension` rows of `lanes` normals, a few rows at a time, so memory does not grow with
+the level.
+"""
+
+from typing import Any, Protocol
+
+import numba
+import numpy as np
+
+from .._jit.compiler import Kernel, inline
+from .._jit.memory import INT, Scratch, array_of, call, pointer_to
+from .._jit.simd import WIDTH
+from .bits import STATE_WORDS, keyed_word
+
+MOST_LANES = 1024
+PIECE = 256
+
+# Bakhvalov's trick is for blocks with enough independent groups for a central limit theorem.
+_FEWEST_GROUPS, _MOST_REUSE = 16, 32
+
+_LAYOUT = np.dtype(
+    [
+        ("state", np.uint64, STATE_WORDS),
+        ("words", np.uint64, PIECE),
+        ("work", np.float64, 2 * PIECE),
+        ("key", np.uint64, 2),
+        ("shift_key", np.uint64),
+        ("fill", np.int64),  # address of the source's kernel
+        ("table", np.int64),  # address of the source's numbers
+        ("table_size", np.int64),
+        ("pool", np.int64),  # address of working memory, for one tile of uniforms or one row
+        ("coupled", np.int64),  # whether approximate normals follow the exact ones' uniforms
+        ("dimension", np.int64),
+        ("samples", np.int64),
+        ("lanes", np.int64),
+        ("reuse", np.int64),  # tiles in a group that shares one pool of uniforms
+        ("tile", np.int64),
+        ("row", np.int64),
+    ],
+    align=True,
+)
+STREAM = numba.from_dtype(_LAYOUT)
+STREAMS = array_of(_LAYOUT)
+
+
+class Source(Protocol):
+    """A kind of normal variable."""
+
+    @property
+    def dtype(self) -> Any: ...
+
+    @property
+    def fill(self) -> Kernel:
+        """A kernel made by `fill_kernel`."""
+
+    @property
+    def table(self) -> np.ndarray:
+        """The numbers that the kernel finds at `stream.table`."""
+
+
+def fill_kernel(function: Any, dtype: Any) -> Kernel:
+    """`function(stream, out, rows)` must write the next `rows` rows of `stream.lanes` normals."""
+    return Kernel(function, STREAM, pointer_to(dtype), INT)
+
+
+@inline
+def draw(stream: Any, out: Any, rows: int) -> None:
+    call(stream.fill, (stream, out, rows))
+
+
+@inline
+def next_row(stream: Any) -> None:
+    stream.row += 1
+    if stream.row == stream.dimension:
+        stream.row = 0
+        stream.tile += 1
+
+
+def _start(streams: Any, block: int, samples: int, lanes: int, reuse: int) -> None:
+    stream = streams[0]
+    first = block * (STATE_WORDS + 1)
+    for word in range(STATE_WORDS):
+        stream.state[word] = keyed_word(stream.key, first + word)
+    stream.shift_key = keyed_word(stream.key, first + STATE_WORDS)
+    stream.samples, stream.lanes, stream.reuse = samples, lanes, reuse
+    stream.tile, stream.row = 0, 0
+
+
+_START = Kernel(_start, STREAMS, INT, INT, INT, INT)
+
+
+def tile_lanes(dimension: int) -> int:
+    """The width of a tile: wide enough to hide a call, narrow enough for the first cache."""
+    return MOST_LANES if dimension <= 1 else 256 if dimension <= 64 else 64
+
+
+def round_up(count: int, multiple: int) -> int:
+    return count + -count % multiple
+
+
+class Stream:
+    """Blocks of up to `capacity` samples of `dimension` normals, keyed by `key` and their number.
+
+    With `coupled`, approximate normals come from the very uniforms that an exact stream with the
+    same key uses. Otherwise they may share uniforms between samples, by Bakhvalov's trick.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        dimension: int,
+        capacity: int,
+        scratch: Scratch,
+        key: Any = (0, 0),
+        coupled: bool = True,
+    ) -> None:
+        self.dtype, self.dimension, self._coupled = source.dtype, dimension, coupled
+        self.lanes = min(tile_lanes(dimension), round_up(capacity, WIDTH))
+        self.capacity = round_up(capacity, self.lanes)
+        pool_rows = dimension if self._reuse(capacity) > 1 else 1
+        self._table, self._pool = source.table, scratch.take((pool_rows, self.lanes), np.int32)
+        self.record = scratch.take(1, _LAYOUT)
+        for field, value in {
+            "key": key,
+            "fill": source.fill.address,
+            "table": self._table.ctypes.data,
+            "table_size": self._table.shape[-1],
+            "pool": self._pool.ctypes.data,
+            "coupled": coupled,
+            "dimension": dimension,
+        }.items():
+            self.record[field] = value
+
+    def start(self, block: int, samples: int) -> None:
+        _START.run(self.record, block, samples, self.lanes, self._reuse(samples))
+
+    def _reuse(self, samples: int) -> int:
+        groups_allow = samples // self.lanes // _FEWEST_GROUPS
+        return 1 if self._coupled else max(1, min(groups_allow, _MOST_REUSE))

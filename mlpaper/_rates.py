@@ -1,0 +1,28 @@
+"""Convergence rates, fitted with their uncertainty."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+
+def fit_power(x: ArrayLike, y: ArrayLike, stderr: ArrayLike = 0.0) -> tuple[float, float]:
+    """The exponent p in |y| ≈ c·xᵖ, and its standard error; NaN if under two points stand out.
+
+    The fit is to y itself, not to its logarithm, so a point lost in noise counts for what it is
+    worth. Where the points scatter more than their errors explain, the excess counts as error too.
+    """
+    logs, sizes, errors = np.broadcast_arrays(np.log(np.asarray(x, float)), np.abs(y), stderr)
+    clear = sizes > 2 * errors
+    if clear.sum() < 2:
+        return np.nan, np.nan
+    design = np.stack([logs - logs.mean(), np.ones_like(logs)], axis=1)
+    fit, misfit = np.linalg.lstsq(design[clear], np.log(sizes[clear]))[0], 1e-9
+    for _ in range(200):
+        model = np.exp(design @ fit)
+        residuals = np.where(clear, np.log(np.where(clear, sizes / model, 1)), sizes / model - 1)
+        weights = 1 / ((errors / np.maximum(model, np.where(clear, sizes, 0))) ** 2 + misfit**2)
+        covariance = np.linalg.inv(design.T @ (design * weights[:, None]))
+        fit = fit + covariance @ design.T @ (weights * residuals) / 2
+        if len(logs) > 2:
+            excess = np.sqrt(weights @ residuals**2 / (len(logs) - 2))
+            misfit = max(misfit * np.clip(excess, 0.5, 4), 1e-9)
+    return float(fit[0]), float(np.sqrt(covariance[0, 0]))

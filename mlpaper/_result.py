@@ -1,0 +1,152 @@
+"""What every estimator returns."""
+
+import functools
+import html
+import math
+from dataclasses import dataclass, field
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from . import _checks as check
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+_SIZE_NAMES = ("steps",)
+_SHOWN = ("samples", "mean", "variance", "kurtosis", "correction_samples", "correction_variance")
+
+
+class ConvergenceWarning(UserWarning):
+    """An estimator stopped short of its tolerance, or cannot vouch for its error."""
+
+
+def level_dataset(columns: dict[str, np.ndarray]) -> "xr.Dataset":
+    """A dataset from arrays over level, or over level and output."""
+    import xarray as xr
+
+    dataset = xr.Dataset({n: (("level", "output")[: c.ndim], c) for n, c in columns.items()})
+    dataset = dataset.assign_coords(level=np.arange(dataset.sizes["level"]))
+    return dataset.set_coords([name for name in _SIZE_NAMES if name in columns])
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """An estimate and its error.
+
+    Attributes
+    ----------
+    value, stderr, bias : float, or an array with one entry for each output
+        The estimate, its standard error, and the estimated size of its discretisation error.
+        The bias is NaN where one fixed grid was asked for.
+    converged : bool
+        False if the run stopped short of its tolerance or cannot vouch for its error.
+    cost : float
+        The declared work spent, in path steps on exact normals.
+    seconds : float
+        Wall time, including any compilation.
+    seed : int
+        Repeats the run.
+    method : str
+    """
+
+    value: Any
+    stderr: Any
+    bias: Any
+    converged: bool
+    cost: float
+    seconds: float
+    seed: int
+    method: str
+    _columns: dict[str, np.ndarray] = field(default_factory=dict)
+
+    @functools.cached_property
+    def levels(self) -> "xr.Dataset":
+        """Each level's `samples`, `mean`, `variance`, `kurtosis` and `cost` of one sample.
+
+        With approximate normals these describe the cheap term, and the same names prefixed
+        `correction_` its correction; but `mean` includes both, so it always sums to the value.
+        """
+        return level_dataset(self._columns)
+
+    def interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
+        """The normal confidence interval, widened on both sides by the estimated bias."""
+        confidence = check.number("confidence", confidence, above=0, below=1)
+        reach = -NormalDist().inv_cdf((1 - confidence) / 2) * self.stderr
+        reach = reach + np.where(np.isnan(self.bias), 0, self.bias)
+        low, high = self.value - reach, self.value + reach
+        return (low, high) if np.ndim(self.value) else (float(low), float(high))
+
+    def plot(self) -> "Figure":
+        """Draw each level's variance, mean and number of samples."""
+        from ._plots import plot_result
+
+        return plot_result(self)
+
+    def __float__(self) -> float:
+        return float(self.value)
+
+    def __repr__(self) -> str:
+        lines = self._summary()
+        for table in self._tables():
+            widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+            lines += ["", *("  ".join(map(str.rjust, row, widths)) for row in table)]
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        headline, *details = map(html.escape, self._summary())
+        parts = [f"<p><strong>{headline}</strong><br>{'<br>'.join(details)}</p>"]
+        for header, *rows in self._tables():
+            body = "".join(f"<tr><td>{'</td><td>'.join(row)}</td></tr>" for row in rows)
+            parts.append(f"<table><tr><th>{'</th><th>'.join(header)}</th></tr>{body}</table>")
+        return "".join(parts)
+
+    def _summary(self) -> list[str]:
+        status = "converged" if self.converged else "NOT CONVERGED"
+        run = f"cost {self.cost:.3g} steps, seed {self.seed}"
+        if np.ndim(self.value):
+            return [f"{self.method}: {len(self.value)} values, {status}", run]
+        value, stderr, bias, interval = self._describe(())
+        return [
+            f"{self.method}: {value} ± {stderr}, {status}",
+            f"bias {bias}, 95% interval {interval}",
+            run,
+        ]
+
+    def _describe(self, output: Any) -> list[str]:
+        value, stderr, bias, low, high = (
+            float(np.asarray(x)[output])
+            for x in (self.value, self.stderr, self.bias, *self.interval())
+        )
+        error = (high - low) / 4
+        value_text, low_text, high_text = (_rounded(x, error) for x in (value, low, high))
+        bias_text = "not estimated" if math.isnan(bias) else f"{bias:.2g}"
+        return [value_text, f"{stderr:.2g}", bias_text, f"[{low_text}, {high_text}]"]
+
+    def _tables(self) -> list[list[list[str]]]:
+        tables = []
+        if np.ndim(self.value):
+            rows = [[str(k), *self._describe(k)] for k in range(len(self.value))]
+            rows = rows if len(rows) <= 12 else [*rows[:5], ["…"] * 5, *rows[-5:]]
+            tables.append([["output", "value", "stderr", "bias", "95% interval"], *rows])
+        columns = self._columns
+        if names := [n for n in (*_SIZE_NAMES, *_SHOWN) if n in columns and columns[n].ndim == 1]:
+            cells = [[_cell(x) for x in columns[name]] for name in names]
+            rows = [[str(level), *row] for level, row in enumerate(zip(*cells, strict=True))]
+            tables.append([["level", *(name.replace("_", " ") for name in names)], *rows])
+        return tables
+
+
+def _rounded(value: float, error: float) -> str:
+    """`value`, to the second digit of its error."""
+    if not (0 < error < math.inf and value):
+        return f"{value:.10g}"
+    digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2
+    whole_digits = len(str(int(abs(value)))) if abs(value) < 1e9 else 1
+    return f"{value:#.{min(max(digits, whole_digits), 15)}g}".rstrip(".").replace(".e", "e")
+
+
+def _cell(x: Any) -> str:
+    return f"{x:,}" if isinstance(x, np.integer) else "–" if np.isnan(x) else f"{x:.3g}"
