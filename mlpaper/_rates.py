@@ -7,19 +7,21 @@ from numpy.typing import ArrayLike
 def fit_power(x: ArrayLike, y: ArrayLike, stderr: ArrayLike = 0.0) -> tuple[float, float]:
     """The exponent p in |y| ≈ c·xᵖ, and its standard error; NaN if under two points stand out.
 
-    The fit is to y itself, not to its logarithm, so a point lost in noise counts for what it is
+    A point lost in noise is fitted as it is, not by its logarithm, and counts for what it is
     worth. Where the points scatter more than their errors explain, the excess counts as error too.
     """
-    logs, sizes, errors = np.broadcast_arrays(np.log(np.asarray(x, float)), np.abs(y), stderr)
-    clear = sizes > 2 * errors
+    logs, values, errors = np.broadcast_arrays(np.log(np.asarray(x, float)), y, stderr)
+    clear = np.abs(values) > 3 * errors
     if clear.sum() < 2:
         return np.nan, np.nan
+    # A faint point keeps its sign: its size alone would overstate it.
+    sizes = np.where(clear, np.abs(values), values * np.sign(values[clear][-1]))
     design = np.stack([logs - logs.mean(), np.ones_like(logs)], axis=1)
     fit, misfit = np.linalg.lstsq(design[clear], np.log(sizes[clear]))[0], 1e-9
     for _ in range(200):
         model = np.exp(design @ fit)
         residuals = np.where(clear, np.log(np.where(clear, sizes / model, 1)), sizes / model - 1)
-        weights = 1 / ((errors / np.maximum(model, np.where(clear, sizes, 0))) ** 2 + misfit**2)
+        weights = 1 / ((errors / np.where(clear, sizes, model)) ** 2 + misfit**2)
         covariance = np.linalg.inv(design.T @ (design * weights[:, None]))
         fit = fit + covariance @ design.T @ (weights * residuals) / 2
         if len(logs) > 2:

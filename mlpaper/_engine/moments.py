@@ -63,7 +63,7 @@ def _spread(first: Any, second: Any, subtract: bool, n: int, centre: float) -> f
     for i in range(0, whole, WIDTH):
         y = load(first, i) - load(second, i) if subtract else load(first, i)
         largest = maximum(largest, abs(y - centre))
-    size = np.float64(total(largest))
+    size: float = np.float64(total(largest))
     for i in range(whole, n):
         size = max(size, abs(_sample(first, second, subtract, i) - centre))
     return size

@@ -21,7 +21,8 @@ from .._random.stream import Source, Stream, tile_lanes
 from .moments import Moments
 
 _BLOCK_WORK, _TASK_WORK = 1 << 20, 1 << 21
-_BLOCK_BYTES = 1 << 21
+# A block's outputs should stay in cache, but cheap samples need more of them to hide Python.
+_EXACT_OUTPUTS, _CHEAP_OUTPUTS = 1 << 16, 1 << 19
 
 
 class Kind(IntEnum):
@@ -69,8 +70,8 @@ class Job:
         return self.problem.cost(term.level) * (1.0, cheap, 1.0 + cheap)[term.kind]
 
     def tasks(self, term: Term, first_block: int, samples: int) -> Iterator["Task"]:
-        cost, itemsize = self.cost(term), 4 if term.kind == Kind.CHEAP else 8
-        room = _BLOCK_BYTES // (itemsize * self.outputs * (2 if term.level else 1))
+        cost, room = self.cost(term), _CHEAP_OUTPUTS if term.kind == Kind.CHEAP else _EXACT_OUTPUTS
+        room //= self.outputs * (2 if term.level else 1)
         block = max(WIDTH, min(int(_BLOCK_WORK / cost), room))
         lanes = tile_lanes(self.problem.dimension(term.level))
         block -= block % (lanes if block >= lanes else WIDTH)

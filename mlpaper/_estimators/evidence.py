@@ -41,9 +41,13 @@ class Evidence:
 
     def _jumps(self, own: np.ndarray) -> np.ndarray:
         """How large an unseen deviation of each term might be, going by the other terms too."""
-        widest = own.max(axis=0)
-        widest = np.where(widest > 0, widest, np.abs(self.value))
+        # A correction may have seen nothing but float32's rounding, so it sets no scale.
+        main = [term.kind != Kind.CORRECTION for term in self.terms]
+        widest = own[main].max(axis=0)
+        widest = np.where(widest > 0, widest, np.abs(self.means[main]).max(axis=0))
         widest = np.where(widest > 0, widest, widest.max())
+        if not widest.any():
+            return np.zeros_like(own)
         jumps = np.where(own > 0, own, widest)
         for index, term in enumerate(self.terms):
             if term.kind == Kind.CORRECTION:

@@ -71,7 +71,7 @@ class Scratch:
     _ALIGNMENT = 64
 
     def __init__(self) -> None:
-        self._reserve(0)
+        self._buffer, self._used = np.empty(0, np.uint8), 0
 
     def take(self, shape: int | tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
         """An uninitialised array, valid until `release`."""

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from .._jit.compiler import Kernel, inline
 from .._jit.elementary import log_finished, log_reduced, quantile
 from .._jit.memory import INT, array_of, at
-from .._jit.simd import WIDTH, load, minimum, reinterpret, store
+from .._jit.simd import WIDTH, load, load_half, minimum, reinterpret, store
 from .bits import fill_words
 from .stream import PIECE, fill_kernel, round_up
 
@@ -20,8 +20,8 @@ _ONE = int(np.float64(1.0).view(np.int64))
 def _finish(work: Any, out: Any, count: int) -> None:
     """Turn 2u - 1 in `out` into Φ⁻¹(u), given the reduced logarithm of 4u(1 - u) in `work`."""
     # Several short loops overlap better in the processor than one long one.
-    for i in range(0, count, WIDTH):
-        store(work, i, -log_finished(load(work, i), load(work, PIECE + i)))
+    for i in range(0, count, WIDTH // 2):
+        store(work, i, -log_finished(load_half(work, i), load_half(work, PIECE + i)))
     for i in range(0, count, WIDTH):
         store(out, i, quantile(load(out, i), load(work, i)))
 

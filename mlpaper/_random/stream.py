@@ -5,13 +5,14 @@ exactly `dimension` rows of `lanes` normals, a few rows at a time, so memory doe
 the level.
 """
 
+import functools
 from typing import Any, Protocol
 
 import numba
 import numpy as np
 
 from .._jit.compiler import Kernel, inline
-from .._jit.memory import INT, Scratch, array_of, call, pointer_to
+from .._jit.memory import INT, Scratch, array_of, at, call, pointer_to
 from .._jit.simd import WIDTH
 from .bits import STATE_WORDS, keyed_word
 
@@ -92,6 +93,18 @@ def _start(streams: Any, block: int, samples: int, lanes: int, reuse: int) -> No
 _START = Kernel(_start, STREAMS, INT, INT, INT, INT)
 
 
+def _draw_block(streams: Any, out: Any) -> None:
+    stream, (rows, stride) = streams[0], out.shape
+    for start in range(0, stream.samples, stream.lanes):
+        for row in range(rows):
+            draw(stream, at(out, row * stride + start), 1)
+
+
+@functools.cache
+def _block_kernel(dtype: Any) -> Kernel:
+    return Kernel(_draw_block, STREAMS, array_of(dtype, 2))
+
+
 def tile_lanes(dimension: int) -> int:
     """The width of a tile: wide enough to hide a call, narrow enough for the first cache."""
     return MOST_LANES if dimension <= 1 else 256 if dimension <= 64 else 64
@@ -136,6 +149,12 @@ class Stream:
 
     def start(self, block: int, samples: int) -> None:
         _START.run(self.record, block, samples, self.lanes, self._reuse(samples))
+
+    def draw_block(self) -> np.ndarray:
+        """The whole block at once, shape (dimension, capacity), for a problem written in NumPy."""
+        out = np.zeros((self.dimension, self.capacity), self.dtype)
+        _block_kernel(self.dtype).run(self.record, out)
+        return out
 
     def _reuse(self, samples: int) -> int:
         groups_allow = samples // self.lanes // _FEWEST_GROUPS

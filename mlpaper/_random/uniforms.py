@@ -51,7 +51,7 @@ def approximate_fill(transform: Any) -> Kernel:
             pool = pointer_at(stream.pool, np.int32)
             if stream.reuse > 1:
                 pool = at(pool, stream.row * lanes)
-            shift = 0
+            shift = np.int64(0)
             if np.uint32(stream.tile) % np.uint32(stream.reuse) == 0:
                 _refill(stream, pool)
             else:

@@ -1,12 +1,13 @@
-"""Where the compendium's files are, and how they are written."""
+"""Where the compendium's files are, and how they are written. Standard library only."""
 
 import os
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Final
 
-ENGINE = "h5netcdf"
+ENGINE: Final = "h5netcdf"
 
 
 def project_root() -> Path:

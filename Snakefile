@@ -1,0 +1,125 @@
+"""Every figure and table, from one notebook each. See docs/reproducing.md."""
+
+import json
+import sys
+from pathlib import Path
+
+from snakemake.exceptions import WorkflowError
+
+sys.path.insert(0, workflow.basedir)
+
+from workflow import files
+from workflow.settings import Settings, SettingsError, find_notebooks
+
+
+configfile: "config.yaml"
+
+
+try:
+    NOTEBOOKS = find_notebooks(Path())
+    SETTINGS = Settings.checked(config, NOTEBOOKS)
+except SettingsError as error:
+    raise WorkflowError(str(error)) from None
+
+BUILD = f"build/{SETTINGS.scale}"
+PUBLISHED = SETTINGS.scale == "full"
+GALLERY = "figures/README.md"
+SOURCES = sorted(str(p) for p in Path("mlpaper").rglob("*") if p.suffix in (".py", ".mplstyle"))
+
+# Newer than anything that git checked out, so a fresh clone recomputes its committed results.
+CLONED = Path("build/cloned")
+if not CLONED.exists():
+    CLONED.parent.mkdir(exist_ok=True)
+    CLONED.touch()
+
+
+def built(paths):
+    return [f"{BUILD}/{path}" for path in paths]
+
+
+def finished(paths):
+    return built(paths) + (paths if PUBLISHED else [])
+
+
+def targets(names):
+    return [
+        path
+        for name in names
+        for path in built([f"notebooks/{name}.ipynb"]) + finished(files.product_paths(name))
+    ]
+
+
+wildcard_constraints:
+    product="(data|figures)/.+",
+
+
+localrules:
+    gallery,
+    publish,
+
+
+rule all:
+    input:
+        targets(NOTEBOOKS),
+        finished([GALLERY]),
+
+
+for group in sorted({part for name in NOTEBOOKS for part in name.split("/")}):
+
+    rule:
+        name:
+            group
+        input:
+            targets(name for name in NOTEBOOKS if group in name.split("/")),
+
+
+for name, notebook in NOTEBOOKS.items():
+    given = {"output": BUILD, "workers": 1}
+
+    rule:
+        name:
+            "run_" + name.replace("/", "_")
+        input:
+            CLONED,
+            SOURCES,
+            built(map(files.dataset_path, notebook.upstream)),
+            source=f"notebooks/{name}.ipynb",
+        output:
+            built(files.product_paths(name)),
+            executed=f"{BUILD}/notebooks/{name}.ipynb",
+        log:
+            f"{BUILD}/logs/{name}.log",
+        params:
+            python=sys.executable,
+            json=lambda _, text=json.dumps(
+                SETTINGS.parameters[name] | {k: v for k, v in given.items() if k in notebook.defaults}
+            ): text,
+        threads: workflow.cores if name in SETTINGS.alone and PUBLISHED else 1
+        resources:
+            mem_mb=1000,
+        shell:
+            "{params.python:q} -m workflow.execute {input.source:q} {output.executed:q} "
+            "{params.json:q} > {log:q} 2>&1"
+
+
+rule gallery:
+    input:
+        built(path for name in NOTEBOOKS for path in files.product_paths(name)),
+        "workflow/gallery.py",
+    output:
+        f"{BUILD}/{GALLERY}",
+    params:
+        python=sys.executable,
+    shell:
+        "{params.python:q} -m workflow.gallery {SETTINGS.scale}"
+
+
+# Results are made in build/ and then swapped in whole; `update` stops Snakemake from first
+# deleting the committed file.
+rule publish:
+    input:
+        "build/full/{product}",
+    output:
+        update("{product}"),
+    shell:
+        "cp {input:q} {input:q}.copy && mv -f {input:q}.copy {output:q}"

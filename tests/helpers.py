@@ -1,0 +1,75 @@
+"""Independent truths, and a problem whose every level is known."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+from scipy.stats import norm
+
+import mlpaper as ml
+from mlpaper._jit.memory import Scratch
+from mlpaper._problems.base import Problem
+from mlpaper._random.stream import Stream
+
+ROOT = Path(__file__).parents[1]
+
+# A normal deviate this large has probability 7e-6, so a test passes on nearly any seed.
+SIGMAS = 4.5
+
+
+def black_scholes(payoff, spot, vol, rate=0.0, dividend=0.0, maturity=1.0):
+    strike, spread = np.asarray(payoff.strike), vol * np.sqrt(maturity)
+    forward, discount = spot * np.exp((rate - dividend) * maturity), np.exp(-rate * maturity)
+    d2 = np.log(forward / strike) / spread - spread / 2
+    if isinstance(payoff, ml.Digital):
+        return discount * payoff.cash * norm.cdf(-d2 if payoff.below else d2)
+    sign = 1 if isinstance(payoff, ml.Call) else -1
+    return (
+        discount * sign * (forward * norm.cdf(sign * (d2 + spread)) - strike * norm.cdf(sign * d2))
+    )
+
+
+def assert_agrees(result, truth, slack=0.0):
+    allowed = SIGMAS * result.stderr + 2 * np.nan_to_num(result.bias) + slack
+    assert np.all(np.abs(result.value - truth) <= allowed), f"{result}\nagainst {truth}"
+
+
+def block_of_normals(source, dimension, samples, key=(1, 2), block=0, coupled=True):
+    """Shape (dimension, samples)."""
+    stream = Stream(source, dimension, samples, Scratch(), key, coupled)
+    stream.start(block, samples)
+    return stream.draw_block()[:, :samples]
+
+
+@dataclass(frozen=True)
+class Ladder(Problem):
+    """Level l's difference is `difference(l, z)` for one normal z."""
+
+    difference: object
+    refinement = 2
+    shape = ()
+    weak_order = 1.0
+    first: int = 1
+
+    def size(self, level):
+        return self.first * 2**level
+
+    def dimension(self, level):
+        return 1
+
+    def cost(self, level):
+        return self.size(level)
+
+    def is_random(self, level):
+        return True
+
+    def starting_at(self, size):
+        return replace(self, first=size)
+
+    def block_function(self, level, stream, scratch):
+        def evaluate(samples):
+            out = np.zeros((2 if level else 1, 1, stream.capacity), stream.dtype)
+            out[0, 0] = self.difference(level, stream.draw_block()[0])
+            return out
+
+        return evaluate

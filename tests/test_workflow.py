@@ -1,0 +1,189 @@
+"""The real Snakefile, on a project of small notebooks."""
+
+import json
+import os
+import re
+import shutil
+import signal
+import subprocess
+import sys
+import time
+
+import nbformat
+import pytest
+import xarray as xr
+import yaml
+from helpers import ROOT
+
+from workflow.settings import SET_BY_THE_WORKFLOW, Settings, SettingsError, find_notebooks
+
+PAGE = """
+import pathlib, time
+import matplotlib.pyplot as plt, xarray as xr
+from mlpaper.compendium import Claim, Page
+
+page = Page("{name}", output, upstream, size=size)
+root = pathlib.Path("../..")
+with open(root / "runs", "a") as runs:
+    print("{name}", file=runs)
+while (root / "hold").exists():
+    time.sleep(0.1)
+total = size + sum(int(page.read(name).total) for name in upstream)
+page.save(xr.Dataset(dict(total=total)), plt.figure(), [Claim.about("total", 100, total)])
+"""
+SNAKEMAKE = [sys.executable, "-m", "snakemake"]
+FIRST, SECOND, OTHER = "paper/fig_1_first", "paper/fig_2_second", "beyond/other"
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    root = tmp_path_factory.mktemp("project")
+    shutil.copy(ROOT / "Snakefile", root)
+    for folder in "profiles", "workflow":
+        shutil.copytree(ROOT / folder, root / folder)
+    (root / "mlpaper/compendium").mkdir(parents=True)
+    shutil.copy(ROOT / "mlpaper/compendium/files.py", root / "mlpaper/compendium")
+    (root / "mlpaper/code.py").write_text("")
+    (root / "config.yaml").write_text(f"full:\n  {FIRST}:\n    size: 1e2\n")
+    for name, upstream in (FIRST, []), (SECOND, [FIRST]), (OTHER, []):
+        parameters = f"size = 1\nupstream = {upstream}\noutput = None"
+        cells = [
+            nbformat.v4.new_markdown_cell(f"# Title of {name}"),
+            nbformat.v4.new_code_cell(parameters, metadata={"tags": ["parameters"]}),
+            nbformat.v4.new_code_cell(PAGE.format(name=name)),
+        ]
+        kernel = {"name": "python3", "language": "python", "display_name": "Python 3"}
+        path = root / f"notebooks/{name}.ipynb"
+        path.parent.mkdir(parents=True, exist_ok=True)
+        nbformat.write(nbformat.v4.new_notebook(cells=cells, metadata={"kernelspec": kernel}), path)
+    assert run(root, "all") == {FIRST, SECOND, OTHER}
+    return root
+
+
+@pytest.fixture
+def project(finished, tmp_path):
+    return shutil.copytree(finished, tmp_path / "copy")
+
+
+def snakemake(root, *arguments):
+    environment = os.environ | {"PYTHONPATH": str(ROOT)}
+    return subprocess.Popen(
+        [*SNAKEMAKE, *arguments],
+        cwd=root,
+        env=environment,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        start_new_session=True,
+    )
+
+
+def run(root, *arguments):
+    """The notebooks that ran."""
+    (root / "runs").write_text("")
+    process = snakemake(root, *arguments)
+    log = process.communicate()[0]
+    assert process.returncode == 0, log
+    return set((root / "runs").read_text().split())
+
+
+def planned(root, *arguments):
+    """The notebooks that would run."""
+    log = snakemake(root, "--dry-run", *arguments).communicate()[0]
+    assert "Error" not in log, log
+    return set(re.findall(r"log: build/\w+/logs/(.*)\.log", log))
+
+
+def committed(root):
+    paths = [*root.glob("data/**/*"), *root.glob("figures/**/*")]
+    return {path: path.read_bytes() for path in paths if path.is_file()}
+
+
+def test_results_carry_parameters_claims_and_upstream_data(finished):
+    first, second = (xr.load_dataset(finished / f"data/{name}.nc") for name in (FIRST, SECOND))
+    assert json.loads(first.parameters) == {"size": 100}
+    assert second.total == 101
+    gallery = (finished / "figures/README.md").read_text()
+    assert "Of 3 claims: 2 reproduced, 1 differs" in gallery
+    assert f"![Title of {FIRST}]({FIRST}.png)" in gallery
+
+
+def test_only_what_changed_reruns(project):
+    assert "Nothing to be done" in snakemake(project, "all").communicate()[0]
+    override = f"full={{{OTHER}: {{size: 2}}}}"
+    assert planned(project, "all", "--config", override) == {OTHER}
+    with open(project / f"notebooks/{FIRST}.ipynb", "a") as notebook:
+        notebook.write("\n")
+    assert planned(project, "all") == {FIRST, SECOND}
+    (project / "mlpaper/code.py").write_text("changed = True")
+    assert planned(project, "all") == {FIRST, SECOND, OTHER}
+
+
+def test_a_fresh_clone_recomputes_any_target_to_the_same_bytes(project):
+    before = committed(project)
+    for folder in "build", ".snakemake":
+        shutil.rmtree(project / folder)
+    assert planned(project, "paper") == {FIRST, SECOND}
+    assert planned(project, "fig_1_first") == {FIRST}
+    assert planned(project, f"figures/{OTHER}.png") == {OTHER}
+    assert run(project, "all") == {FIRST, SECOND, OTHER}
+    assert committed(project) == before
+
+
+def test_a_killed_run_loses_nothing_and_the_next_one_finishes(project):
+    before = committed(project)
+    (project / "hold").touch()
+    (project / "runs").write_text("")
+    process = snakemake(project, "other", "--forceall")
+    while not (project / "runs").read_text():
+        assert process.poll() is None
+        time.sleep(0.1)
+    os.killpg(process.pid, signal.SIGKILL)
+    process.communicate()
+    assert committed(project) == before
+    (project / "hold").unlink()
+    assert run(project, "other") == {OTHER}
+    assert committed(project) == before
+
+
+def test_quick_scale_leaves_committed_results_alone(project):
+    before = committed(project)
+    assert run(project, "fig_1_first", "--config", "scale=quick") == {FIRST}
+    assert xr.load_dataset(project / f"build/quick/data/{FIRST}.nc").total == 1
+    assert committed(project) == before
+
+
+def test_a_mistyped_key_stops_the_workflow(finished):
+    process = snakemake(finished, "all", "--config", "scael=quick")
+    assert "did you mean 'scale'" in process.communicate()[0]
+    assert process.returncode != 0
+
+
+@pytest.mark.parametrize(
+    ("config", "message"),
+    [
+        ({"scale": "fast"}, "'fast' is not a known scale"),
+        ({"full": {"paper/fig_1_frist": {}}}, f"did you mean '{FIRST}'"),
+        ({"quick": {FIRST: {"sise": 2}}}, "did you mean 'size'"),
+        ({"full": {FIRST: {"size": "many"}}}, "size='many' has the wrong form"),
+        ({"full": {FIRST: {"size": 2.5}}}, "size=2.5 has the wrong form"),
+        ({"full": {FIRST: 3}}, "is not a mapping"),
+        ({"alone": ["nothing"]}, "'nothing' is not a known notebook"),
+    ],
+)
+def test_bad_settings_are_named(finished, config, message):
+    with pytest.raises(SettingsError, match=message):
+        Settings.checked(config, find_notebooks(finished))
+
+
+def test_every_notebook_has_its_committed_result_and_links_it():
+    notebooks = find_notebooks(ROOT)
+    settings = Settings.checked(yaml.safe_load((ROOT / "config.yaml").read_text()), notebooks)
+    for name, notebook in notebooks.items():
+        if name.startswith("tutorial/"):
+            continue
+        assert notebook.defaults["output"] is None
+        assert f"(../../figures/{name}." in (ROOT / f"notebooks/{name}.ipynb").read_text()
+        stored = json.loads(xr.load_dataset(ROOT / f"data/{name}.nc").parameters)
+        expected = notebook.defaults | settings.parameters[name]
+        assert stored == {k: v for k, v in expected.items() if k not in SET_BY_THE_WORKFLOW}, name

@@ -1,0 +1,45 @@
+"""Run one notebook with papermill.
+
+    python -m workflow.execute SOURCE TARGET [PARAMETERS_AS_JSON]
+
+With the same file as source and target, this refreshes the outputs that nbval checks.
+"""
+
+import json
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import nbformat
+import papermill
+from traitlets.config import Config
+
+from . import files
+
+
+def execute(source: Path, target: Path, parameters: dict[str, Any]) -> None:
+    if unknown := set(parameters) - set(papermill.inspect_notebook(source) if parameters else ()):
+        raise SystemExit(f"{source} has no parameter {sorted(unknown)}; check its parameters cell")
+    with tempfile.TemporaryDirectory() as sockets:
+        # Kernels that start together can race for ports, but not for socket files.
+        transport = {} if sys.platform == "win32" else {"transport": "ipc", "ip": f"{sockets}/k"}
+        notebook = papermill.execute_notebook(
+            source,
+            None,
+            parameters,
+            cwd=source.parent,
+            kernel_name="python3",
+            progress_bar=False,
+            config=Config({"KernelManager": transport}),
+        )
+    notebook.metadata = {key: notebook.metadata[key] for key in ["kernelspec"]}
+    for cell in notebook.cells:
+        tags = cell.metadata.get("tags")
+        cell.metadata = {"tags": tags} if tags else {}
+    with files.atomically(target) as path:
+        nbformat.write(nbformat.from_dict(notebook), path)
+
+
+if __name__ == "__main__":
+    execute(Path(sys.argv[1]), Path(sys.argv[2]), json.loads("".join(sys.argv[3:]) or "{}"))

@@ -1,0 +1,65 @@
+"""Write `figures/README.md`: every claim, and every figure and table."""
+
+import json
+import sys
+from collections import Counter
+from pathlib import Path
+
+import xarray as xr
+
+from mlpaper.compendium import claims as rules
+from mlpaper.compendium.files import ENGINE, atomically, dataset_path, product_paths
+
+from .settings import Notebook, find_notebooks
+
+_SECTIONS = {
+    "approximate_normals": (
+        "Approximate normals",
+        "Giles and Sheridan-Methven (2022), *Analysis of nested multilevel Monte Carlo using "
+        "approximate normal random variables*.",
+    ),
+    "beyond": ("Beyond the papers", "Experiments of our own."),
+}
+_VERDICTS = (rules.REPRODUCED, rules.DIFFERS, rules.NOT_COMPARABLE)
+
+
+def write_gallery(notebooks: dict[str, Notebook], results: Path, scale: str) -> None:
+    """`results` is the folder that holds `data/`, `figures/` and `notebooks/`."""
+    lines, verdicts = [], Counter[str]()
+    names = [name for name in notebooks if product_paths(name)]
+    for folder in dict.fromkeys([*_SECTIONS, *(name.split("/")[0] for name in names)]):
+        members = sorted((n for n in names if n.startswith(f"{folder}/")), key=_natural_order)
+        heading, citation = _SECTIONS.get(folder, (folder, ""))
+        lines += [f"## {heading}", citation] if members else []
+        for name in members:
+            title, shown = notebooks[name].title, product_paths(name)[1]
+            with xr.open_dataset(results / dataset_path(name), engine=ENGINE) as data:
+                claims = json.loads(data.attrs["claims"])
+            verdicts.update(claim["verdict"] for claim in claims)
+            lines += [
+                f"### {title}",
+                f"[Notebook](../notebooks/{name}.ipynb) · [data](../{dataset_path(name)})",
+                f"![{title}]({name}.png)"
+                if shown.endswith(".png")
+                else (results / shown).read_text(encoding="utf-8").strip(),
+                rules.claims_table(claims) if claims else "",
+            ]
+    preface = [
+        "# Gallery and claims",
+        f"Written by `snakemake all` at {scale} scale; do not edit. Of {verdicts.total()} claims: "
+        + ", ".join(f"{verdicts[verdict]} {verdict}" for verdict in _VERDICTS)
+        + ".",
+        "A claim is *reproduced* if its rule holds, and otherwise it *differs*:",
+        "\n".join(f"- **{name}**: {meaning}." for name, meaning in rules.RULES.items()),
+        f"{rules.ALLOWANCE} Tables give one standard error, and figures draw two.",
+    ]
+    with atomically(results / "figures" / "README.md") as path:
+        path.write_text("\n\n".join(filter(None, preface + lines)) + "\n", encoding="utf-8")
+
+
+def _natural_order(name: str) -> list[str]:
+    return [part.zfill(3) if part.isdigit() else part for part in name.split("_")]
+
+
+if __name__ == "__main__":
+    write_gallery(find_notebooks(Path()), Path("build", sys.argv[1]), sys.argv[1])
