@@ -18,3 +18,64 @@ full:
   beyond/nested_wall_time:
     tolerances: [1e-3, 3e-4, 1e-4, 5e-5, 2.5e-5, 1.5e-5]
     repeats: 4
+  smoothing/fig_5_1_gbm_digital_richardson:
+    grids: [1, 2, 4, 8, 16, 32, 64]
+    most_work: 4e8
+  smoothing/fig_5_3_gbm_call_richardson:
+    grids: [1, 2, 4, 8, 16, 32, 64]
+    most_work: 4e8
+  smoothing/fig_5_5_basket_call:
+    grids: [1, 2, 4, 8, 16]
+    most_work: 4e8
+  smoothing/fig_5_6_heston_digital_richardson:
+    grids: [1, 2, 4, 8, 16, 32, 64]
+    most_work: 4e8
+  smoothing/fig_5_8_heston_call_richardson:
+    grids: [1, 2, 4, 8, 16, 32, 64]
+    most_work: 4e8
+  smoothing/fig_6_1_gbm_digital_complexity:
+    tolerances: [4e-3, 2e-3, 1e-3, 5e-4, 3e-4, 2e-4, 1.2e-4]
+    repeats: 3
+  smoothing/fig_6_2_gbm_digital_plain:
+    levels: 11
+    samples: 2e6
+  smoothing/fig_6_3_gbm_digital_smoothed:
+    levels: 9
+    samples: 2e5
+  smoothing/fig_6_4_heston_digital_complexity:
+    tolerances: [8e-3, 4e-3, 2e-3, 1e-3, 5e-4, 3e-4]
+    repeats: 3
+  smoothing/fig_6_5_heston_digital_plain:
+    levels: 9
+    samples: 2e6
+  smoothing/fig_6_6_heston_digital_smoothed_ou:
+    levels: 9
+    samples: 3e5
+  smoothing/fig_6_7_heston_digital_smoothed_truncated:
+    levels: 9
+    samples: 3e5
+  smoothing/fig_6_8_gbm_density_complexity:
+    tolerances: [1e-3, 5e-4, 2e-4, 1e-4, 5e-5, 2.5e-5]
+    repeats: 3
+  smoothing/fig_6_9_gbm_density:
+    levels: 9
+    samples: 2e5
+  smoothing/fig_6_10_heston_density_complexity:
+    tolerances: [4e-2, 2e-2, 1e-2, 5e-3, 3e-3]
+    repeats: 3
+  smoothing/fig_6_11_heston_density:
+    levels: 9
+    samples: 3e5
+  smoothing/fig_c_1_heston_differences:
+    highest_rule: 6
+  smoothing/fig_c_2_heston_weak_error:
+    grids: [1, 2, 4, 8, 16, 32]
+    samples: 1e7
+  smoothing/table_c_2_heston_reference:
+    tol: 5e-3
+  beyond/heston_density_curve:
+    points: 46
+    tol: 1e-2
+  beyond/digital_greeks:
+    strikes: 26
+    tol: 3e-3

@@ -14,9 +14,10 @@ def plot_result(result: "Result") -> Figure:
     levels = abs(result.levels)
     if "output" in levels.dims:
         levels = levels.max("output")
-    figure, axes = plt.subplots(1, 3, figsize=(10, 3), layout="constrained")
+    names = [name for name in ("variance", "mean", "samples") if name in levels]
+    figure, axes = plt.subplots(1, len(names), figsize=(10, 3), layout="constrained")
     nested = "correction_samples" in levels
-    for axis, name in zip(axes, ("variance", "mean", "samples"), strict=True):
+    for axis, name in zip(axes, names, strict=True):
         for prefix, label in [("", "level"), ("correction_", "correction")][: 1 + nested]:
             column = levels[prefix + name]
             axis.plot(levels.level, column.where(column > 0), "o-", label=label)

@@ -28,7 +28,6 @@ def level_dataset(columns: dict[str, np.ndarray]) -> "xr.Dataset":
     import xarray as xr
 
     dataset = xr.Dataset({n: (("level", "output")[: c.ndim], c) for n, c in columns.items()})
-    dataset = dataset.assign_coords(level=np.arange(dataset.sizes["level"]))
     return dataset.set_coords([name for name in _SIZE_NAMES if name in columns])
 
 
@@ -44,11 +43,11 @@ class Result:
     converged : bool
         False if the run stopped short of its tolerance or cannot vouch for its error.
     cost : float
-        The declared work spent, in path steps on exact normals.
+        The declared work spent, in steps: one is the drawing of one exact normal.
     seconds : float
         Wall time, including any compilation.
-    seed : int
-        Repeats the run.
+    seed : int or None
+        Repeats the run; None for a method that is not random.
     method : str
     """
 
@@ -58,7 +57,7 @@ class Result:
     converged: bool
     cost: float
     seconds: float
-    seed: int
+    seed: int | None
     method: str
     _columns: dict[str, np.ndarray] = field(default_factory=dict)
 
@@ -105,7 +104,7 @@ class Result:
 
     def _summary(self) -> list[str]:
         status = "converged" if self.converged else "NOT CONVERGED"
-        run = f"cost {self.cost:.3g} steps, seed {self.seed}"
+        run = f"cost {self.cost:.3g} steps" + ("" if self.seed is None else f", seed {self.seed}")
         if np.ndim(self.value):
             return [f"{self.method}: {len(self.value)} values, {status}", run]
         value, stderr, bias, interval = self._describe(())
@@ -132,10 +131,12 @@ class Result:
             rows = rows if len(rows) <= 12 else [*rows[:5], ["…"] * 5, *rows[-5:]]
             tables.append([["output", "value", "stderr", "bias", "95% interval"], *rows])
         columns = self._columns
-        if names := [n for n in (*_SIZE_NAMES, *_SHOWN) if n in columns and columns[n].ndim == 1]:
+        if names := [
+            n for n in ("level", *_SIZE_NAMES, *_SHOWN) if n in columns and columns[n].ndim == 1
+        ]:
             cells = [[_cell(x) for x in columns[name]] for name in names]
-            rows = [[str(level), *row] for level, row in enumerate(zip(*cells, strict=True))]
-            tables.append([["level", *(name.replace("_", " ") for name in names)], *rows])
+            rows = [list(row) for row in zip(*cells, strict=True)]
+            tables.append([[name.replace("_", " ") for name in names], *rows])
         return tables
 
 

@@ -57,7 +57,7 @@ class Ladder(Problem):
     def dimension(self, level):
         return 1
 
-    def cost(self, level):
+    def cost(self, level, depth):
         return self.size(level)
 
     def is_random(self, level):
@@ -66,9 +66,9 @@ class Ladder(Problem):
     def starting_at(self, size):
         return replace(self, first=size)
 
-    def block_function(self, level, stream, scratch):
+    def block_function(self, level, stream, scratch, depth):
         def evaluate(samples):
-            out = np.zeros((2 if level else 1, 1, stream.capacity), stream.dtype)
+            out = np.zeros((depth, 1, stream.capacity), stream.dtype)
             out[0, 0] = self.difference(level, stream.draw_block()[0])
             return out
 

@@ -74,7 +74,7 @@ def test_nesting_saves_declared_work():
 def test_a_given_allocation_is_followed_to_the_sample():
     result = ml.mlmc(CALL, samples=[1_000_003, 1001, 17], seed=1)
     assert result.levels.samples.values.tolist() == [1_000_003, 1001, 17]
-    assert result.cost == 1_000_003 + 1001 * 5 + 17 * 20
+    assert result.cost == pytest.approx(float(result.levels.samples @ result.levels.cost))
     nested = ml.mlmc(CALL, samples=[(5001, 33), (700, 21)], normals="dyadic", seed=1).levels
     assert nested.samples.values.tolist() == [5001, 700]
     assert nested.correction_samples.values.tolist() == [33, 21]
@@ -98,7 +98,7 @@ def test_levels_of_zero_variance():
 
     for constant_level in 0, 1, 2:
         ladder = Ladder(lambda level, z, c=constant_level: 2.0**-level * (1 + z * (level != c)))
-        result = ml.mlmc(ladder, tol=5e-3, seed=1)
+        result = ml.mlmc(ladder, drop_levels=False, tol=5e-3, seed=1)
         assert result.converged
         assert_agrees(result, 2)
 
@@ -126,13 +126,15 @@ def test_a_level_mean_of_zero_does_not_end_the_ladder():
     def mean(level):
         return 2.0**-level * (1 - 4 * 2.0**-level)
 
-    result = ml.mlmc(Ladder(lambda level, z: mean(level) + z * 0.01 / 2**level), 1e-3, seed=1)
+    result = ml.mlmc(
+        Ladder(lambda level, z: mean(level) + z * 0.01 / 2**level), 1e-3, drop_levels=False, seed=1
+    )
     assert abs(result.value - (2 - 16 / 3)) < 2e-3
 
 
 def test_a_slower_order_than_declared_is_noticed():
     ladder = Ladder(lambda level, z: 2 ** (-level / 2) * (0.1 + 0.05 * z))
-    result = ml.mlmc(ladder, tol=3e-3, seed=1)
+    result = ml.mlmc(ladder, drop_levels=False, tol=3e-3, seed=1)
     left_out = 0.1 * 2 ** (-len(result.levels.level) / 2) / (1 - 2**-0.5)
     assert 0.5 < result.bias / left_out < 2
 

@@ -45,7 +45,7 @@ def test_kernel_steps_both_paths_as_the_textbook_does(
     )
     count, scratch = steps * refinement**level, Scratch()
     stream = Stream(source, count, samples, scratch, (1, 2))
-    evaluate = problem.block_function(level, stream, scratch)
+    evaluate = problem.block_function(level, stream, scratch, 2)
     stream.start(0, samples)
     fine, coarse = evaluate(samples)[:, 0, :samples]
 

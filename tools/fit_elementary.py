@@ -56,6 +56,11 @@ FITS = {
         "log((1 + s) / (1 - s)) / s in s², for |s| ≤ 3 - √8",
         (lambda t: 2 * mp.atanh(mp.sqrt(t)) / mp.sqrt(t), 0, 0.02944, 6, 0),
     ),
+    "EXP": ("exp(r), for |r| ≤ log(2)/2", (mp.exp, -0.3466, 0.3466, 11, 0)),
+    "MILLS": (
+        "Φ(-x)·exp(x²/2), for 0 ≤ x ≤ 40",
+        (lambda x: mp.ncdf(-x) * mp.exp(x * x / 2), 0, 40, 9, 10),
+    ),
     "QUANTILE_CENTRE": (
         "|z| / |2p - 1| in w = -log(4p(1 - p)), for w ≤ 7",
         (lambda w: quantile(w) / mp.sqrt(-mp.expm1(-w)), 0, 7, 8, 8),

@@ -18,6 +18,21 @@ _SECTIONS = {
         "Giles and Sheridan-Methven (2022), *Analysis of nested multilevel Monte Carlo using "
         "approximate normal random variables*.",
     ),
+    "smoothing": (
+        "Numerical smoothing",
+        "Bayer, Ben Hammouda and Tempone, *Numerical smoothing and hierarchical approximations for "
+        "efficient option pricing and density estimation*.",
+    ),
+    "nested_risk": (
+        "Nested risk",
+        "Xu and Wang (2026), on nested multilevel Monte Carlo with preintegration for risk "
+        "estimation, arXiv 2604.03122.",
+    ),
+    "importance_sampling": (
+        "Importance sampling",
+        "Kebaier and Lelong (2015), *Coupling importance sampling and multilevel Monte Carlo using "
+        "sample average approximation*.",
+    ),
     "beyond": ("Beyond the papers", "Experiments of our own."),
 }
 _VERDICTS = (rules.REPRODUCED, rules.DIFFERS, rules.NOT_COMPARABLE)

@@ -1,9 +1,11 @@
 """Runs tasks on threads, and merges their moments in a fixed order."""
 
+import itertools
 import os
 import secrets
 import threading
 import time
+import warnings
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -19,15 +21,16 @@ from .progress import Progress
 from .tasks import Job, Task, Term
 
 _WORK_WORTH_THREADS = 1 << 19
+_FEW_SAMPLES = 1 << 14
 
 
-def make_job(
-    problem: Problem, seed: int | None, normals: str | ApproximateNormals, sides: bool = False
-) -> Job:
+def make_job(problem: Problem, seed: int | None, normals: str | ApproximateNormals) -> Job:
     """A job from an estimator's arguments, checked."""
     check.instance("problem", problem, Problem, "a problem, such as Paths(model, payoff)")
+    if problem.caveat:
+        warnings.warn(f"{problem.caveat}.", stacklevel=3)
     seed = secrets.randbits(63) if seed is None else check.integer("seed", seed, at_least=0)
-    return Job(problem, seed, approximation(normals), sides)
+    return Job(problem, seed, approximation(normals))
 
 
 def _cores() -> int:
@@ -36,14 +39,20 @@ def _cores() -> int:
 
 @dataclass
 class Tally:
-    """What is known of a term: the difference's moments, then any of its sides'."""
+    """What is known of a term: the difference's moments, then any of its fine and coarse sides'."""
 
     moments: list[Moments]
-    blocks: int
+    blocks: int = 0
 
     @property
     def difference(self) -> Moments:
         return self.moments[0]
+
+    def add(self, task: Task, moments: list[Moments]) -> None:
+        for known, new in zip(self.moments, moments, strict=False):
+            known.add(new)
+        self.moments += moments[len(self.moments) :]
+        self.blocks = task.next_block
 
 
 class Sampler:
@@ -51,6 +60,7 @@ class Sampler:
 
     def __init__(self, job: Job, workers: int | None, progress: bool | None) -> None:
         self.job = job
+        self.coarsest = 0
         self.tallies: dict[Term, Tally] = {}
         self._workers = (
             _cores() if workers is None else check.integer("workers", workers, at_least=1)
@@ -79,23 +89,28 @@ class Sampler:
     def count(self, term: Term) -> int:
         return self.tallies[term].difference.count if term in self.tallies else 0
 
-    def reach(self, counts: Mapping[Term, int], final_cost: float = 0.0) -> None:
-        """Sample until each term has its count. `final_cost` is a forecast for the progress bar."""
+    def reach(self, counts: Mapping[Term, int], forecast: float = 0.0, sides: bool = False) -> None:
+        """Sample until each term has its count. `forecast` is the whole run's cost, if known.
+
+        The sides of a difference are measured if asked, and anyway while its count is small.
+        """
         missing = {term: n - self.count(term) for term, n in counts.items() if n > self.count(term)}
         work = sum(n * self.job.cost(term) for term, n in missing.items())
-        self._progress.expected = max(self.cost + work, final_cost)
-        firsts = {term: tally.blocks for term, tally in self.tallies.items()}
-        tasks = (
-            t for term, n in missing.items() for t in self.job.tasks(term, firsts.get(term, 0), n)
+        self._progress.expected = max(self.cost + work, forecast)
+        tasks = itertools.chain.from_iterable(
+            [
+                self.job.tasks(
+                    term,
+                    self.tallies[term].blocks if term in self.tallies else 0,
+                    n,
+                    sides or (term.depth == 2 and counts[term] <= _FEW_SAMPLES),
+                )
+                for term, n in missing.items()
+            ]
         )
         threaded = self._workers > 1 and work >= _WORK_WORTH_THREADS
         for task, moments in self._on_threads(tasks) if threaded else map(self._run, tasks):
-            if tally := self.tallies.get(task.term):
-                for known, new in zip(tally.moments, moments, strict=True):
-                    known.add(new)
-                tally.blocks = task.next_block
-            else:
-                self.tallies[task.term] = Tally(moments, task.next_block)
+            self.tallies.setdefault(task.term, Tally([])).add(task, moments)
             self._progress.advance(task.work)
 
     def _run(self, task: Task) -> tuple[Task, list[Moments]]:

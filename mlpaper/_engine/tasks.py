@@ -17,7 +17,7 @@ from .._jit.simd import WIDTH
 from .._problems.base import BlockFunction, Problem
 from .._random.approximate import ApproximateNormals
 from .._random.exact import EXACT
-from .._random.stream import Source, Stream, tile_lanes
+from .._random.stream import Source, Stream
 from .moments import Moments
 
 _BLOCK_WORK, _TASK_WORK = 1 << 20, 1 << 21
@@ -35,9 +35,13 @@ class Kind(IntEnum):
 
 
 class Term(NamedTuple):
-    """One expectation in the telescoping sum. Each `replicate` has a stream of its own."""
+    """One expectation in the telescoping sum. Each `replicate` has a stream of its own.
+
+    Its `depth` is 1 on the coarsest level, and 2 where the level below is subtracted.
+    """
 
     level: int
+    depth: int
     kind: Kind = Kind.EXACT
     replicate: int = 0
 
@@ -46,74 +50,80 @@ class Term(NamedTuple):
 class Job:
     """All that a worker needs in order to sample any term.
 
-    With `sides`, the fine and the coarse outputs get moments of their own, after the difference.
     Jobs of different `purpose` are independent, though they share a seed.
     """
 
     problem: Problem
     seed: int
     normals: ApproximateNormals | None = None
-    sides: bool = False
     purpose: int = 0
 
     @property
     def outputs(self) -> int:
         return math.prod(self.problem.shape)
 
-    def terms(self, level: int) -> list[Term]:
-        if self.normals is None or not self.problem.is_random(level):
-            return [Term(level)]
-        return [Term(level, Kind.CHEAP), Term(level, Kind.CORRECTION)]
+    def terms(self, level: int, coarsest: int = 0) -> list[Term]:
+        split = self.normals is not None and self.problem.is_random(level)
+        kinds = [Kind.CHEAP, Kind.CORRECTION] if split else [Kind.EXACT]
+        return [Term(level, 1 if level == coarsest else 2, kind) for kind in kinds]
 
     def cost(self, term: Term) -> float:
-        cheap = self.normals.relative_cost if self.normals else 0.0
-        return self.problem.cost(term.level) * (1.0, cheap, 1.0 + cheap)[term.kind]
+        exact = self.problem.cost(term.level, term.depth)
+        if self.normals is None or term.kind == Kind.EXACT:
+            return exact
+        cheap = self.problem.cheap_cost(term.level, term.depth, self.normals.relative_cost)
+        return cheap if term.kind == Kind.CHEAP else exact + cheap
 
-    def tasks(self, term: Term, first_block: int, samples: int) -> Iterator["Task"]:
+    def entropy(self, *key: int) -> np.random.SeedSequence:
+        return np.random.SeedSequence(self.seed, spawn_key=(self.purpose, *key))
+
+    def tasks(self, term: Term, first_block: int, samples: int, sides: bool) -> Iterator["Task"]:
         cost, room = self.cost(term), _CHEAP_OUTPUTS if term.kind == Kind.CHEAP else _EXACT_OUTPUTS
-        room //= self.outputs * (2 if term.level else 1)
-        block = max(WIDTH, min(int(_BLOCK_WORK / cost), room))
-        lanes = tile_lanes(self.problem.dimension(term.level))
+        block = max(WIDTH, min(int(_BLOCK_WORK / cost), room // (self.outputs * term.depth)))
+        lanes = self.problem.lanes(term.level)
         block -= block % (lanes if block >= lanes else WIDTH)
         blocks = max(1, int(_TASK_WORK / (block * cost)))
         for index, start in enumerate(range(0, samples, block * blocks)):
             count = min(block * blocks, samples - start)
-            yield Task(self, term, first_block + index * blocks, min(block, count), count)
+            first = first_block + index * blocks
+            yield Task(self, term, first, min(block, count), count, count * cost, sides)
 
 
 @dataclass(frozen=True)
 class Task:
-    """`samples` samples of a term, in consecutive blocks of `block_size`."""
+    """`samples` samples of a term, in consecutive blocks of `block_size`.
+
+    It returns the moments of the difference; with `sides`, then those of the fine output and of
+    the coarse one.
+    """
 
     job: Job
     term: Term
     first_block: int
     block_size: int
     samples: int
+    work: float
+    sides: bool
 
     @property
     def next_block(self) -> int:
         return self.first_block - (-self.samples // self.block_size)
 
-    @property
-    def work(self) -> float:
-        return self.samples * self.job.cost(self.term)
-
     def run(self, scratch: Scratch) -> list[Moments]:
         scratch.release()
-        job, (level, kind, _) = self.job, self.term
-        entropy = np.random.SeedSequence(job.seed, spawn_key=(job.purpose, *self.term))
-        key = entropy.generate_state(2, np.uint64)
+        job, (level, depth, kind, _) = self.job, self.term
+        key = job.entropy(*self.term).generate_state(2, np.uint64)
         sources: list[Source] = [] if kind == Kind.CHEAP else [EXACT]
         if job.normals and kind != Kind.EXACT:
             sources.append(job.normals)
         stages: list[tuple[Stream, BlockFunction]] = []
+        dimension, lanes = job.problem.dimension(level), job.problem.lanes(level)
         for source in sources:
-            dimension = job.problem.dimension(level)
-            stream = Stream(source, dimension, self.block_size, scratch, key, kind != Kind.CHEAP)
-            stages.append((stream, job.problem.block_function(level, stream, scratch)))
+            coupled = kind != Kind.CHEAP
+            stream = Stream(source, dimension, self.block_size, scratch, key, coupled, lanes)
+            stages.append((stream, job.problem.block_function(level, stream, scratch, depth)))
 
-        rows = [None, 0, 1][: 3 if level else 2] if job.sides else [None]
+        rows = [None, *range(depth * self.sides)]
         moments = [Moments.empty(job.outputs) for _ in rows]
         for block, start in enumerate(range(0, self.samples, self.block_size), self.first_block):
             samples, results = min(self.block_size, self.samples - start), []

@@ -53,7 +53,7 @@ def diagnose(
         `alpha`, `beta` and `gamma` fit |mean| ∝ hᵅ, variance ∝ hᵝ and cost ∝ 1/hᵞ to the step h.
         Each statistic and rate has a twin with the suffix `_stderr`.
     """
-    job = make_job(problem, seed, normals, sides=True)
+    job = make_job(problem, seed, normals)
     levels = check.integer("levels", levels, at_least=1, at_most=40)
     first = (2 if levels >= 5 else 1) if fit_from is None else fit_from
     first = check.integer("fit_from", first, at_least=1)
@@ -62,17 +62,18 @@ def diagnose(
     with Sampler(job, workers, progress) as sampler:
         sampler.reach(
             {
-                Term(level, kind, batch): (counts[level] + batch) // _BATCHES
+                _term(level, kind, batch): (counts[level] + batch) // _BATCHES
                 for level in range(levels)
                 for kind in kinds
                 for batch in range(_BATCHES)
-            }
+            },
+            sides=True,
         )
 
     def measure(kind: Kind, side: int, start: int = 0) -> dict[str, np.ndarray]:
         rows = [
             _statistics(
-                [sampler.tallies[Term(level, kind, b)].moments[side] for b in range(_BATCHES)]
+                [sampler.tallies[_term(level, kind, b)].moments[side] for b in range(_BATCHES)]
             )
             for level in range(start, levels)
         ]
@@ -80,9 +81,10 @@ def diagnose(
         return {n: np.reshape([row[n] for row in rows], (-1, *problem.shape)) for n in names}
 
     columns = {
+        "level": np.arange(levels),
         problem.size_name: np.array([problem.size(level) for level in range(levels)]),
         "samples": np.array(counts),
-        "cost": np.array([problem.cost(level) for level in range(levels)], float),
+        "cost": np.array([job.cost(_term(level)) for level in range(levels)], float),
         **measure(Kind.EXACT, 0),
     }
     for prefix, kind, side in [
@@ -93,6 +95,10 @@ def diagnose(
     columns["telescoping"] = _telescoping(columns, measure(Kind.EXACT, 2, start=1))
     dataset = level_dataset(columns).assign_attrs(seed=str(job.seed))
     return dataset.assign(_rates(dataset.isel(level=slice(first, None)), problem.size_name))
+
+
+def _term(level: int, kind: Kind = Kind.EXACT, batch: int = 0) -> Term:
+    return Term(level, 2 if level else 1, kind, batch)
 
 
 def _counts(samples: Any, levels: int) -> list[int]:

@@ -1,6 +1,7 @@
 """The adaptive driver: add samples and levels until the mean squared error meets the goal."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +17,6 @@ PILOT = 512
 
 _FIRST_LEVELS = 3
 _LARGEST_SIZE = 1 << 20
-_MOST_BIAS_SHARE = 0.5
 _SEARCH_WORK = 1 << 27
 _NEARLY_THERE = 1.5  # a variance within this factor of tol² is small enough to judge the bias by
 
@@ -30,6 +30,8 @@ class Goal:
     max_level: int
     max_cost: float
     pilot: int
+    bias_share: float | None = None
+    drop_levels: bool = False
 
     @classmethod
     def checked(
@@ -40,6 +42,8 @@ class Goal:
         max_level: int | None,
         max_cost: float,
         pilot: int,
+        bias_share: float | None = None,
+        drop_levels: bool = False,
     ) -> "Goal":
         if max_level is None:
             doublings = math.log2(_LARGEST_SIZE / problem.size(0))
@@ -50,7 +54,20 @@ class Goal:
             check.integer("max_level", max_level, at_least=1, at_most=60),
             math.inf if max_cost == math.inf else check.number("max_cost", max_cost, above=0),
             check.integer("pilot", pilot, at_least=16),
+            None
+            if bias_share is None
+            else check.number("bias_share", bias_share, above=0, below=1),
+            check.flag("drop_levels", drop_levels),
         )
+
+    @property
+    def most_bias(self) -> float:
+        """The largest share of the squared error that the bias may take."""
+        return self.bias_share or 0.5
+
+    def variance_left(self, allowed: np.ndarray, bias: np.ndarray) -> np.ndarray:
+        share = np.minimum(bias**2 / allowed, self.most_bias)
+        return allowed * (1 - np.maximum(share, self.bias_share or 0))
 
     def error(self, size: np.ndarray) -> np.ndarray:
         return np.maximum(np.maximum(self.tol, self.rtol * np.abs(size)), 1e-100)
@@ -64,8 +81,8 @@ def drive(
     With `known_bias`, only level 0 is sampled, and that bias is counted against the tolerance.
     """
     levels = min(_FIRST_LEVELS, goal.max_level + 1) if known_bias is None else 1
-    for level in range(levels):
-        _pilot(sampler, goal, level)
+    if not sampler.tallies:
+        _pilot(sampler, goal, range(levels))
     while True:
         evidence = Evidence(sampler)
         if evidence.blind:
@@ -77,32 +94,54 @@ def drive(
 
         allowed = goal.error(evidence.value) ** 2
         bias = evidence.bias if known_bias is None else known_bias
-        bias_left = np.minimum(bias**2, _MOST_BIAS_SHARE * allowed)
+        variance = goal.variance_left(allowed, bias)
         spare_levels = goal.max_level - evidence.finest if known_bias is None else 0
-        if (evidence.variance + bias_left <= allowed).all():
-            if (bias**2 <= _MOST_BIAS_SHARE * allowed).all():
+        if (evidence.variance <= variance).all():
+            if (bias**2 <= goal.most_bias * allowed).all():
                 return evidence, None
             if spare_levels == 0:
-                return evidence, _level_limit(evidence, goal, bias)
+                return evidence, _level_limit(goal, bias)
 
         # Until the variance is near the tolerance, the bias is mostly noise and the value unsure.
         early = (evidence.variance > _NEARLY_THERE * allowed).any()
         hoped = goal.error(np.abs(evidence.value) + 2 * np.sqrt(evidence.variance)) ** 2
         sure_bias = evidence.proven_bias if early and known_bias is None else bias
-        cost = _cheapest_plan(evidence, hoped, sure_bias, spare_levels)[1]
-        if max(cost, sampler.cost) > goal.max_cost:
+        more_levels, cost = _cheapest_plan(evidence, goal, hoped, sure_bias, spare_levels)
+        if not early:
+            more_levels = _cheapest_plan(evidence, goal, allowed, bias, spare_levels)[0]
+        if goal.drop_levels and _worth_dropping(sampler, evidence, more_levels, cost):
+            sampler.coarsest += 1
+            _pilot(sampler, goal, range(sampler.coarsest, sampler.coarsest + _FIRST_LEVELS))
+        elif max(cost, sampler.cost) > goal.max_cost:
             return evidence, _cost_limit(sampler, goal, max(cost, sampler.cost))
-        if not early and _cheapest_plan(evidence, allowed, bias, spare_levels)[0]:
-            _pilot(sampler, goal, evidence.finest + 1)
+        elif more_levels and not early:
+            _pilot(sampler, goal, [evidence.finest + 1])
         else:
-            sampler.reach(
-                _allocate(evidence, allowed * 1.2 if early else allowed - bias_left), cost
-            )
+            sampler.reach(_allocate(evidence, allowed * 1.2 if early else variance), cost)
 
 
-def _pilot(sampler: Sampler, goal: Goal, level: int) -> None:
-    count = goal.pilot if sampler.job.problem.is_random(level) else 2
-    sampler.reach(dict.fromkeys(sampler.job.terms(level), count))
+def _pilot(sampler: Sampler, goal: Goal, levels: Iterable[int]) -> None:
+    job = sampler.job
+    terms = [term for level in levels for term in job.terms(level, sampler.coarsest)]
+    sampler.reach({t: goal.pilot if job.problem.is_random(t.level) else 2 for t in terms})
+
+
+def _worth_dropping(sampler: Sampler, evidence: Evidence, more_levels: int, cost: float) -> bool:
+    """Whether the second level alone is cheaper than the first and the difference to it."""
+    if evidence.finest + more_levels - evidence.coarsest < _FIRST_LEVELS:
+        return False
+    second = int(evidence.levels.searchsorted(evidence.coarsest + 1))
+    term, pair = evidence.terms[second], [0, second]
+    moments = sampler.tallies[term].moments
+    # A variance that rests on a few samples is no ground for giving up what is already paid for.
+    if len(moments) < 2 or not (moments[1].count > 20 * moments[1].kurtosis).all():
+        return False
+    efforts = np.sqrt(evidence.seen_variances * evidence.costs[:, None])
+    alone = np.sqrt(moments[1].variance * sampler.job.cost(term._replace(depth=1)))
+    if not (alone < 0.9 * efforts[pair].sum(axis=0)).all():
+        return False
+    saved = 1 - (1 - (efforts[pair].sum(axis=0) - alone) / efforts.sum(axis=0)) ** 2
+    return bool(saved.min() * cost > 2 * evidence.counts[pair] @ evidence.costs[pair])
 
 
 def _allocate(evidence: Evidence, variance: np.ndarray) -> dict[Term, int]:
@@ -120,25 +159,25 @@ def _allocate(evidence: Evidence, variance: np.ndarray) -> dict[Term, int]:
 
 
 def _cheapest_plan(
-    evidence: Evidence, allowed: np.ndarray, bias: np.ndarray, spare_levels: int
+    evidence: Evidence, goal: Goal, allowed: np.ndarray, bias: np.ndarray, spare_levels: int
 ) -> tuple[int, float]:
     """How many levels to add, and the whole run's predicted cost if they are."""
-    extra = np.arange(spare_levels + 1)[:, None]
-    share = (bias * evidence.decay**extra) ** 2 / allowed if spare_levels else [bias**2 / allowed]
-    variance = allowed * (1 - np.minimum(share, _MOST_BIAS_SHARE))
+    extra = np.arange(min(spare_levels, 30) + 1)[:, None]
+    biases = bias * evidence.decay**extra if spare_levels else bias[None]
+    variance = goal.variance_left(allowed, biases)
     relative = (evidence.seen_variances / variance[:, None]).max(axis=2)
     efforts = evidence.by_level(np.sqrt(relative * evidence.costs).T)
     costs = efforts.sum(axis=0) ** 2
     if spare_levels:
         # √(VC) goes on as it did, within the range from a jump's growth to Milstein's decay.
-        problem, finest = evidence.problem, evidence.finest
+        problem = evidence.problem
         trend = efforts[-1, 0] / efforts[-2, 0] if efforts[-2, 0] else 1.0
         trend = np.clip(trend, problem.refinement**-0.5, problem.refinement**0.25)
         added = np.append(0, np.cumsum(trend ** extra[1:, 0])) * efforts[-1]
-        pilots = np.cumsum([0] + [PILOT * problem.cost(finest + e) for e in extra[1:, 0].tolist()])
-        costs = (efforts.sum(axis=0) + added) ** 2 + pilots
-    feasible = np.max(share, axis=1) <= _MOST_BIAS_SHARE
-    best = int(np.where(feasible, costs, np.inf).argmin()) if feasible.any() else spare_levels
+        pilots = np.cumsum(float(problem.refinement) ** extra) * PILOT * evidence.costs[-1]
+        costs = (efforts.sum(axis=0) + added) ** 2 + pilots - pilots[0]
+    feasible = (biases**2 <= goal.most_bias * allowed).all(axis=1)
+    best = int(np.where(feasible, costs, np.inf).argmin()) if feasible.any() else len(costs) - 1
     return best, float(costs[best])
 
 
@@ -149,7 +188,7 @@ def all_zero(evidence: Evidence) -> str:
     )
 
 
-def _level_limit(evidence: Evidence, goal: Goal, bias: np.ndarray) -> str:
+def _level_limit(goal: Goal, bias: np.ndarray) -> str:
     return (
         f"the bias is still about {bias.max():.2g} at the level limit, max_level={goal.max_level}, "
         "which is too much for the tolerance. Raise max_level, or loosen the tolerance"

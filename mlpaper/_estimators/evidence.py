@@ -21,10 +21,15 @@ class Evidence:
 
     def __init__(self, sampler: Sampler) -> None:
         self.problem = sampler.job.problem
-        self.terms = sorted(sampler.tallies)
+        self.coarsest = sampler.coarsest
+        self.terms = sorted(
+            term
+            for term in sampler.tallies
+            if term.level >= self.coarsest and (term.depth == 1) == (term.level == self.coarsest)
+        )
         self.levels = np.array([term.level for term in self.terms])
         self.finest = int(self.levels[-1])
-        self._first_terms = self.levels.searchsorted(np.arange(self.finest + 1))
+        self._first_terms = self.levels.searchsorted(np.arange(self.coarsest, self.finest + 1))
         self.costs = np.array([sampler.job.cost(term) for term in self.terms])
         moments = [sampler.tallies[term].difference for term in self.terms]
         self.counts = np.array([m.count for m in moments], float)
@@ -67,7 +72,7 @@ class Evidence:
     @functools.cached_property
     def _last_differences(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """|mean| and standard error of the last few levels, and their distances from the finest."""
-        count = min(self.finest, _LEVELS_FOR_BIAS)
+        count = min(self.finest - self.coarsest, _LEVELS_FOR_BIAS)
         sizes = np.abs(self.by_level(self.means))[-count:]
         return sizes, self.level_errors[-count:], np.arange(count)[::-1, None]
 
@@ -99,11 +104,11 @@ class Evidence:
 
     @functools.cached_property
     def bias(self) -> np.ndarray:
-        """The sum of the levels left out, in size. NaN with level 0 alone.
+        """The sum of the levels left out, in size. NaN with one level alone.
 
         The last few levels all have a say, so one mean that happens to be near zero hides nothing.
         """
-        if self.finest == 0:
+        if self.finest == self.coarsest:
             return np.full_like(self.value, np.nan)
         finest, variance, _ = self._fit(self.decay)
         pooled = np.sqrt(finest**2 + variance) * self.decay / (1 - self.decay)

@@ -10,6 +10,7 @@ from .._engine.sampler import Sampler, make_job
 from .._problems.base import Problem
 from .._random.approximate import ApproximateNormals
 from .._result import Result
+from .._transforms.richardson import extrapolated
 from .driver import MAX_COST, PILOT, Goal, all_zero, drive
 from .evidence import Evidence
 from .mlmc import allocation
@@ -26,6 +27,7 @@ def mc(
     rtol: float | None = None,
     samples: Any = None,
     steps: int | None = None,
+    richardson: int = 0,
     normals: str | ApproximateNormals = "exact",
     seed: int | None = None,
     workers: int | None = None,
@@ -42,12 +44,16 @@ def mc(
         The number of time steps. If it is given, the tolerance covers the sampling error only and
         the result's bias is NaN. If not, a rough multilevel run measures the bias and chooses the
         grid, and the tolerance covers all error.
+    richardson : 0, 1 or 2
+        Extrapolate with so many finer grids, on the same Brownian paths. `steps` is the coarsest.
     samples : int, optional
         In place of a tolerance; needs `steps`. With approximate normals, (cheap, correction).
 
     The other parameters, and the warnings, are those of `mlmc`.
     """
     job = make_job(problem, seed, normals)
+    problem = extrapolated(problem, richardson)
+    job = dataclasses.replace(job, problem=problem)
     one_stopping_rule(tol, rtol, samples)
     goal = Goal.checked(problem, tol, rtol, max_level, max_cost, pilot)
     survey, bias = None, np.zeros(job.outputs)

@@ -28,6 +28,8 @@ def mlmc(
     max_level: int | None = None,
     max_cost: float = MAX_COST,
     pilot: int = PILOT,
+    bias_share: float | None = None,
+    drop_levels: bool = True,
     progress: bool | None = None,
 ) -> Result:
     """Estimate E[P] as E[P₀] + Σ E[Pₗ - Pₗ₋₁], spending the fewest samples on the dearest levels.
@@ -51,9 +53,13 @@ def mlmc(
     max_level : int, optional
         The finest level allowed; by default the last with at most 2²⁰ steps.
     max_cost : float
-        A run that is predicted to take more path steps than this stops at once.
+        A run that is predicted to cost more steps than this stops at once.
     pilot : int
         Samples with which each term starts.
+    bias_share : float, optional
+        A fixed share of the squared tolerance for the bias. By default the split is the cheapest.
+    drop_levels : bool
+        Whether to leave out coarse levels that cost more than they save.
     progress : bool, optional
         By default a bar appears on long runs in a terminal or a live notebook.
 
@@ -70,7 +76,7 @@ def mlmc(
     """
     job = make_job(problem, seed, normals)
     one_stopping_rule(tol, rtol, samples)
-    goal = Goal.checked(problem, tol, rtol, max_level, max_cost, pilot)
+    goal = Goal.checked(problem, tol, rtol, max_level, max_cost, pilot, bias_share, drop_levels)
     with Sampler(job, workers, progress) as sampler:
         if samples is None:
             evidence, failure = drive(sampler, goal)

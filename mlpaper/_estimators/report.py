@@ -30,11 +30,7 @@ def report(
     """`earlier` is a run that prepared this one, and counts towards its cost and time."""
     if failure:
         warnings.warn(f"{method} did not converge: {failure}.", ConvergenceWarning, stacklevel=3)
-    problem = sampler.job.problem
-
-    def shaped(outputs: np.ndarray) -> Any:
-        return outputs.reshape(problem.shape) if problem.shape else float(outputs[0])
-
+    shaped = sampler.job.problem.shaped
     return Result(
         value=shaped(evidence.value),
         stderr=shaped(np.sqrt(evidence.variance) + (np.inf if evidence.blind else 0)),
@@ -49,8 +45,8 @@ def report(
 
 
 def _columns(sampler: Sampler, evidence: Evidence) -> dict[str, np.ndarray]:
-    problem, levels = evidence.problem, evidence.finest + 1
-    columns = {problem.size_name: np.array([problem.size(level) for level in range(levels)])}
+    problem, levels = evidence.problem, np.arange(evidence.coarsest, evidence.finest + 1)
+    columns = {"level": levels, problem.size_name: np.array([*map(problem.size, levels.tolist())])}
     for index, term in enumerate(evidence.terms):
         moments = sampler.tallies[term].difference
         prefix = "correction_" if term.kind == Kind.CORRECTION else ""
@@ -61,7 +57,7 @@ def _columns(sampler: Sampler, evidence: Evidence) -> dict[str, np.ndarray]:
             "kurtosis": moments.kurtosis.reshape(problem.shape),
             "cost": evidence.costs[index],
         }.items():
-            column = np.zeros((levels, *np.shape(value)), value.dtype)
-            columns.setdefault(prefix + name, column)[term.level] = value
+            column = np.zeros((len(levels), *np.shape(value)), value.dtype)
+            columns.setdefault(prefix + name, column)[term.level - levels[0]] = value
     columns["mean"] = columns["mean"] + columns.get("correction_mean", 0)
     return columns

@@ -43,6 +43,11 @@ def inline(function: Function) -> Function:
     return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
 
 
+def subroutine(function: Function) -> Function:
+    """Like `inline`, for a function too large to copy to each place that calls it."""
+    return cast(Function, register_jitable(**_OPTIONS)(function))
+
+
 class Kernel:
     """A function compiled for one signature, on first use.
 

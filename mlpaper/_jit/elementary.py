@@ -1,4 +1,4 @@
-"""Elementary functions on float64 vectors, since calls to the C library do not vectorise."""
+"""Elementary functions on vectors, since calls to the C library do not vectorise."""
 
 import math
 from typing import Any
@@ -7,13 +7,15 @@ import numpy as np
 
 from . import coefficients as fitted
 from .compiler import inline
-from .simd import any_lane, reinterpret, splat, sqrt, where
+from .simd import any_lane, convert, maximum, minimum, reinterpret, splat, sqrt, where
 
 _MANTISSA = (1 << 52) - 1
 _ROOT_HALF = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _ONE = int(np.float64(1.0).view(np.int64))
 _TWO_52 = int(np.float64(2.0**52).view(np.int64))
 _LOG_2 = math.log(2)
+_LOG_2_HIGH, _LOG_2_LOW = 0.693359375, -2.1219444005469057e-4
+_PEAK = 1 / math.sqrt(2 * math.pi)
 _CENTRE_ENDS, _TAIL_ENDS = 7.0, 36.0
 
 
@@ -38,6 +40,44 @@ def log_reduced(x: Any) -> tuple[Any, Any]:
 @inline
 def log_finished(s: Any, exponent: Any) -> Any:
     return s * polynomial(fitted.LOG, s * s) + exponent * _LOG_2
+
+
+@inline
+def log(x: Any) -> Any:
+    """For positive, normal numbers of either precision."""
+    s, exponent = log_reduced(convert(x, np.float64))
+    return convert(log_finished(s, exponent), x)
+
+
+@inline
+def exp(x: Any) -> Any:
+    """For either precision. It is zero below -708, and infinite above 709.4."""
+    wide = minimum(maximum(convert(x, np.float64), -709.0), 710.0)
+    # Adding 1.5·2⁵² rounds to a whole number, and leaves it in the low bits.
+    shifted = wide * (1 / _LOG_2) + (1.5 * 2.0**52 + 1023)
+    whole = shifted - (1.5 * 2.0**52 + 1023)
+    rest = (wide - whole * _LOG_2_HIGH) - whole * _LOG_2_LOW
+    power = reinterpret(reinterpret(shifted, np.uint64) << 52, np.float64)
+    return convert(polynomial(fitted.EXP, rest) * power, x)
+
+
+@inline
+def normal_density(x: Any) -> Any:
+    return exp(-0.5 * x * x) * _PEAK
+
+
+@inline
+def normal_tail(x: Any) -> Any:
+    """Φ(-|x|), accurate relative to its own size."""
+    size = minimum(abs(convert(x, np.float64)), 40.0)
+    ratio = polynomial(fitted.MILLS, size) / polynomial(fitted.MILLS_DIVISOR, size)
+    return convert(ratio * exp(-0.5 * size * size), x)
+
+
+@inline
+def normal_cdf(x: Any) -> Any:
+    tail = normal_tail(x)
+    return where(x > 0.0, 1.0 - tail, tail)
 
 
 @inline

@@ -72,6 +72,7 @@ class Scratch:
 
     def __init__(self) -> None:
         self._buffer, self._used = np.empty(0, np.uint8), 0
+        self._outgrown: list[np.ndarray] = []  # kernels may still hold their addresses
 
     def take(self, shape: int | tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
         """An uninitialised array, valid until `release`."""
@@ -83,7 +84,19 @@ class Scratch:
 
     def release(self) -> None:
         self._used = 0
+        self._outgrown.clear()
 
     def _reserve(self, size: int) -> None:
+        self._outgrown.append(self._buffer)
         raw = np.empty(size + self._ALIGNMENT, np.uint8)
         self._buffer, self._used = raw[-raw.ctypes.data % self._ALIGNMENT :], 0
+
+    def record(self, layout: np.dtype, **fields: Any) -> np.ndarray:
+        """A C structure. An array given for a scalar field is copied, and leaves its address."""
+        record = self.take(1, layout)
+        for name, value in fields.items():
+            if isinstance(value, np.ndarray) and not layout[name].shape:
+                copy = self.take(value.shape, value.dtype)
+                copy[...], value = value, copy.ctypes.data
+            record[name] = value
+        return record

@@ -229,10 +229,13 @@ def total(_: Any, vector: Any) -> Any:
 
 @intrinsic
 def convert(_: Any, vector: Any, dtype: Any) -> Any:
-    """The same numbers in another type, such as `np.float32`."""
-    source, target = vector.dtype, Vector(dtype.instance_type, vector.width)
+    """The same numbers in another type, such as `np.float32` or that of a vector or pointer."""
+    lane = getattr(dtype, "instance_type", None) or dtype.dtype
+    source, target = vector.dtype, Vector(lane, vector.width)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        if source == lane:
+            return args[0]
         from_float, to_float = (isinstance(t, types.Float) for t in (source, target.dtype))
         if from_float != to_float:
             instruction = builder.fptosi if from_float else builder.sitofp

@@ -1,17 +1,21 @@
 """What a model offers: named schemes, each a compiled step over a tile of paths."""
 
-import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
-from numba import float64
 
 from .._jit.compiler import Kernel
-from .._jit.memory import DOUBLES, INT, pointer_to
-from .._jit.simd import WIDTH, load, store
+
+Advance = Callable[[Any, bool], Kernel]
+"""A kernel `(parameters, t, h, scale, x, z, shift, steps, lanes)`, by precision and use of `shift`.
+
+It takes `steps` steps of size `h` from time `t`, in place. `x` has a row for each state
+variable, the assets first. `z` has a row for each step and factor, and `shift` one for each factor
+or is None. `scale * (z + shift)` are the increments of independent Brownian motions.
+"""
 
 
 @dataclass(frozen=True)
@@ -20,22 +24,33 @@ class Scheme:
 
     Attributes
     ----------
-    advance
-        For a precision, the kernel `(parameters, t, h, scale, x, z, steps, lanes)`. It takes
-        `steps` steps of size `h` from time `t`, in place. `x` has a row for each state variable,
-        the assets first. `z` has `factors` rows a step, and `scale * z` are the increments of
-        independent Brownian motions.
     random
-        False if the paths do not depend on `z`.
+        False if the paths do not depend on the normals.
+    arithmetic
+        The declared work of one step, where drawing one normal is 1.
+    asset_directions
+        Orthonormal rows: combinations of factors that move the assets but no other state, so that
+        paths are smooth along them. None if all do.
+    blend
+        (weight, parameters, initial state) of a second run whose expectation is mixed in.
     """
 
-    advance: Callable[[Any], Kernel]
+    advance: Advance
     parameters: np.ndarray
     initial: np.ndarray
     factors: int
     weak_order: float
     strong_order: float
     random: bool
+    arithmetic: float = 0.05
+    asset_directions: np.ndarray | None = None
+    blend: tuple[float, np.ndarray, np.ndarray] | None = None
+
+    def parts(self) -> list[tuple[float, "Scheme"]]:
+        if self.blend is None:
+            return [(1.0, self)]
+        weight, parameters, initial = self.blend
+        return [(1 - weight, self), (weight, replace(self, parameters=parameters, initial=initial))]
 
 
 class Model(ABC):
@@ -51,34 +66,6 @@ class Model(ABC):
     @abstractmethod
     def discretise(self, scheme: str) -> Scheme: ...
 
-
-def advance_kernels(advance: Callable[..., None]) -> Callable[[Any], Kernel]:
-    """`Scheme.advance` from one function that serves both precisions."""
-
-    @functools.cache
-    def kernel(dtype: Any) -> Kernel:
-        rows = pointer_to(dtype)
-        return Kernel(advance, DOUBLES, float64, float64, float64, rows, rows, INT, INT)
-
-    return kernel
-
-
-def scalar_advance(step: Any) -> Callable[[Any], Kernel]:
-    """`Scheme.advance` for one state, one factor and `step((p0, p1, p2), x, h, scale, z)`."""
-
-    def advance(
-        p: Any, t: float, h: float, scale: float, x: Any, z: Any, steps: int, lanes: int
-    ) -> None:
-        parameters = p[0], p[1], p[2]
-        # Four steps at a time stay in registers, yet are short enough to overlap the next lanes'.
-        for n in range(0, steps - 3, 4):
-            for i in range(0, lanes, WIDTH):
-                state = load(x, i)
-                for m in range(4):
-                    state = step(parameters, state, h, scale, load(z, (n + m) * lanes + i))
-                store(x, i, state)
-        for n in range(steps - steps % 4, steps):
-            for i in range(0, lanes, WIDTH):
-                store(x, i, step(parameters, load(x, i), h, scale, load(z, n * lanes + i)))
-
-    return advance_kernels(advance)
+    def caveat(self, scheme: str, maturity: float) -> str | None:
+        """An error of the scheme that finer steps do not remove, if it has one."""
+        return None

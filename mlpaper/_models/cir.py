@@ -8,7 +8,8 @@ import numpy as np
 from .. import _checks as check
 from .._jit.compiler import inline
 from .._jit.simd import maximum, sqrt, where
-from .base import Model, Scheme, scalar_advance
+from .base import Model, Scheme
+from .steppers import single_asset
 
 
 @inline
@@ -24,7 +25,7 @@ def _milstein(p: Any, x: Any, h: float, scale: float, z: Any) -> Any:
     return _euler(p, x, h, scale, z) + where(x > 0.0, correction, 0.0)
 
 
-_SCHEMES = {"euler": (scalar_advance(_euler), 0.5), "milstein": (scalar_advance(_milstein), 1.0)}
+_SCHEMES = {"euler": (single_asset(_euler), 0.5), "milstein": (single_asset(_milstein), 1.0)}
 
 
 @dataclass(frozen=True)
@@ -57,5 +58,6 @@ class CIR(Model):
             factors=1,
             weak_order=1.0,
             strong_order=strong_order,
+            arithmetic=0.3,
             random=self.sigma > 0 and (self.x0 > 0 or self.kappa * self.theta > 0),
         )

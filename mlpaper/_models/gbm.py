@@ -3,11 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
-from .. import _checks as check
 from .._jit.compiler import inline
-from .base import Model, Scheme, scalar_advance
+from .assets import Assets
+from .base import Scheme
+from .steppers import many_assets, single_asset
 
 
 @inline
@@ -23,39 +22,41 @@ def _milstein(p: Any, x: Any, h: float, scale: float, z: Any) -> Any:
     return x + x * ((drift - 0.5 * vol * vol) * h + noise * (1.0 + 0.5 * noise))
 
 
-_SCHEMES = {"euler": (scalar_advance(_euler), 0.5), "milstein": (scalar_advance(_milstein), 1.0)}
+_SCHEMES = {
+    name: (single_asset(step), many_assets(step), strong_order)
+    for name, step, strong_order in [("euler", _euler, 0.5), ("milstein", _milstein, 1.0)]
+}
 
 
 @dataclass(frozen=True)
-class GBM(Model):
+class GBM(Assets):
     """Geometric Brownian motion, dS = (rate - dividend)·S dt + vol·S dW.
 
-    Its schemes are "euler" and "milstein".
+    `spot`, `vol` and `dividend` are numbers, or sequences with one for each asset. `correlation`
+    is a matrix, or one number for all pairs; without it the assets are independent. The schemes
+    are "euler" and "milstein".
     """
 
-    spot: float
-    vol: float
+    spot: Any
+    vol: Any
     rate: float = 0.0
-    dividend: float = 0.0
+    dividend: Any = 0.0
+    correlation: Any = None
     schemes = tuple(_SCHEMES)
 
     def __post_init__(self) -> None:
-        check.assign(
-            self,
-            spot=check.number("spot", self.spot, above=0),
-            vol=check.number("vol", self.vol, at_least=0),
-            rate=check.number("rate", self.rate),
-            dividend=check.number("dividend", self.dividend),
-        )
+        self.check_assets(vol={"at_least": 0})
 
     def discretise(self, scheme: str) -> Scheme:
-        advance, strong_order = _SCHEMES[scheme]
+        single, many, strong_order = _SCHEMES[scheme]
+        table = self.table(self.rate - self.each("dividend"), self.each("vol"), 0.0)
         return Scheme(
-            advance,
-            parameters=np.array([self.rate - self.dividend, self.vol, 0]),
-            initial=np.array([self.spot]),
-            factors=1,
+            single if self.assets == 1 else many,
+            parameters=table[1:] if self.assets == 1 else table,
+            initial=self.each("spot").copy(),
+            factors=self.assets,
             weak_order=1.0,
             strong_order=strong_order,
-            random=self.vol > 0,
+            random=bool(self.each("vol").any()),
+            arithmetic=0.02 * self.assets * (self.assets + 2),
         )

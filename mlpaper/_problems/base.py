@@ -1,19 +1,20 @@
 """The one protocol that every estimator samples."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import ClassVar
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
 
 import numpy as np
 
 from .._jit.memory import Scratch
-from .._random.stream import Stream
+from .._random.given import given_stream
+from .._random.stream import Stream, tile_lanes
 
 BlockFunction = Callable[[int], np.ndarray]
 """Evaluates the stream's current block of so many samples.
 
-Returns an array of shape (2, outputs, stream.capacity) in the stream's precision: the fine
-outputs, then the coarse ones. Level 0 has the fine ones only. The next call overwrites it.
+Returns an array of shape (depth, outputs, stream.capacity): the outputs of the level, then those
+of coarser levels on the same normals. The next call overwrites it.
 """
 
 
@@ -42,8 +43,8 @@ class Problem(ABC):
         """How many normals one sample takes."""
 
     @abstractmethod
-    def cost(self, level: int) -> float:
-        """The declared work of one sample, fine and coarse together, in path steps."""
+    def cost(self, level: int, depth: int) -> float:
+        """The declared work of one sample of `depth` levels, where drawing one normal is 1."""
 
     @abstractmethod
     def is_random(self, level: int) -> bool:
@@ -54,5 +55,58 @@ class Problem(ABC):
         """The same problem with a level 0 of this size."""
 
     @abstractmethod
-    def block_function(self, level: int, stream: Stream, scratch: Scratch) -> BlockFunction:
-        """Set up the evaluation of a level on the normals of `stream`."""
+    def block_function(
+        self, level: int, stream: Stream, scratch: Scratch, depth: int
+    ) -> BlockFunction:
+        """Set up the evaluation of `depth` levels, from `level` down, on `stream`'s normals."""
+
+    @property
+    def has_kink(self) -> bool:
+        """Whether the outputs are known not to be smooth functions of the normals."""
+        return False
+
+    @property
+    def caveat(self) -> str | None:
+        """A warning of an error that no level removes, and that the error bar cannot show."""
+        return None
+
+    def cheap_cost(self, level: int, depth: int, normal: float) -> float:
+        """The same on approximate normals, each of which costs `normal`."""
+        return self.cost(level, depth) - (1 - normal) * self.dimension(level)
+
+    def shaped(self, outputs: np.ndarray) -> Any:
+        """A flat array of outputs as the user sees it: a float, or an array."""
+        return outputs.reshape(self.shape) if self.shape else float(outputs[0])
+
+    def lanes(self, level: int) -> int:
+        """How many samples its kernel takes at a time."""
+        return tile_lanes(self.dimension(level))
+
+    def by_importance(self, level: int, normals: np.ndarray) -> np.ndarray:
+        """The level's normals, from as many others whose first rows matter most."""
+        return normals
+
+    def for_quadrature(self) -> "Problem":
+        """The same problem, without any short cut that only random sampling makes up for."""
+        return self
+
+    def evaluate(self, level: int, normals: np.ndarray, depth: int = 1) -> np.ndarray:
+        """Outputs of shape (depth, outputs, samples), for normals of shape (dimension, samples)."""
+        scratch, samples = Scratch(), normals.shape[1]
+        stream = given_stream(normals, self.lanes(level), scratch)
+        return self.block_function(level, stream, scratch, depth)(samples)[..., :samples]
+
+
+def weighted_sum(stream: Stream, parts: Sequence[tuple[float, BlockFunction]]) -> BlockFunction:
+    """A linear combination of block functions, each evaluated on the same normals."""
+    (first_weight, first), *others = parts
+
+    def evaluate(samples: int) -> np.ndarray:
+        out = first(samples)
+        out[..., :samples] *= first_weight
+        for weight, part in others:
+            stream.rewind()
+            out[..., :samples] += weight * part(samples)[..., :samples]
+        return out
+
+    return evaluate if others or first_weight != 1 else first

@@ -12,10 +12,12 @@ import numpy as np
 from .. import _checks as check
 from .._jit.memory import Scratch
 from .._models.base import Model, Scheme
-from .._payoffs import Payoff, on_arrays, pay_kernel
-from .._random.stream import Stream
-from .base import BlockFunction, Problem
-from .simulation import Simulation
+from .._payoffs import Density, Payoff, on_arrays, pay_kernel
+from .._random.given import given_stream
+from .._random.stream import Stream, tile_lanes
+from .base import BlockFunction, Problem, weighted_sum
+from .bridge import brownian_bridge
+from .simulation import Grids, Outputs, simulation
 
 
 @dataclass(frozen=True)
@@ -24,10 +26,11 @@ class Paths(Problem):
 
     Parameters
     ----------
-    model : GBM or CIR
-    payoff : Call, Put, Digital or function
-        A function gets an array of terminal values and returns an array of as many payoffs, or
-        several such rows. One written for a single number works too, but slowly.
+    model : Model
+    payoff : Payoff or function
+        A function gets an array of terminal values, with a row an asset if there are several, and
+        returns one payoff a sample, or several such rows. One written for a single sample works
+        too, but slowly.
     maturity : float
     scheme : str, optional
         One of `model.schemes`; by default the first.
@@ -63,22 +66,34 @@ class Paths(Problem):
             steps=check.integer("steps", self.steps, at_least=1),
             discount=check.flag("discount", self.discount),
         )
-        _ = self.shape
+        _ = self.discretised, self.shape, self.statistic(np.float64)
 
     @functools.cached_property
     def discretised(self) -> Scheme:
         return self.model.discretise(str(self.scheme))
 
+    @property
+    def is_joint_density(self) -> bool:
+        return isinstance(self.payoff, Density) and not self.payoff.on and self.model.assets > 1
+
     @functools.cached_property
     def shape(self) -> tuple[int, ...]:
-        if isinstance(self.payoff, Payoff):
-            return self.payoff.shape
+        payoff, assets = self.payoff, self.model.assets
+        if isinstance(payoff, Payoff):
+            point = (assets,) if self.is_joint_density else ()
+            grid = payoff.shape[: len(payoff.shape) - len(point)]
+            if grid + point != payoff.shape or len(grid) > 1:
+                raise ValueError(
+                    f"at={payoff.strike} does not fit the model; pass "
+                    + (f"points of {assets} coordinates, or on=" if point else "a flat list")
+                )
+            return grid
         with np.errstate(all="ignore"):
             returned = np.shape(self._function(self._typical))
-        if returned[-1:] != self._typical.shape or len(returned) > 2:
+        if returned[-1:] != self._typical.shape[-1:] or len(returned) > 2:
             raise ValueError(
-                f"payoff={self.payoff!r} returned shape {returned} for {self._typical.size} "
-                "terminal values; return one payoff for each (np.maximum, not np.max)"
+                f"payoff={payoff!r} returned shape {returned} for terminal values of shape "
+                f"{self._typical.shape}; return one payoff a sample (np.maximum, not np.max)"
             )
         return returned[:-1]
 
@@ -87,8 +102,17 @@ class Paths(Problem):
         return self.discretised.weak_order
 
     @property
+    def has_kink(self) -> bool:
+        return isinstance(self.payoff, Payoff)
+
+    @functools.cached_property
+    def caveat(self) -> str | None:
+        return self.model.caveat(str(self.scheme), self.maturity)
+
+    @property
     def discount_factor(self) -> float:
-        return math.exp(-self.model.rate * self.maturity) if self.discount else 1.0
+        discounted = self.discount and not isinstance(self.payoff, Density)
+        return math.exp(-self.model.rate * self.maturity) if discounted else 1.0
 
     def size(self, level: int) -> int:
         return self.steps * self.refinement**level
@@ -96,8 +120,20 @@ class Paths(Problem):
     def dimension(self, level: int) -> int:
         return self.size(level) * self.discretised.factors
 
-    def cost(self, level: int) -> float:
-        return self.size(level) + (self.size(level - 1) if level else 0)
+    def cost(self, level: int, depth: int) -> float:
+        return self.drawing(level) + self.stepping(level, depth)
+
+    def cheap_cost(self, level: int, depth: int, normal: float) -> float:
+        return normal * self.drawing(level) + self.stepping(level, depth) / 2
+
+    def stepping(self, level: int, depth: int) -> float:
+        """The declared work of a sample's time steps."""
+        steps = sum(self.size(level - below) for below in range(depth))
+        return len(self.discretised.parts()) * steps * self.discretised.arithmetic
+
+    def drawing(self, level: int) -> float:
+        """The declared work of a sample's normals and payoffs."""
+        return len(self.discretised.parts()) * (self.dimension(level) + 0.2 * math.prod(self.shape))
 
     def is_random(self, level: int) -> bool:
         return self.discretised.random
@@ -105,30 +141,81 @@ class Paths(Problem):
     def starting_at(self, size: int) -> "Paths":
         return dataclasses.replace(self, steps=size)
 
-    def block_function(self, level: int, stream: Stream, scratch: Scratch) -> BlockFunction:
-        ratio = self.refinement if level else 1
-        paths = Simulation(
-            self.discretised, self.maturity, self.size(level), ratio, stream, scratch
-        )
-        outputs, factor = math.prod(self.shape), self.discount_factor
-        if isinstance(self.payoff, Payoff):
-            return paths.paying(pay_kernel(stream.dtype), self.payoff.parameters, factor, outputs)
+    def by_importance(self, level: int, normals: np.ndarray) -> np.ndarray:
+        return brownian_bridge(normals, self.size(level))
 
-        terminal = paths.paying(pay_kernel(stream.dtype, copy=True), np.empty(0), 1.0, 1)
-        out = scratch.take((2 if level else 1, outputs, stream.capacity), stream.dtype)
+    def grids(self, level: int, depth: int) -> Grids:
+        return Grids(self.maturity, self.size(level), self.refinement, depth)
+
+    def statistic(self, dtype: Any, address: bool = False) -> tuple[int, np.ndarray]:
+        """The address, if asked for, and parameters of the payoff's statistic; 0 for none."""
+        if not isinstance(self.payoff, Payoff) or self.is_joint_density:
+            return 0, np.empty(0)
+        if self.payoff.on is None and self.model.assets > 1:
+            raise ValueError(
+                f"payoff={self.payoff!r} does not say which of {self.model.assets} assets it is "
+                "written on; pass on=Basket(weights), on=Max() or on=Min()"
+            )
+        if self.payoff.on is None:
+            return 0, np.empty(0)
+        kernel, parameters = self.payoff.on.compiled(self.model.assets, dtype)
+        return kernel.address if address else 0, parameters
+
+    def block_function(
+        self, level: int, stream: Stream, scratch: Scratch, depth: int
+    ) -> BlockFunction:
+        if isinstance(self.payoff, Density):
+            raise ValueError(
+                f"payoff={self.payoff!r} has infinite variance as it stands; pass smooth(problem)"
+            )
+        grids, parts = self.grids(level, depth), self.discretised.parts()
+        return weighted_sum(
+            stream, [(w, self._paying(s, grids, stream, scratch)) for w, s in parts]
+        )
+
+    def underlying(self, scheme: Scheme, normals: np.ndarray) -> np.ndarray:
+        """What the payoff acts on, shape (rows, samples), for normals of any number of steps."""
+        scratch, samples = Scratch(), normals.shape[1]
+        stream = given_stream(normals, tile_lanes(len(normals)), scratch)
+        grids = Grids(self.maturity, len(normals) // scheme.factors, 2, 1)
+        return self._unpaid(scheme, grids, stream, scratch)(samples)[0, :, :samples]
+
+    def _unpaid(
+        self, scheme: Scheme, grids: Grids, stream: Stream, scratch: Scratch
+    ) -> BlockFunction:
+        statistic, copy = self.statistic(stream.dtype, True), pay_kernel(stream.dtype, copy=True)
+        rows = 1 if statistic[0] else self.model.assets
+        return simulation(
+            scheme, grids, Outputs(statistic, copy, np.empty(0), 1.0, rows), stream, scratch
+        )
+
+    def _paying(
+        self, scheme: Scheme, grids: Grids, stream: Stream, scratch: Scratch
+    ) -> BlockFunction:
+        count, factor = math.prod(self.shape), self.discount_factor
+        if isinstance(self.payoff, Payoff):
+            statistic, pay = self.statistic(stream.dtype, True), pay_kernel(stream.dtype)
+            outputs = Outputs(statistic, pay, self.payoff.parameters, factor, count)
+            return simulation(scheme, grids, outputs, stream, scratch)
+
+        terminal = self._unpaid(scheme, grids, stream, scratch)
+        out = scratch.take((grids.depth, count, stream.capacity), stream.dtype)
 
         def evaluate(samples: int) -> np.ndarray:
-            for x, payoffs in zip(terminal(samples), out, strict=True):
+            for x, payoffs in zip(terminal(samples)[..., :samples], out, strict=True):
                 # A NaN is reported with its level, so NumPy's own warning would only be noise.
                 with np.errstate(all="ignore"):
-                    np.multiply(self._function(x[0, :samples]), factor, out=payoffs[:, :samples])
+                    values = self._function(x if len(x) > 1 else x[0])
+                    np.multiply(values, factor, out=payoffs[:, :samples])
             return out
 
         return evaluate
 
     @property
     def _typical(self) -> np.ndarray:
-        return self.discretised.initial[0] * np.linspace(0.9, 1.1, 7)
+        assets = self.model.assets
+        values = np.outer(self.discretised.initial[:assets], np.linspace(0.9, 1.1, assets + 6))
+        return values if assets > 1 else values[0]
 
     @functools.cached_property
     def _function(self) -> Callable[..., Any]:

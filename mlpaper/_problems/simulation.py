@@ -1,7 +1,7 @@
-"""The compiled loop that steps a fine and a coarse path on the same Brownian motion."""
+"""The compiled loop that steps fine and coarse paths on the same Brownian motion."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import float64
@@ -17,18 +17,18 @@ _BYTES_AT_ONCE = 1 << 14
 
 
 @inline
-def restart(initial: Any, x: Any, lanes: int) -> None:
-    for state in range(len(initial)):
+def restart(initial: Any, states: int, x: Any, lanes: int) -> None:
+    for state in range(states):
         value = splat(initial[state], x)
         for i in range(0, lanes, WIDTH):
             store(x, state * lanes + i, value)
 
 
 @inline
-def coarsen(z: Any, out: Any, coarse_steps: int, ratio: int, width: int) -> None:
-    """Sum each run of `ratio` rows. Coarse increments are never drawn afresh, so levels couple."""
+def coarsen(z: Any, coarse_steps: int, ratio: int, width: int) -> None:
+    """Sum each run of `ratio` rows, in place. Coarse increments are never drawn afresh."""
     for n in range(coarse_steps):
-        rows, target = at(z, n * ratio * width), at(out, n * width)
+        rows, target = at(z, n * ratio * width), at(z, n * width)
         for i in range(0, width, WIDTH):
             store(target, i, load(rows, i) + load(rows, width + i))
         for m in range(2, ratio - 1, 2):
@@ -50,74 +50,91 @@ def _simulate(
     ratio: int,
     x: Any,
     z: Any,
+    statistic: int,
+    weights: Any,
     pay: int,
     terms: Any,
     factor: float,
     out: Any,
 ) -> None:
     stream, p, normals = streams[0], at(parameters, 0), at(z, 0)
-    (chunk, factors, lanes), (paths, outputs, stride) = z.shape, out.shape
-    fine, coarse, scale = at(x, 0), at(x, len(initial) * lanes), np.sqrt(h)
+    (chunk, factors, lanes), (depth, outputs, stride) = z.shape, out.shape
+    scale, path_size = np.sqrt(h), len(initial) * lanes
     for start in range(0, stream.samples, lanes):
-        restart(initial, fine, lanes)
-        if paths == 2:
-            restart(initial, coarse, lanes)
+        for path in range(depth):
+            restart(initial, len(initial), at(x, path * path_size), lanes)
         for first in range(0, steps, chunk):
-            count, t = min(chunk, steps - first), first * h
+            count, step = min(chunk, steps - first), h
             draw(stream, normals, count * factors)
-            call(advance, (p, t, h, scale, fine, normals, count, lanes))
-            if paths == 2:
-                coarsen(normals, normals, count // ratio, ratio, factors * lanes)
-                call(advance, (p, t, h * ratio, scale, coarse, normals, count // ratio, lanes))
-        for path in range(paths):
-            state, target = (
-                at(x, path * len(initial) * lanes),
-                at(out, path * outputs * stride + start),
-            )
+            for path in range(depth):
+                if path:
+                    count, step = count // ratio, step * ratio
+                    coarsen(normals, count, ratio, factors * lanes)
+                state = at(x, path * path_size)
+                call(advance, (p, first * h, step, scale, state, normals, None, count, lanes))
+        for path in range(depth):
+            state, target = at(x, path * path_size), at(out, path * outputs * stride + start)
+            if statistic:
+                call(statistic, (at(weights, 0), state, lanes))
             call(pay, (at(terms, 0), factor, state, target, outputs, stride, lanes))
 
 
 @functools.cache
 def _kernel(dtype: Any) -> Kernel:
     doubles, cube = array_of(np.float64), array_of(dtype, 3)
-    model, payoff = (INT, doubles, doubles, float64, INT, INT), (INT, doubles, float64)
+    model, payoff = (
+        (INT, doubles, doubles, float64, INT, INT),
+        (INT, doubles, INT, doubles, float64),
+    )
     return Kernel(_simulate, STREAMS, *model, cube, cube, *payoff, cube)
 
 
-class Simulation:
-    """Paths of `steps` steps, each with a partner `ratio` times coarser unless `ratio` is 1."""
+class Grids(NamedTuple):
+    """`depth` time grids: one of `steps` steps, then each `ratio` times coarser than the last."""
 
-    def __init__(
-        self,
-        scheme: Scheme,
-        maturity: float,
-        steps: int,
-        ratio: int,
-        stream: Stream,
-        scratch: Scratch,
-    ) -> None:
-        self._stream, self._scratch, self._paths = stream, scratch, min(ratio, 2)
-        coarse_step = ratio * scheme.factors * stream.lanes * np.dtype(stream.dtype).itemsize
-        chunk = min(steps, ratio * max(1, _BYTES_AT_ONCE // coarse_step))
-        self._arguments = (
-            stream.record,
-            scheme.advance(stream.dtype).address,
-            scheme.parameters,
-            scheme.initial,
-            maturity / steps,
-            steps,
-            ratio,
-            scratch.take((2, len(scheme.initial), stream.lanes), stream.dtype),
-            scratch.take((chunk, scheme.factors, stream.lanes), stream.dtype),
-        )
+    maturity: float
+    steps: int
+    ratio: int
+    depth: int
 
-    def paying(self, pay: Kernel, terms: np.ndarray, factor: float, outputs: int) -> BlockFunction:
-        stream = self._stream
-        out = self._scratch.take((self._paths, outputs, stream.capacity), stream.dtype)
-        run, arguments = _kernel(stream.dtype).run, (*self._arguments, pay.address, terms, factor)
 
-        def evaluate(samples: int) -> np.ndarray:
-            run(*arguments, out)
-            return out
+class Outputs(NamedTuple):
+    """How final states become `rows` outputs: a statistic, if any, and then a payoff kernel."""
 
-        return evaluate
+    statistic: tuple[int, np.ndarray]
+    pay: Kernel
+    terms: np.ndarray
+    factor: float
+    rows: int
+
+
+def simulation(
+    scheme: Scheme, grids: Grids, outputs: Outputs, stream: Stream, scratch: Scratch
+) -> BlockFunction:
+    span, dtype = grids.ratio ** (grids.depth - 1), stream.dtype
+    span_bytes = span * scheme.factors * stream.lanes * np.dtype(dtype).itemsize
+    chunk = min(grids.steps, span * max(1, _BYTES_AT_ONCE // span_bytes))
+    out = scratch.take((grids.depth, outputs.rows, stream.capacity), dtype)
+    arguments = (
+        stream.record,
+        scheme.advance(dtype, False).address,
+        scheme.parameters,
+        scheme.initial,
+        grids.maturity / grids.steps,
+        grids.steps,
+        grids.ratio,
+        scratch.take((grids.depth, len(scheme.initial), stream.lanes), dtype),
+        scratch.take((chunk, scheme.factors, stream.lanes), dtype),
+        *outputs.statistic,
+        outputs.pay.address,
+        outputs.terms,
+        outputs.factor,
+        out,
+    )
+    run = _kernel(dtype).run
+
+    def evaluate(samples: int) -> np.ndarray:
+        run(*arguments)
+        return out
+
+    return evaluate

@@ -41,7 +41,7 @@ class ApproximateNormals(ABC):
     @property
     @abstractmethod
     def relative_cost(self) -> float:
-        """The declared work of a path on these normals, against one on exact normals."""
+        """The declared work of drawing one, against an exact normal."""
 
     @property
     @abstractmethod
@@ -95,7 +95,7 @@ class QuantisedNormals(ApproximateNormals):
 
     @property
     def relative_cost(self) -> float:
-        return 0.3
+        return 0.22
 
     @functools.cached_property
     def table(self) -> np.ndarray:
@@ -159,7 +159,7 @@ class DyadicNormals(ApproximateNormals):
 
     @property
     def relative_cost(self) -> float:
-        return 0.15
+        return 0.13
 
     @functools.cached_property
     def table(self) -> np.ndarray:
@@ -221,7 +221,7 @@ class PolynomialNormals(ApproximateNormals):
 
     @property
     def relative_cost(self) -> float:
-        return 0.14 + 0.01 * self.degree
+        return 0.11 + 0.01 * self.degree
 
     @functools.cached_property
     def table(self) -> np.ndarray:

@@ -129,9 +129,10 @@ class Stream:
         scratch: Scratch,
         key: Any = (0, 0),
         coupled: bool = True,
+        lanes: int | None = None,
     ) -> None:
         self.dtype, self.dimension, self._coupled = source.dtype, dimension, coupled
-        self.lanes = min(tile_lanes(dimension), round_up(capacity, WIDTH))
+        self.lanes = min(lanes or tile_lanes(dimension), round_up(capacity, WIDTH))
         self.capacity = round_up(capacity, self.lanes)
         pool_rows = dimension if self._reuse(capacity) > 1 else 1
         self._table, self._pool = source.table, scratch.take((pool_rows, self.lanes), np.int32)
@@ -148,7 +149,12 @@ class Stream:
             self.record[field] = value
 
     def start(self, block: int, samples: int) -> None:
-        _START.run(self.record, block, samples, self.lanes, self._reuse(samples))
+        self._block = block, samples, self.lanes, self._reuse(samples)
+        self.rewind()
+
+    def rewind(self) -> None:
+        """Go back to the start of the block, to draw the same normals again."""
+        _START.run(self.record, *self._block)
 
     def draw_block(self) -> np.ndarray:
         """The whole block at once, shape (dimension, capacity), for a problem written in NumPy."""

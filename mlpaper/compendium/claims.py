@@ -5,6 +5,8 @@ from dataclasses import asdict, dataclass, replace
 from decimal import Decimal
 from typing import Any, SupportsFloat
 
+from .table import Table
+
 REPRODUCED, DIFFERS, NOT_COMPARABLE = "reproduced", "differs", "not comparable"
 
 _ERRORS, _ABOUT, _RATE = 3, 0.2, 0.15
@@ -88,20 +90,22 @@ def _judge(
     sharp = allowance <= abs(paper) / 2 or gap + allowance <= margin
     if verdict == REPRODUCED and not sharp:
         verdict, note = NOT_COMPARABLE, "Our error is too large to tell."
-    return Claim(statement, printed, _with_error(value, error), rule, verdict, value, error, note)
+    return Claim(statement, printed, with_error(value, error), rule, verdict, value, error, note)
 
 
-def _with_error(value: float, error: float) -> str:
+def with_error(value: Any, error: Any) -> str:
+    value, error = float(value), float(error)
+    if not math.isfinite(value + error):
+        return "–"
     if error <= 1e-7 * abs(value):
         return f"{value:.6g}"
     place = 1 - math.floor(math.log10(error))
     return f"{round(value, place):.8g} ± {round(error, place):.2g}"
 
 
-def claims_table(claims: list[dict[str, Any]], first_columns: tuple[str, ...] = ()) -> str:
-    columns = (*first_columns, "statement", "paper", "ours", "rule", "verdict", "note")
-    rows = [columns, ["---"] * len(columns), *([claim[c] for c in columns] for claim in claims)]
-    return "\n".join("| " + " | ".join(c.replace("|", r"\|") for c in row) + " |" for row in rows)
+def claims_table(claims: list[dict[str, Any]]) -> str:
+    columns = ("statement", "paper", "ours", "rule", "verdict", "note")
+    return repr(Table([{column: claim[column] for column in columns} for claim in claims]))
 
 
 class ClaimsDisplay:
@@ -116,4 +120,4 @@ class ClaimsDisplay:
         return "\n".join(line.format(**row) for row in self._rows)
 
     def _repr_markdown_(self) -> str:
-        return claims_table(self._rows)
+        return claims_table(self._rows) if self._rows else ""

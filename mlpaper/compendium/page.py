@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from .claims import Claim, ClaimsDisplay
 from .files import ENGINE, atomically, dataset_path, product_paths, project_root
 from .style import use_style
+from .table import Table
 
 _LIBRARIES = ("mlpaper", "numba", "numpy", "scipy")
 _NO_METADATA = {
@@ -48,8 +49,10 @@ class Page:
             raise ValueError(f"name={name!r} is not declared; add it to the parameter `upstream`")
         return xr.load_dataset(self._source / dataset_path(name), engine=ENGINE)
 
-    def save(self, data: xr.Dataset, figure: Figure, claims: Iterable[Claim]) -> ClaimsDisplay:
-        """Write the dataset, with its claims, and the figure. Returns the claims, to be shown."""
+    def save(
+        self, data: xr.Dataset, shown: Figure | Table, claims: Iterable[Claim]
+    ) -> ClaimsDisplay:
+        """Write the dataset with its claims, and the figure or table. Returns the claims."""
         claims = list(claims)
         data = data.drop_attrs(deep=False).assign_attrs(
             parameters=json.dumps(self._parameters),
@@ -60,6 +63,8 @@ class Page:
             with atomically(self._target / product) as path:
                 if path.suffix == ".nc":
                     data.to_netcdf(path, engine=ENGINE)
+                elif isinstance(shown, Table):
+                    path.write_text(shown.csv() if path.suffix == ".csv" else repr(shown), "utf-8")
                 else:
-                    figure.savefig(path, metadata=_NO_METADATA[path.suffix])
+                    shown.savefig(path, metadata=_NO_METADATA[path.suffix])
         return ClaimsDisplay(claims)

@@ -17,6 +17,13 @@ _LOOKS = {
     "quantised": (_ORANGE, "s"),
     "dyadic": (_BLUE, "^"),
     "polynomial": (_PURPLE, "D"),
+    "MC": (_ORANGE, "s"),
+    "MC + Richardson": (_VERMILION, "D"),
+    "ASGQ": (_SKY, "v"),
+    "ASGQ + Richardson": (_BLUE, "^"),
+    "MLMC": (_BLACK, "o"),
+    "smoothed MLMC": (_GREEN, "s"),
+    "smoothed MLMC, OU": (_BLUE, "^"),
 }
 COLOURS = {method: colour for method, (colour, _) in _LOOKS.items()}
 

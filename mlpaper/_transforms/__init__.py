@@ -1,0 +1,1 @@
+"""Transforms: each turns a problem into another with the same, or a related, expectation."""

@@ -1,0 +1,62 @@
+"""A problem that is like another one, except where a subclass says otherwise."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from .._problems.base import Problem
+
+
+@dataclass(frozen=True)
+class Transformed(Problem):
+    inner: Problem
+
+    @property
+    def size_name(self) -> str:  # type: ignore[override]
+        return self.inner.size_name
+
+    @property
+    def refinement(self) -> int:  # type: ignore[override]
+        return self.inner.refinement
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.inner.shape
+
+    @property
+    def weak_order(self) -> float:
+        return self.inner.weak_order
+
+    @property
+    def has_kink(self) -> bool:
+        return self.inner.has_kink
+
+    @property
+    def caveat(self) -> str | None:
+        return self.inner.caveat
+
+    def size(self, level: int) -> int:
+        return self.inner.size(level)
+
+    def dimension(self, level: int) -> int:
+        return self.inner.dimension(level)
+
+    def cost(self, level: int, depth: int) -> float:
+        return self.inner.cost(level, depth)
+
+    def is_random(self, level: int) -> bool:
+        return self.inner.is_random(level)
+
+    def lanes(self, level: int) -> int:
+        return self.inner.lanes(level)
+
+    def by_importance(self, level: int, normals: np.ndarray) -> np.ndarray:
+        return self.inner.by_importance(level, normals)
+
+    def starting_at(self, size: int) -> Self:
+        return dataclasses.replace(self, inner=self.inner.starting_at(size))
+
+    def for_quadrature(self) -> Self:
+        return dataclasses.replace(self, inner=self.inner.for_quadrature())

@@ -1,0 +1,56 @@
+"""Which combination of the normal factors to integrate over."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .. import _checks as check
+
+_PROBES = 64
+_TOO_WEAK = 0.1
+
+
+def mean_gradient(
+    statistic: Callable[[np.ndarray], np.ndarray], factors: int, steps: int
+) -> np.ndarray:
+    """How `statistic(normals)` moves with each factor's end point, averaged over fixed paths.
+
+    An average, unlike the gradient at one point, also serves a maximum or a straddle.
+    """
+    half = np.random.default_rng(0).standard_normal((steps, factors, 1, _PROBES // 2))
+    paths, moves = (
+        np.concatenate([half, -half], axis=3),
+        np.eye(factors)[:, :, None] / np.sqrt(steps),
+    )
+    up, down = (
+        statistic((paths + sign * moves).reshape(steps * factors, -1)).reshape(factors, _PROBES)
+        for sign in (0.5, -0.5)
+    )
+    return np.nan_to_num((up - down).mean(axis=1))
+
+
+def main_direction(gradient: np.ndarray, preferred: np.ndarray | None = None) -> np.ndarray:
+    """The gradient, within the span of the rows `preferred` unless little of it lies there."""
+    within = gradient if preferred is None else preferred.T @ (preferred @ gradient)
+    if np.linalg.norm(within) < _TOO_WEAK * np.linalg.norm(gradient):
+        within = gradient
+    size = np.linalg.norm(within)
+    return within / size if size > 0 else np.eye(len(gradient))[-1]
+
+
+def given_direction(direction: Any, factors: int) -> np.ndarray:
+    vector = np.atleast_1d(check.numbers("direction", direction))
+    if len(vector) != factors or not vector.any():
+        raise ValueError(
+            f"direction={direction!r} is not usable; pass a weight for each of the {factors} "
+            "normal factors, not all zero"
+        )
+    return vector / np.linalg.norm(vector)
+
+
+def rotation(direction: np.ndarray) -> np.ndarray:
+    """An orthogonal matrix whose last column is ±`direction`, and otherwise near the identity."""
+    mirror = direction.copy()
+    mirror[-1] += 1 if direction[-1] >= 0 else -1
+    return np.eye(len(mirror)) - 2 * np.outer(mirror, mirror) / (mirror @ mirror)

@@ -1,0 +1,104 @@
+"""The joint density of several assets, by (6.3) of Bayer, Ben Hammouda and Tempone."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._jit.memory import Scratch
+from .._payoffs import Payoff
+from .._problems.base import BlockFunction
+from .._problems.paths import Paths
+from .._random.stream import Stream
+from .base import Transformed
+
+_NUDGE, _FAR, _MOST_ITERATIONS = 1e-6, 9.0, 60
+
+
+@dataclass(frozen=True)
+class JointDensity(Transformed):
+    """φ(y)/|det ∂S/∂y| at the y, one normal for each asset, that takes the assets to the point."""
+
+    inner: Paths
+
+    def __post_init__(self) -> None:
+        steps = 16
+        bridges = np.random.default_rng(0).standard_normal((steps, self._directions.shape[1], 8))
+        jacobians = self._linearise(bridges, np.zeros((len(self._directions), 8)))[1]
+        rows = jacobians / np.maximum(np.linalg.norm(jacobians, axis=2, keepdims=True), 1e-300)
+        if np.linalg.svd(rows, compute_uv=False).min() < 1e-5:
+            raise ValueError(
+                f"model={self.inner.model!r} has assets without noise of their own, so their joint "
+                "density cannot be found; drop those that are perfectly correlated or not random"
+            )
+
+    @property
+    def has_kink(self) -> bool:
+        return False
+
+    def cost(self, level: int, depth: int) -> float:
+        replays = 5 * (len(self._directions) + 1) * math.prod(self.shape)
+        return replays * (self.inner.cost(level, depth) + 20)
+
+    def block_function(
+        self, level: int, stream: Stream, scratch: Scratch, depth: int
+    ) -> BlockFunction:
+        assert isinstance(self.inner.payoff, Payoff)
+        points, directions = np.atleast_2d(self.inner.payoff.strike), self._directions
+        out = scratch.take((depth, len(points), stream.capacity))
+
+        def evaluate(samples: int) -> np.ndarray:
+            z = (
+                stream.draw_block()[:, :samples]
+                .reshape(self.size(level), -1, samples)
+                .astype(float)
+            )
+            z -= np.einsum("df,dg,gn->fn", directions, directions, z.mean(axis=0))
+            for grid in range(depth):
+                if grid:
+                    z = z.reshape(-1, self.refinement, *z.shape[1:]).sum(1) / self.refinement**0.5
+                for k, point in enumerate(points):
+                    out[grid, k, :samples] = self._density(z, point)
+            return out
+
+        return evaluate
+
+    @property
+    def _directions(self) -> np.ndarray:
+        scheme = self.inner.discretised
+        return (
+            np.eye(scheme.factors) if scheme.asset_directions is None else scheme.asset_directions
+        )
+
+    def _linearise(self, bridges: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The assets, shape (samples, d), and their Jacobians in y, shape (samples, d, d)."""
+        values = []
+        for nudge in np.vstack([np.zeros(len(y)), _NUDGE * np.eye(len(y))]):
+            shift = (
+                np.einsum("df,dn->fn", self._directions, y + nudge[:, None]) / len(bridges) ** 0.5
+            )
+            normals = (bridges + shift).reshape(-1, y.shape[1])
+            values.append(self.inner.underlying(self.inner.discretised, normals).T)
+        return values[0], np.stack([(v - values[0]) / _NUDGE for v in values[1:]], axis=2)
+
+    def _density(self, bridges: np.ndarray, point: np.ndarray) -> np.ndarray:
+        """Damped Newton from y = 0. A sample whose root is out of reach contributes nothing."""
+        y, busy = np.zeros((len(point), bridges.shape[2])), np.arange(bridges.shape[2])
+        density = np.zeros(len(busy))
+        for _ in range(_MOST_ITERATIONS):
+            assets, jacobians = self._linearise(bridges[:, :, busy], y[:, busy])
+            volume = np.abs(np.linalg.det(jacobians))
+            jacobians[volume == 0] = np.eye(len(point))
+            step = np.linalg.solve(jacobians, (point - assets)[..., None])[..., 0].T
+            length = np.linalg.norm(step, axis=0)
+            y[:, busy] += step / np.maximum(length / 2, 1)
+            found = length < 1e-7
+            height = np.exp(-0.5 * (y[:, busy[found]] ** 2).sum(axis=0)) / volume[found]
+            density[busy[found]] = height / (2 * np.pi) ** (len(point) / 2)
+            density[busy[np.isnan(length)]] = np.nan
+            busy = busy[
+                (length >= 1e-7) & (volume > 0) & (np.abs(y[:, busy]).max(axis=0) < 2 * _FAR)
+            ]
+            if not len(busy):
+                break
+        return density

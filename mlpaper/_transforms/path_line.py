@@ -1,0 +1,142 @@
+"""The compiled loop of a smoothed path problem: store a tile's normals, and replay its paths."""
+
+import functools
+from typing import Any
+
+import numpy as np
+from numba import float64
+
+from .._jit.compiler import Kernel
+from .._jit.memory import INT, Scratch, array_of, at, call, pointer_at
+from .._jit.simd import WIDTH, convert, load, splat, store
+from .._models.base import Scheme
+from .._problems.base import BlockFunction
+from .._problems.simulation import Grids, coarsen, restart
+from .._random.stream import STREAMS, Stream, draw
+from . import line
+from .preintegration import PREINTEGRATE
+
+_ADDRESSES = (
+    "advance",
+    "parameters",
+    "initial",
+    "statistic",
+    "weights",
+    "direction",
+    "x",
+    "z",
+    "shift",
+)
+_CONTEXT = np.dtype(
+    [
+        ("own", np.float64, WIDTH),
+        *((name, np.float64) for name in ("h", "scale", "loading")),
+        *((name, np.int64) for name in ("states", "factors", "steps", *_ADDRESSES)),
+    ],
+    align=True,
+)
+
+
+def _replay(path: Any, y: Any, out: Any) -> None:
+    x, z = pointer_at(path.x, np.float64), pointer_at(path.z, np.float64)
+    direction, shift = pointer_at(path.direction, np.float64), pointer_at(path.shift, np.float64)
+    for factor in range(path.factors):
+        store(shift, factor * WIDTH, (direction[factor] * path.loading) * load(y, 0))
+    restart(pointer_at(path.initial, np.float64), path.states, x, WIDTH)
+    call(path.advance, (path.parameters, 0.0, path.h, path.scale, x, z, shift, path.steps, WIDTH))
+    if path.statistic:
+        call(path.statistic, (path.weights, x, WIDTH))
+    store(out, 0, load(x, 0))
+
+
+_REPLAY = line.line_kernel(_replay, _CONTEXT)
+
+
+def _smooth(
+    streams: Any,
+    paths: Any,
+    lines: Any,
+    preintegrate: int,
+    drawn: Any,
+    h: float,
+    ratio: int,
+    terms: Any,
+    rule: Any,
+    factor: float,
+    out: Any,
+) -> None:
+    stream, path = streams[0], paths[0]
+    (steps, factors, _), (depth, outputs, stride) = drawn.shape, out.shape
+    z, direction = pointer_at(path.z, np.float64), pointer_at(path.direction, np.float64)
+    for start in range(0, stream.samples, WIDTH):
+        draw(stream, at(drawn, 0), steps * factors)
+        # Taking out the mean increment along the direction leaves a Brownian bridge.
+        mean = splat(0.0, z)
+        for f in range(factors):
+            for row in range(f, steps * factors, factors):
+                mean += (direction[f] / steps) * convert(load(drawn, row * WIDTH), z)
+        for f in range(factors):
+            for row in range(f, steps * factors, factors):
+                store(z, row * WIDTH, convert(load(drawn, row * WIDTH), z) - direction[f] * mean)
+        store(path.own, 0, mean * np.sqrt(steps))
+        path.h, path.scale, path.steps, path.loading = h, np.sqrt(h), steps, 1 / np.sqrt(steps)
+        for grid in range(depth):
+            if grid:
+                path.h, path.steps, path.loading = (
+                    path.h * ratio,
+                    path.steps // ratio,
+                    path.loading * ratio,
+                )
+                coarsen(z, path.steps, ratio, factors * WIDTH)
+            payoff, target = (
+                (at(terms, 0), at(rule, 0), factor),
+                at(out, grid * outputs * stride + start),
+            )
+            call(preintegrate, (lines[0], *payoff, at(path.own, 0), target, outputs, stride))
+
+
+@functools.cache
+def _kernel(dtype: Any) -> Kernel:
+    records, doubles = (STREAMS, array_of(_CONTEXT), array_of(line.LAYOUT)), array_of(np.float64)
+    grid, payoff = (array_of(dtype, 3), float64, INT), (doubles, doubles, float64)
+    return Kernel(_smooth, *records, INT, *grid, *payoff, array_of(np.float64, 3))
+
+
+def smoothed_paths(
+    scheme: Scheme,
+    grids: Grids,
+    statistic: tuple[int, np.ndarray],
+    direction: np.ndarray,
+    payoff: tuple[np.ndarray, np.ndarray, float],
+    thorough: bool,
+    stream: Stream,
+    scratch: Scratch,
+) -> BlockFunction:
+    """`payoff` is the payoff's parameters, the Laguerre rule and the discount factor."""
+    z = scratch.take((grids.steps, scheme.factors, WIDTH))
+    path = scratch.record(
+        _CONTEXT,
+        states=len(scheme.initial),
+        factors=scheme.factors,
+        advance=scheme.advance(np.float64, True).address,
+        parameters=scheme.parameters,
+        initial=scheme.initial,
+        statistic=statistic[0],
+        weights=statistic[1],
+        direction=direction,
+        x=np.empty((len(scheme.initial), WIDTH)),
+        z=z.ctypes.data,
+        shift=np.empty((scheme.factors, WIDTH)),
+    )
+    lines = scratch.record(
+        line.LAYOUT, line=_REPLAY.address, context=path.ctypes.data, thorough=thorough
+    )
+    drawn = z if stream.dtype == np.float64 else scratch.take(z.shape, stream.dtype)
+    out = scratch.take((grids.depth, len(payoff[0]) - 4, stream.capacity))
+    run, grid = _kernel(stream.dtype).run, (drawn, grids.maturity / grids.steps, grids.ratio)
+
+    def evaluate(samples: int) -> np.ndarray:
+        run(stream.record, path, lines, PREINTEGRATE.address, *grid, *payoff, out)
+        return out
+
+    return evaluate

@@ -1,0 +1,100 @@
+"""The expectation of a payoff over the one normal y, between the roots that `line` finds.
+
+A digital's and a density's integrals have closed forms. So has a call's once the statistic is a
+Hermite series, since ∫ hₖφ from r on is hₖ₋₁(r)φ(r)/√k. Whatever the series or the roots miss is
+added back at the sample's own y, which is standard normal too. The result is therefore unbiased
+for any model, and smooth wherever the model is.
+"""
+
+from typing import Any
+
+import numpy as np
+from numba import float64
+
+from .._jit.compiler import Kernel, inline, subroutine
+from .._jit.elementary import normal_density, normal_tail
+from .._jit.memory import DOUBLES, INT
+from .._jit.simd import WIDTH, load, maximum, minimum, splat, store, where
+from .line import FALL, LINE, REACH, RISE, TERMS, next_root, series_at, survey, value_at
+
+# The weight exp(-x) suits a normal tail best when a unit of x is this long.
+_LAGUERRE_UNIT = 0.25
+_SLOPE_STEP = 1e-5
+
+
+def laguerre_rule(nodes: int | None) -> np.ndarray:
+    """The number of nodes, then pairs of node and weight for an integral over (0, ∞)."""
+    if nodes is None:
+        return np.zeros(1)
+    x, weights = np.polynomial.laguerre.laggauss(nodes)
+    return np.append(nodes, _LAGUERRE_UNIT * np.column_stack([x, weights * np.exp(x)]))
+
+
+@subroutine
+def _laguerre_tail(line: Any, rule: Any, root: Any, constant: float, slope: float) -> Any:
+    """∫ (constant + slope·statistic)·φ from the root away from zero, by (2.14) of the paper."""
+    outward, integral = where(root < 0.0, -1.0, splat(1.0, root)), splat(0.0, root)
+    for k in range(int(rule[0])):
+        y, height = root + outward * rule[1 + 2 * k], splat(constant, root)
+        if slope != 0:
+            height += slope * value_at(line, maximum(minimum(y, REACH), -REACH))
+        integral += rule[2 + 2 * k] * height * normal_density(y)
+    return integral
+
+
+@inline
+def _closed_tail(line: Any, root: Any, constant: float, slope: float) -> Any:
+    if slope == 0:
+        return constant * normal_tail(root)
+    previous, current, moments = splat(0.0, root), splat(1.0, root), splat(0.0, root)
+    for k in range(TERMS - 1):
+        moments += load(line.series, (k + 1) * WIDTH) * (RISE[k] * current)
+        previous, current = current, (RISE[k] * root) * current - FALL[k] * previous
+    moments = where(root < 0.0, -moments, moments) * normal_density(root)
+    return (constant + slope * load(line.series, 0)) * normal_tail(root) + slope * moments
+
+
+def _preintegrate(
+    line: Any, terms: Any, rule: Any, factor: float, own: Any, out: Any, outputs: int, stride: int
+) -> None:
+    side, slope, jump, spike = terms[0], terms[1], terms[2], terms[3]
+    sample = load(own, 0)
+    value, zero = survey(line, sample), splat(0.0, sample)
+    nan = 0.0 * value
+    for i in range(line.count):
+        nan += 0.0 * load(line.values, i * WIDTH)
+    fitted = series_at(line, sample) if slope != 0 and rule[0] == 0 else value
+    for k in range(outputs):
+        strike = terms[4 + k]
+        constant = jump - slope * side * strike
+        # Whether it pays at y = 0 and at the sample, going by the roots. Every integral runs from
+        # a root outwards, so that a small probability keeps its digits.
+        pays_centre = pays_sample = where(side * (load(line.values, 0) - strike) > 0.0, 1.0, zero)
+        integral, done, nearest, more = nan, zero, zero + REACH, True
+        while more:
+            done, root, direction, more = next_root(line, side, strike, done)
+            if spike != 0:
+                rise = value_at(line, root + _SLOPE_STEP) - value_at(line, root - _SLOPE_STEP)
+                height = (2 * _SLOPE_STEP * spike) * normal_density(root) / abs(rise)
+                integral += where(direction == 0.0, 0.0, height)
+                continue
+            if rule[0]:
+                tail = _laguerre_tail(line, rule, root, constant, slope * side)
+            else:
+                tail = _closed_tail(line, root, constant, slope * side)
+            integral += where(root < 0.0, -direction, direction) * tail
+            pays_centre += where(root < 0.0, direction, 0.0)
+            pays_sample += where(root < sample, direction, 0.0)
+            nearest = where(direction == 0.0, nearest, minimum(nearest, abs(root - sample)))
+        if spike == 0:
+            whole = constant + slope * side * load(line.series, 0) if slope != 0 else zero + jump
+            pays = where(side * (value - strike) > 0.0, 1.0, zero)
+            pays = where(nearest < 1e-6, pays_sample, pays)  # that close, the root's error decides
+            missed = pays * (constant + slope * side * value)
+            missed -= pays_sample * (constant + slope * side * fitted)
+            integral += pays_centre * whole + missed
+        store(out, k * stride, factor * integral)
+
+
+PREINTEGRATE = Kernel(_preintegrate, LINE, DOUBLES, DOUBLES, float64, DOUBLES, DOUBLES, INT, INT)
+"""`(line, payoff parameters, Laguerre rule, factor, the samples' own y, out, outputs, stride)`."""

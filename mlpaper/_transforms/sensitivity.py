@@ -1,0 +1,104 @@
+"""Derivatives of an expectation, from smoothed payoffs on shared normals."""
+
+import dataclasses
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import _checks as check
+from .._jit.memory import Scratch
+from .._problems.base import BlockFunction, Problem, weighted_sum
+from .._random.stream import Stream
+from .base import Transformed
+from .smoothing import SmoothedPaths, path_gradient, smooth
+
+# Relative to the scale on which the value varies, so the differences are off by about 1e-6.
+_BUMP = 2e-3
+_STATES = ("spot", "x0")
+
+
+def sensitivity(
+    problem: Problem, parameter: str, order: int = 1, *, asset: int | None = None
+) -> Problem:
+    """The problem whose expectation is a derivative of this one's.
+
+    Delta is `sensitivity(problem, "spot")`, gamma the same with `order=2`, and vega
+    `sensitivity(problem, "vol")`. The problem is smoothed first, if it is not already. Each sample
+    is then a smooth function of the parameter, so its central difference has bounded variance.
+
+    Parameters
+    ----------
+    parameter : str
+        The name of any number of the model, such as "spot", "vol", "v0" or "rate".
+    order : 1 or 2
+    asset : int, optional
+        Which asset's parameter, counting from 0, if the model has several.
+    """
+    smoothed = smooth(problem)
+    if not isinstance(smoothed, SmoothedPaths):
+        raise ValueError(
+            f"problem={problem!r} has no sensitivities; pass Paths with a call, put or digital, "
+            "and order=2 for a second derivative"
+        )
+    model = smoothed.inner.model
+    fields = {f.name: getattr(model, f.name) for f in dataclasses.fields(model)}  # type: ignore[arg-type]
+    names = [n for n, v in fields.items() if isinstance(v, float | tuple) and n != "correlation"]
+    check.choice("parameter", parameter, names)
+    if asset is None and model.assets > 1 and parameter != "rate":
+        raise ValueError(f"asset=None does not say whose {parameter}; pass asset=0 for the first")
+    asset = check.integer("asset", asset or 0, at_least=0, at_most=model.assets - 1)
+    order = check.integer("order", order, at_least=1, at_most=2)
+    result = Sensitivity(smoothed.for_quadrature(), parameter, order, asset)
+    _ = result.bumped
+    return result
+
+
+@dataclass(frozen=True)
+class Sensitivity(Transformed):
+    inner: SmoothedPaths
+    parameter: str
+    order: int
+    asset: int
+
+    def cost(self, level: int, depth: int) -> float:
+        return len(self.bumped) * self.inner.cost(level, depth)
+
+    def block_function(
+        self, level: int, stream: Stream, scratch: Scratch, depth: int
+    ) -> BlockFunction:
+        parts = [(w, p.block_function(level, stream, scratch, depth)) for w, p in self.bumped]
+        return weighted_sum(stream, parts)
+
+    @functools.cached_property
+    def bumped(self) -> list[tuple[float, SmoothedPaths]]:
+        """The finite difference, as weights and problems."""
+        paths = self.inner.inner
+        current = np.array(getattr(paths.model, self.parameter))
+        if paths.model.assets > 1 and self.parameter != "rate":
+            current = np.broadcast_to(current, paths.model.assets)
+        unit = np.eye(current.size)[self.asset % current.size].reshape(current.shape)
+        scale = max(abs(float((current * unit).sum())), 0.01)
+        if self.parameter in _STATES:
+            scale = min(scale, float(np.linalg.norm(path_gradient(paths))) or scale)
+        step = _BUMP * scale
+        stencil = {1: -0.5 * np.array([1, 0, -1]) / step, 2: np.array([1, -2, 1]) / step**2}
+        return [
+            (float(weight), self._with(current + offset * step * unit))
+            for offset, weight in zip((-1, 0, 1), stencil[self.order], strict=True)
+            if weight
+        ]
+
+    def _with(self, value: np.ndarray) -> SmoothedPaths:
+        paths = self.inner.inner
+        try:
+            model = dataclasses.replace(paths.model, **{self.parameter: value.tolist()})  # type: ignore[type-var]
+            moved = dataclasses.replace(paths, model=model)
+            if moved.dimension(0) != paths.dimension(0):
+                raise ValueError(f"the scheme {paths.scheme!r} changes its number of factors")
+        except ValueError as error:
+            raise ValueError(
+                f"parameter={self.parameter!r} cannot be moved both ways ({error}); take the "
+                "derivative further from that limit, or with another scheme"
+            ) from None
+        return dataclasses.replace(self.inner, inner=moved)

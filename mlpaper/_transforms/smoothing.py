@@ -1,0 +1,138 @@
+"""Numerical smoothing (Bayer, Ben Hammouda and Tempone): integrate over one normal exactly."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import _checks as check
+from .._jit.memory import Scratch
+from .._jit.simd import WIDTH
+from .._payoffs import Payoff
+from .._problems.base import BlockFunction, Problem, weighted_sum
+from .._problems.paths import Paths
+from .._random.stream import Stream
+from .base import Transformed
+from .direction import given_direction, main_direction, mean_gradient, rotation
+from .joint_density import JointDensity
+from .path_line import smoothed_paths
+from .preintegration import laguerre_rule
+
+_PROBE_STEPS = 8
+
+
+def smooth(problem: Problem, direction: Any = None, *, laguerre: int | None = None) -> Problem:
+    """The same expectation, with the payoff's kink or jump integrated out.
+
+    One normal variable y, a combination of the Brownian motions' end points, is singled out. For
+    each sample of the rest, every y at which the payoff has its kink is found, and the payoff is
+    integrated over y between them.
+
+    Parameters
+    ----------
+    problem : Problem
+        Paths with a call, put, digital or density.
+    direction : "equal" or array_like, optional
+        The weight in y of each of the scheme's independent Brownian motions. "equal" is the
+        paper's choice: equal weights on those that drive only the assets. By default y follows
+        the payoff's average gradient among those, which also suits spreads.
+    laguerre : int, optional
+        Integrate by the paper's two-sided Gauss–Laguerre rule with so many nodes a side, whose
+        error is not in the error bar. By default the integrals are in closed form, and add none.
+
+    References
+    ----------
+    Bayer, Ben Hammouda and Tempone, Numerical smoothing and hierarchical approximations for
+    efficient option pricing and density estimation, sections 2.2 and 6.2.
+    """
+    check.instance("problem", problem, Problem, "a problem, such as Paths(model, payoff)")
+    if laguerre is not None:
+        laguerre = check.integer("laguerre", laguerre, at_least=1, at_most=128)
+    if isinstance(problem, Transformed) and not problem.has_kink:
+        return problem
+    if not isinstance(problem, Paths) or not isinstance(problem.payoff, Payoff):
+        raise ValueError(
+            f"problem={problem!r} does not say where its kink is; smooth needs a payoff such as "
+            "Call, Put, Digital or Density"
+        )
+    if problem.is_joint_density:
+        if direction is not None or laguerre:
+            raise ValueError(
+                f"direction={direction!r} and laguerre={laguerre!r} do not apply to a joint "
+                "density, which solves for every asset's own factor; leave them out"
+            )
+        return JointDensity(problem)
+    return SmoothedPaths(problem, tuple(_direction(problem, direction).tolist()), laguerre)
+
+
+def path_gradient(problem: Paths) -> np.ndarray:
+    scheme = problem.discretised
+    steps = max(_PROBE_STEPS, min(problem.steps, 256))
+    return mean_gradient(lambda z: problem.underlying(scheme, z)[0], scheme.factors, steps)
+
+
+def _direction(problem: Paths, direction: Any) -> np.ndarray:
+    scheme = problem.discretised
+    if isinstance(direction, str):
+        check.choice("direction", direction, ["equal"])
+        return main_direction(np.ones(scheme.factors), scheme.asset_directions)
+    if direction is not None:
+        return given_direction(direction, scheme.factors)
+    if scheme.factors == 1:
+        return np.ones(1)
+    return main_direction(path_gradient(problem), scheme.asset_directions)
+
+
+@dataclass(frozen=True)
+class SmoothedPaths(Transformed):
+    inner: Paths
+    direction: tuple[float, ...]
+    laguerre: int | None = None
+    careful: bool = False
+
+    @property
+    def has_kink(self) -> bool:
+        return False
+
+    def cost(self, level: int, depth: int) -> float:
+        inner, outputs = self.inner, math.prod(self.shape)
+        replays, overhead = (17, 25 + 20 * outputs) if self._thorough else (9, 15)
+        grids = len(inner.discretised.parts()) * depth
+        arithmetic = replays * inner.stepping(level, depth)
+        return inner.drawing(level) + arithmetic + grids * overhead
+
+    def lanes(self, level: int) -> int:
+        return WIDTH
+
+    def for_quadrature(self) -> "SmoothedPaths":
+        return dataclasses.replace(self, careful=True)
+
+    def by_importance(self, level: int, normals: np.ndarray) -> np.ndarray:
+        # y goes last: it now only drives the part that smoothing missed, if there is one.
+        factors = len(self.direction)
+        ends = np.concatenate([normals[: factors - 1], normals[-1:]])
+        ends = np.einsum("ij,jk->ik", rotation(np.array(self.direction)), ends)
+        return self.inner.by_importance(level, np.concatenate([ends, normals[factors - 1 : -1]]))
+
+    def block_function(
+        self, level: int, stream: Stream, scratch: Scratch, depth: int
+    ) -> BlockFunction:
+        inner = self.inner
+        payoff = self._payoff.parameters, laguerre_rule(self.laguerre), inner.discount_factor
+        grids, statistic = inner.grids(level, depth), inner.statistic(np.float64, True)
+        shared = grids, statistic, np.array(self.direction), payoff, self._thorough, stream, scratch
+        parts = inner.discretised.parts()
+        return weighted_sum(stream, [(w, smoothed_paths(scheme, *shared)) for w, scheme in parts])
+
+    @property
+    def _payoff(self) -> Payoff:
+        assert isinstance(self.inner.payoff, Payoff)
+        return self.inner.payoff
+
+    @property
+    def _thorough(self) -> bool:
+        """Only a sampled digital at one strike can do without the statistic's Hermite series."""
+        profile = self._payoff.profile
+        return bool(self.careful or profile.slope or profile.spike or math.prod(self.shape) > 1)

@@ -1,0 +1,123 @@
+"""Published prices, with their credits. A value is text, so that its last digit is known."""
+
+from decimal import Decimal
+
+import mlpaper as ml
+
+# name: (model, payoff, maturity, value)
+CASES = {
+    # Alan Lewis; from QuantLib's tests
+    "heston_lewis_call_100": (
+        ml.Heston(100, 0.04, 4, 0.25, 1, -0.5, 0.01, 0.02),
+        ml.Call(100),
+        1.0,
+        "16.07015491702883",
+    ),
+    # Alan Lewis; from QuantLib's tests
+    "heston_lewis_put_80": (
+        ml.Heston(100, 0.04, 4, 0.25, 1, -0.5, 0.01, 0.02),
+        ml.Put(80),
+        1.0,
+        "7.958878113256768",
+    ),
+    # Andersen 2008 case I; from PyFENG
+    "heston_andersen_I_100": (
+        ml.Heston(100, 0.04, 0.5, 0.04, 1, -0.9, 0, 0),
+        ml.Call(100),
+        10.0,
+        "13.08467014",
+    ),
+    # parameters of Andersen 2008; value confirmed by Fourier inversion
+    "heston_andersen_III_140": (
+        ml.Heston(100, 0.09, 1, 0.09, 1, -0.3, 0, 0),
+        ml.Call(140),
+        5.0,
+        "9.9830678",
+    ),
+    # Broadie & Kaya 2006; from PyFENG
+    "heston_broadie_kaya_1": (
+        ml.Heston(100, 0.010201, 6.21, 0.019, 0.61, -0.7, 0.0319, 0),
+        ml.Call(100),
+        1.0,
+        "6.80611331",
+    ),
+    # Lewis 2019; from PyFENG
+    "heston_lewis_short_call_100": (
+        ml.Heston(100, 0.01, 4, 0.25, 1, -0.5, 0.01, 0.02),
+        ml.Call(100),
+        0.01,
+        "0.46778267151284",
+    ),
+    # Haug 1998; from QuantLib's tests
+    "bs_haug_call": (ml.GBM(60, 0.3, 0.08, 0), ml.Call(65), 0.25, "2.1334"),
+    # Giles' mcqmc06 example (closed form)
+    "giles_european": (ml.GBM(100, 0.2, 0.05, 0), ml.Call(100), 1.0, "10.450584"),
+    # Giles' mcqmc06 example (closed form)
+    "giles_digital": (ml.GBM(100, 0.2, 0.05, 0), ml.Digital(100, cash=100), 1.0, "53.232482"),
+    # Firth's spreadsheet, Stulz formula; from QuantLib's tests
+    "min2_call_rho0.9": (
+        ml.GBM([100, 100], [0.3, 0.3], 0.05, [0, 0], 0.9),
+        ml.Call(100, on=ml.Min()),
+        1.0,
+        "10.898",
+    ),
+    # Haug 1998; from QuantLib's tests
+    "max2_haug_call": (
+        ml.GBM([100, 105], [0.11, 0.16], 0.05, [0.06, 0.09], 0.63),
+        ml.Call(98, on=ml.Max()),
+        0.5,
+        "8.0701",
+    ),
+    # Dempster & Hong 2002, Hurd & Zhou 2010, Choi 2018; from QuantLib's tests
+    "spread_dempster_hong_4.0": (
+        ml.GBM([100, 96], [0.2, 0.1], 0.1, [0.05, 0.05], 0.5),
+        ml.Call(4.0, on=ml.Basket([1, -1])),
+        1.0,
+        "6.653065107468672",
+    ),
+    # Choi 2018; from QuantLib's tests
+    "spread_choi_rho0.9": (
+        ml.GBM([200, 100], [0.15, 0.3], 0, [0, 0], 0.9),
+        ml.Call(100, on=ml.Basket([1, -1])),
+        1.0,
+        "5.4792720278567595",
+    ),
+    # Krekel et al. 2004 parameters, Choi 2018 values; from QuantLib's tests
+    "basket4_krekel_K100_rho0.5": (
+        ml.GBM([100, 100, 100, 100], [0.4, 0.4, 0.4, 0.4], 0, [0, 0, 0, 0], 0.5),
+        ml.Call(100, on=ml.Basket([0.25, 0.25, 0.25, 0.25])),
+        5.0,
+        "28.007369544503934",
+    ),
+    # Milevsky & Posner 1998 parameters, Choi 2018 values; from QuantLib's tests
+    "basket7_milevsky_posner_100": (
+        ml.GBM(
+            [100, 100, 100, 100, 100, 100, 100],
+            [0.1155, 0.2068, 0.1453, 0.1799, 0.1559, 0.1462, 0.1568],
+            0.063,
+            [0.0169, 0.0239, 0.0136, 0.0192, 0.0081, 0.0362, 0.0166],
+            [
+                [1, 0.35, 0.1, 0.27, 0.04, 0.17, 0.71],
+                [0.35, 1, 0.39, 0.27, 0.5, -0.08, 0.15],
+                [0.1, 0.39, 1, 0.53, 0.7, -0.23, 0.09],
+                [0.27, 0.27, 0.53, 1, 0.46, -0.22, 0.32],
+                [0.04, 0.5, 0.7, 0.46, 1, -0.29, 0.13],
+                [0.17, -0.08, -0.23, -0.22, -0.29, 1, -0.03],
+                [0.71, 0.15, 0.09, 0.32, 0.13, -0.03, 1],
+            ],
+        ),
+        ml.Call(100, on=ml.Basket([0.1, 0.15, 0.15, 0.05, 0.2, 0.1, 0.25])),
+        1.0,
+        "6.221681043137766",
+    ),
+}
+
+
+def published_problem(name, **options):
+    """The problem, its value, and half a unit of that value's last digit."""
+    *arguments, value = CASES[name]
+    return (
+        ml.Paths(*arguments, **options),
+        float(value),
+        10.0 ** Decimal(value).as_tuple().exponent / 2,
+    )
