@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
-_SIZE_NAMES = ("steps",)
+_SIZE_NAMES = ("steps", "inner_samples")
 _SHOWN = ("samples", "mean", "variance", "kurtosis", "correction_samples", "correction_variance")
 
 

@@ -9,8 +9,9 @@ import numpy as np
 
 from .. import _checks as check
 from .._problems.base import Problem
-from .._result import ConvergenceWarning, Result
+from .._result import Result
 from .._transforms.richardson import extrapolated
+from .report import warned
 from .sparse_grid import HIGHEST_RULE, Index, SparseGrid, moved, own_points
 
 _SHARE_REFINED = 0.7  # of the error estimate, in each round
@@ -54,9 +55,7 @@ def asgq(
     rtol = 0.0 if rtol is None else check.number("rtol", rtol, above=0)
     max_points = check.integer("max_points", max_points, at_least=2)
     value, error, points, failure = _adapt(problem, tol, rtol, max_points)
-    if failure:
-        message = f"asgq did not converge: the error may still be {error.max():.2g}; {failure}."
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    failure = failure and f"the error may still be {error.max():.2g}; {failure}"
     columns = {
         "level": np.array([0]),
         problem.size_name: np.array([problem.size(0)]),
@@ -66,8 +65,9 @@ def asgq(
     }
     value, error, bias = (problem.shaped(x) for x in (value, error, np.nan * value))
     seconds = time.perf_counter() - started
-    return Result(
-        value, error, bias, not failure, points * problem.cost(0, 1), seconds, None, "asgq", columns
+    cost = points * problem.cost(0, 1)
+    return warned(
+        Result(value, error, bias, not failure, cost, seconds, None, "asgq", columns), failure
     )
 
 

@@ -39,11 +39,11 @@ class Goal:
         problem: Problem,
         tol: float | None,
         rtol: float | None,
-        max_level: int | None,
-        max_cost: float,
-        pilot: int,
+        max_level: int | None = None,
+        max_cost: float = MAX_COST,
+        pilot: int = PILOT,
         bias_share: float | None = None,
-        drop_levels: bool = False,
+        drop_levels: bool = True,
     ) -> "Goal":
         if max_level is None:
             doublings = math.log2(_LARGEST_SIZE / problem.size(0))
@@ -109,7 +109,8 @@ def drive(
         more_levels, cost = _cheapest_plan(evidence, goal, hoped, sure_bias, spare_levels)
         if not early:
             more_levels = _cheapest_plan(evidence, goal, allowed, bias, spare_levels)[0]
-        if goal.drop_levels and _worth_dropping(sampler, evidence, more_levels, cost):
+        droppable = goal.drop_levels and known_bias is None
+        if droppable and _worth_dropping(sampler, evidence, more_levels, cost):
             sampler.coarsest += 1
             _pilot(sampler, goal, range(sampler.coarsest, sampler.coarsest + _FIRST_LEVELS))
         elif max(cost, sampler.cost) > goal.max_cost:
@@ -123,7 +124,8 @@ def drive(
 def _pilot(sampler: Sampler, goal: Goal, levels: Iterable[int]) -> None:
     job = sampler.job
     terms = [term for level in levels for term in job.terms(level, sampler.coarsest)]
-    sampler.reach({t: goal.pilot if job.problem.is_random(t.level) else 2 for t in terms})
+    count = min(goal.pilot, PILOT) if sampler.tallies else goal.pilot
+    sampler.reach({t: count if job.problem.is_random(t.level) else 2 for t in terms})
 
 
 def _worth_dropping(sampler: Sampler, evidence: Evidence, more_levels: int, cost: float) -> bool:

@@ -11,10 +11,9 @@ from .._problems.base import Problem
 from .._random.approximate import ApproximateNormals
 from .._result import Result
 from .._transforms.richardson import extrapolated
-from .driver import MAX_COST, PILOT, Goal, all_zero, drive
-from .evidence import Evidence
-from .mlmc import allocation
-from .report import one_stopping_rule, report
+from .driver import MAX_COST, PILOT, Goal, drive
+from .mlmc import spend
+from .report import one_stopping_rule, report, warned
 
 # With cost proportional to steps and bias to their inverse, this share of tol² is cheapest.
 _BIAS_SHARE = 1 / 3
@@ -55,7 +54,7 @@ def mc(
     problem = extrapolated(problem, richardson)
     job = dataclasses.replace(job, problem=problem)
     one_stopping_rule(tol, rtol, samples)
-    goal = Goal.checked(problem, tol, rtol, max_level, max_cost, pilot)
+    goal = Goal.checked(problem, tol, rtol, max_level, max_cost, pilot, drop_levels=False)
     survey, bias = None, np.zeros(job.outputs)
     if steps is not None:
         steps = check.integer("steps", steps, at_least=1)
@@ -70,10 +69,9 @@ def mc(
         if samples is None:
             evidence, failure = drive(sampler, goal, known_bias=bias)
         else:
-            sampler.reach(allocation(job, [samples]))
-            evidence = Evidence(sampler)
-            failure = all_zero(evidence) if evidence.blind else None
-    return report("mc", sampler, evidence, failure, bias if survey else evidence.bias, survey)
+            evidence, failure = spend(sampler, [samples])
+    bias = bias if survey else evidence.bias
+    return warned(report("mc", sampler, evidence, failure, bias, survey), failure)
 
 
 def _choose_grid(survey: Sampler, goal: Goal) -> tuple[int, np.ndarray]:

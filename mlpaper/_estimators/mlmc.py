@@ -13,7 +13,7 @@ from .._random.approximate import ApproximateNormals
 from .._result import Result
 from .driver import MAX_COST, PILOT, Goal, all_zero, drive
 from .evidence import Evidence
-from .report import one_stopping_rule, report
+from .report import one_stopping_rule, report, warned
 
 
 def mlmc(
@@ -55,7 +55,7 @@ def mlmc(
     max_cost : float
         A run that is predicted to cost more steps than this stops at once.
     pilot : int
-        Samples with which each term starts.
+        Samples with which each term of the first three levels starts.
     bias_share : float, optional
         A fixed share of the squared tolerance for the bias. By default the split is the cheapest.
     drop_levels : bool
@@ -76,18 +76,35 @@ def mlmc(
     """
     job = make_job(problem, seed, normals)
     one_stopping_rule(tol, rtol, samples)
-    goal = Goal.checked(problem, tol, rtol, max_level, max_cost, pilot, bias_share, drop_levels)
+    limits = {"max_level": max_level, "max_cost": max_cost, "pilot": pilot}
+    choices = {"bias_share": bias_share, "drop_levels": drop_levels}
+    return warned(*run_mlmc(job, tol, rtol, samples, workers, progress, **limits, **choices))
+
+
+def run_mlmc(
+    job: Job,
+    tol: float | None,
+    rtol: float | None = None,
+    samples: Any = None,
+    workers: int | None = None,
+    progress: bool | None = None,
+    **goal: Any,
+) -> tuple[Result, str | None]:
+    """The result, and why it did not converge."""
+    checked = Goal.checked(job.problem, tol, rtol, **goal)
     with Sampler(job, workers, progress) as sampler:
-        if samples is None:
-            evidence, failure = drive(sampler, goal)
-        else:
-            sampler.reach(allocation(job, samples))
-            evidence = Evidence(sampler)
-            failure = all_zero(evidence) if evidence.blind else None
-    return report("mlmc", sampler, evidence, failure, evidence.bias)
+        evidence, failure = drive(sampler, checked) if samples is None else spend(sampler, samples)
+    return report("mlmc", sampler, evidence, failure, evidence.bias), failure
 
 
-def allocation(job: Job, samples: Any) -> dict[Term, int]:
+def spend(sampler: Sampler, samples: Any) -> tuple[Evidence, str | None]:
+    """`drive`'s counterpart for a given allocation."""
+    sampler.reach(_allocation(sampler.job, samples))
+    evidence = Evidence(sampler)
+    return evidence, all_zero(evidence) if evidence.blind else None
+
+
+def _allocation(job: Job, samples: Any) -> dict[Term, int]:
     """Counts by term from a user's counts by level."""
     if isinstance(samples, str) or not np.iterable(samples) or not (rows := list(samples)):
         raise ValueError(f"samples={samples!r} lists no levels; pass such as [10000, 1000, 100]")

@@ -19,6 +19,14 @@ def one_stopping_rule(tol: float | None, rtol: float | None, samples: Any) -> No
         )
 
 
+def warned(result: Result, failure: str | None) -> Result:
+    """For a public estimator to return: it warns its caller of any failure."""
+    if failure:
+        message = f"{result.method} did not converge: {failure}."
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return result
+
+
 def report(
     method: str,
     sampler: Sampler,
@@ -28,8 +36,6 @@ def report(
     earlier: Sampler | None = None,
 ) -> Result:
     """`earlier` is a run that prepared this one, and counts towards its cost and time."""
-    if failure:
-        warnings.warn(f"{method} did not converge: {failure}.", ConvergenceWarning, stacklevel=3)
     shaped = sampler.job.problem.shaped
     return Result(
         value=shaped(evidence.value),

@@ -41,12 +41,26 @@ def at(_: Any, memory: Any, index: Any) -> Any:
 
 @intrinsic
 def pointer_at(_: Any, address: Any, dtype: Any) -> Any:
-    """An integer address as a pointer to `dtype`, such as `np.int32`."""
+    """An integer address, or another pointer, as a pointer to `dtype`, such as `np.int32`."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.inttoptr(args[0], context.get_value_type(signature.return_type))
+        cast = builder.bitcast if isinstance(address, types.CPointer) else builder.inttoptr
+        return cast(args[0], context.get_value_type(signature.return_type))
 
-    return types.CPointer(dtype.instance_type)(INT, dtype), emit
+    return types.CPointer(dtype.instance_type)(address, dtype), emit
+
+
+def record_reader(layout: np.dtype) -> Any:
+    """An intrinsic that takes an integer address for a structure of this layout."""
+
+    @intrinsic
+    def record_at(_: Any, address: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return builder.inttoptr(args[0], context.get_value_type(signature.return_type))
+
+        return numba.from_dtype(layout)(INT), emit
+
+    return record_at
 
 
 @intrinsic
@@ -100,3 +114,9 @@ class Scratch:
                 copy[...], value = value, copy.ctypes.data
             record[name] = value
         return record
+
+
+def layout(vectors: str = "", floats: str = "", integers: str = "") -> np.dtype:
+    """A C structure from the names of its fields: vectors of 16 floats, floats, and integers."""
+    kinds = (vectors, (np.float64, 16)), (floats, np.float64), (integers, np.int64)
+    return np.dtype([(name, kind) for names, kind in kinds for name in names.split()], align=True)

@@ -6,18 +6,20 @@ the level.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import numba
 import numpy as np
 
 from .._jit.compiler import Kernel, inline
-from .._jit.memory import INT, Scratch, array_of, at, call, pointer_to
-from .._jit.simd import WIDTH
+from .._jit.memory import INT, Scratch, array_of, at, call, pointer_at, pointer_to, record_reader
+from .._jit.simd import WIDTH, convert, load, store
 from .bits import STATE_WORDS, keyed_word
 
 MOST_LANES = 1024
 PIECE = 256
+PLACE_WORDS = STATE_WORDS + 2
 
 # Bakhvalov's trick is for blocks with enough independent groups for a central limit theorem.
 _FEWEST_GROUPS, _MOST_REUSE = 16, 32
@@ -34,6 +36,7 @@ _LAYOUT = np.dtype(
         ("table_size", np.int64),
         ("pool", np.int64),  # address of working memory, for one tile of uniforms or one row
         ("coupled", np.int64),  # whether approximate normals follow the exact ones' uniforms
+        ("narrow", np.int64),  # whether the normals are float32
         ("dimension", np.int64),
         ("samples", np.int64),
         ("lanes", np.int64),
@@ -45,6 +48,7 @@ _LAYOUT = np.dtype(
 )
 STREAM = numba.from_dtype(_LAYOUT)
 STREAMS = array_of(_LAYOUT)
+stream_at = record_reader(_LAYOUT)
 
 
 class Source(Protocol):
@@ -70,6 +74,31 @@ def fill_kernel(function: Any, dtype: Any) -> Kernel:
 @inline
 def draw(stream: Any, out: Any, rows: int) -> None:
     call(stream.fill, (stream, out, rows))
+
+
+@inline
+def draw_doubles(stream: Any, out: Any, rows: int) -> None:
+    """`draw`, for a kernel that works in float64 whatever the source."""
+    draw(stream, out, rows)
+    if stream.narrow:
+        floats = pointer_at(out, np.float32)
+        for i in range(rows * stream.lanes - WIDTH, -1, -WIDTH):
+            store(out, i, convert(load(floats, i), out))
+
+
+@inline
+def save_place(stream: Any, place: Any) -> None:
+    """Write `PLACE_WORDS` words from which `return_to_place` goes on with the same normals."""
+    for word in range(STATE_WORDS):
+        place[word] = stream.state[word]
+    place[STATE_WORDS], place[STATE_WORDS + 1] = stream.tile, stream.row
+
+
+@inline
+def return_to_place(stream: Any, place: Any) -> None:
+    for word in range(STATE_WORDS):
+        stream.state[word] = place[word]
+    stream.tile, stream.row = place[STATE_WORDS], place[STATE_WORDS + 1]
 
 
 @inline
@@ -144,17 +173,25 @@ class Stream:
             "table_size": self._table.shape[-1],
             "pool": self._pool.ctypes.data,
             "coupled": coupled,
+            "narrow": source.dtype == np.float32,
             "dimension": dimension,
         }.items():
             self.record[field] = value
 
     def start(self, block: int, samples: int) -> None:
         self._block = block, samples, self.lanes, self._reuse(samples)
+        self._computed: dict[object, np.ndarray] = {}
         self.rewind()
 
     def rewind(self) -> None:
         """Go back to the start of the block, to draw the same normals again."""
         _START.run(self.record, *self._block)
+
+    def once(self, key: object, compute: Callable[[int], np.ndarray], samples: int) -> np.ndarray:
+        """`compute(samples)`, unless a problem has already computed `key` on this block."""
+        if key not in self._computed:
+            self._computed[key] = compute(samples)
+        return self._computed[key]
 
     def draw_block(self) -> np.ndarray:
         """The whole block at once, shape (dimension, capacity), for a problem written in NumPy."""

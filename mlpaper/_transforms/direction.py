@@ -11,23 +11,23 @@ _PROBES = 64
 _TOO_WEAK = 0.1
 
 
-def mean_gradient(
+def gradients(
     statistic: Callable[[np.ndarray], np.ndarray], factors: int, steps: int
 ) -> np.ndarray:
-    """How `statistic(normals)` moves with each factor's end point, averaged over fixed paths.
+    """How `statistic(normals)` moves with each factor's end point, on each of some fixed paths."""
+    half = np.random.default_rng(0).standard_normal((steps, factors, _PROBES // 2))
+    paths, rows = np.concatenate([half, -half], axis=2), []
+    for moves in np.array_split(np.eye(factors) / np.sqrt(steps), -(-factors // 16), axis=1):
+        both = paths[:, :, None, None] + moves[:, None, :, None] * [[[0.5]], [[-0.5]]]
+        up, down = statistic(both.reshape(steps * factors, -1)).reshape(2, -1, _PROBES)
+        rows.append(up - down)
+    return np.nan_to_num(np.concatenate(rows))
 
-    An average, unlike the gradient at one point, also serves a maximum or a straddle.
-    """
-    half = np.random.default_rng(0).standard_normal((steps, factors, 1, _PROBES // 2))
-    paths, moves = (
-        np.concatenate([half, -half], axis=3),
-        np.eye(factors)[:, :, None] / np.sqrt(steps),
-    )
-    up, down = (
-        statistic((paths + sign * moves).reshape(steps * factors, -1)).reshape(factors, _PROBES)
-        for sign in (0.5, -0.5)
-    )
-    return np.nan_to_num((up - down).mean(axis=1))
+
+def steepest_direction(slopes: np.ndarray) -> np.ndarray:
+    """Along which `gradients` are largest in mean square, even where their mean is zero."""
+    direction = np.linalg.svd(slopes, full_matrices=False)[0][:, 0]
+    return direction if direction.sum() >= 0 else -direction
 
 
 def main_direction(gradient: np.ndarray, preferred: np.ndarray | None = None) -> np.ndarray:

@@ -1,39 +1,26 @@
 """The compiled loop of a smoothed path problem: store a tile's normals, and replay its paths."""
 
-import functools
 from typing import Any
 
 import numpy as np
 from numba import float64
 
 from .._jit.compiler import Kernel
-from .._jit.memory import INT, Scratch, array_of, at, call, pointer_at
-from .._jit.simd import WIDTH, convert, load, splat, store
+from .._jit.memory import INT, Scratch, array_of, at, call, layout, pointer_at
+from .._jit.simd import WIDTH, load, splat, store
 from .._models.base import Scheme
 from .._problems.base import BlockFunction
 from .._problems.simulation import Grids, coarsen, restart
-from .._random.stream import STREAMS, Stream, draw
+from .._random.stream import STREAMS, Stream, draw_doubles
 from . import line
 from .preintegration import PREINTEGRATE
 
-_ADDRESSES = (
-    "advance",
-    "parameters",
-    "initial",
-    "statistic",
-    "weights",
-    "direction",
-    "x",
-    "z",
-    "shift",
-)
-_CONTEXT = np.dtype(
-    [
-        ("own", np.float64, WIDTH),
-        *((name, np.float64) for name in ("h", "scale", "loading")),
-        *((name, np.int64) for name in ("states", "factors", "steps", *_ADDRESSES)),
-    ],
-    align=True,
+_CONTEXT = layout(
+    vectors="own",
+    floats="h scale loading",
+    integers="""
+        states factors steps advance parameters initial statistic weights direction x z shift
+    """,
 )
 
 
@@ -57,7 +44,7 @@ def _smooth(
     paths: Any,
     lines: Any,
     preintegrate: int,
-    drawn: Any,
+    steps: int,
     h: float,
     ratio: int,
     terms: Any,
@@ -66,18 +53,18 @@ def _smooth(
     out: Any,
 ) -> None:
     stream, path = streams[0], paths[0]
-    (steps, factors, _), (depth, outputs, stride) = drawn.shape, out.shape
+    factors, (depth, outputs, stride) = path.factors, out.shape
     z, direction = pointer_at(path.z, np.float64), pointer_at(path.direction, np.float64)
     for start in range(0, stream.samples, WIDTH):
-        draw(stream, at(drawn, 0), steps * factors)
+        draw_doubles(stream, z, steps * factors)
         # Taking out the mean increment along the direction leaves a Brownian bridge.
         mean = splat(0.0, z)
         for f in range(factors):
             for row in range(f, steps * factors, factors):
-                mean += (direction[f] / steps) * convert(load(drawn, row * WIDTH), z)
+                mean += (direction[f] / steps) * load(z, row * WIDTH)
         for f in range(factors):
             for row in range(f, steps * factors, factors):
-                store(z, row * WIDTH, convert(load(drawn, row * WIDTH), z) - direction[f] * mean)
+                store(z, row * WIDTH, load(z, row * WIDTH) - direction[f] * mean)
         store(path.own, 0, mean * np.sqrt(steps))
         path.h, path.scale, path.steps, path.loading = h, np.sqrt(h), steps, 1 / np.sqrt(steps)
         for grid in range(depth):
@@ -95,11 +82,12 @@ def _smooth(
             call(preintegrate, (lines[0], *payoff, at(path.own, 0), target, outputs, stride))
 
 
-@functools.cache
-def _kernel(dtype: Any) -> Kernel:
-    records, doubles = (STREAMS, array_of(_CONTEXT), array_of(line.LAYOUT)), array_of(np.float64)
-    grid, payoff = (array_of(dtype, 3), float64, INT), (doubles, doubles, float64)
-    return Kernel(_smooth, *records, INT, *grid, *payoff, array_of(np.float64, 3))
+_SMOOTH = Kernel(
+    _smooth,
+    *(STREAMS, array_of(_CONTEXT), array_of(line.LAYOUT), INT),
+    *(INT, float64, INT),
+    *(array_of(np.float64), array_of(np.float64), float64, array_of(np.float64, 3)),
+)
 
 
 def smoothed_paths(
@@ -131,9 +119,8 @@ def smoothed_paths(
     lines = scratch.record(
         line.LAYOUT, line=_REPLAY.address, context=path.ctypes.data, thorough=thorough
     )
-    drawn = z if stream.dtype == np.float64 else scratch.take(z.shape, stream.dtype)
     out = scratch.take((grids.depth, len(payoff[0]) - 4, stream.capacity))
-    run, grid = _kernel(stream.dtype).run, (drawn, grids.maturity / grids.steps, grids.ratio)
+    run, grid = _SMOOTH.run, (grids.steps, grids.maturity / grids.steps, grids.ratio)
 
     def evaluate(samples: int) -> np.ndarray:
         run(stream.record, path, lines, PREINTEGRATE.address, *grid, *payoff, out)

@@ -12,11 +12,13 @@ from .._jit.memory import Scratch
 from .._jit.simd import WIDTH
 from .._payoffs import Payoff
 from .._problems.base import BlockFunction, Problem, weighted_sum
+from .._problems.nested import NestedProblem
 from .._problems.paths import Paths
 from .._random.stream import Stream
 from .base import Transformed
-from .direction import given_direction, main_direction, mean_gradient, rotation
+from .direction import given_direction, gradients, main_direction, rotation
 from .joint_density import JointDensity
+from .nested_smoothing import smooth_nested
 from .path_line import smoothed_paths
 from .preintegration import laguerre_rule
 
@@ -33,11 +35,13 @@ def smooth(problem: Problem, direction: Any = None, *, laguerre: int | None = No
     Parameters
     ----------
     problem : Problem
-        Paths with a call, put, digital or density.
-    direction : "equal" or array_like, optional
-        The weight in y of each of the scheme's independent Brownian motions. "equal" is the
-        paper's choice: equal weights on those that drive only the assets. By default y follows
-        the payoff's average gradient among those, which also suits spreads.
+        Paths with a call, put, digital or density; or a nested loss's `exceeds` or `excess`.
+    direction : "equal", "first" or array_like, optional
+        The weight in y of each of the scheme's independent Brownian motions, or of each outer
+        normal. By default y follows the payoff's average gradient, which also suits spreads.
+        For paths, "equal" is Bayer, Ben Hammouda and Tempone's choice: equal weights on the
+        motions that drive only the assets. For a portfolio, "first" is Xu and Wang's: the first
+        asset, which must be independent of the rest and is priced by Black–Scholes.
     laguerre : int, optional
         Integrate by the paper's two-sided Gauss–Laguerre rule with so many nodes a side, whose
         error is not in the error bar. By default the integrals are in closed form, and add none.
@@ -52,6 +56,8 @@ def smooth(problem: Problem, direction: Any = None, *, laguerre: int | None = No
         laguerre = check.integer("laguerre", laguerre, at_least=1, at_most=128)
     if isinstance(problem, Transformed) and not problem.has_kink:
         return problem
+    if isinstance(problem, NestedProblem):
+        return smooth_nested(problem, direction, laguerre)
     if not isinstance(problem, Paths) or not isinstance(problem.payoff, Payoff):
         raise ValueError(
             f"problem={problem!r} does not say where its kink is; smooth needs a payoff such as "
@@ -70,7 +76,7 @@ def smooth(problem: Problem, direction: Any = None, *, laguerre: int | None = No
 def path_gradient(problem: Paths) -> np.ndarray:
     scheme = problem.discretised
     steps = max(_PROBE_STEPS, min(problem.steps, 256))
-    return mean_gradient(lambda z: problem.underlying(scheme, z)[0], scheme.factors, steps)
+    return gradients(lambda z: problem.underlying(scheme, z)[0], scheme.factors, steps).mean(axis=1)
 
 
 def _direction(problem: Paths, direction: Any) -> np.ndarray:

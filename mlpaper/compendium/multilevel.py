@@ -87,11 +87,11 @@ def complexity(
         for tol in tolerances
         for repeat in range(repeats)
     ]
-    shape, dims = (len(problems), len(tolerances), repeats), ("method", "tol", "repeat")
+    shape, dims = (len(problems), len(tolerances), repeats), ("variant", "tol", "repeat")
     fields = {
         n: (dims, np.reshape([getattr(r, n) for r in runs], shape)) for n in ("cost", "value")
     }
-    data = xr.Dataset(fields, coords={"method": list(problems), "tol": list(tolerances)})
+    data = xr.Dataset(fields, coords={"variant": list(problems), "tol": list(tolerances)})
     error = data.cost.std("repeat", ddof=1) / np.sqrt(repeats)
     return data.assign(work=data.cost.mean("repeat"), work_stderr=error)
 
@@ -105,13 +105,13 @@ def complexity_order(run: xr.Dataset, logarithm: bool = False) -> tuple[float, f
 
 def draw_complexity(axis: Axes, data: xr.Dataset, claimed: Mapping[str, float | None]) -> None:
     """`claimed` gives some methods' reference orders; None stands for tol⁻²·log²(tol)."""
-    for method in data.method.values:
-        run = data.sel(method=method)
+    for method in data.variant.values:
+        run = data.sel(variant=method)
         draw(axis, method, run.tol, run.work, run.work_stderr)
     for (method, order), style in zip(claimed.items(), ("--", ":"), strict=False):
         line = data.tol**-order if order else (np.log(data.tol) / data.tol) ** 2
         label = rf"\mathrm{{tol}}^{{-{order or 2:g}}}" + ("" if order else r"\log^2\mathrm{tol}")
-        level = 0.5 * data.work.sel(method=method)[-1] / line[-1]
+        level = 0.5 * data.work.sel(variant=method)[-1] / line[-1]
         slope(axis, data.tol, level * line, rf"$\propto{label}$", style)
     axis.set(xscale="log", yscale="log", xlabel="tolerance", ylabel="work (steps)")
     axis.legend()

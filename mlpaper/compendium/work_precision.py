@@ -85,7 +85,7 @@ def _quadrature(
 
 
 def effort(data: xr.Dataset, method: str, error: float, measure: str = "work") -> float:
-    """What a method needs for a relative error, between its runs; infinite if it never gets there."""
+    """What a method needs for a relative error, interpolated; infinite if no run gets there."""
     runs = data.isel(run=data.method == method)
     needed = np.interp(-np.log(error), -np.log(runs.error), np.log(runs[measure]), right=np.inf)
     return float(np.exp(needed))

@@ -1,0 +1,174 @@
+"""Value at risk and expected shortfall, from multilevel estimates of the loss's tail."""
+
+import dataclasses
+import time
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from .. import _checks as check
+from .._engine.sampler import make_job
+from .._jit.memory import Scratch
+from .._problems.nested import ConditionalLoss, NestedProblem, pooled
+from .._random.exact import EXACT
+from .._random.stream import Stream
+from .._result import Result
+from .._transforms.smoothing import smooth
+from .driver import MAX_COST
+from .mlmc import run_mlmc
+from .report import warned
+
+_SCOUTS, _MOST_ROUNDS = 2048, 30
+_ROUGH = 0.05  # the loosest tolerance on a tail probability, relative to it
+
+
+def value_at_risk(
+    loss: ConditionalLoss,
+    level: float = 0.99,
+    *,
+    tol: float,
+    seed: int | None = None,
+    workers: int | None = None,
+    max_cost: float = MAX_COST,
+    progress: bool | None = None,
+) -> Result:
+    """The loss that is exceeded with probability 1 - `level`, to the root-mean-square error `tol`.
+
+    Rough runs of `mlmc` close in on it. A last one estimates the exceedance probability at three
+    points around it; that is inverted, and its errors are divided by the density. The result's
+    `levels` are those of that run. The other parameters are those of `mlmc`.
+    """
+    search = _Search(loss, level, seed, workers=workers, max_cost=max_cost, progress=progress)
+    result = search.quantile(check.number("tol", tol, above=0))[0]
+    return warned(search.finish("value_at_risk", result), search.failure)
+
+
+def expected_shortfall(
+    loss: ConditionalLoss,
+    level: float = 0.975,
+    *,
+    tol: float,
+    seed: int | None = None,
+    workers: int | None = None,
+    max_cost: float = MAX_COST,
+    progress: bool | None = None,
+) -> Result:
+    """The mean loss beyond the value at risk, to the root-mean-square error `tol`.
+
+    It is the minimum over v of v + E[max(loss - v, 0)]/(1 - level) (Rockafellar and Uryasev), so
+    a rough value at risk serves for v: its error enters squared, and is counted in the bias.
+    """
+    search = _Search(loss, level, seed, workers=workers, max_cost=max_cost, progress=progress)
+    tol = check.number("tol", tol, above=0)
+    quantile, density = search.quantile(10 * tol)
+    while True:
+        error = np.hypot(quantile.stderr, quantile.bias)
+        misplaced = density * error**2 / (2 * search.tail) if density else np.inf
+        if search.failure or misplaced <= 0.15 * tol:
+            break
+        quantile, density = search.quantile(np.sqrt(0.1 * tol / misplaced) * error)
+    excess = search.run(loss.excess(quantile.value), 0.85 * tol * search.tail)
+    result = dataclasses.replace(
+        excess,
+        value=quantile.value + excess.value / search.tail,
+        stderr=excess.stderr / search.tail,
+        bias=excess.bias / search.tail + misplaced,
+    )
+    return warned(search.finish("expected_shortfall", result), search.failure)
+
+
+class _Search:
+    """A sequence of independent runs on one loss."""
+
+    def __init__(
+        self, loss: ConditionalLoss, level: float, seed: int | None, **options: Any
+    ) -> None:
+        self._started = time.perf_counter()
+        self._loss: ConditionalLoss = check.instance(
+            "loss", loss, ConditionalLoss, "a Loss or Nested"
+        )
+        self.tail = 1 - check.number("level", level, above=0, below=1)
+        self._job, self._options = make_job(loss.exceeds(0), seed, "exact"), options
+        self._smoothed: Any = smooth(self._job.problem)
+        self._runs, self._cost = 0, _SCOUTS * loss.cost(loss.inner_samples)
+        self.failure: str | None = None
+        self._accuracy = _ROUGH * min(self.tail, 1 - self.tail)
+        self._centre, self._width = self._scout()
+
+    def run(self, problem: NestedProblem, tol: float, rtol: float | None = None) -> Result:
+        self._runs += 1
+        smoothed = dataclasses.replace(self._smoothed, inner=problem)
+        job = dataclasses.replace(self._job, problem=smoothed, purpose=100 + self._runs)
+        result, failure = run_mlmc(job, tol, rtol, **self._options)
+        self._cost, self.failure = self._cost + result.cost, failure or self.failure
+        return result
+
+    def finish(self, method: str, result: Result) -> Result:
+        seconds = time.perf_counter() - self._started
+        return dataclasses.replace(
+            result, method=method, converged=not self.failure, cost=self._cost, seconds=seconds
+        )
+
+    def quantile(self, tol: float) -> tuple[Result, float]:
+        """The value at risk, and the loss's density there."""
+        smaller_tail = min(self.tail, 1 - self.tail)
+        for _ in range(_MOST_ROUNDS):
+            grid = self._centre + self._width * np.array([-1.0, 0.0, 1.0])
+            # A point far from the quantile need only be known to be far.
+            rtol = 0.5 * self._accuracy / self.tail
+            run = self.run(self._loss.exceeds(grid), self._accuracy, rtol)
+            high, middle, low = run.value
+            found = dataclasses.replace(run, value=self._centre, stderr=np.inf, bias=np.inf)
+            if self.failure and run.value.any():
+                return found, 0.0
+            self.failure = None
+            if not high > self.tail > low:
+                self._centre += self._width * (1 if low >= self.tail else -1)
+                self._width *= 2
+                continue
+            side = 2 if middle > self.tail else 0
+            density = abs(middle - run.value[side]) / self._width
+            root, doubt = _invert(grid, run.value, self.tail, side)
+            stderr, bias = (float(x[[1, side]].max() / density) for x in (run.stderr, run.bias))
+            found = dataclasses.replace(run, value=root, stderr=stderr, bias=bias + doubt)
+            # Errors carry over from probabilities only if the density is about even on the grid.
+            even = high - low < 1.5 * smaller_tail
+            if even and np.hypot(stderr, bias + doubt) <= tol:
+                return found, density
+            if not even and self._width <= tol:
+                # The density is steep, as near a largest possible loss: the bracket must do.
+                halfway = float(grid[1] + grid[side]) / 2
+                return dataclasses.replace(found, value=halfway, bias=self._width / 2), density
+            if even:
+                self._accuracy = min(self._accuracy, max(0.85 * tol * density, self._accuracy / 30))
+            wanted = min(0.4 * smaller_tail / density, 4 * np.hypot(stderr, bias + doubt))
+            floor = self._width / 8 if even else max(self._width / 8, 0.99 * tol)
+            self._centre, self._width = root, max(wanted, 6 * self._accuracy / density, floor)
+        self.failure = f"the search for the quantile did not settle near {self._centre:.6g}"
+        return found, 0.0
+
+    def _scout(self) -> tuple[float, float]:
+        """A first guess and its uncertainty, from plain samples of the loss."""
+        loss, size, scratch = self._loss, self._loss.inner_samples, Scratch()
+        key = self._job.entropy(0).generate_state(2, np.uint64)
+        stream = Stream(EXACT, loss.dimension(size), _SCOUTS, scratch, key, lanes=16)
+        stream.start(0, _SCOUTS)
+        losses = pooled(loss.half_means(size, stream, scratch)(_SCOUTS), size, 0, 1)
+        if not np.isfinite(losses).all() or not np.ptp(losses):
+            raise ValueError(f"loss={loss!r} is constant or not finite; check its inputs")
+        levels = 1 - self.tail + min(self.tail, 1 - self.tail) * np.array([-0.6, 0, 0.6])
+        low, centre, high = np.quantile(losses, levels)
+        return float(centre), float(max((high - low) / 2, 0.02 * losses.std()))
+
+
+def _invert(grid: np.ndarray, chances: np.ndarray, tail: float, side: int) -> tuple[float, float]:
+    """Where the chance is `tail`, between the middle point and `side`; and how sure that is.
+
+    Tails are nearly straight on the normal scale, so the error is that of ignoring their bend.
+    """
+    scores = ndtri(chances.clip(1e-3 * tail, 1 - 1e-3 * (1 - tail)))
+    slopes, gap = np.diff(grid) / np.minimum(np.diff(scores), -1e-12), ndtri(tail) - scores[1]
+    straight = grid[1] + slopes[side // 2] * gap
+    bend = (slopes[1] - slopes[0]) / (scores[2] - scores[0]) * gap * (ndtri(tail) - scores[side])
+    return float(straight), float(min(abs(bend), grid[1] - grid[0]))

@@ -1,0 +1,174 @@
+"""Inner samples of a portfolio's value, for one vector of scenarios at a time.
+
+An inner sample is a growth factor for each pair of asset and maturity. The factors do not depend
+on the scenario, so the same ones serve at any spots. They are kept while they fit in cache, and
+otherwise drawn again, so memory is flat in the level.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from .._jit.compiler import Kernel, inline, subroutine
+from .._jit.elementary import exp
+from .._jit.memory import array_of, at, layout, pointer_at
+from .._jit.simd import WIDTH, load, maximum, splat, store
+from .._models.steppers import correlated
+from .._random.exact import invert_words
+from .._random.sobol import as_word, shift_from_normal, sobol_point
+from .._random.stream import (
+    PIECE,
+    PLACE_WORDS,
+    draw_doubles,
+    return_to_place,
+    save_place,
+    stream_at,
+)
+
+# Tables have a row for each asset (median spot, log spread, stock held, row of the Cholesky
+# factor), each growth (asset, log mean, log spread) and each option (asset, growth, side, strike,
+# discounted quantity). `others` and `first` receive the value outside and in the first asset.
+BOOK = layout(
+    vectors="own others first",
+    floats="today",
+    integers="""
+        stream assets asset_table growths growth_table options option_table
+        inner_samples chunk room kept correlated sobol sobol_columns places
+        outer logs spots shifts normals factors direction rates first_half last_half
+    """,
+)
+ASSET_COLUMNS = 3
+
+
+@inline
+def doubles(address: int) -> Any:
+    return pointer_at(address, np.float64)
+
+
+@inline
+def _place(book: Any, index: int) -> Any:
+    return at(pointer_at(book.places, np.uint64), index * PLACE_WORDS)
+
+
+@inline
+def begin_scenarios(book: Any) -> None:
+    """Draw the outer normals, and what fixes the inner ones."""
+    stream = stream_at(book.stream)
+    draw_doubles(stream, doubles(book.outer), book.assets)
+    if book.sobol:
+        draw_doubles(stream, doubles(book.normals), book.assets)
+        for i in range(0, book.assets * WIDTH, WIDTH):
+            store(
+                pointer_at(book.shifts, np.uint64),
+                i,
+                shift_from_normal(load(doubles(book.normals), i)),
+            )
+    save_place(stream, _place(book, 0))
+    book.kept = 0
+
+
+@inline
+def end_scenarios(book: Any) -> None:
+    return_to_place(stream_at(book.stream), _place(book, 2))
+
+
+@inline
+def correlate_scenarios(book: Any) -> None:
+    for j in range(book.assets):
+        row = at(doubles(book.asset_table), j * (ASSET_COLUMNS + book.assets))
+        noise = correlated(at(row, ASSET_COLUMNS), j + 1, doubles(book.outer), None, 0, WIDTH, 0)
+        store(doubles(book.logs), j * WIDTH, row[1] * noise)
+
+
+@inline
+def _sobol_normals(book: Any, start: int, count: int) -> None:
+    stream, shifts = stream_at(book.stream), pointer_at(book.shifts, np.uint64)
+    numbers, filled, written = pointer_at(book.sobol, np.uint64), 0, 0
+    for sample in range(start, start + count):
+        for j in range(book.assets):
+            point = sobol_point(at(numbers, j * book.sobol_columns), sample)
+            store(stream.words, filled, as_word(load(shifts, j * WIDTH) ^ point))
+            filled += WIDTH
+            if filled == PIECE or written + filled == count * book.assets * WIDTH:
+                invert_words(stream.words, stream.work, at(doubles(book.normals), written), filled)
+                filled, written = 0, written + filled
+
+
+@subroutine
+def _grow(book: Any, start: int, count: int, slot: int) -> None:
+    """Write the growth factors of `count` inner samples, from column `slot` on."""
+    z, assets = doubles(book.normals), book.assets
+    if book.sobol:
+        _sobol_normals(book, start, count)
+    else:
+        draw_doubles(stream_at(book.stream), z, count * assets)
+    for g in range(book.growths):
+        growth = at(doubles(book.growth_table), 3 * g)
+        j, out = int(growth[0]), at(doubles(book.factors), (g * book.room + slot) * WIDTH)
+        loadings = at(doubles(book.asset_table), j * (ASSET_COLUMNS + assets) + ASSET_COLUMNS)
+        for sample in range(count):
+            if book.correlated:
+                noise = correlated(loadings, j + 1, z, None, sample * assets, WIDTH, 0)
+            else:
+                noise = load(z, (sample * assets + j) * WIDTH)
+            store(out, sample * WIDTH, growth[1] + growth[2] * noise)
+        for sample in range(count):
+            store(out, sample * WIDTH, exp(load(out, sample * WIDTH)))
+
+
+@inline
+def _add_payoffs(book: Any, slot: int, count: int, weight: float) -> None:
+    for index in range(book.options):
+        option = at(doubles(book.option_table), 5 * index)
+        slope = option[2] * load(doubles(book.spots), int(option[0]) * WIDTH)
+        offset, paid = splat(-option[2] * option[3], slope), splat(0.0, slope)
+        factors = at(doubles(book.factors), (int(option[1]) * book.room + slot) * WIDTH)
+        for sample in range(count):
+            paid += maximum(slope * load(factors, sample * WIDTH) + offset, 0.0)
+        target = at(book.others, 0) if option[0] else at(book.first, 0)
+        store(target, 0, load(target, 0) + (weight * option[4]) * paid)
+
+
+@subroutine
+def revalue(book: Any, y: Any, first_half: int, last_half: int) -> None:
+    """Set `others` and `first`, with the scenarios moved by y along the book's `rates`."""
+    zero, rates = splat(0.0, y), doubles(book.rates)
+    store(book.others, 0, zero)
+    store(book.first, 0, zero)
+    for j in range(book.assets):
+        row = at(doubles(book.asset_table), j * (ASSET_COLUMNS + book.assets))
+        spot = row[0] * exp(load(doubles(book.logs), j * WIDTH) + rates[j] * y)
+        store(doubles(book.spots), j * WIDTH, spot)
+        target = at(book.others, 0) if j else at(book.first, 0)
+        store(target, 0, load(target, 0) + row[2] * spot)
+    edges, keeps = (0, book.inner_samples // 2, book.inner_samples), book.room > book.chunk
+    weight = 1 / max(edges[last_half + 1] - edges[first_half], 1)
+    for half in range(first_half, last_half + 1):
+        if half >= book.kept:
+            return_to_place(stream_at(book.stream), _place(book, half))
+            for start in range(edges[half], edges[half + 1], book.chunk):
+                count = min(book.chunk, edges[half + 1] - start)
+                _grow(book, start, count, start if keeps else 0)
+                if not keeps:
+                    _add_payoffs(book, 0, count, weight)
+            save_place(stream_at(book.stream), _place(book, half + 1))
+        if keeps:
+            book.kept = max(book.kept, half + 1)
+            _add_payoffs(book, edges[half], edges[half + 1] - edges[half], weight)
+
+
+def _value_halves(books: Any, out: Any) -> None:
+    book, stride = books[0], out.shape[1]
+    for start in range(0, stream_at(book.stream).samples, WIDTH):
+        begin_scenarios(book)
+        correlate_scenarios(book)
+        store(out, 4 * stride + start, load(doubles(book.outer), 0))
+        for half in range(2):
+            revalue(book, splat(0.0, out), half, half)
+            store(out, half * stride + start, book.today - load(book.others, 0))
+            store(out, (2 + half) * stride + start, load(book.first, 0))
+        end_scenarios(book)
+
+
+VALUE_HALVES = Kernel(_value_halves, array_of(BOOK), array_of(np.float64, 2))
+"""Rows: today's value less the other assets', by half; the first asset's, by half; its normal."""

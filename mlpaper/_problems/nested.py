@@ -1,0 +1,228 @@
+"""Nested expectations: a function of a loss that is itself an expectation, given a scenario."""
+
+import dataclasses
+import functools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import _checks as check
+from .._jit.memory import Scratch
+from .._jit.simd import WIDTH
+from .._payoffs import Call, Digital, Payoff
+from .._random.stream import Stream
+from .base import BlockFunction, Problem
+
+
+class ConditionalLoss(ABC):
+    """A loss E[X | scenario], estimated by the mean of inner samples of X."""
+
+    inner_samples: int
+    antithetic: bool
+    outer_normals: int
+
+    def exceeds(self, threshold: Any) -> "NestedProblem":
+        """The problem P(loss > threshold). A sequence of thresholds gives the whole curve."""
+        return NestedProblem(
+            self, Digital(check.numbers("threshold", threshold)), self.inner_samples
+        )
+
+    def excess(self, threshold: Any) -> "NestedProblem":
+        """The problem E[max(loss - threshold, 0)]."""
+        return NestedProblem(self, Call(check.numbers("threshold", threshold)), self.inner_samples)
+
+    def check_sampling(self) -> None:
+        check.assign(
+            self,
+            inner_samples=check.integer("inner_samples", self.inner_samples, at_least=1),
+            antithetic=check.flag("antithetic", self.antithetic),
+        )
+
+    @property
+    def is_random(self) -> bool:
+        return True
+
+    @abstractmethod
+    def dimension(self, inner_samples: int) -> int:
+        """The normals of one scenario; the outer ones come first."""
+
+    @abstractmethod
+    def cost(self, inner_samples: int) -> float: ...
+
+    @abstractmethod
+    def half_means(
+        self, inner_samples: int, stream: Stream, scratch: Scratch
+    ) -> Callable[[int], np.ndarray]:
+        """A function of a block: X's mean over each half of the inner samples, (2, samples)."""
+
+    @abstractmethod
+    def roughly(self, outer: np.ndarray) -> np.ndarray:
+        """The loss for normals of shape (outer_normals, samples), to choose a direction by."""
+
+
+def halves(inner_samples: int) -> np.ndarray:
+    return np.array([inner_samples // 2, inner_samples - inner_samples // 2])
+
+
+@dataclass(frozen=True)
+class NestedProblem(Problem):
+    """Level l has `inner_samples`·2ˡ inner samples. Its coarse output takes half of the same ones.
+
+    With the loss's `antithetic`, that is averaged over both halves: (28) of Xu and Wang.
+    """
+
+    loss: ConditionalLoss
+    payoff: Payoff
+    inner_samples: int
+    size_name = "inner_samples"
+    refinement = 2
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.payoff.shape
+
+    @property
+    def weak_order(self) -> float:
+        return 1.0
+
+    @property
+    def has_kink(self) -> bool:
+        return True
+
+    def size(self, level: int) -> int:
+        return self.inner_samples * 2**level
+
+    def dimension(self, level: int) -> int:
+        return self.loss.dimension(self.size(level))
+
+    def cost(self, level: int, depth: int) -> float:
+        return self.loss.cost(self.size(level)) + depth * math.prod(self.shape)
+
+    def is_random(self, level: int) -> bool:
+        return self.loss.is_random
+
+    def lanes(self, level: int) -> int:
+        return WIDTH
+
+    def starting_at(self, size: int) -> "NestedProblem":
+        return dataclasses.replace(self, inner_samples=size)
+
+    def ladder(
+        self, depth: int, stream: Stream, scratch: Scratch, outputs: Callable[[int, int, int], Any]
+    ) -> BlockFunction:
+        """Fine and coarse outputs from `outputs(samples, first half used, last half used)`."""
+        out = scratch.take((self.checked_depth(depth), math.prod(self.shape), stream.capacity))
+
+        def evaluate(samples: int) -> np.ndarray:
+            out[0, :, :samples] = outputs(samples, 0, 1)
+            if depth == 2:
+                used = range(2 if self.loss.antithetic else 1)
+                out[1, :, :samples] = sum(outputs(samples, half, half) for half in used) / len(used)
+            return out
+
+        return evaluate
+
+    @staticmethod
+    def checked_depth(depth: int) -> int:
+        if depth > 2:
+            raise ValueError(
+                "richardson needs more levels at once than a nested problem offers; pass "
+                "richardson=0, or richardson=1 with steps"
+            )
+        return depth
+
+    def block_function(
+        self, level: int, stream: Stream, scratch: Scratch, depth: int
+    ) -> BlockFunction:
+        size, (side, slope, jump, _) = self.size(level), self.payoff.profile
+        means, strikes = (
+            self.loss.half_means(size, stream, scratch),
+            np.c_[np.ravel(self.payoff.strike)],
+        )
+
+        def outputs(samples: int, first: int, last: int) -> np.ndarray:
+            distance = side * (pooled(means(samples), size, first, last) - strikes)
+            return np.where(distance > 0, slope * distance + jump, 0 * distance)
+
+        return self.ladder(depth, stream, scratch, outputs)
+
+
+def pooled(half_means: np.ndarray, inner_samples: int, first: int, last: int) -> np.ndarray:
+    counts = halves(inner_samples)
+    return (
+        sum(counts[h] * half_means[h] for h in range(first, last + 1))
+        / counts[first : last + 1].sum()
+    )
+
+
+@dataclass(frozen=True)
+class Nested(ConditionalLoss):
+    """Your own loss, E[X | scenario], from two functions in NumPy.
+
+    Parameters
+    ----------
+    outer : function
+        From normals of shape (outer_normals, n) to n scenarios, in any form.
+    inner : function
+        From those scenarios and normals of shape (inner_normals, m, n) to X, of shape (m, n).
+    inner_samples : int
+        m on level 0.
+    antithetic : bool
+        Whether the coarse output averages both halves of the inner samples.
+    """
+
+    outer: Callable[[np.ndarray], Any]
+    inner: Callable[[Any, np.ndarray], np.ndarray]
+    outer_normals: int = 1
+    inner_normals: int = 1
+    _: KW_ONLY
+    inner_samples: int = 32
+    antithetic: bool = True
+
+    def __post_init__(self) -> None:
+        for name in "outer", "inner":
+            check.instance(name, getattr(self, name), Callable, "a function of NumPy arrays")
+            count = check.integer(f"{name}_normals", getattr(self, f"{name}_normals"), at_least=1)
+            check.assign(self, **{f"{name}_normals": count})
+        self.check_sampling()
+        self.mean(np.zeros((self.outer_normals, 5)), np.zeros((self.inner_normals, 3, 5)))
+
+    def dimension(self, inner_samples: int) -> int:
+        return self.outer_normals + self.inner_normals * inner_samples
+
+    def cost(self, inner_samples: int) -> float:
+        return 3.0 * self.dimension(inner_samples)
+
+    def mean(self, outer: np.ndarray, inner: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            values = np.asarray(self.inner(self.outer(outer.copy()), inner.copy()))
+        if values.shape != inner.shape[1:]:
+            raise ValueError(
+                f"inner={self.inner!r} returned shape {values.shape} for normals of shape "
+                f"{inner.shape}; return one for each inner sample and scenario, {inner.shape[1:]}"
+            )
+        return values.sum(axis=0) / max(len(values), 1)
+
+    def split(self, stream: Stream, samples: int) -> tuple[np.ndarray, np.ndarray]:
+        """The block's outer and inner normals."""
+        z = stream.draw_block()[:, :samples].astype(np.float64, copy=False)
+        inner = z[self.outer_normals :].reshape(-1, self.inner_normals, samples)
+        return z[: self.outer_normals], inner.swapaxes(0, 1)
+
+    def half_means(
+        self, inner_samples: int, stream: Stream, scratch: Scratch
+    ) -> Callable[[int], np.ndarray]:
+        def means(samples: int) -> np.ndarray:
+            outer, inner = self.split(stream, samples)
+            parts = np.split(inner, [inner_samples // 2], axis=1)
+            return np.array([self.mean(outer, part) for part in parts])
+
+        return functools.partial(stream.once, (id(self), inner_samples), means)
+
+    def roughly(self, outer: np.ndarray) -> np.ndarray:
+        inner = np.random.default_rng(0).standard_normal((self.inner_normals, 256, 1))
+        return self.mean(outer, np.broadcast_to(inner, (*inner.shape[:2], outer.shape[1])))

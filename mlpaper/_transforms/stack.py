@@ -1,0 +1,83 @@
+"""Several problems as one, on the same normals."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import _checks as check
+from .._jit.memory import Scratch
+from .._problems.base import BlockFunction, Problem
+from .._random.stream import Stream
+from .base import Transformed
+
+
+def stack(*problems: Problem) -> Problem:
+    """One problem whose outputs are those of all these, end to end, on shared normals.
+
+    Methods can then be compared without independent noise. Problems on one `Loss` also share the
+    work of its inner samples.
+    """
+    for problem in problems:
+        check.instance("problem", problem, Problem, "problems, such as Paths(model, payoff)")
+    if len({(p.size(0), p.refinement, p.dimension(0), p.dimension(1)) for p in problems}) != 1:
+        raise ValueError(
+            f"the {len(problems)} problems cannot share normals; pass some with the same levels "
+            "and the same number of normals on each"
+        )
+    return Stacked(problems[0], problems)
+
+
+@dataclass(frozen=True)
+class Stacked(Transformed):
+    parts: tuple[Problem, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (sum(math.prod(part.shape) for part in self.parts),)
+
+    @property
+    def weak_order(self) -> float:
+        return min(part.weak_order for part in self.parts)
+
+    @property
+    def has_kink(self) -> bool:
+        return any(part.has_kink for part in self.parts)
+
+    @property
+    def caveat(self) -> str | None:
+        return next((part.caveat for part in self.parts if part.caveat), None)
+
+    def cost(self, level: int, depth: int) -> float:
+        return sum(part.cost(level, depth) for part in self.parts)
+
+    def is_random(self, level: int) -> bool:
+        return any(part.is_random(level) for part in self.parts)
+
+    def lanes(self, level: int) -> int:
+        return min(part.lanes(level) for part in self.parts)
+
+    def starting_at(self, size: int) -> "Stacked":
+        parts = tuple(part.starting_at(size) for part in self.parts)
+        return dataclasses.replace(self, inner=parts[0], parts=parts)
+
+    def for_quadrature(self) -> "Stacked":
+        parts = tuple(part.for_quadrature() for part in self.parts)
+        return dataclasses.replace(self, inner=parts[0], parts=parts)
+
+    def block_function(
+        self, level: int, stream: Stream, scratch: Scratch, depth: int
+    ) -> BlockFunction:
+        parts = [part.block_function(level, stream, scratch, depth) for part in self.parts]
+        out = scratch.take((depth, *self.shape, stream.capacity))
+
+        def evaluate(samples: int) -> np.ndarray:
+            values = []
+            for part in parts:
+                stream.rewind()
+                values.append(part(samples)[..., :samples])
+            np.concatenate(values, axis=1, out=out[..., :samples])
+            return out
+
+        return evaluate
