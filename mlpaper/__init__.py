@@ -2,13 +2,17 @@
 
 from ._estimators.asgq import asgq, mixed_differences
 from ._estimators.diagnose import diagnose
-from ._estimators.mc import mc
-from ._estimators.mlmc import mlmc
+from ._estimators.estimate import Plan, estimate, plan
+from ._estimators.multilevel import fixed_allocation, mlmc, mlqmc
 from ._estimators.risk import expected_shortfall, value_at_risk
+from ._estimators.single_level import mc, qmc
 from ._models.cir import CIR
 from ._models.gbm import GBM
 from ._models.heston import Heston
-from ._payoffs import Call, Density, Digital, Put
+from ._models.local_vol import LocalVol
+from ._models.sde import SDE
+from ._payoffs import Barrier, Call, Density, Digital, Lookback, Put
+from ._problems.levels import LevelFunction, Levels
 from ._problems.loss import Loss
 from ._problems.nested import Nested
 from ._problems.paths import Paths
@@ -16,8 +20,10 @@ from ._problems.portfolio import Portfolio
 from ._random.approximate import DyadicNormals, PolynomialNormals, QuantisedNormals
 from ._random.exact import inverse_normal_cdf
 from ._reference import reference_value
-from ._result import ConvergenceWarning, Result
-from ._statistics import Basket, Max, Min
+from ._result import ConvergenceWarning, Interrupted, Result
+from ._statistics import Average, Basket, Max, Min
+from ._storage import load
+from ._transforms.importance import importance
 from ._transforms.sensitivity import sensitivity
 from ._transforms.smoothing import smooth
 from ._transforms.stack import stack
@@ -27,6 +33,9 @@ __version__ = "0.1.0"
 __all__ = [
     "CIR",
     "GBM",
+    "SDE",
+    "Average",
+    "Barrier",
     "Basket",
     "Call",
     "ConvergenceWarning",
@@ -34,11 +43,17 @@ __all__ = [
     "Digital",
     "DyadicNormals",
     "Heston",
+    "Interrupted",
+    "LevelFunction",
+    "Levels",
+    "LocalVol",
+    "Lookback",
     "Loss",
     "Max",
     "Min",
     "Nested",
     "Paths",
+    "Plan",
     "PolynomialNormals",
     "Portfolio",
     "Put",
@@ -46,11 +61,18 @@ __all__ = [
     "Result",
     "asgq",
     "diagnose",
+    "estimate",
     "expected_shortfall",
+    "fixed_allocation",
+    "importance",
     "inverse_normal_cdf",
+    "load",
     "mc",
     "mixed_differences",
     "mlmc",
+    "mlqmc",
+    "plan",
+    "qmc",
     "reference_value",
     "sensitivity",
     "smooth",

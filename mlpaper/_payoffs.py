@@ -10,10 +10,12 @@ import numpy as np
 from numba import float64
 
 from . import _checks as check
-from ._jit.compiler import Kernel
+from ._jit.compiler import Kernel, inline
 from ._jit.memory import DOUBLES, INT, at, pointer_to
 from ._jit.simd import WIDTH, load, maximum, store, where
-from ._statistics import Statistic
+from ._models import watched
+from ._models.base import Model, Scheme
+from ._statistics import Rebound, Statistic, check_one_asset
 
 
 class Profile(NamedTuple):
@@ -51,6 +53,10 @@ class Payoff(ABC):
     def parameters(self) -> np.ndarray:
         """What kernels read: the profile, then the strikes."""
         return np.append(self.profile, self.strike)
+
+    def watching(self, scheme: Scheme, model: Model, maturity: float) -> Scheme:
+        """The scheme, made to keep whatever the payoff needs of the path."""
+        return self.on.watching(scheme, model, maturity) if self.on else scheme
 
 
 @dataclass(frozen=True)
@@ -126,7 +132,66 @@ class Density(Payoff):
         return Profile(side=1.0, spike=1.0)
 
 
-def _pay(p: Any, factor: float, x: Any, out: Any, outputs: int, stride: int, lanes: int) -> None:
+@dataclass(frozen=True)
+class Lookback(Payoff):
+    """A floating strike, monitored continuously.
+
+    A "call" pays the final price less the lowest; a "put" pays the highest less the final.
+    """
+
+    kind: str = "call"
+
+    def __post_init__(self) -> None:
+        side = 1.0 if check.choice("kind", self.kind, ["call", "put"]) == "call" else -1.0
+        check.assign(self, strike=0.0, on=Rebound(side))
+
+    @property
+    def profile(self) -> Profile:
+        return Profile(side=1.0, slope=1.0)
+
+
+@dataclass(frozen=True)
+class Barrier(Payoff):
+    """A call, put or digital that dies ("out") or starts ("in") if the asset touches `level`.
+
+    `kind` is "down_out", "down_in", "up_out" or "up_in". Monitoring is continuous, with no rebate.
+    """
+
+    payoff: Payoff
+    level: float
+    kind: str = "down_out"
+
+    def __post_init__(self) -> None:
+        check.instance("payoff", self.payoff, Call | Put | Digital, "a Call, Put or Digital")
+        if self.payoff.on is not None:
+            raise ValueError(f"payoff={self.payoff!r} is not on the asset itself; leave out on=")
+        check.choice("kind", self.kind, ["down_out", "down_in", "up_out", "up_in"])
+        check.assign(
+            self, level=check.number("level", self.level), strike=self.payoff.strike, on=None
+        )
+
+    @property
+    def profile(self) -> Profile:
+        return self.payoff.profile
+
+    def watching(self, scheme: Scheme, model: Model, maturity: float) -> Scheme:
+        check_one_asset("Barrier", model)
+        side = 1.0 if self.kind.startswith("down") else -1.0
+        if side * (scheme.initial[0] - self.level) <= 0:
+            raise ValueError(
+                f"level={self.level} is already touched at the spot {scheme.initial[0]:g} for "
+                f"kind={self.kind!r}; move it, or change the kind"
+            )
+        return watched.watched(scheme, watched.SURVIVAL, model.positive, side, self.level)
+
+    def terms(self, scheme: Scheme) -> np.ndarray:
+        """What `pay_barrier` reads: the survival's row, a line in it, then `parameters`."""
+        line = (0, 1) if self.kind.endswith("out") else (1, -1)
+        return np.concatenate([[watched.record_row(scheme)], line, self.parameters])
+
+
+@inline
+def pay(p: Any, factor: float, x: Any, out: Any, outputs: int, stride: int, lanes: int) -> None:
     side, slope, jump = p[0], p[1] * factor, p[2] * factor
     for k in range(outputs):
         row, offset = at(out, k * stride), -side * p[4 + k]
@@ -140,17 +205,29 @@ def _pay(p: Any, factor: float, x: Any, out: Any, outputs: int, stride: int, lan
                 store(row, i, where(distance > 0.0, slope * distance + jump, 0.0 * distance))
 
 
-def _copy(p: Any, factor: float, x: Any, out: Any, outputs: int, stride: int, lanes: int) -> None:
+def pay_barrier(
+    p: Any, factor: float, x: Any, out: Any, outputs: int, stride: int, lanes: int
+) -> None:
+    pay(at(p, 3), factor, x, out, outputs, stride, lanes)
+    for k in range(outputs):
+        for i in range(0, lanes, WIDTH):
+            alive = p[1] + p[2] * load(x, int(p[0]) * lanes + i)
+            store(out, k * stride + i, alive * load(out, k * stride + i))
+
+
+def copy_rows(
+    p: Any, factor: float, x: Any, out: Any, outputs: int, stride: int, lanes: int
+) -> None:
     for k in range(outputs):
         for i in range(0, lanes, WIDTH):
             store(out, k * stride + i, load(x, k * lanes + i))
 
 
 @functools.cache
-def pay_kernel(dtype: Any, copy: bool = False) -> Kernel:
-    """Writes `factor` times a `Payoff` of the row x; with `copy`, the rows of x themselves."""
+def pay_kernel(function: Any, dtype: Any) -> Kernel:
+    """`function` writes outputs from final states: `factor` times a payoff, or the states."""
     rows = pointer_to(dtype)
-    return Kernel(_copy if copy else _pay, DOUBLES, float64, rows, rows, INT, INT, INT)
+    return Kernel(function, DOUBLES, float64, rows, rows, INT, INT, INT)
 
 
 def on_arrays(function: Callable[..., Any], typical: np.ndarray) -> Callable[..., Any]:

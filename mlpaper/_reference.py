@@ -16,6 +16,7 @@ from ._problems.paths import Paths
 from ._statistics import Basket
 from ._transforms.base import Transformed
 from ._transforms.sensitivity import Sensitivity
+from ._transforms.stack import Stacked
 
 _MOST_BASKET_NODES = 1 << 18
 _Law = Callable[[float], tuple[float, float, float, float]]
@@ -31,6 +32,8 @@ def reference_value(problem: Problem) -> Any:
     """
     if isinstance(problem, Sensitivity):
         return sum(weight * reference_value(bumped) for weight, bumped in problem.bumped)
+    if isinstance(problem, Stacked):
+        return np.hstack([reference_value(part) for part in problem.parts])
     if isinstance(problem, Transformed):
         return reference_value(problem.inner)
     if isinstance(problem, Paths) and isinstance(problem.payoff, Payoff) and (law := _law(problem)):
@@ -45,7 +48,7 @@ def reference_value(problem: Problem) -> Any:
 
 def _law(problem: Paths) -> _Law | None:
     model, maturity, on = problem.model, problem.maturity, getattr(problem.payoff, "on", None)
-    if not isinstance(model, GBM | Heston) or not problem.is_random(0):
+    if not isinstance(model, GBM | Heston) or problem.has_barrier or not problem.is_random(0):
         return None
     forward = model.each("spot") * np.exp((model.rate - model.each("dividend")) * maturity)
     if isinstance(model, Heston):

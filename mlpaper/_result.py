@@ -4,10 +4,10 @@ import functools
 import html
 import math
 from dataclasses import dataclass, field
-from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy.special import ndtri, stdtrit
 
 from . import _checks as check
 
@@ -15,19 +15,40 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
-_SIZE_NAMES = ("steps", "inner_samples")
-_SHOWN = ("samples", "mean", "variance", "kurtosis", "correction_samples", "correction_variance")
+_SIZE_NAMES = ("steps", "inner_samples", "size")
+_SHOWN = (
+    *("samples", "mean", "variance", "kurtosis"),
+    *("correction_samples", "correction_variance", "drift_size", "variance_reduction"),
+)
 
 
 class ConvergenceWarning(UserWarning):
     """An estimator stopped short of its tolerance, or cannot vouch for its error."""
 
 
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C during a run. `result` holds what was sampled, ready for `resume=`."""
+
+    def __init__(self, result: "Result") -> None:
+        super().__init__(
+            "the samples so far are in this exception's `result` (sys.last_value.result)"
+        )
+        self.result = result
+
+
+def text_table(rows: list[list[str]]) -> str:
+    """Numbers to the right, and a last column of long text to the left."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    widths[-1] *= widths[-1] < 30
+    return "\n".join("  ".join(map(str.rjust, row, widths)) for row in rows)
+
+
 def level_dataset(columns: dict[str, np.ndarray]) -> "xr.Dataset":
     """A dataset from arrays over level, or over level and output."""
     import xarray as xr
 
-    dataset = xr.Dataset({n: (("level", "output")[: c.ndim], c) for n, c in columns.items()})
+    second = dict.fromkeys(columns, "output") | {"drift": "factor"}
+    dataset = xr.Dataset({n: (("level", second[n])[: c.ndim], c) for n, c in columns.items()})
     return dataset.set_coords([name for name in _SIZE_NAMES if name in columns])
 
 
@@ -49,6 +70,8 @@ class Result:
     seed : int or None
         Repeats the run; None for a method that is not random.
     method : str
+    call, alternatives
+        From `estimate`: the explicit call that repeats it, and the predicted costs of others.
     """
 
     value: Any
@@ -59,7 +82,11 @@ class Result:
     seconds: float
     seed: int | None
     method: str
+    call: str | None = None
+    alternatives: dict[str, float] = field(default_factory=dict)
     _columns: dict[str, np.ndarray] = field(default_factory=dict)
+    _replicates: int = 0
+    _state: Any = None
 
     @functools.cached_property
     def levels(self) -> "xr.Dataset":
@@ -70,11 +97,17 @@ class Result:
         """
         return level_dataset(self._columns)
 
-    def interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
-        """The normal confidence interval, widened on both sides by the estimated bias."""
-        confidence = check.number("confidence", confidence, above=0, below=1)
-        reach = -NormalDist().inv_cdf((1 - confidence) / 2) * self.stderr
-        reach = reach + np.where(np.isnan(self.bias), 0, self.bias)
+    def interval(self, confidence: float = 0.95, *, bias: bool = True) -> tuple[Any, Any]:
+        """The confidence interval, widened on both sides by the estimated bias unless told not to.
+
+        It is the normal one, or Student's for the replicates of Sobol' points.
+        """
+        tail = (1 - check.number("confidence", confidence, above=0, below=1)) / 2
+        reach = (
+            -(stdtrit(self._replicates - 1, tail) if self._replicates else ndtri(tail))
+            * self.stderr
+        )
+        reach = reach + np.where(np.isnan(self.bias) | (not bias), 0, self.bias)
         low, high = self.value - reach, self.value + reach
         return (low, high) if np.ndim(self.value) else (float(low), float(high))
 
@@ -84,15 +117,17 @@ class Result:
 
         return plot_result(self)
 
+    def save(self, path: Any) -> None:
+        """Write a netCDF file, whole or not at all, for `load`, `resume=` or xarray."""
+        from ._storage import save
+
+        save(self, path)
+
     def __float__(self) -> float:
         return float(self.value)
 
     def __repr__(self) -> str:
-        lines = self._summary()
-        for table in self._tables():
-            widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-            lines += ["", *("  ".join(map(str.rjust, row, widths)) for row in table)]
-        return "\n".join(lines)
+        return "\n\n".join(["\n".join(self._summary()), *map(text_table, self._tables())])
 
     def _repr_html_(self) -> str:
         headline, *details = map(html.escape, self._summary())
@@ -105,6 +140,7 @@ class Result:
     def _summary(self) -> list[str]:
         status = "converged" if self.converged else "NOT CONVERGED"
         run = f"cost {self.cost:.3g} steps" + ("" if self.seed is None else f", seed {self.seed}")
+        run += f"; repeat it with {self.call}" if self.call else ""
         if np.ndim(self.value):
             return [f"{self.method}: {len(self.value)} values, {status}", run]
         value, stderr, bias, interval = self._describe(())
@@ -130,19 +166,24 @@ class Result:
             rows = [[str(k), *self._describe(k)] for k in range(len(self.value))]
             rows = rows if len(rows) <= 12 else [*rows[:5], ["…"] * 5, *rows[-5:]]
             tables.append([["output", "value", "stderr", "bias", "95% interval"], *rows])
-        columns = self._columns
+        columns = dict(self._columns)
+        if "drift" in columns:
+            columns["drift_size"] = np.linalg.norm(columns["drift"], axis=1)
         if names := [
             n for n in ("level", *_SIZE_NAMES, *_SHOWN) if n in columns and columns[n].ndim == 1
         ]:
             cells = [[_cell(x) for x in columns[name]] for name in names]
             rows = [list(row) for row in zip(*cells, strict=True)]
             tables.append([[name.replace("_", " ") for name in names], *rows])
+        if self.alternatives:
+            rows = [[f"{cost:.1e}", call] for call, cost in self.alternatives.items()]
+            tables.append([["predicted cost", "alternative"], *rows])
         return tables
 
 
 def _rounded(value: float, error: float) -> str:
     """`value`, to the second digit of its error."""
-    if not (0 < error < math.inf and value):
+    if not (0 < error < math.inf and 0 < abs(value) < math.inf):
         return f"{value:.10g}"
     digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2
     whole_digits = len(str(int(abs(value)))) if abs(value) < 1e9 else 1

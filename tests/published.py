@@ -110,6 +110,47 @@ CASES = {
         1.0,
         "6.221681043137766",
     ),
+    # Giles' mcqmc06 example (closed form)
+    "giles_lookback": (ml.GBM(100, 0.2, 0.05, 0), ml.Lookback("call"), 1.0, "17.216802"),
+    # Giles' mcqmc06 example (closed form)
+    "giles_barrier": (
+        ml.GBM(100, 0.2, 0.05, 0),
+        ml.Barrier(ml.Call(100), 85, "down_out"),
+        1.0,
+        "9.94927",
+    ),
+    # Linetsky 2004; from PyFENG
+    "asian_linetsky_2": (ml.GBM(2, 0.3, 0.18, 0), ml.Call(2, on=ml.Average()), 1.0, "0.2183875466"),
+    # Linetsky 2004; from PyFENG
+    "asian_linetsky_5": (ml.GBM(2, 0.5, 0.05, 0), ml.Call(2, on=ml.Average()), 1.0, "0.2464156905"),
+    # Clewlow & Strickland; from QuantLib's tests
+    "asian_geometric_discrete": (
+        ml.GBM(100, 0.2, 0.06, 0.03),
+        ml.Call(
+            100,
+            on=ml.Average(
+                geometric=True, fixings=[0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0]
+            ),
+        ),
+        1.0,
+        "5.3425606635",
+    ),
+    # Haug 1998; from QuantLib's tests
+    "asian_geometric_continuous": (
+        ml.GBM(80, 0.2, 0.05, -0.03),
+        ml.Put(85, on=ml.Average(geometric=True)),
+        0.25,
+        "4.6922",
+    ),
+    # El Babsiri & Noel 1998; from QuantLib's tests
+    "barrier_babsiri_up_in_vol0.2": (
+        ml.GBM(100, 0.2, 0.05, 0.02),
+        ml.Barrier(ml.Call(100), 110, "up_in"),
+        1.0,
+        "9.11008",
+    ),
+    # Broadie, Glasserman & Kou 1999; from QuantLib's tests
+    "lookback_float_put": (ml.GBM(100, 0.3, 0.1, 0), ml.Lookback("put"), 0.5, "15.3526"),
 }
 
 

@@ -115,11 +115,10 @@ def test_direction_numbers_are_scipys():
 @pytest.mark.parametrize("sobol", [False, True])
 def test_drawing_inner_samples_again_is_the_same_as_keeping_them(monkeypatch, sobol):
     problem = ml.smooth(make_loss("mixed", sobol=sobol, inner_samples=77).exceeds([5, 20]))
-    kept = ml.mlmc(problem, samples=[50, 50], seed=1)
+    z = np.random.default_rng(1).standard_normal((problem.dimension(1), 50))
+    kept = problem.evaluate(1, z, depth=2)
     monkeypatch.setattr(loss_module, "_MOST_ROWS_KEPT", 0)
-    assert (ml.mlmc(problem, samples=[50, 50], seed=1).levels["mean"] - kept.levels["mean"]).pipe(
-        abs
-    ).max() < 1e-7
+    np.testing.assert_allclose(problem.evaluate(1, z, depth=2), kept, atol=1e-8)
 
 
 @pytest.mark.parametrize("assets", [50, 500])

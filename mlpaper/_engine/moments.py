@@ -1,6 +1,7 @@
 """Central moments up to the fourth, merged without cancellation (Pébay, 2008)."""
 
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -121,6 +122,15 @@ class Moments:
     @classmethod
     def empty(cls, outputs: int) -> "Moments":
         return cls(np.zeros((5, outputs)))
+
+    @classmethod
+    def from_sums(cls, count: int, sums: Sequence[float]) -> "Moments":
+        """From the sums of the first four powers; unknown ones may be NaN."""
+        mean, (s1, s2, s3, s4) = sums[0] / count, sums
+        m2, m3 = s2 - mean * s1, s3 - mean * (3 * s2 - 2 * mean * s1)
+        m4 = s4 - mean * (4 * s3 - mean * (6 * s2 - 3 * mean * s1))
+        m2 = m2 if m2 > 1e-13 * s2 else 0 * m2  # anything smaller is rounding
+        return cls(np.c_[[count, mean, m2, m3, np.clip(m4, m2 * m2 / count, m2 * m2)]])
 
     def add_block(self, values: np.ndarray, samples: int, row: int | None = None) -> None:
         """Add a block's fine-minus-coarse differences, or just one `row` of the two."""

@@ -4,23 +4,29 @@ How a request is cut into blocks and tasks depends on declared work alone, and a
 on its key alone. So the result does not depend on who runs which task.
 """
 
+import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
 
+from .._jit.callback import raise_callback_error
 from .._jit.memory import Scratch
 from .._jit.simd import WIDTH
 from .._problems.base import BlockFunction, Problem
+from .._problems.levels import LevelFunction
 from .._random.approximate import ApproximateNormals
 from .._random.exact import EXACT
+from .._random.sobol import REPLICATES, sobol_normals
 from .._random.stream import Source, Stream
 from .moments import Moments
 
 _BLOCK_WORK, _TASK_WORK = 1 << 20, 1 << 21
+_MOST_BLOCKS = 64
+_SCRAMBLING = 1.2  # the extra work of a Sobol' coordinate and its bridge
 # A block's outputs should stay in cache, but cheap samples need more of them to hide Python.
 _EXACT_OUTPUTS, _CHEAP_OUTPUTS = 1 << 16, 1 << 19
 
@@ -50,13 +56,15 @@ class Term(NamedTuple):
 class Job:
     """All that a worker needs in order to sample any term.
 
-    Jobs of different `purpose` are independent, though they share a seed.
+    Jobs of different `purpose` are independent, though they share a seed. With `quasi`, samples
+    are Sobol' points, each under `REPLICATES` independent scrambles, and a block is one point.
     """
 
     problem: Problem
     seed: int
     normals: ApproximateNormals | None = None
     purpose: int = 0
+    quasi: bool = False
 
     @property
     def outputs(self) -> int:
@@ -69,33 +77,70 @@ class Job:
 
     def cost(self, term: Term) -> float:
         exact = self.problem.cost(term.level, term.depth)
+        if self.quasi:
+            return exact + _SCRAMBLING * (self.problem.dimension(term.level) + 1)
         if self.normals is None or term.kind == Kind.EXACT:
             return exact
         cheap = self.problem.cheap_cost(term.level, term.depth, self.normals.relative_cost)
         return cheap if term.kind == Kind.CHEAP else exact + cheap
 
-    def entropy(self, *key: int) -> np.random.SeedSequence:
-        return np.random.SeedSequence(self.seed, spawn_key=(self.purpose, *key))
+    def key(self, *name: int) -> np.ndarray:
+        entropy = np.random.SeedSequence(self.seed, spawn_key=(self.purpose, *name))
+        return entropy.generate_state(2, np.uint64)
 
     def tasks(self, term: Term, first_block: int, samples: int, sides: bool) -> Iterator["Task"]:
         cost, room = self.cost(term), _CHEAP_OUTPUTS if term.kind == Kind.CHEAP else _EXACT_OUTPUTS
-        block = max(WIDTH, min(int(_BLOCK_WORK / cost), room // (self.outputs * term.depth)))
-        lanes = self.problem.lanes(term.level)
-        block -= block % (lanes if block >= lanes else WIDTH)
-        blocks = max(1, int(_TASK_WORK / (block * cost)))
-        for index, start in enumerate(range(0, samples, block * blocks)):
-            count = min(block * blocks, samples - start)
-            first = first_block + index * blocks
+        room //= self.problem.dimension(term.level) if self.quasi else 1
+        unit, lanes = REPLICATES if self.quasi else WIDTH, self.problem.lanes(term.level)
+        block = max(unit, min(int(_BLOCK_WORK / cost), room // (self.outputs * term.depth)))
+        block -= block % max(unit, lanes if block >= lanes else 0)
+        size = block * max(1, min(int(_TASK_WORK / (block * cost)), _MOST_BLOCKS))
+        for start in range(0, samples, size):
+            count = min(size, samples - start)
+            first = first_block + start // (REPLICATES if self.quasi else block)
             yield Task(self, term, first, min(block, count), count, count * cost, sides)
 
 
 @dataclass(frozen=True)
-class Task:
-    """`samples` samples of a term, in consecutive blocks of `block_size`.
+class Tally:
+    """What is known of a term.
 
-    It returns the moments of the difference; with `sides`, then those of the fine output and of
-    the coarse one.
+    Attributes
+    ----------
+    moments
+        Those of the difference; then, from all or some of the samples, the fine and coarse sides'.
+    blocks
+        The number of the next block.
+    sums
+        For Sobol' points, each replicate's sum of the difference and of the fine side.
     """
+
+    moments: list[Moments]
+    blocks: int
+    sums: np.ndarray | None = None
+
+    @property
+    def difference(self) -> Moments:
+        return self.moments[0]
+
+    def variance(self, side: int = 0) -> np.ndarray:
+        """That of the mean, times the count. For independent samples this is their own variance."""
+        if self.sums is None:
+            return self.moments[side].variance
+        return self.sums[side].var(axis=1, ddof=1) * REPLICATES / self.difference.count
+
+    def plus(self, later: "Tally") -> "Tally":
+        """A new tally, so that an interruption never leaves one half updated."""
+        moments = [Moments(known.table.copy()) for known in self.moments]
+        for known, new in zip(moments, later.moments, strict=False):
+            known.add(new)
+        sums = None if self.sums is None or later.sums is None else self.sums + later.sums
+        return Tally(moments + later.moments[len(moments) :], later.blocks, sums)
+
+
+@dataclass(frozen=True)
+class Task:
+    """`samples` samples of a term, `block_size` at a time; with `sides`, those are measured too."""
 
     job: Job
     term: Term
@@ -105,39 +150,86 @@ class Task:
     work: float
     sides: bool
 
-    @property
-    def next_block(self) -> int:
-        return self.first_block - (-self.samples // self.block_size)
-
-    def run(self, scratch: Scratch) -> list[Moments]:
+    def run(self, scratch: Scratch) -> Tally:
         scratch.release()
+        sizes = np.diff([*range(0, self.samples, self.block_size), self.samples]).tolist()
+        if isinstance(self.job.problem, LevelFunction):
+            tally = self._from_sums(self.job.problem, sizes)
+        else:
+            tally = (
+                self._from_points(sizes) if self.job.quasi else self._from_streams(sizes, scratch)
+            )
+        raise_callback_error()
+        if not np.isfinite(tally.difference.table).all():
+            raise FloatingPointError(self._not_finite())
+        return tally
+
+    def _moments(self, blocks: Iterable[tuple[np.ndarray, int]]) -> list[Moments]:
+        rows = [None, *range(self.term.depth * self.sides)]
+        moments = [Moments.empty(self.job.outputs) for _ in rows]
+        for values, samples in blocks:
+            for tally, row in zip(moments, rows, strict=True):
+                tally.add_block(values, samples, row)
+        return moments
+
+    def _from_streams(self, sizes: list[int], scratch: Scratch) -> Tally:
         job, (level, depth, kind, _) = self.job, self.term
-        key = job.entropy(*self.term).generate_state(2, np.uint64)
         sources: list[Source] = [] if kind == Kind.CHEAP else [EXACT]
         if job.normals and kind != Kind.EXACT:
             sources.append(job.normals)
         stages: list[tuple[Stream, BlockFunction]] = []
-        dimension, lanes = job.problem.dimension(level), job.problem.lanes(level)
+        shape, key = (job.problem.dimension(level), self.block_size), job.key(*self.term)
         for source in sources:
-            coupled = kind != Kind.CHEAP
-            stream = Stream(source, dimension, self.block_size, scratch, key, coupled, lanes)
+            stream = Stream(
+                source, *shape, scratch, key, kind != Kind.CHEAP, job.problem.lanes(level)
+            )
             stages.append((stream, job.problem.block_function(level, stream, scratch, depth)))
 
-        rows = [None, *range(depth * self.sides)]
-        moments = [Moments.empty(job.outputs) for _ in rows]
-        for block, start in enumerate(range(0, self.samples, self.block_size), self.first_block):
-            samples, results = min(self.block_size, self.samples - start), []
-            for stream, evaluate in stages:
+        def evaluate(block: int, samples: int) -> tuple[np.ndarray, int]:
+            results = []
+            for stream, function in stages:
                 stream.start(block, samples)
-                results.append(evaluate(samples))
+                results.append(function(samples))
             if kind == Kind.CORRECTION:
                 with np.errstate(invalid="ignore"):
                     results[0][..., :samples] -= results[1][..., :samples]
-            for tally, row in zip(moments, rows, strict=True):
-                tally.add_block(results[0], samples, row)
-        if not np.isfinite(moments[0].table).all():
-            raise FloatingPointError(self._not_finite())
-        return moments
+            return results[0], samples
+
+        blocks = itertools.starmap(evaluate, enumerate(sizes, self.first_block))
+        return Tally(self._moments(blocks), self.first_block + len(sizes))
+
+    def _from_points(self, sizes: list[int]) -> Tally:
+        problem, (level, depth, *_), key = self.job.problem, self.term, self.job.key(*self.term)
+        sums, point = np.zeros((2, self.job.outputs, REPLICATES)), self.first_block
+
+        def evaluate(samples: int) -> tuple[np.ndarray, int]:
+            nonlocal point
+            normals = sobol_normals(problem.dimension(level), point, samples // REPLICATES, key)
+            values = np.ascontiguousarray(
+                problem.evaluate(level, problem.by_importance(level, normals), depth)
+            )
+            with np.errstate(invalid="ignore"):
+                totals = values.reshape(depth, len(sums[0]), -1, REPLICATES).sum(axis=2)
+                sums[:] += totals[0] - totals[1:].sum(axis=0), totals[0]
+            point += samples // REPLICATES
+            return values, samples
+
+        return Tally(self._moments(map(evaluate, sizes)), point, sums)
+
+    def _from_sums(self, problem: LevelFunction, sizes: list[int]) -> Tally:
+        *difference, fine, squared = np.sum(
+            [problem.sums(self.term.level, n) for n in sizes], axis=0
+        )
+        moments = [
+            Moments.from_sums(self.samples, s)
+            for s in (difference, [fine, squared, np.nan, np.nan])
+        ]
+        # The coarse side's variance is not among the sums, so this is the most that it can be.
+        spread = sum(np.sqrt(m.table[2, 0]) for m in moments) ** 2
+        coarse = np.c_[
+            [self.samples, (fine - difference[0]) / self.samples, spread, np.nan, np.nan]
+        ]
+        return Tally([*moments, Moments(coarse)], self.first_block + len(sizes))
 
     def _not_finite(self) -> str:
         problem, level = self.job.problem, self.term.level

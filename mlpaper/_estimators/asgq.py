@@ -11,7 +11,7 @@ from .. import _checks as check
 from .._problems.base import Problem
 from .._result import Result
 from .._transforms.richardson import extrapolated
-from .report import warned
+from .run import warned
 from .sparse_grid import HIGHEST_RULE, Index, SparseGrid, moved, own_points
 
 _SHARE_REFINED = 0.7  # of the error estimate, in each round
@@ -55,6 +55,7 @@ def asgq(
     rtol = 0.0 if rtol is None else check.number("rtol", rtol, above=0)
     max_points = check.integer("max_points", max_points, at_least=2)
     value, error, points, failure = _adapt(problem, tol, rtol, max_points)
+    error = error + problem.accuracy * np.abs(value)
     failure = failure and f"the error may still be {error.max():.2g}; {failure}"
     columns = {
         "level": np.array([0]),
@@ -67,7 +68,8 @@ def asgq(
     seconds = time.perf_counter() - started
     cost = points * problem.cost(0, 1)
     return warned(
-        Result(value, error, bias, not failure, cost, seconds, None, "asgq", columns), failure
+        Result(value, error, bias, not failure, cost, seconds, None, "asgq", _columns=columns),
+        failure,
     )
 
 
@@ -97,6 +99,7 @@ def _sparse(rules: Sequence[int]) -> Index:
 
 def _on_grid(problem: Problem, steps: int, richardson: int) -> Problem:
     check.instance("problem", problem, Problem, "a problem, such as smooth(Paths(model, payoff))")
+    problem = problem.for_quadrature()
     if problem.has_kink:
         raise ValueError(
             f"problem={problem!r} has a kink or jump, on which sparse grids converge slowly and "
@@ -105,7 +108,7 @@ def _on_grid(problem: Problem, steps: int, richardson: int) -> Problem:
     if problem.caveat:
         warnings.warn(f"{problem.caveat}.", stacklevel=3)
     steps = check.integer("steps", steps, at_least=1)
-    return extrapolated(problem.for_quadrature().starting_at(steps), richardson)
+    return extrapolated(problem.starting_at(steps), richardson)
 
 
 def _integrand(problem: Problem, points: np.ndarray) -> np.ndarray:

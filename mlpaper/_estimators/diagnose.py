@@ -12,7 +12,7 @@ from .._engine.tasks import Kind, Term
 from .._problems.base import Problem
 from .._random.approximate import ApproximateNormals
 from .._rates import fit_power
-from .._result import level_dataset
+from .._result import level_dataset, text_table
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -29,7 +29,9 @@ def diagnose(
     fit_from: int | None = None,
     seed: int | None = None,
     workers: int | None = None,
+    executor: Any = None,
     progress: bool | None = None,
+    show: bool = False,
 ) -> "xr.Dataset":
     """Measure levels 0 to `levels` - 1, and fit their rates.
 
@@ -40,6 +42,8 @@ def diagnose(
         An approximation adds the cheap term and the correction, measured beside the exact level.
     fit_from : int, optional
         The first level in the fits: by default 2, or 1 if there are under five levels.
+    show : bool
+        Also print the convergence table that users of Giles' codes know.
 
     The other parameters are those of `mlmc`.
 
@@ -59,7 +63,7 @@ def diagnose(
     first = check.integer("fit_from", first, at_least=1)
     counts = _counts(samples, levels)
     kinds = list(Kind) if job.normals else [Kind.EXACT]
-    with Sampler(job, workers, progress) as sampler:
+    with Sampler(job, workers, progress, executor) as sampler:
         sampler.reach(
             {
                 _term(level, kind, batch): (counts[level] + batch) // _BATCHES
@@ -94,7 +98,29 @@ def diagnose(
         columns |= {f"{prefix}_{name}": column for name, column in measure(kind, side).items()}
     columns["telescoping"] = _telescoping(columns, measure(Kind.EXACT, 2, start=1))
     dataset = level_dataset(columns).assign_attrs(seed=str(job.seed))
-    return dataset.assign(_rates(dataset.isel(level=slice(first, None)), problem.size_name))
+    dataset = dataset.assign(_rates(dataset.isel(level=slice(first, None)), problem.size_name))
+    if show:
+        for output in range(dataset.sizes.get("output", 1)):
+            print(_convergence_table(dataset.isel(output=output, missing_dims="ignore")))
+    return dataset
+
+
+def _convergence_table(levels: "xr.Dataset") -> str:
+    """`check` is the telescoping gap in units of three standard errors: it should be under 1."""
+    columns = {
+        "ave(Pf-Pc)": levels["mean"],
+        "ave(Pf)": levels.fine_mean,
+        "var(Pf-Pc)": levels.variance,
+        "var(Pf)": levels.fine_variance,
+        "kurtosis": levels.kurtosis,
+        "check": abs(levels.telescoping) / 3,
+        "cost": levels.cost,
+    }
+    rows = [[str(k), *(f"{c[k]:.3e}" for c in columns.values())] for k in levels.level.values]
+    rates = (
+        f"{r} = {levels[r]:.2f} ± {levels[f'{r}_stderr']:.2f}" for r in ("alpha", "beta", "gamma")
+    )
+    return f"{text_table([['l', *columns], *rows])}\n\n{', '.join(rates)}"
 
 
 def _term(level: int, kind: Kind = Kind.EXACT, batch: int = 0) -> Term:

@@ -1,16 +1,19 @@
 """What the samples so far say about the value, its variance and its bias."""
 
 import functools
+from typing import Any
 
 import numpy as np
 
 from .._engine.sampler import Sampler
 from .._engine.tasks import Kind
+from .._random.sobol import REPLICATES
 
 # A variance counts this many deviations that were not seen, as the "plus two" rule does for a
 # proportion. It changes nothing for a well-sampled term, and keeps a rarely hit one honest.
 _UNSEEN = 2
 
+_SOBOL_POWER = 1.6
 _LEVELS_FOR_BIAS = 3
 _LOWEST_ORDER, _ORDER_DOUBT = 0.3, 0.25
 _MISFIT = 0.05  # how far a level's mean may stray from a pure power law
@@ -21,7 +24,7 @@ class Evidence:
 
     def __init__(self, sampler: Sampler) -> None:
         self.problem = sampler.job.problem
-        self.coarsest = sampler.coarsest
+        self.coarsest = sampler.ledger.coarsest
         self.terms = sorted(
             term
             for term in sampler.tallies
@@ -30,11 +33,16 @@ class Evidence:
         self.levels = np.array([term.level for term in self.terms])
         self.finest = int(self.levels[-1])
         self._first_terms = self.levels.searchsorted(np.arange(self.coarsest, self.finest + 1))
-        self.costs = np.array([sampler.job.cost(term) for term in self.terms])
+        self.costs = np.array([sampler.sample_cost(term) for term in self.terms])
         moments = [sampler.tallies[term].difference for term in self.terms]
         self.counts = np.array([m.count for m in moments], float)
         self.means = np.array([m.mean for m in moments])
-        self.seen_variances = np.array([m.variance for m in moments])
+        self.seen_variances = np.array([sampler.tallies[term].variance() for term in self.terms])
+        self.quasi = sampler.job.quasi
+        self.power = (
+            self._sobol_power(np.array([m.variance for m in moments])) if self.quasi else 1.0
+        )
+        """A term's mean is expected to have a variance ∝ 1/count to this power."""
         self.value = self.means.sum(axis=0)
 
         random = np.array([self.problem.is_random(term.level) for term in self.terms])
@@ -43,6 +51,12 @@ class Evidence:
         """Whether every sample was zero, which says nothing of how large the others are."""
         self.variances = self.seen_variances + _UNSEEN * jumps**2 / self.counts[:, None]
         self.variance = (self.variances / self.counts[:, None]).sum(axis=0)
+
+    def _sobol_power(self, plain: np.ndarray) -> float:
+        """From the gain so far over independent samples, on the terms that matter most."""
+        plain, ours = plain.max(axis=1) + 1e-300, self.seen_variances.max(axis=1) + 1e-300
+        powers = 1 + np.log(plain / ours) / np.log(np.maximum(self.counts / REPLICATES, 2))
+        return float(np.average(powers.clip(1, _SOBOL_POWER), weights=np.sqrt(ours * self.costs)))
 
     def _jumps(self, own: np.ndarray) -> np.ndarray:
         """How large an unseen deviation of each term might be, going by the other terms too."""
@@ -61,6 +75,10 @@ class Evidence:
                 below = own[self.levels == term.level - 1].max(axis=0)
                 jumps[index] = np.maximum(jumps[index], below / self.problem.refinement)
         return jumps
+
+    @property
+    def rounding(self) -> np.ndarray:
+        return self.problem.accuracy * np.abs(self.value)
 
     def by_level(self, by_term: np.ndarray) -> np.ndarray:
         return np.add.reduceat(by_term, self._first_terms)
@@ -92,15 +110,26 @@ class Evidence:
         """The ratio of successive levels' means: as declared, unless the samples show it slower."""
         declared, refinement = self.problem.weak_order, float(self.problem.refinement)
         orders = np.linspace(min(_LOWEST_ORDER, declared), declared, 15)[:, None]
-        misfit = self._fit(refinement**-orders)[2] + ((orders - declared) / _ORDER_DOUBT) ** 2
+        misfit = (
+            self._fit(refinement**-orders)[2]
+            + ((orders - declared) / (_ORDER_DOUBT * declared)) ** 2
+        )
         return refinement ** -orders[misfit.argmin(axis=0), 0]
+
+    def _beyond_noise(self, decay: Any) -> np.ndarray:
+        sizes, errors, distances = self._last_differences
+        finest = (np.maximum(sizes - 2 * errors, 0) * decay**distances).max(axis=0)
+        return finest * decay / (1 - decay)
 
     @functools.cached_property
     def proven_bias(self) -> np.ndarray:
         """The part of the bias that sampling noise cannot explain."""
-        sizes, errors, distances = self._last_differences
-        finest = (np.maximum(sizes - 2 * errors, 0) * self.decay**distances).max(axis=0)
-        return finest * self.decay / (1 - self.decay)
+        return self._beyond_noise(self.decay)
+
+    @property
+    def least_bias(self) -> np.ndarray:
+        """The same if the declared order holds."""
+        return self._beyond_noise(self.problem.refinement**-self.problem.weak_order)
 
     @functools.cached_property
     def bias(self) -> np.ndarray:
@@ -112,4 +141,4 @@ class Evidence:
             return np.full_like(self.value, np.nan)
         finest, variance, _ = self._fit(self.decay)
         pooled = np.sqrt(finest**2 + variance) * self.decay / (1 - self.decay)
-        return np.maximum(pooled, self.proven_bias)
+        return np.maximum(pooled, self.proven_bias) + self.rounding

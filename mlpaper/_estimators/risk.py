@@ -15,12 +15,11 @@ from .._random.exact import EXACT
 from .._random.stream import Stream
 from .._result import Result
 from .._transforms.smoothing import smooth
-from .driver import MAX_COST
-from .mlmc import run_mlmc
-from .report import warned
+from .run import run, split_options, warned
 
 _SCOUTS, _MOST_ROUNDS = 2048, 30
-_ROUGH = 0.05  # the loosest tolerance on a tail probability, relative to it
+# Tolerances on a tail probability, relative to it: to bracket the quantile, and to interpolate.
+_COARSE, _ROUGH = 0.25, 0.05
 
 
 def value_at_risk(
@@ -29,17 +28,16 @@ def value_at_risk(
     *,
     tol: float,
     seed: int | None = None,
-    workers: int | None = None,
-    max_cost: float = MAX_COST,
-    progress: bool | None = None,
+    **options: Any,
 ) -> Result:
     """The loss that is exceeded with probability 1 - `level`, to the root-mean-square error `tol`.
 
     Rough runs of `mlmc` close in on it. A last one estimates the exceedance probability at three
     points around it; that is inverted, and its errors are divided by the density. The result's
-    `levels` are those of that run. The other parameters are those of `mlmc`.
+    `levels` are those of that run. The options are `mlmc`'s, but for `rtol`, `resume` and
+    `checkpoint`.
     """
-    search = _Search(loss, level, seed, workers=workers, max_cost=max_cost, progress=progress)
+    search = _Search(loss, level, seed, **options)
     result = search.quantile(check.number("tol", tol, above=0))[0]
     return warned(search.finish("value_at_risk", result), search.failure)
 
@@ -50,16 +48,14 @@ def expected_shortfall(
     *,
     tol: float,
     seed: int | None = None,
-    workers: int | None = None,
-    max_cost: float = MAX_COST,
-    progress: bool | None = None,
+    **options: Any,
 ) -> Result:
     """The mean loss beyond the value at risk, to the root-mean-square error `tol`.
 
     It is the minimum over v of v + E[max(loss - v, 0)]/(1 - level) (Rockafellar and Uryasev), so
     a rough value at risk serves for v: its error enters squared, and is counted in the bias.
     """
-    search = _Search(loss, level, seed, workers=workers, max_cost=max_cost, progress=progress)
+    search = _Search(loss, level, seed, **options)
     tol = check.number("tol", tol, above=0)
     quantile, density = search.quantile(10 * tol)
     while True:
@@ -89,25 +85,36 @@ class _Search:
             "loss", loss, ConditionalLoss, "a Loss or Nested"
         )
         self.tail = 1 - check.number("level", level, above=0, below=1)
-        self._job, self._options = make_job(loss.exceeds(0), seed, "exact"), options
+        self._job, (self._goal, self._running) = (
+            make_job(loss.exceeds(0), seed),
+            split_options(options),
+        )
+        for name in {"rtol", "resume", "checkpoint"} & set(options):
+            raise TypeError(f"{name} does not apply to a search made of several runs; leave it out")
         self._smoothed: Any = smooth(self._job.problem)
         self._runs, self._cost = 0, _SCOUTS * loss.cost(loss.inner_samples)
         self.failure: str | None = None
-        self._accuracy = _ROUGH * min(self.tail, 1 - self.tail)
+        self._accuracy = _COARSE * min(self.tail, 1 - self.tail)
         self._centre, self._width = self._scout()
 
     def run(self, problem: NestedProblem, tol: float, rtol: float | None = None) -> Result:
         self._runs += 1
         smoothed = dataclasses.replace(self._smoothed, inner=problem)
         job = dataclasses.replace(self._job, problem=smoothed, purpose=100 + self._runs)
-        result, failure = run_mlmc(job, tol, rtol, **self._options)
+        goal = dataclasses.replace(self._goal, tol=tol, rtol=rtol)
+        result, failure = run("mlmc", job, goal, self._running)
         self._cost, self.failure = self._cost + result.cost, failure or self.failure
         return result
 
     def finish(self, method: str, result: Result) -> Result:
         seconds = time.perf_counter() - self._started
         return dataclasses.replace(
-            result, method=method, converged=not self.failure, cost=self._cost, seconds=seconds
+            result,
+            method=method,
+            converged=not self.failure,
+            cost=self._cost,
+            seconds=seconds,
+            _state=None,
         )
 
     def quantile(self, tol: float) -> tuple[Result, float]:
@@ -116,11 +123,11 @@ class _Search:
         for _ in range(_MOST_ROUNDS):
             grid = self._centre + self._width * np.array([-1.0, 0.0, 1.0])
             # A point far from the quantile need only be known to be far.
-            rtol = 0.5 * self._accuracy / self.tail
-            run = self.run(self._loss.exceeds(grid), self._accuracy, rtol)
-            high, middle, low = run.value
-            found = dataclasses.replace(run, value=self._centre, stderr=np.inf, bias=np.inf)
-            if self.failure and run.value.any():
+            rtol = 0.8 * self._accuracy / self.tail
+            curve = self.run(self._loss.exceeds(grid), self._accuracy, rtol)
+            high, middle, low = curve.value
+            found = dataclasses.replace(curve, value=self._centre, stderr=np.inf, bias=np.inf)
+            if self.failure and curve.value.any():
                 return found, 0.0
             self.failure = None
             if not high > self.tail > low:
@@ -128,30 +135,33 @@ class _Search:
                 self._width *= 2
                 continue
             side = 2 if middle > self.tail else 0
-            density = abs(middle - run.value[side]) / self._width
-            root, doubt = _invert(grid, run.value, self.tail, side)
-            stderr, bias = (float(x[[1, side]].max() / density) for x in (run.stderr, run.bias))
-            found = dataclasses.replace(run, value=root, stderr=stderr, bias=bias + doubt)
+            density = abs(middle - curve.value[side]) / self._width
+            root, doubt = _invert(grid, curve.value, self.tail, side)
+            stderr, bias = (float(x[[1, side]].max() / density) for x in (curve.stderr, curve.bias))
+            found = dataclasses.replace(curve, value=root, stderr=stderr, bias=bias + doubt)
             # Errors carry over from probabilities only if the density is about even on the grid.
-            even = high - low < 1.5 * smaller_tail
+            spread = (high - low) / smaller_tail
+            even = spread < 1.5 and self._accuracy <= _ROUGH * smaller_tail
             if even and np.hypot(stderr, bias + doubt) <= tol:
                 return found, density
-            if not even and self._width <= tol:
+            if spread > 1.5 and self._width <= tol:
                 # The density is steep, as near a largest possible loss: the bracket must do.
                 halfway = float(grid[1] + grid[side]) / 2
                 return dataclasses.replace(found, value=halfway, bias=self._width / 2), density
-            if even:
-                self._accuracy = min(self._accuracy, max(0.85 * tol * density, self._accuracy / 30))
+            floor = max(self._width / 8, 0.99 * tol)
+            if spread < 3:
+                needed = min(max(0.85 * tol * density, self._accuracy / 30), _ROUGH * smaller_tail)
+                self._accuracy = min(self._accuracy, needed)
+                floor = max(self._width / 8, 6 * self._accuracy / density)
             wanted = min(0.4 * smaller_tail / density, 4 * np.hypot(stderr, bias + doubt))
-            floor = self._width / 8 if even else max(self._width / 8, 0.99 * tol)
-            self._centre, self._width = root, max(wanted, 6 * self._accuracy / density, floor)
+            self._centre, self._width = root, max(wanted, floor)
         self.failure = f"the search for the quantile did not settle near {self._centre:.6g}"
         return found, 0.0
 
     def _scout(self) -> tuple[float, float]:
         """A first guess and its uncertainty, from plain samples of the loss."""
         loss, size, scratch = self._loss, self._loss.inner_samples, Scratch()
-        key = self._job.entropy(0).generate_state(2, np.uint64)
+        key = self._job.key(0)
         stream = Stream(EXACT, loss.dimension(size), _SCOUTS, scratch, key, lanes=16)
         stream.start(0, _SCOUTS)
         losses = pooled(loss.half_means(size, stream, scratch)(_SCOUTS), size, 0, 1)

@@ -48,6 +48,16 @@ def subroutine(function: Function) -> Function:
     return cast(Function, register_jitable(**_OPTIONS)(function))
 
 
+class Portable:
+    """Pickles without its cached properties, which may hold one process's machine code."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        cached = functools.cached_property
+        return {
+            k: v for k, v in vars(self).items() if not isinstance(getattr(type(self), k, 0), cached)
+        }
+
+
 class Kernel:
     """A function compiled for one signature, on first use.
 
@@ -55,7 +65,9 @@ class Kernel:
     compile once each, whatever they are combined with.
     """
 
-    def __init__(self, function: Callable[..., None], *arguments: Any) -> None:
+    def __init__(self, function: Callable[..., None], *arguments: Any, ours: bool = True) -> None:
+        """A function that is not `ours` is not cached on disk, and may allocate."""
+        self._options = {"cache": True, **_OPTIONS} if ours else {"error_model": "numpy"}
         self._function = cast(FunctionType, function)
         self._signature = numba.void(*arguments)
 
@@ -63,7 +75,7 @@ class Kernel:
     def run(self) -> Any:
         """The compiled function, to call from Python."""
         with global_compiler_lock:
-            compiled = numba.njit(self._signature, cache=True, nogil=True, **_OPTIONS)(
+            compiled = numba.njit(self._signature, nogil=True, **self._options)(
                 self._renamed("run")
             )
         _remove_outdated(Path(compiled.stats.cache_path))
@@ -73,7 +85,7 @@ class Kernel:
     def address(self) -> int:
         """Where the machine code is, to hand to `memory.call`."""
         with global_compiler_lock:
-            self._callback = numba.cfunc(self._signature, cache=True, **_OPTIONS)(
+            self._callback = numba.cfunc(self._signature, **self._options)(
                 self._renamed("callback")
             )
         return int(self._callback.address)

@@ -122,6 +122,10 @@ def sqrt(a: Any) -> Any:
     """The square root of each lane."""
 
 
+def reversed_bits(a: Any) -> Any:
+    """Each lane's bits in the opposite order."""
+
+
 for _name, _instructions in {
     "add": ("fadd", "add"),
     "sub": ("fsub", "sub"),
@@ -141,6 +145,7 @@ _define(operator.neg, 1, lambda builder, _, a: builder.fneg(a, flags=["contract"
 _define(operator.invert, 1, lambda builder, _, a: builder.xor(a, a.type([-1] * a.type.count)))
 _define(abs, 1, _absolute)
 _define(sqrt, 1, lambda builder, v, a: llvm(builder, f"llvm.sqrt.{_suffix(v)}", a.type, a))
+_define(reversed_bits, 1, lambda do, v, a: llvm(do, f"llvm.bitreverse.{_suffix(v)}", a.type, a))
 _define(maximum, 2, lambda do, v, a, b: do.select(_comparison(">")(do, v, b, a), b, a))
 _define(minimum, 2, lambda do, v, a, b: do.select(_comparison("<")(do, v, b, a), b, a))
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
@@ -32,7 +32,12 @@ class Scheme:
         Orthonormal rows: combinations of factors that move the assets but no other state, so that
         paths are smooth along them. None if all do.
     blend
-        (weight, parameters, initial state) of a second run whose expectation is mixed in.
+        A weight and a second scheme, on the same normals, whose expectation is mixed in.
+    links
+        For a precision, the addresses of the kernels that `advance` calls.
+    wrapped
+        The scheme that this one steps and watches. Even on a coarse grid it is then given the
+        finest grid's normals, and sums them itself.
     """
 
     advance: Advance
@@ -44,24 +49,37 @@ class Scheme:
     random: bool
     arithmetic: float = 0.05
     asset_directions: np.ndarray | None = None
-    blend: tuple[float, np.ndarray, np.ndarray] | None = None
+    blend: "tuple[float, Scheme] | None" = None
+    links: Callable[[Any], list[int]] = lambda dtype: []
+    wrapped: "Scheme | None" = None
 
     def parts(self) -> list[tuple[float, "Scheme"]]:
-        if self.blend is None:
-            return [(1.0, self)]
-        weight, parameters, initial = self.blend
-        return [(1 - weight, self), (weight, replace(self, parameters=parameters, initial=initial))]
+        return [(1 - self.blend[0], self), self.blend] if self.blend else [(1.0, self)]
+
+    def linked(self, dtype: Any) -> np.ndarray:
+        """What the kernel reads: the links, the parameters, then the same of a wrapped scheme."""
+        wrapped: Any = self.wrapped.linked(dtype) if self.wrapped else []
+        return np.concatenate([self.links(dtype), self.parameters, wrapped])
 
 
 class Model(ABC):
     schemes: ClassVar[tuple[str, ...]]
     """The names that `discretise` accepts; the first is the default."""
 
+    positive: ClassVar[bool] = False
+    """Whether the assets are prices, whose logarithms move more evenly than they do."""
+    first_is_the_asset: ClassVar[bool] = False
+    """Whether a payoff without `on` is written on the first of several components."""
     rate: float
 
     @property
     def assets(self) -> int:
         return 1
+
+    @property
+    def promising_schemes(self) -> tuple[str, ...]:
+        """Those worth a trial, the likeliest first."""
+        return self.schemes[::-1]
 
     @abstractmethod
     def discretise(self, scheme: str) -> Scheme: ...

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._jit.compiler import inline
+from .._jit.elementary import exp
 from .assets import Assets
 from .base import Scheme
 from .steppers import many_assets, single_asset
@@ -22,9 +23,19 @@ def _milstein(p: Any, x: Any, h: float, scale: float, z: Any) -> Any:
     return x + x * ((drift - 0.5 * vol * vol) * h + noise * (1.0 + 0.5 * noise))
 
 
+@inline
+def _exact(p: Any, x: Any, h: float, scale: float, z: Any) -> Any:
+    drift, vol, _ = p
+    return x * exp((drift - 0.5 * vol * vol) * h + (vol * scale) * z)
+
+
 _SCHEMES = {
     name: (single_asset(step), many_assets(step), strong_order)
-    for name, step, strong_order in [("euler", _euler, 0.5), ("milstein", _milstein, 1.0)]
+    for name, step, strong_order in [
+        ("euler", _euler, 0.5),
+        ("milstein", _milstein, 1.0),
+        ("exact", _exact, 1.0),
+    ]
 }
 
 
@@ -34,7 +45,7 @@ class GBM(Assets):
 
     `spot`, `vol` and `dividend` are numbers, or sequences with one for each asset. `correlation`
     is a matrix, or one number for all pairs; without it the assets are independent. The schemes
-    are "euler" and "milstein".
+    are "euler", "milstein" and "exact", which has no error at the grid points.
     """
 
     spot: Any
@@ -47,6 +58,10 @@ class GBM(Assets):
     def __post_init__(self) -> None:
         self.check_assets(vol={"at_least": 0})
 
+    @property
+    def promising_schemes(self) -> tuple[str, ...]:
+        return "exact", "milstein"
+
     def discretise(self, scheme: str) -> Scheme:
         single, many, strong_order = _SCHEMES[scheme]
         table = self.table(self.rate - self.each("dividend"), self.each("vol"), 0.0)
@@ -58,5 +73,5 @@ class GBM(Assets):
             weak_order=1.0,
             strong_order=strong_order,
             random=bool(self.each("vol").any()),
-            arithmetic=0.02 * self.assets * (self.assets + 2),
+            arithmetic=self.assets * (0.02 * (self.assets + 2) + 0.45 * (scheme == "exact")),
         )

@@ -42,6 +42,13 @@ class Heston(Assets):
         bounds = {name: {"at_least": 0.0} for name in ("v0", "kappa", "theta", "xi")}
         self.check_assets(**bounds, rho={"at_least": -1, "at_most": 1})
 
+    @property
+    def promising_schemes(self) -> tuple[str, ...]:
+        """Euler steps are cheap, but their bias falls slowly if the variance often nears zero."""
+        v0, kappa, theta, xi, _ = self._variance()
+        calm = (xi**2 <= np.maximum(kappa * theta, v0 / 2)).all()
+        return ("qe", "full_truncation") if calm else ("qe",)
+
     def discretise(self, scheme: str) -> Scheme:
         drift, (v0, kappa, theta, xi, rho) = self.rate - self.each("dividend"), self._variance()
         apart, count = np.sqrt(1 - rho**2), self.assets
@@ -105,18 +112,16 @@ class Heston(Assets):
         (spot, v0), (_, drift, kappa, _, xi, rho) = general.initial, general.parameters[:6]
         factors = math.ceil(n) + 1
 
-        def setting(count: int) -> tuple[np.ndarray, np.ndarray]:
-            initial = np.append(spot, np.full(factors - 1, np.sqrt(v0 / count)))
-            return np.array([drift, kappa, xi, rho, count, factors]), initial
+        def with_squares(count: int) -> Scheme:
+            return replace(
+                general,
+                advance=ORNSTEIN_UHLENBECK,
+                parameters=np.array([drift, kappa, xi, rho, count, factors]),
+                initial=np.append(spot, np.full(factors - 1, np.sqrt(v0 / count))),
+                factors=factors,
+                arithmetic=0.15 * factors + (0.3 if n > 1 else 0),
+                asset_directions=np.eye(factors)[-1:],
+            )
 
-        parameters, initial = setting(math.floor(n))
-        return replace(
-            general,
-            advance=ORNSTEIN_UHLENBECK,
-            parameters=parameters,
-            initial=initial,
-            factors=factors,
-            arithmetic=0.15 * factors + (0.3 if n > 1 else 0),
-            asset_directions=np.eye(factors)[-1:],
-            blend=None if n.is_integer() else (n % 1, *setting(math.ceil(n))),
-        )
+        blend = None if n.is_integer() else (n % 1, with_squares(math.ceil(n)))
+        return replace(with_squares(math.floor(n)), blend=blend)

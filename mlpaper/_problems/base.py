@@ -6,6 +6,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from .._jit.callback import raise_callback_error
+from .._jit.compiler import Portable
 from .._jit.memory import Scratch
 from .._random.given import given_stream
 from .._random.stream import Stream, tile_lanes
@@ -18,7 +20,7 @@ of coarser levels on the same normals. The next call overwrites it.
 """
 
 
-class Problem(ABC):
+class Problem(Portable, ABC):
     """An expectation, approached through levels whose size grows by `refinement` each."""
 
     size_name: ClassVar[str] = "steps"
@@ -70,6 +72,11 @@ class Problem(ABC):
         """A warning of an error that no level removes, and that the error bar cannot show."""
         return None
 
+    @property
+    def accuracy(self) -> float:
+        """The relative error of its own arithmetic, which no number of samples averages away."""
+        return 1e-14
+
     def cheap_cost(self, level: int, depth: int, normal: float) -> float:
         """The same on approximate normals, each of which costs `normal`."""
         return self.cost(level, depth) - (1 - normal) * self.dimension(level)
@@ -86,6 +93,24 @@ class Problem(ABC):
         """The level's normals, from as many others whose first rows matter most."""
         return normals
 
+    def drift_rows(self, level: int) -> tuple[int, int]:
+        """(factors, repeats): a drift moves the first normals, so many repeats of the factors."""
+        return self.dimension(level), 1
+
+    def tuned(
+        self, level: int, depth: int, below: "Problem | None", planned: int, key: np.ndarray
+    ) -> tuple["Problem", float]:
+        """This problem fitted to one term, and the work of fitting it.
+
+        `below` is the nearest term's fitted problem, `planned` about how many samples will be
+        taken, and `key` that of a random stream which nothing else uses.
+        """
+        return self, 0.0
+
+    def remarks(self) -> dict[str, np.ndarray]:
+        """What a result should show of a tuned problem."""
+        return {}
+
     def for_quadrature(self) -> "Problem":
         """The same problem, without any short cut that only random sampling makes up for."""
         return self
@@ -94,7 +119,9 @@ class Problem(ABC):
         """Outputs of shape (depth, outputs, samples), for normals of shape (dimension, samples)."""
         scratch, samples = Scratch(), normals.shape[1]
         stream = given_stream(normals, self.lanes(level), scratch)
-        return self.block_function(level, stream, scratch, depth)(samples)[..., :samples]
+        values = self.block_function(level, stream, scratch, depth)(samples)[..., :samples]
+        raise_callback_error()
+        return values
 
 
 def weighted_sum(stream: Stream, parts: Sequence[tuple[float, BlockFunction]]) -> BlockFunction:
@@ -110,3 +137,13 @@ def weighted_sum(stream: Stream, parts: Sequence[tuple[float, BlockFunction]]) -
         return out
 
     return evaluate if others or first_weight != 1 else first
+
+
+def at_most_two(depth: int) -> int:
+    """For a problem that has only a fine and a coarse output."""
+    if depth > 2:
+        raise ValueError(
+            "richardson needs more levels at once than this problem offers; pass richardson=0, or "
+            "richardson=1 with steps"
+        )
+    return depth

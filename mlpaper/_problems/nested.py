@@ -11,14 +11,15 @@ from typing import Any
 import numpy as np
 
 from .. import _checks as check
+from .._jit.compiler import Portable
 from .._jit.memory import Scratch
 from .._jit.simd import WIDTH
 from .._payoffs import Call, Digital, Payoff
 from .._random.stream import Stream
-from .base import BlockFunction, Problem
+from .base import BlockFunction, Problem, at_most_two
 
 
-class ConditionalLoss(ABC):
+class ConditionalLoss(Portable, ABC):
     """A loss E[X | scenario], estimated by the mean of inner samples of X."""
 
     inner_samples: int
@@ -108,6 +109,9 @@ class NestedProblem(Problem):
     def lanes(self, level: int) -> int:
         return WIDTH
 
+    def drift_rows(self, level: int) -> tuple[int, int]:
+        return self.loss.outer_normals, 1
+
     def starting_at(self, size: int) -> "NestedProblem":
         return dataclasses.replace(self, inner_samples=size)
 
@@ -115,7 +119,7 @@ class NestedProblem(Problem):
         self, depth: int, stream: Stream, scratch: Scratch, outputs: Callable[[int, int, int], Any]
     ) -> BlockFunction:
         """Fine and coarse outputs from `outputs(samples, first half used, last half used)`."""
-        out = scratch.take((self.checked_depth(depth), math.prod(self.shape), stream.capacity))
+        out = scratch.take((at_most_two(depth), math.prod(self.shape), stream.capacity))
 
         def evaluate(samples: int) -> np.ndarray:
             out[0, :, :samples] = outputs(samples, 0, 1)
@@ -125,15 +129,6 @@ class NestedProblem(Problem):
             return out
 
         return evaluate
-
-    @staticmethod
-    def checked_depth(depth: int) -> int:
-        if depth > 2:
-            raise ValueError(
-                "richardson needs more levels at once than a nested problem offers; pass "
-                "richardson=0, or richardson=1 with steps"
-            )
-        return depth
 
     def block_function(
         self, level: int, stream: Stream, scratch: Scratch, depth: int

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from .. import _checks as check
+from .._jit.callback import raise_callback_error
 from .._jit.memory import Scratch
 from .._models.base import Model, Scheme
-from .._payoffs import Density, Payoff, on_arrays, pay_kernel
+from .._payoffs import Barrier, Density, Payoff, copy_rows, on_arrays, pay, pay_barrier, pay_kernel
 from .._random.given import given_stream
 from .._random.stream import Stream, tile_lanes
 from .base import BlockFunction, Problem, weighted_sum
@@ -33,11 +34,11 @@ class Paths(Problem):
         too, but slowly.
     maturity : float
     scheme : str, optional
-        One of `model.schemes`; by default the first.
+        One of `model.schemes`; by default the first, or whichever `estimate` finds best.
     refinement : int
         The ratio of the numbers of steps on successive levels.
-    steps : int
-        The number of steps on level 0.
+    steps : int, optional
+        The number of steps on level 0: by default 1, or enough to hold an average's fixings.
     discount : bool
         Whether to multiply by exp(-model.rate·maturity).
     """
@@ -48,33 +49,47 @@ class Paths(Problem):
     _: KW_ONLY
     scheme: str | None = None
     refinement: int = 2
-    steps: int = 1
+    steps: int | None = None
     discount: bool = True
 
     def __post_init__(self) -> None:
         check.instance("model", self.model, Model, "a model, such as GBM(spot=100, vol=0.2)")
         if isinstance(self.payoff, type) or not callable(self.payoff):
             check.instance("payoff", self.payoff, Payoff, "a function, or such as Call(strike=100)")
-        schemes = self.model.schemes
+        if self.scheme is not None:
+            check.choice("scheme", self.scheme, self.model.schemes)
         check.assign(
             self,
             maturity=check.number("maturity", self.maturity, above=0),
-            scheme=schemes[0]
-            if self.scheme is None
-            else check.choice("scheme", self.scheme, schemes),
             refinement=check.integer("refinement", self.refinement, at_least=2),
-            steps=check.integer("steps", self.steps, at_least=1),
             discount=check.flag("discount", self.discount),
+        )
+        on = getattr(self.payoff, "on", None)
+        natural = on.natural_steps(self.maturity) if on else 1
+        check.assign(
+            self,
+            steps=check.integer("steps", natural if self.steps is None else self.steps, at_least=1),
         )
         _ = self.discretised, self.shape, self.statistic(np.float64)
 
     @functools.cached_property
     def discretised(self) -> Scheme:
-        return self.model.discretise(str(self.scheme))
+        scheme, payoff = self.model.discretise(self.scheme or self.model.schemes[0]), self.payoff
+        return (
+            payoff.watching(scheme, self.model, self.maturity)
+            if isinstance(payoff, Payoff)
+            else scheme
+        )
+
+    @property
+    def has_barrier(self) -> bool:
+        return isinstance(self.payoff, Barrier)
 
     @property
     def is_joint_density(self) -> bool:
-        return isinstance(self.payoff, Density) and not self.payoff.on and self.model.assets > 1
+        if not isinstance(self.payoff, Density) or self.payoff.on or self.model.assets == 1:
+            return False
+        return not self.model.first_is_the_asset or len(self.payoff.shape) == 2
 
     @functools.cached_property
     def shape(self) -> tuple[int, ...]:
@@ -107,7 +122,7 @@ class Paths(Problem):
 
     @functools.cached_property
     def caveat(self) -> str | None:
-        return self.model.caveat(str(self.scheme), self.maturity)
+        return self.model.caveat(self.scheme or self.model.schemes[0], self.maturity)
 
     @property
     def discount_factor(self) -> float:
@@ -115,7 +130,7 @@ class Paths(Problem):
         return math.exp(-self.model.rate * self.maturity) if discounted else 1.0
 
     def size(self, level: int) -> int:
-        return self.steps * self.refinement**level
+        return int(self.steps or 1) * self.refinement**level
 
     def dimension(self, level: int) -> int:
         return self.size(level) * self.discretised.factors
@@ -144,6 +159,13 @@ class Paths(Problem):
     def by_importance(self, level: int, normals: np.ndarray) -> np.ndarray:
         return brownian_bridge(normals, self.size(level))
 
+    def drift_rows(self, level: int) -> tuple[int, int]:
+        return self.discretised.factors, self.size(level)
+
+    def replace(self, **changes: Any) -> "Paths":
+        """A copy with some arguments changed."""
+        return dataclasses.replace(self, **changes)
+
     def grids(self, level: int, depth: int) -> Grids:
         return Grids(self.maturity, self.size(level), self.refinement, depth)
 
@@ -151,14 +173,14 @@ class Paths(Problem):
         """The address, if asked for, and parameters of the payoff's statistic; 0 for none."""
         if not isinstance(self.payoff, Payoff) or self.is_joint_density:
             return 0, np.empty(0)
-        if self.payoff.on is None and self.model.assets > 1:
+        if self.payoff.on is None and self.model.assets > 1 and not self.model.first_is_the_asset:
             raise ValueError(
                 f"payoff={self.payoff!r} does not say which of {self.model.assets} assets it is "
                 "written on; pass on=Basket(weights), on=Max() or on=Min()"
             )
         if self.payoff.on is None:
             return 0, np.empty(0)
-        kernel, parameters = self.payoff.on.compiled(self.model.assets, dtype)
+        kernel, parameters = self.payoff.on.compiled(self.discretised, self.model, dtype)
         return kernel.address if address else 0, parameters
 
     def block_function(
@@ -178,12 +200,14 @@ class Paths(Problem):
         scratch, samples = Scratch(), normals.shape[1]
         stream = given_stream(normals, tile_lanes(len(normals)), scratch)
         grids = Grids(self.maturity, len(normals) // scheme.factors, 2, 1)
-        return self._unpaid(scheme, grids, stream, scratch)(samples)[0, :, :samples]
+        values = self._unpaid(scheme, grids, stream, scratch)(samples)[0, :, :samples]
+        raise_callback_error()
+        return values
 
     def _unpaid(
         self, scheme: Scheme, grids: Grids, stream: Stream, scratch: Scratch
     ) -> BlockFunction:
-        statistic, copy = self.statistic(stream.dtype, True), pay_kernel(stream.dtype, copy=True)
+        statistic, copy = self.statistic(stream.dtype, True), pay_kernel(copy_rows, stream.dtype)
         rows = 1 if statistic[0] else self.model.assets
         return simulation(
             scheme, grids, Outputs(statistic, copy, np.empty(0), 1.0, rows), stream, scratch
@@ -194,8 +218,11 @@ class Paths(Problem):
     ) -> BlockFunction:
         count, factor = math.prod(self.shape), self.discount_factor
         if isinstance(self.payoff, Payoff):
-            statistic, pay = self.statistic(stream.dtype, True), pay_kernel(stream.dtype)
-            outputs = Outputs(statistic, pay, self.payoff.parameters, factor, count)
+            function, terms = pay, self.payoff.parameters
+            if isinstance(self.payoff, Barrier):
+                function, terms = pay_barrier, self.payoff.terms(scheme)
+            statistic = self.statistic(stream.dtype, True)
+            outputs = Outputs(statistic, pay_kernel(function, stream.dtype), terms, factor, count)
             return simulation(scheme, grids, outputs, stream, scratch)
 
         terminal = self._unpaid(scheme, grids, stream, scratch)

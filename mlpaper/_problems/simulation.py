@@ -4,7 +4,7 @@ import functools
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import float64
+from numba import boolean, float64
 
 from .._jit.compiler import Kernel, inline
 from .._jit.memory import INT, Scratch, array_of, at, call
@@ -48,6 +48,7 @@ def _simulate(
     h: float,
     steps: int,
     ratio: int,
+    summed: bool,
     x: Any,
     z: Any,
     statistic: int,
@@ -69,6 +70,7 @@ def _simulate(
             for path in range(depth):
                 if path:
                     count, step = count // ratio, step * ratio
+                if path and summed:
                     coarsen(normals, count, ratio, factors * lanes)
                 state = at(x, path * path_size)
                 call(advance, (p, first * h, step, scale, state, normals, None, count, lanes))
@@ -83,7 +85,7 @@ def _simulate(
 def _kernel(dtype: Any) -> Kernel:
     doubles, cube = array_of(np.float64), array_of(dtype, 3)
     model, payoff = (
-        (INT, doubles, doubles, float64, INT, INT),
+        (INT, doubles, doubles, float64, INT, INT, boolean),
         (INT, doubles, INT, doubles, float64),
     )
     return Kernel(_simulate, STREAMS, *model, cube, cube, *payoff, cube)
@@ -118,11 +120,12 @@ def simulation(
     arguments = (
         stream.record,
         scheme.advance(dtype, False).address,
-        scheme.parameters,
+        scheme.linked(dtype),
         scheme.initial,
         grids.maturity / grids.steps,
         grids.steps,
         grids.ratio,
+        scheme.wrapped is None,
         scratch.take((grids.depth, len(scheme.initial), stream.lanes), dtype),
         scratch.take((chunk, scheme.factors, stream.lanes), dtype),
         *outputs.statistic,

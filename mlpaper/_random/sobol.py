@@ -5,11 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from .._jit.compiler import inline
+from .._jit.compiler import Kernel, inline
 from .._jit.elementary import normal_cdf
-from .._jit.simd import convert, minimum, reinterpret
+from .._jit.memory import INT, array_of, at
+from .._jit.simd import WIDTH, convert, load, minimum, reinterpret, reversed_bits, splat, store
+from .bits import keyed_word
+from .exact import invert_words
+from .stream import PIECE
 
 BITS = 53
+REPLICATES = 2 * WIDTH
+_SOBOL_ROWS = 512  # later coordinates matter little, and are pseudo-random
 
 
 @functools.lru_cache(maxsize=64)
@@ -54,3 +60,63 @@ def as_word(uniform: Any) -> Any:
     """`BITS` uniform bits, as the sign and tail that `exact.invert_words` reads."""
     upper = uniform >> (BITS - 1)
     return (uniform ^ (0 - upper)) & ((1 << (BITS - 1)) - 1) | ((upper ^ 1) << 63)
+
+
+@inline
+def _scrambled(point: Any, seed: Any) -> Any:
+    """Owen's nested scramble, by hashing (Burley, 2020, with Vegdahl's constants).
+
+    On reversed bits, each step lets a digit depend only on the seed and the digits before it.
+    """
+    x = reversed_bits(point)
+    x ^= x * 0x3D20ADEA
+    x += seed
+    x *= (seed >> 16) | 1
+    x ^= x * 0x05526C56
+    x ^= x * 0x53A22864
+    return reversed_bits(x)
+
+
+def _scrambled_normals(
+    numbers: Any, key: Any, first: int, seeds: Any, words: Any, work: Any, out: Any
+) -> None:
+    rows, samples = out.shape
+    for row in range(rows):
+        for lane in range(REPLICATES):
+            seeds[lane] = keyed_word(key, row * REPLICATES + lane) >> np.uint64(32)
+        for start in range(0, samples, PIECE):
+            size = min(PIECE, samples - start)
+            for i in range(0, size, WIDTH):
+                index, seed = first + (start + i) // REPLICATES, load(seeds, i % REPLICATES)
+                if row < len(numbers):
+                    point = sobol_point(at(numbers, row * numbers.shape[1]), index) >> np.uint64(
+                        BITS - 32
+                    )
+                else:
+                    point = keyed_word(key, -1 - (row << 32) - index)
+                high = _scrambled(splat(point, seed), seed)
+                low = ((high ^ seed) * 0x2C1B3C6D) >> (64 - BITS)
+                store(
+                    words,
+                    i,
+                    as_word(convert(high, np.uint64) << (BITS - 32) | convert(low, np.uint64)),
+                )
+            invert_words(words, work, at(out, row * samples + start), size)
+
+
+_SCRAMBLED_NORMALS = Kernel(
+    _scrambled_normals,
+    *(array_of(np.uint64, 2), array_of(np.uint64), INT),
+    *(array_of(np.uint32), array_of(np.uint64), array_of(np.float64), array_of(np.float64, 2)),
+)
+
+
+def sobol_normals(dimension: int, first: int, points: int, key: np.ndarray) -> np.ndarray:
+    """Shape (dimension, points·REPLICATES): each point under each independent scramble in turn."""
+    rows = min(1 << (dimension - 1).bit_length(), _SOBOL_ROWS)
+    numbers = direction_numbers(rows, max(12, (first + points - 1).bit_length()))
+    out, seeds = np.empty((dimension, points * REPLICATES)), np.empty(REPLICATES, np.uint32)
+    _SCRAMBLED_NORMALS.run(
+        numbers, key, first, seeds, np.empty(PIECE, np.uint64), np.empty(2 * PIECE), out
+    )
+    return out

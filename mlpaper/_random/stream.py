@@ -19,6 +19,7 @@ from .bits import STATE_WORDS, keyed_word
 
 MOST_LANES = 1024
 PIECE = 256
+_ROWS_AT_ONCE = 16
 PLACE_WORDS = STATE_WORDS + 2
 
 # Bakhvalov's trick is for blocks with enough independent groups for a central limit theorem.
@@ -32,6 +33,7 @@ _LAYOUT = np.dtype(
         ("key", np.uint64, 2),
         ("shift_key", np.uint64),
         ("fill", np.int64),  # address of the source's kernel
+        ("drift", np.int64),  # address of what `drift.shift_stream` adds
         ("table", np.int64),  # address of the source's numbers
         ("table_size", np.int64),
         ("pool", np.int64),  # address of working memory, for one tile of uniforms or one row
@@ -122,16 +124,19 @@ def _start(streams: Any, block: int, samples: int, lanes: int, reuse: int) -> No
 _START = Kernel(_start, STREAMS, INT, INT, INT, INT)
 
 
-def _draw_block(streams: Any, out: Any) -> None:
-    stream, (rows, stride) = streams[0], out.shape
-    for start in range(0, stream.samples, stream.lanes):
-        for row in range(rows):
-            draw(stream, at(out, row * stride + start), 1)
+def _draw_block(streams: Any, rows: Any, out: Any) -> None:
+    stream, (dimension, stride), (chunk, lanes) = streams[0], out.shape, rows.shape
+    for start in range(0, stream.samples, lanes):
+        for first in range(0, dimension, chunk):
+            draw(stream, at(rows, 0), min(chunk, dimension - first))
+            for row in range(min(chunk, dimension - first)):
+                for i in range(0, lanes, WIDTH):
+                    store(out, (first + row) * stride + start + i, load(rows, row * lanes + i))
 
 
 @functools.cache
 def _block_kernel(dtype: Any) -> Kernel:
-    return Kernel(_draw_block, STREAMS, array_of(dtype, 2))
+    return Kernel(_draw_block, STREAMS, array_of(dtype, 2), array_of(dtype, 2))
 
 
 def tile_lanes(dimension: int) -> int:
@@ -196,7 +201,9 @@ class Stream:
     def draw_block(self) -> np.ndarray:
         """The whole block at once, shape (dimension, capacity), for a problem written in NumPy."""
         out = np.zeros((self.dimension, self.capacity), self.dtype)
-        _block_kernel(self.dtype).run(self.record, out)
+        _block_kernel(self.dtype).run(
+            self.record, np.empty((_ROWS_AT_ONCE, self.lanes), self.dtype), out
+        )
         return out
 
     def _reuse(self, samples: int) -> int:

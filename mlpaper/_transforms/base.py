@@ -37,6 +37,10 @@ class Transformed(Problem):
     def caveat(self) -> str | None:
         return self.inner.caveat
 
+    @property
+    def accuracy(self) -> float:
+        return self.inner.accuracy
+
     def size(self, level: int) -> int:
         return self.inner.size(level)
 
@@ -54,6 +58,9 @@ class Transformed(Problem):
 
     def by_importance(self, level: int, normals: np.ndarray) -> np.ndarray:
         return self.inner.by_importance(level, normals)
+
+    def drift_rows(self, level: int) -> tuple[int, int]:
+        return self.inner.drift_rows(level)
 
     def starting_at(self, size: int) -> Self:
         return dataclasses.replace(self, inner=self.inner.starting_at(size))

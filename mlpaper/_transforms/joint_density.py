@@ -25,8 +25,9 @@ class JointDensity(Transformed):
         steps = 16
         bridges = np.random.default_rng(0).standard_normal((steps, self._directions.shape[1], 8))
         jacobians = self._linearise(bridges, np.zeros((len(self._directions), 8)))[1]
+        square = jacobians.shape[1] == jacobians.shape[2]
         rows = jacobians / np.maximum(np.linalg.norm(jacobians, axis=2, keepdims=True), 1e-300)
-        if np.linalg.svd(rows, compute_uv=False).min() < 1e-5:
+        if not square or np.linalg.svd(rows, compute_uv=False).min() < 1e-5:
             raise ValueError(
                 f"model={self.inner.model!r} has assets without noise of their own, so their joint "
                 "density cannot be found; drop those that are perfectly correlated or not random"
@@ -35,6 +36,10 @@ class JointDensity(Transformed):
     @property
     def has_kink(self) -> bool:
         return False
+
+    @property
+    def accuracy(self) -> float:
+        return _NUDGE
 
     def cost(self, level: int, depth: int) -> float:
         replays = 5 * (len(self._directions) + 1) * math.prod(self.shape)

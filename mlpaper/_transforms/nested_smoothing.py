@@ -8,10 +8,10 @@ from typing import Any, cast
 import numpy as np
 
 from .. import _checks as check
-from .._jit.callback import Callback, doubles_at
+from .._jit.callback import Callback, array_at, raise_callback_error
 from .._jit.memory import Scratch
 from .._jit.simd import WIDTH
-from .._problems.base import BlockFunction
+from .._problems.base import BlockFunction, at_most_two
 from .._problems.loss import Loss
 from .._problems.nested import Nested, NestedProblem, pooled
 from .._random.stream import Stream, round_up
@@ -97,7 +97,7 @@ class SmoothedBook(SmoothedNested):
         loss = cast(Loss, self.inner.loss)
         book = loss.record(self.size(level), stream, scratch, self.direction)
         integrator = self._integrator(SAMPLED_LOSS.address, book, scratch)
-        rows = 3 if self.inner.checked_depth(depth) == 2 and loss.antithetic else depth
+        rows = 3 if at_most_two(depth) == 2 and loss.antithetic else depth
         out = scratch.take((rows, math.prod(self.shape), stream.capacity))
 
         def evaluate(samples: int) -> np.ndarray:
@@ -168,22 +168,22 @@ class SmoothedSamplers(SmoothedNested):
             rest, scanned = outer - direction * own, dict[float, np.ndarray]()
 
             def along(_: int, at_y: int, out: int) -> None:
-                y, start = doubles_at(at_y, WIDTH), context["start"][0]
+                y, start = array_at(at_y, WIDTH), context["start"][0]
                 lanes = slice(start, start + WIDTH)
                 # Every vector of samples is scanned at the same nodes: do the whole block at once.
                 if y[0] not in scanned and (y == y[0]).all():
                     scanned[y[0]] = loss.mean(rest + direction * y[0], inner)
                 if y[0] in scanned and (y == y[0]).all():
-                    doubles_at(out, WIDTH)[:] = scanned[y[0]][lanes]
+                    array_at(out, WIDTH)[:] = scanned[y[0]][lanes]
                 else:
-                    doubles_at(out, WIDTH)[:] = loss.mean(
+                    array_at(out, WIDTH)[:] = loss.mean(
                         rest[:, lanes] + direction * y, inner[..., lanes]
                     )
 
             callback, local = Callback(along, *[ctypes.c_int64] * 3), Scratch()
             context = local.record(KNOWN)
             values = self._integrate(self._integrator(callback.address, context, local), 0.0, own)
-            callback.check()
+            raise_callback_error()
             return values[:, :samples]
 
         return self.inner.ladder(depth, stream, scratch, outputs)

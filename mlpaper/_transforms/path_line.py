@@ -19,7 +19,7 @@ _CONTEXT = layout(
     vectors="own",
     floats="h scale loading",
     integers="""
-        states factors steps advance parameters initial statistic weights direction x z shift
+        states factors steps summed advance parameters initial statistic weights direction x z shift
     """,
 )
 
@@ -69,11 +69,9 @@ def _smooth(
         path.h, path.scale, path.steps, path.loading = h, np.sqrt(h), steps, 1 / np.sqrt(steps)
         for grid in range(depth):
             if grid:
-                path.h, path.steps, path.loading = (
-                    path.h * ratio,
-                    path.steps // ratio,
-                    path.loading * ratio,
-                )
+                path.h, path.steps = path.h * ratio, path.steps // ratio
+            if grid and path.summed:
+                path.loading *= ratio
                 coarsen(z, path.steps, ratio, factors * WIDTH)
             payoff, target = (
                 (at(terms, 0), at(rule, 0), factor),
@@ -107,7 +105,8 @@ def smoothed_paths(
         states=len(scheme.initial),
         factors=scheme.factors,
         advance=scheme.advance(np.float64, True).address,
-        parameters=scheme.parameters,
+        parameters=scheme.linked(np.float64),
+        summed=scheme.wrapped is None,
         initial=scheme.initial,
         statistic=statistic[0],
         weights=statistic[1],

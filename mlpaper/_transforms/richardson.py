@@ -8,14 +8,19 @@ import numpy as np
 from .. import _checks as check
 from .._jit.memory import Scratch
 from .._problems.base import BlockFunction, Problem
+from .._problems.levels import LevelFunction
 from .._random.stream import Stream
 from .base import Transformed
+from .importance import inside_drift
 
 
 def extrapolated(problem: Problem, richardson: int) -> Problem:
     """What an estimator's `richardson` argument makes of its problem."""
+    check.instance("problem", problem, Problem, "a problem, such as Paths(model, payoff)")
     order = check.integer("richardson", richardson, at_least=0, at_most=2)
-    return Extrapolated(problem, order) if order else problem
+    if order and isinstance(problem, LevelFunction):
+        problem.refuse("richardson")
+    return inside_drift(problem, lambda inner: Extrapolated(inner, order) if order else inner)
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,9 @@ class Extrapolated(Transformed):
 
     def lanes(self, level: int) -> int:
         return self.inner.lanes(level + self.order)
+
+    def drift_rows(self, level: int) -> tuple[int, int]:
+        return self.inner.drift_rows(level + self.order)
 
     def by_importance(self, level: int, normals: np.ndarray) -> np.ndarray:
         return self.inner.by_importance(level + self.order, normals)

@@ -11,6 +11,7 @@ from .._jit.memory import Scratch
 from .._problems.base import BlockFunction, Problem, weighted_sum
 from .._random.stream import Stream
 from .base import Transformed
+from .importance import inside_drift
 from .smoothing import SmoothedPaths, path_gradient, smooth
 
 # Relative to the scale on which the value varies, so the differences are off by about 1e-6.
@@ -35,6 +36,10 @@ def sensitivity(
     asset : int, optional
         Which asset's parameter, counting from 0, if the model has several.
     """
+    return inside_drift(problem, lambda inner: _derivative(inner, parameter, order, asset))
+
+
+def _derivative(problem: Problem, parameter: str, order: int, asset: int | None) -> Problem:
     smoothed = smooth(problem)
     if not isinstance(smoothed, SmoothedPaths):
         raise ValueError(
@@ -43,9 +48,13 @@ def sensitivity(
         )
     model = smoothed.inner.model
     fields = {f.name: getattr(model, f.name) for f in dataclasses.fields(model)}  # type: ignore[arg-type]
-    names = [n for n, v in fields.items() if isinstance(v, float | tuple) and n != "correlation"]
+    names = [
+        n
+        for n, v in fields.items()
+        if isinstance(v, float | tuple) and n != "correlation" and n[0] != "_"
+    ]
     check.choice("parameter", parameter, names)
-    if asset is None and model.assets > 1 and parameter != "rate":
+    if asset is None and model.assets > 1 and not model.first_is_the_asset and parameter != "rate":
         raise ValueError(f"asset=None does not say whose {parameter}; pass asset=0 for the first")
     asset = check.integer("asset", asset or 0, at_least=0, at_most=model.assets - 1)
     order = check.integer("order", order, at_least=1, at_most=2)
@@ -60,6 +69,10 @@ class Sensitivity(Transformed):
     parameter: str
     order: int
     asset: int
+
+    @property
+    def accuracy(self) -> float:
+        return _BUMP**2
 
     def cost(self, level: int, depth: int) -> float:
         return len(self.bumped) * self.inner.cost(level, depth)

@@ -17,6 +17,7 @@ from .._problems.paths import Paths
 from .._random.stream import Stream
 from .base import Transformed
 from .direction import given_direction, gradients, main_direction, rotation
+from .importance import inside_drift
 from .joint_density import JointDensity
 from .nested_smoothing import smooth_nested
 from .path_line import smoothed_paths
@@ -54,14 +55,22 @@ def smooth(problem: Problem, direction: Any = None, *, laguerre: int | None = No
     check.instance("problem", problem, Problem, "a problem, such as Paths(model, payoff)")
     if laguerre is not None:
         laguerre = check.integer("laguerre", laguerre, at_least=1, at_most=128)
+    return inside_drift(problem, lambda inner: _smoothed(inner, direction, laguerre))
+
+
+def _smoothed(problem: Problem, direction: Any, laguerre: int | None) -> Problem:
     if isinstance(problem, Transformed) and not problem.has_kink:
         return problem
     if isinstance(problem, NestedProblem):
         return smooth_nested(problem, direction, laguerre)
-    if not isinstance(problem, Paths) or not isinstance(problem.payoff, Payoff):
+    if (
+        not isinstance(problem, Paths)
+        or not isinstance(problem.payoff, Payoff)
+        or problem.has_barrier
+    ):
         raise ValueError(
             f"problem={problem!r} does not say where its kink is; smooth needs a payoff such as "
-            "Call, Put, Digital or Density"
+            "Call, Put, Digital or Density, and not a barrier or a function"
         )
     if problem.is_joint_density:
         if direction is not None or laguerre:
@@ -75,7 +84,7 @@ def smooth(problem: Problem, direction: Any = None, *, laguerre: int | None = No
 
 def path_gradient(problem: Paths) -> np.ndarray:
     scheme = problem.discretised
-    steps = max(_PROBE_STEPS, min(problem.steps, 256))
+    steps = max(_PROBE_STEPS, min(problem.size(0), 256))
     return gradients(lambda z: problem.underlying(scheme, z)[0], scheme.factors, steps).mean(axis=1)
 
 
@@ -101,6 +110,10 @@ class SmoothedPaths(Transformed):
     @property
     def has_kink(self) -> bool:
         return False
+
+    @property
+    def accuracy(self) -> float:
+        return 1e-9 if self._thorough else 3e-8
 
     def cost(self, level: int, depth: int) -> float:
         inner, outputs = self.inner, math.prod(self.shape)

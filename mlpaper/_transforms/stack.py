@@ -11,6 +11,7 @@ from .._jit.memory import Scratch
 from .._problems.base import BlockFunction, Problem
 from .._random.stream import Stream
 from .base import Transformed
+from .importance import Importance
 
 
 def stack(*problems: Problem) -> Problem:
@@ -21,6 +22,8 @@ def stack(*problems: Problem) -> Problem:
     """
     for problem in problems:
         check.instance("problem", problem, Problem, "problems, such as Paths(model, payoff)")
+        if isinstance(problem, Importance):
+            raise ValueError("a drift would change the shared normals; use importance(stack(...))")
     if len({(p.size(0), p.refinement, p.dimension(0), p.dimension(1)) for p in problems}) != 1:
         raise ValueError(
             f"the {len(problems)} problems cannot share normals; pass some with the same levels "
@@ -48,6 +51,10 @@ class Stacked(Transformed):
     @property
     def caveat(self) -> str | None:
         return next((part.caveat for part in self.parts if part.caveat), None)
+
+    @property
+    def accuracy(self) -> float:
+        return max(part.accuracy for part in self.parts)
 
     def cost(self, level: int, depth: int) -> float:
         return sum(part.cost(level, depth) for part in self.parts)

@@ -1,0 +1,103 @@
+"""Who runs the tasks: this thread, a pool of threads, or the user's executor."""
+
+import os
+import pickle
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+from numba import cloudpickle
+
+from .. import _checks as check
+from .._jit.memory import Scratch
+from .tasks import Tally, Task
+
+_WORK_WORTH_THREADS, _WORK_WORTH_SENDING = 1 << 19, 1 << 23
+_PARCEL_WORK = 1 << 26  # about a fifth of a second
+
+_spare = threading.local()
+
+
+def run_task(task: Task) -> Tally:
+    # Taken out while in use, in case a user's function runs an estimate of its own.
+    scratch = vars(_spare).pop("scratch", None) or Scratch()
+    try:
+        return task.run(scratch)
+    finally:
+        _spare.scratch = scratch
+
+
+def _run_parcel(parcel: bytes) -> list[Tally]:
+    return [run_task(task) for task in pickle.loads(parcel)]
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Workers:
+    """`count` is how many tasks can run at once; by default the cores, or the executor's size."""
+
+    def __init__(self, count: int | None, executor: Any = None) -> None:
+        if executor is not None and not callable(getattr(executor, "submit", None)):
+            raise TypeError(
+                f"executor={executor!r} has no submit method; pass a concurrent.futures executor "
+                "or a Dask client"
+            )
+        self._executor = executor
+        self._pool: ThreadPoolExecutor | None = None
+        self._is_dask = hasattr(executor, "nthreads")
+        if count is None:
+            size = sum(executor.nthreads().values()) if self._is_dask else None
+            count = size or getattr(executor, "_max_workers", None) or _cores()
+        self._count = check.integer("workers", count, at_least=1)
+
+    def close(self) -> None:
+        if self._pool:
+            self._pool.shutdown(wait=False, cancel_futures=True)
+
+    def run(self, tasks: Iterable[Task], work: float) -> Iterator[tuple[Task, Tally]]:
+        """Each task with its tally, in order. `work` is theirs in all."""
+        if self._executor is not None and work >= _WORK_WORTH_SENDING:
+            size = min(_PARCEL_WORK, work / (2 * self._count))
+            for parcel, tallies in self._in_order(_parcels(tasks, size), self._send, 2):
+                yield from zip(parcel, tallies, strict=True)
+        elif self._executor is None and self._count > 1 and work >= _WORK_WORTH_THREADS:
+            self._pool = pool = self._pool or ThreadPoolExecutor(self._count)
+            yield from self._in_order(tasks, lambda task: pool.submit(run_task, task), 4)
+        else:
+            yield from ((task, run_task(task)) for task in tasks)
+
+    def _send(self, parcel: list[Task]) -> Any:
+        # By value, so that functions defined in a notebook arrive with any executor.
+        options = {"pure": False} if self._is_dask else {}
+        return self._executor.submit(_run_parcel, cloudpickle.dumps(parcel), **options)
+
+    def _in_order(
+        self, items: Iterable[Any], submit: Callable[[Any], Any], depth: int
+    ) -> Iterator[tuple[Any, Any]]:
+        """Keeps at most `depth` items a worker in flight."""
+        pending: deque[tuple[Any, Any]] = deque()
+        try:
+            for item in items:
+                pending.append((item, submit(item)))
+                if len(pending) >= depth * self._count:
+                    yield pending[0][0], pending.popleft()[1].result()
+            while pending:
+                yield pending[0][0], pending.popleft()[1].result()
+        finally:
+            for _, future in pending:
+                future.cancel()
+
+
+def _parcels(tasks: Iterable[Task], size: float) -> Iterator[list[Task]]:
+    parcel: list[Task] = []
+    for task in tasks:
+        parcel.append(task)
+        if sum(member.work for member in parcel) >= size:
+            yield parcel
+            parcel = []
+    if parcel:
+        yield parcel

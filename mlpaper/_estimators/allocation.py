@@ -1,0 +1,89 @@
+"""Where samples go, which levels are worth having, and what the whole will cost.
+
+A term's mean has variance a/Nᵖ, with p = 1 for independent samples. The least cost at which the
+variances add up to 1 is (Σe)^(1 + 1/p), where e = (a·Cᵖ)^(1/(1 + p)) is the term's effort; for
+p = 1 that is the familiar √(V·C).
+"""
+
+import numpy as np
+
+from .._engine.sampler import Sampler
+from .._engine.tasks import Term
+from .evidence import Evidence
+from .goal import FIRST_LEVELS, PILOT, Goal
+
+_MOST_LEVELS_AHEAD = 30
+
+
+def _efforts(
+    evidence: Evidence, variances: np.ndarray, counts: np.ndarray, costs: np.ndarray
+) -> np.ndarray:
+    p = evidence.power
+    return (variances * counts ** (p - 1) * costs**p) ** (1 / (1 + p))
+
+
+def allocate(evidence: Evidence, variance: np.ndarray) -> dict[Term, int]:
+    """Counts on the way to reaching `variance` at the least cost."""
+    relative, now = (evidence.variances / variance).max(axis=1), evidence.counts
+    efforts = _efforts(evidence, relative, now, evidence.costs)
+    ideal = efforts / evidence.costs * efforts.sum() ** (1 / evidence.power)
+    # A count grows by steps, and by small ones while its variance is mostly a precaution.
+    settled = relative <= 2 * (evidence.seen_variances / variance).max(axis=1)
+    if evidence.quasi:
+        # Sobol' points are balanced in powers of two.
+        doublings = np.clip(np.round(np.log2(np.maximum(ideal / now, 1))), 0, 3)
+        doublings[np.argmax(ideal / now)] += not doublings.any()
+        counts = 2 ** (np.ceil(np.log2(now)) + doublings)
+    else:
+        # Rounding up to seven bits spares last rounds of a few samples each, and keeps the counts
+        # the same on a processor that rounds differently.
+        counts = np.clip(ideal * 1.005, 1, now * np.where(settled, 16, 2))
+        unit = 2 ** np.maximum(np.floor(np.log2(counts)) - 6, 0)
+        counts = np.ceil(counts / unit) * unit
+    return dict(zip(evidence.terms, map(int, counts), strict=True))
+
+
+def cheapest_plan(
+    evidence: Evidence, goal: Goal, allowed: np.ndarray, bias: np.ndarray, spare_levels: int
+) -> tuple[int, float]:
+    """How many levels to add, and the whole run's predicted cost if they are."""
+    extra, exponent = np.arange(min(spare_levels, _MOST_LEVELS_AHEAD) + 1), 1 + 1 / evidence.power
+    biases = bias * evidence.decay ** extra[:, None] if spare_levels else bias[None]
+    relative = (evidence.seen_variances / goal.variance_left(allowed, biases)[:, None]).max(axis=2)
+    efforts = evidence.by_level(_efforts(evidence, relative, evidence.counts, evidence.costs).T)
+    costs = efforts.sum(axis=0) ** exponent
+    if spare_levels:
+        # The effort goes on as it did, within the range from a jump's growth to Milstein's decay.
+        refinement = float(evidence.problem.refinement)
+        trend = efforts[-1, 0] / efforts[-2, 0] if efforts[-2, 0] else 1.0
+        trend = min(max(trend, refinement**-0.5), refinement**0.25)
+        added = (np.cumsum(trend**extra) - 1) * efforts[-1]
+        pilots = (np.cumsum(refinement**extra) - 1) * PILOT * evidence.costs[-1]
+        costs = (efforts.sum(axis=0) + added) ** exponent + pilots
+    feasible = (biases**2 <= goal.most_bias * allowed).all(axis=1)
+    best = int(np.where(feasible, costs, np.inf).argmin()) if feasible.any() else len(costs) - 1
+    return best, float(costs[best])
+
+
+def worth_dropping(sampler: Sampler, evidence: Evidence, more_levels: int, cost: float) -> bool:
+    """Whether the second level alone is cheaper than the first and the difference to it."""
+    if evidence.finest + more_levels - evidence.coarsest < FIRST_LEVELS:
+        return False
+    second = int(evidence.levels.searchsorted(evidence.coarsest + 1))
+    term, pair = evidence.terms[second], [0, second]
+    tally = sampler.tallies[term]
+    # A variance that rests on a few samples is no ground for giving up what is already paid for.
+    fine = tally.moments[min(1, len(tally.moments) - 1)]
+    if len(tally.moments) < 2 or not (fine.count > 20 * fine.kurtosis).all():
+        return False
+    counts, costs = evidence.counts[:, None], evidence.costs[:, None]
+    efforts = _efforts(evidence, evidence.seen_variances, counts, costs)
+    alone_cost = np.array(sampler.job_for(term).cost(term._replace(depth=1)))
+    alone, both = (
+        _efforts(evidence, tally.variance(1), counts[second], alone_cost),
+        efforts[pair].sum(axis=0),
+    )
+    if not (alone < 0.9 * both).all():
+        return False
+    saved = 1 - (1 - (both - alone) / efforts.sum(axis=0)) ** (1 + 1 / evidence.power)
+    return bool(saved.min() * cost > 2 * evidence.counts[pair] @ evidence.costs[pair])

@@ -1,0 +1,215 @@
+"""Choose a scheme, transforms and an estimator by rehearsing them, and run the cheapest."""
+
+import dataclasses
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._engine.sampler import make_job
+from .._engine.tasks import Job
+from .._payoffs import Payoff
+from .._problems.base import Problem
+from .._problems.levels import LevelFunction, Levels
+from .._problems.nested import NestedProblem
+from .._problems.paths import Paths
+from .._result import Result, text_table
+from .._transforms.base import Transformed
+from .._transforms.importance import Importance, importance
+from .._transforms.richardson import extrapolated
+from .._transforms.smoothing import smooth
+from .driver import drive
+from .goal import Goal
+from .run import Running, run, split_options, warned
+
+_LEAST_REHEARSAL = 1e6
+_REHEARSAL_SHARE = 0.02  # of the cheapest run predicted so far
+_OVERHEAD = 3e6  # of a rehearsal's own bookkeeping, in steps
+_CHOOSING_SHARE, _FEWEST_TRIED = 0.3, 3
+_RARE = 100  # a kurtosis that suggests a rare event
+
+
+@dataclass(frozen=True)
+class Method:
+    """One way to run a problem."""
+
+    scheme: str | None = None
+    smoothed: bool = False
+    drifted: bool = False
+    quasi: bool = False
+    normals: str = "exact"
+    richardson: int = 0
+
+    @property
+    def estimator(self) -> str:
+        return "mlqmc" if self.quasi else "mlmc"
+
+    def job(self, problem: Any, seed: int) -> Job:
+        problem = problem.replace(scheme=self.scheme) if self.scheme else problem
+        problem = smooth(problem) if self.smoothed else problem
+        problem = importance(problem) if self.drifted else problem
+        return make_job(extrapolated(problem, self.richardson), seed, self.normals, self.quasi)
+
+    def call(self, **options: Any) -> str:
+        text = f"problem.replace(scheme={self.scheme!r})" if self.scheme else "problem"
+        text = f"ml.smooth({text})" if self.smoothed else text
+        text = f"ml.importance({text})" if self.drifted else text
+        own = {"normals": self.normals != "exact" and self.normals, "richardson": self.richardson}
+        given = {name: value for name, value in own.items() if value} | options
+        return (
+            f"ml.{self.estimator}({', '.join([text, *(f'{k}={v!r}' for k, v in given.items())])})"
+        )
+
+
+@dataclass(frozen=True, repr=False)
+class Plan:
+    """What `estimate` would run.
+
+    Attributes
+    ----------
+    call : str
+        The explicit call that gives the same answer, with the problem named `problem`.
+    alternatives : dict
+        The predicted cost of each call that was tried, cheapest first; infinite if it cannot
+        reach the tolerance.
+    """
+
+    call: str
+    alternatives: dict[str, float]
+    _job: Job
+    _method: Method
+    _settings: tuple[Goal, Running]
+    _spent: tuple[float, float]
+
+    def run(self) -> Result:
+        return warned(*self._run())
+
+    def _run(self) -> tuple[Result, str | None]:
+        result, failure = run(self._method.estimator, self._job, *self._settings)
+        cost, seconds = result.cost + self._spent[0], result.seconds + self._spent[1]
+        return dataclasses.replace(
+            result, cost=cost, seconds=seconds, call=self.call, alternatives=self.alternatives
+        ), failure
+
+    def __repr__(self) -> str:
+        rows = [[f"{cost:.1e}", call] for call, cost in self.alternatives.items()]
+        return f"{self.call}\n\n{text_table([['predicted cost', 'alternative'], *rows])}"
+
+
+def estimate(
+    problem: Problem, tol: float | None = None, *, seed: int | None = None, **options: Any
+) -> Result:
+    """The expectation to a root-mean-square error, all bias included, by the cheapest method found.
+
+    Short rehearsals predict the cost of schemes, smoothing, importance sampling, Richardson
+    extrapolation, approximate normals and Sobol' points. The choice rests on declared work and the
+    seed, never on the clock, and the run takes fresh samples, so choosing does not bias it. A
+    scheme or a transform that the problem already has is kept. `result.call` repeats the run, and
+    `result.alternatives` shows what else was tried. The options, such as `rtol`, are `mlmc`'s.
+    """
+    return warned(*plan(problem, tol, seed=seed, **options)._run())
+
+
+def plan(
+    problem: Problem, tol: float | None = None, *, seed: int | None = None, **options: Any
+) -> Plan:
+    """What `estimate` would do, without doing it. Print it, or call its `run()`."""
+    started, (goal, running) = time.perf_counter(), split_options(options | {"tol": tol})
+    goal.check_stopping(None)
+    if running.resume is not None:
+        raise ValueError(
+            "resume= needs the same method as before, which estimate might not choose again; pass "
+            "it to the call in the earlier result's `call`"
+        )
+    seed = make_job(problem, running.seed(seed)).seed
+    rehearsals = _Rehearsals(problem, seed, goal, running)
+    best = rehearsals.cheapest()
+    given = {
+        f.name: v for f in dataclasses.fields(goal) if (v := getattr(goal, f.name)) != f.default
+    }
+    ranked = sorted(rehearsals.costs.items(), key=lambda pair: pair[1])
+    return Plan(
+        best.call(**given, seed=seed),
+        {method.call(): cost for method, cost in ranked},
+        rehearsals.jobs[best],
+        best,
+        (goal, running),
+        (rehearsals.spent, time.perf_counter() - started),
+    )
+
+
+class _Rehearsals:
+    """Starts from a good guess, and changes one thing at a time while looking further can pay."""
+
+    def __init__(self, problem: Problem, seed: int, goal: Goal, running: Running) -> None:
+        self._problem, self._seed, self._goal, self._running = problem, seed, goal, running
+        self.costs: dict[Method, float] = {}
+        self.jobs: dict[Method, Job] = {}
+        self.spent, self._looks_rare = 0.0, False
+        core: Any = problem
+        while isinstance(core, Transformed):
+            core = core.inner
+        self._core, self._payoff = core, getattr(core, "payoff", None)
+        self._is_bare = isinstance(problem, Paths | NestedProblem)
+        free = isinstance(problem, Paths) and problem.scheme is None
+        self._schemes: list[Any] = list(core.model.promising_schemes) if free else [None]
+
+    def cheapest(self) -> Method:
+        self._rehearse(best := self._first_guess())
+        while untried := [method for method in self._neighbours(best) if method not in self.costs]:
+            choosing = self.spent + _OVERHEAD * len(self.costs)
+            if len(self.costs) >= _FEWEST_TRIED and choosing > _CHOOSING_SHARE * self.costs[best]:
+                break
+            self._rehearse(untried[0])
+            best = min(self.costs, key=self.costs.__getitem__)
+        return best
+
+    @property
+    def _can_smooth(self) -> bool:
+        return (
+            self._is_bare
+            and isinstance(self._payoff, Payoff)
+            and not getattr(self._core, "has_barrier", False)
+        )
+
+    def _first_guess(self) -> Method:
+        if isinstance(self._core, LevelFunction):
+            return Method()
+        smoothed = self._can_smooth and not getattr(self._payoff, "profile").slope  # noqa: B009
+        exact = self._schemes[0] == "exact" and not self._core.discretised.wrapped
+        extrapolate = isinstance(self._core, Paths) and not exact
+        return Method(self._schemes[0], smoothed, quasi=True, richardson=int(extrapolate))
+
+    def _neighbours(self, method: Method) -> Iterator[Method]:
+        if isinstance(self._core, LevelFunction):
+            return
+        changed = [{"quasi": not method.quasi, "normals": "dyadic" if method.quasi else "exact"}]
+        if isinstance(self._core, Paths | Levels):
+            changed.insert(0, {"richardson": 1 - method.richardson})  # type: ignore[dict-item]
+        if self._can_smooth and not getattr(self._payoff, "profile").spike:  # noqa: B009
+            changed.insert(0, {"smoothed": not method.smoothed})
+        changed += [{"scheme": scheme} for scheme in self._schemes]
+        if not isinstance(self._problem, Importance):
+            changed.insert(0 if self._looks_rare else len(changed), {"drifted": not method.drifted})
+        changed.append({"quasi": False, "normals": "exact"})
+        yield from (dataclasses.replace(method, **change) for change in changed)  # type: ignore[arg-type]
+
+    def _rehearse(self, method: Method) -> None:
+        least = min(self.costs.values(), default=np.inf)
+
+        def budget(predicted: float) -> float:
+            return max(_LEAST_REHEARSAL, _REHEARSAL_SHARE * min(predicted, least, 1e10))
+
+        self.jobs[method] = job = method.job(self._problem, self._seed)
+        with self._running.sampler(dataclasses.replace(job, purpose=2)) as sampler:
+            try:
+                evidence, _, forecast = drive(sampler, self._goal, budget=budget)
+            except (FloatingPointError, ValueError):
+                # What rules out one method, such as an unstable scheme, need not rule out all.
+                self.costs[method] = np.inf
+                return
+        kurtosis = sampler.tallies[evidence.terms[0]].difference.kurtosis
+        self._looks_rare |= evidence.blind or bool((kurtosis > _RARE).any())
+        self.costs[method], self.spent = max(forecast, sampler.cost), self.spent + sampler.cost

@@ -1,0 +1,188 @@
+"""One run of the driver, from its options to its result, losing nothing on the way."""
+
+import dataclasses
+import os
+import time
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import _checks as check
+from .._engine.identity import Identity
+from .._engine.sampler import Sampler
+from .._engine.tasks import Job, Kind
+from .._random.sobol import REPLICATES
+from .._result import ConvergenceWarning, Interrupted, Result
+from .._storage import load
+from .driver import Outcome, drive, spend
+from .evidence import Evidence
+from .goal import Goal
+
+_FIRST_CHECKPOINT, _LATER_CHECKPOINTS = 1.0, 10.0  # seconds
+
+
+@dataclass(frozen=True)
+class Running:
+    """The options of `mlmc` that leave the answer as it is."""
+
+    workers: int | None = None
+    executor: Any = None
+    progress: bool | None = None
+    resume: Any = None
+    checkpoint: Any = None
+
+    def sampler(self, job: Job) -> Sampler:
+        return Sampler(job, self.workers, self.progress, self.executor)
+
+    def earlier(self) -> Result | None:
+        """The result to go on from: the checkpoint if there is one yet, or else `resume`."""
+        if self.checkpoint is not None:
+            path = Path(check.instance("checkpoint", self.checkpoint, str | os.PathLike, "a path"))
+            if path.exists():
+                return load(path)
+            if not os.access(path.parent, os.W_OK):
+                raise ValueError(
+                    f"checkpoint={str(path)!r} cannot be written; make its folder first"
+                )
+        if self.resume is None or isinstance(self.resume, Result):
+            return self.resume
+        return load(
+            check.instance("resume", self.resume, str | os.PathLike, "a result, or its file")
+        )
+
+    def seed(self, given: int | None) -> int | None:
+        """The seed to run with: an earlier run's, if it is to be continued."""
+        earlier = self.earlier()
+        if earlier and given not in (None, earlier.seed):
+            raise ValueError(f"seed={given} is not the earlier run's, {earlier.seed}; leave it out")
+        return earlier.seed if earlier else given
+
+
+def split_options(options: dict[str, Any]) -> tuple[Goal, Running]:
+    running = [field.name for field in dataclasses.fields(Running)]
+    for name in options:
+        if name not in (known := [*running, *(field.name for field in dataclasses.fields(Goal))]):
+            raise TypeError(
+                f"{name}={options[name]!r} is not an option; choose from {', '.join(known)}"
+            )
+    goal = Goal(**{name: value for name, value in options.items() if name not in running})
+    return goal, Running(**{name: value for name, value in options.items() if name in running})
+
+
+def warned(result: Result, failure: str | None) -> Result:
+    """For a public estimator to return: it warns its caller of any failure."""
+    if failure:
+        message = f"{result.method} did not converge: {failure}."
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return result
+
+
+def run(
+    method: str, job: Job, goal: Goal, running: Running, samples: Any = None, grid_bias: Any = None
+) -> tuple[Result, str | None]:
+    """The result, and why it did not converge. With `grid_bias`, NaN if unknown, only level 0."""
+    with running.sampler(job) as sampler:
+        identity = Identity.of(job, level=int(grid_bias is None))
+        if earlier := running.earlier():
+            _continue(sampler, identity, earlier)
+        due = time.monotonic() + _FIRST_CHECKPOINT
+
+        def result_of(outcome: Outcome | None = None) -> Result:
+            result = _result(method, sampler, outcome, grid_bias)
+            result = dataclasses.replace(result, _state=(identity, sampler.ledger.copy()))
+            if running.checkpoint is not None:
+                result.save(running.checkpoint)
+            return result
+
+        def save_if_due() -> None:
+            nonlocal due
+            if time.monotonic() > due:
+                result_of()
+                due = time.monotonic() + _LATER_CHECKPOINTS
+
+        sampler.watcher = None if running.checkpoint is None else save_if_due
+        known_bias = None if grid_bias is None else np.nan_to_num(grid_bias)
+        try:
+            outcome = (
+                drive(sampler, goal, known_bias) if samples is None else spend(sampler, samples)
+            )
+        except KeyboardInterrupt:
+            raise Interrupted(result_of()) from None
+        except Exception as error:
+            if sampler.tallies:
+                vars(error)["result"] = result_of()
+                error.add_note(
+                    "The samples so far are in this exception's `result`, for `resume=`."
+                )
+            raise
+        return result_of(outcome), outcome.failure
+
+
+def _continue(sampler: Sampler, identity: Identity, earlier: Result) -> None:
+    if earlier._state is None:
+        raise ValueError(
+            f"a result of {earlier.method} holds no samples to go on from; start afresh"
+        )
+    before, ledger = earlier._state
+    if not identity.matches(before):
+        difference = (
+            "its functions give other values"
+            if before.description == identity.description
+            else f"it sampled\n  {before.description}\nbut this would\n  {identity.description}\n"
+        )
+        raise ValueError(
+            f"the earlier run is of a different problem: {difference}. Pass the same problem, "
+            "estimator and grid, or start afresh"
+        )
+    sampler.restore(ledger)
+
+
+def _result(method: str, sampler: Sampler, outcome: Outcome | None, grid_bias: Any) -> Result:
+    """Without an outcome, what the samples so far amount to."""
+    job, shaped = sampler.job, sampler.job.problem.shaped
+    unknown = shaped(np.full(job.outputs, np.nan))
+    result = Result(
+        unknown, unknown, unknown, False, sampler.cost, sampler.seconds, job.seed, method
+    )
+    coarsest = job.terms(sampler.ledger.coarsest, sampler.ledger.coarsest)
+    if not all(term in sampler.tallies for term in coarsest):
+        return result
+    evidence = outcome.evidence if outcome else Evidence(sampler)
+    return dataclasses.replace(
+        result,
+        value=shaped(evidence.value),
+        stderr=shaped(np.sqrt(evidence.variance) + (np.inf if evidence.blind else 0)),
+        bias=shaped(evidence.bias if grid_bias is None else grid_bias),
+        converged=outcome is not None and outcome.failure is None,
+        _columns=_columns(sampler, evidence),
+        _replicates=REPLICATES if job.quasi else 0,
+    )
+
+
+def _columns(sampler: Sampler, evidence: Evidence) -> dict[str, np.ndarray]:
+    problem, levels = evidence.problem, np.arange(evidence.coarsest, evidence.finest + 1)
+    columns = {"level": levels, problem.size_name: np.array([*map(problem.size, levels.tolist())])}
+    for index, term in enumerate(evidence.terms):
+        tally = sampler.tallies[term]
+        row = {
+            "samples": np.array(tally.difference.count),
+            "mean": tally.difference.mean.reshape(problem.shape),
+            "variance": tally.variance().reshape(problem.shape),
+            "kurtosis": tally.difference.kurtosis.reshape(problem.shape),
+            "cost": evidence.costs[index],
+        }
+        if term.kind == Kind.CORRECTION:
+            row = {f"correction_{name}": value for name, value in row.items()}
+        for name, value in (row | sampler.job_for(term).problem.remarks()).items():
+            columns.setdefault(name, np.zeros((len(levels), *value.shape), value.dtype))
+            # A user's problem may have more normals, and so a longer drift, on finer levels.
+            if value.ndim and len(value) > columns[name].shape[1]:
+                columns[name] = np.pad(
+                    columns[name], [(0, 0), (0, len(value) - columns[name].shape[1])]
+                )
+            columns[name][term.level - levels[0]] = value
+    columns["mean"] = columns["mean"] + columns.get("correction_mean", 0)
+    return columns

@@ -1,0 +1,144 @@
+"""A user's `f(t, x)` as a kernel on rows of samples, by the fastest way that it allows."""
+
+import ctypes
+import functools
+import math
+import pickle
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from numba import cloudpickle, float64
+
+from .callback import Callback, array_at
+from .compiler import Kernel
+from .memory import DOUBLES, INT, pointer_to
+from .tracing import NAMES, trace
+
+
+def row_kernel(function: Callable[..., None], dtype: Any, ours: bool = True) -> Kernel:
+    """`function(p, t, x, out, lanes)` reads rows of x and writes rows of out."""
+    return Kernel(function, DOUBLES, float64, pointer_to(dtype), pointer_to(dtype), INT, ours=ours)
+
+
+class UserFunction:
+    """It is traced into vector code if it can be, else compiled by Numba, else run as NumPy.
+
+    The variables that it refers to are frozen at their present values.
+
+    Attributes
+    ----------
+    shape
+        Of its value at `typical`, a state.
+    """
+
+    def __init__(self, name: str, function: Any, typical: Any) -> None:
+        state = np.array(typical, float)
+        try:
+            value = np.array(function(0.0, state.copy() if state.ndim else float(state)), float)
+        except Exception as error:
+            raise ValueError(
+                f"{name}={function!r} fails at t=0, x={typical} ({error!r}); pass a function of "
+                "(t, x) that returns numbers"
+            ) from error
+        if not np.isfinite(value).all():
+            raise ValueError(f"{name} gives {value} at t=0, x={typical}; it must be finite there")
+        self.shape, self._state, self._size = value.shape, state.shape, value.size
+        self._source = self._frozen = self._function = None
+        try:
+            self._source = trace(function, state.shape)
+            return
+        except Exception:
+            self._function = function = getattr(function, "py_func", function)
+        try:
+            self._frozen = cloudpickle.dumps(function)
+            self.address(np.float64)
+        except Exception as error:
+            self._frozen, reason = None, " ".join(str(error).split("\n")[:2])
+            warnings.warn(
+                f"{name} cannot be compiled, so it runs as NumPy, several times slower: {reason}",
+                stacklevel=4,
+            )
+
+    @property
+    def work(self) -> float:
+        """Declared, for one sample."""
+        if self._source:
+            return sum(self._source.count(text) * cost for text, cost in _WORK.items())
+        return (3.0 if self._frozen and not self._state else 20.0) * self._size**0.5
+
+    def address(self, dtype: Any) -> int:
+        if self._source:
+            return _traced(self._source, dtype).address
+        if self._frozen:
+            return _compiled(self._frozen, self._state, self._size, dtype).address
+        return int(_in_numpy(self._function, self._state, self.shape, dtype).address or 0)
+
+
+_WORK = {"\n": 0.01, "store": 0.03, "sqrt": 0.3, " / ": 0.15, "exp(": 0.4, "log(": 0.5}
+
+
+@functools.cache
+def _traced(source: str, dtype: Any) -> Kernel:
+    names = dict(NAMES, __name__=__name__)
+    exec(source, names)
+    return row_kernel(names["rows"], dtype, ours=False)  # type: ignore[arg-type]
+
+
+@functools.cache
+def _compiled(frozen: bytes, state: tuple[int, ...], size: int, dtype: Any) -> Kernel:
+    function, inputs = numba.njit(pickle.loads(frozen), error_model="numpy"), math.prod(state)
+
+    def scalar(p: Any, t: float, x: Any, out: Any, lanes: int) -> None:
+        for i in range(lanes):
+            out[i] = np.nan  # stays if the function raises
+        for i in range(lanes):
+            out[i] = function(t, np.float64(x[i]))
+
+    def vector(p: Any, t: float, x: Any, out: Any, lanes: int) -> None:
+        point = np.empty(inputs)
+        for i in range(size * lanes):
+            out[i] = np.nan
+        for i in range(lanes):
+            for row in range(inputs):
+                point[row] = x[row * lanes + i]
+            values = np.asarray(function(t, point)).ravel()
+            for row in range(size):
+                out[row * lanes + i] = values[row]
+
+    return row_kernel(vector if state else scalar, dtype, ours=False)
+
+
+@functools.cache
+def _in_numpy(
+    function: Any, state: tuple[int, ...], shape: tuple[int, ...], dtype: Any
+) -> Callback:
+    def one_by_one(t: float, x: np.ndarray) -> np.ndarray:
+        return np.moveaxis(np.array([function(t, point) for point in x.T], float), 0, -1)
+
+    def together(t: float, x: np.ndarray) -> np.ndarray:
+        def spread(value: Any, depth: int) -> Any:
+            if depth == 0:
+                return np.broadcast_to(value, x.shape[-1:])
+            return [spread(item, depth - 1) for item in value]
+
+        return np.array(spread(function(t, x), len(shape)), float)
+
+    chosen: list[Callable[[float, np.ndarray], np.ndarray]] = []
+
+    def rows(_: int, t: float, x_at: int, out_at: int, lanes: int) -> None:
+        x = array_at(x_at, math.prod(state) * lanes, dtype).reshape(*state, lanes).astype(float)
+        with np.errstate(all="ignore"):
+            # Whole rows are trusted only once they have agreed with single samples that differ.
+            values = (chosen[0] if chosen else one_by_one)(t, x.copy())
+            if not chosen and np.ptp(x, axis=-1).all():
+                try:
+                    agree = np.allclose(together(t, x), values, rtol=1e-9, atol=0, equal_nan=True)
+                except Exception:
+                    agree = False
+                chosen.append(together if agree else one_by_one)
+        array_at(out_at, values.size, dtype)[:] = values.ravel()
+
+    return Callback(rows, ctypes.c_int64, ctypes.c_double, *[ctypes.c_int64] * 3)

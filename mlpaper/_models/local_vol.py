@@ -1,0 +1,100 @@
+"""Local volatility."""
+
+import functools
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .. import _checks as check
+from .._jit.compiler import Kernel
+from .._jit.elementary import exp
+from .._jit.memory import at, call
+from .._jit.simd import WIDTH, load, store
+from .._jit.user_function import UserFunction, row_kernel
+from .assets import Assets
+from .base import Scheme
+from .steppers import correlated, kernels
+
+
+def _smile(p: Any, t: float, x: Any, out: Any, lanes: int) -> None:
+    """(7.3) of Kebaier and Lelong. `p` is the asset's drift, its centre s, and the rate."""
+    height, growth, depth = 0.6 * np.exp(-0.05 * np.sqrt(t)), np.exp(p[2] * t), np.exp(-0.1 * t)
+    for i in range(0, lanes, WIDTH):
+        gap = growth * load(x, i) - p[1]
+        store(out, i, 1.2 * height - (height * depth) * exp(-0.001 * gap * gap))
+
+
+@functools.cache
+def _smile_kernel(dtype: Any) -> Kernel:
+    return row_kernel(_smile, dtype)
+
+
+def _euler(
+    p: Any, t: float, h: float, scale: float, x: Any, z: Any, shift: Any, steps: int, lanes: int
+) -> None:
+    """Parameters: the volatility's kernel, then `Assets.table`. x has one spare row."""
+    assets = int(p[1])
+    vol = at(x, assets * lanes)
+    for n in range(steps):
+        for j in range(assets):
+            own, row = at(p, 2 + j * (3 + assets)), at(x, j * lanes)
+            call(int(p[0]), (own, t + n * h, row, vol, lanes))
+            growth = own[0] * h
+            for i in range(0, lanes, WIDTH):
+                noise = scale * correlated(at(own, 3), j + 1, z, shift, n * assets, lanes, i)
+                store(row, i, load(row, i) + load(row, i) * (growth + load(vol, i) * noise))
+
+
+_EULER = kernels(_euler)
+
+
+@dataclass(frozen=True)
+class LocalVol(Assets):
+    """dS = (rate - dividend)·S dt + vol(t, S)·S dW, for one asset or several, by Euler steps.
+
+    `vol` is a function of the time and one asset's price, compiled as those of `SDE` are. Or it is
+    "smile", Kebaier and Lelong's 0.6·(1.2 - exp(-0.1t - 0.001(S·exp(rate·t) - s)²))·exp(-0.05√t),
+    with s the asset's spot. The other parameters are those of `GBM`.
+    """
+
+    spot: Any
+    vol: Any = "smile"
+    rate: float = 0.0
+    dividend: Any = 0.0
+    correlation: Any = None
+    # The smile's centres, or the compiled function. A copy with another spot keeps the surface.
+    _surface: Any = field(default=None, repr=False, compare=False, kw_only=True)
+    schemes = ("euler",)
+
+    def __post_init__(self) -> None:
+        self.check_assets()
+        if self._surface is not None and self._surface[0] == (self.vol, self.assets):
+            return
+        function = None
+        if callable(self.vol):
+            function = UserFunction("vol", self.vol, self.each("spot")[0])
+            if function.shape:
+                raise ValueError(f"vol returns shape {function.shape}; return one number a price")
+        elif not (isinstance(self.vol, str) and self.vol == "smile"):
+            raise ValueError(
+                f'vol={self.vol!r} is no volatility surface; pass vol(t, x) or "smile"'
+            )
+        check.assign(self, _surface=((self.vol, self.assets), function, self.each("spot")))
+
+    def discretise(self, scheme: str) -> Scheme:
+        _, function, centres = self._surface
+        return Scheme(
+            _EULER,
+            parameters=self.table(self.rate - self.each("dividend"), centres, self.rate),
+            initial=np.append(self.each("spot"), 0.0),
+            factors=self.assets,
+            weak_order=1.0,
+            strong_order=0.5,
+            random=True,
+            arithmetic=self.assets
+            * ((function.work if function else 0.5) + 0.02 * (self.assets + 4)),
+            links=lambda dtype: [
+                function.address(dtype) if function else _smile_kernel(dtype).address
+            ],
+        )

@@ -1,0 +1,187 @@
+"""Problems that are no SDE: a user's function of a level."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, NoReturn
+
+import numpy as np
+
+from .. import _checks as check
+from .._jit.memory import Scratch
+from .._random.stream import Stream
+from .base import BlockFunction, Problem, at_most_two
+
+
+@dataclass(frozen=True)
+class Levels(Problem):
+    """Any ladder of approximations, from one function of a level and its normals.
+
+    Parameters
+    ----------
+    function : function
+        `function(level, z)`, for z of shape (normals, n), returns the level's approximation for
+        each of the n samples: shape (n,), or (outputs, n). The level below is evaluated on the
+        leading rows of the same z, and must be close to it. To couple levels in another way,
+        return a tuple (fine, coarse) instead.
+    normals : int, or function of the level
+        How many normals a sample takes. Put the most important first.
+    work : function of the level, optional
+        The cost of one approximation, where drawing a normal is 1. By default `refinement`ˡ.
+    refinement, order : number
+        The bias falls by `refinement` to the power `order` from one level to the next.
+    """
+
+    function: Callable[[int, np.ndarray], Any]
+    normals: int | Callable[[int], int]
+    work: Callable[[int], float] | None = None
+    _: KW_ONLY
+    refinement: int = 2
+    order: float = 1.0
+    first: int = dataclasses.field(default=0, repr=False)
+    size_name = "size"
+
+    def __post_init__(self) -> None:
+        check.instance("function", self.function, Callable, "a function of a level and its normals")
+        if self.work is not None:
+            check.instance("work", self.work, Callable, "a function of the level")
+        check.assign(
+            self,
+            refinement=check.integer("refinement", self.refinement, at_least=2),
+            order=check.number("order", self.order, above=0),
+        )
+        _ = self.shape
+
+    @functools.cached_property
+    def shape(self) -> tuple[int, ...]:
+        z = np.random.default_rng(0).standard_normal((self.dimension(0), self.dimension(0) + 2))
+        shape = np.shape(self._outputs(0, z, 1)[0])
+        if shape[-1:] != z.shape[1:] or len(shape) > 2:
+            raise ValueError(
+                f"function={self.function!r} returned shape {shape} for normals of shape "
+                f"{z.shape}; return one value for each column"
+            )
+        return shape[:-1]
+
+    @property
+    def weak_order(self) -> float:
+        return self.order
+
+    def size(self, level: int) -> int:
+        return self.refinement ** (self.first + level)
+
+    def dimension(self, level: int) -> int:
+        count = self.normals(self.first + level) if callable(self.normals) else self.normals
+        return check.integer("normals", count, at_least=1)
+
+    def cost(self, level: int, depth: int) -> float:
+        work = self.work or (lambda level: self.refinement**level)
+        levels = range(self.first + level, self.first + level - depth, -1)
+        return self.dimension(level) + sum(check.number("work", work(k), above=0) for k in levels)
+
+    def is_random(self, level: int) -> bool:
+        return True
+
+    def starting_at(self, size: int) -> "Levels":
+        first = round(math.log(size, self.refinement))
+        if self.refinement**first != size:
+            raise ValueError(f"steps={size} is no level's size; pass a power of {self.refinement}")
+        return dataclasses.replace(self, first=first)
+
+    def block_function(
+        self, level: int, stream: Stream, scratch: Scratch, depth: int
+    ) -> BlockFunction:
+        out = scratch.take((depth, math.prod(self.shape), stream.capacity))
+
+        def evaluate(samples: int) -> np.ndarray:
+            z = stream.draw_block()[:, :samples].astype(np.float64, copy=False)
+            for row, values in zip(out, self._outputs(level, z, depth), strict=True):
+                row[:, :samples] = values
+            return out
+
+        return evaluate
+
+    def _outputs(self, level: int, z: np.ndarray, depth: int) -> list[Any]:
+        with np.errstate(all="ignore"):
+            fine = self.function(self.first + level, z.copy() if depth > 1 else z)
+            if isinstance(fine, tuple):
+                return list(fine[: at_most_two(depth)])
+            coarser = range(level - 1, level - depth, -1)
+            return [
+                fine,
+                *(self.function(self.first + k, z[: self.dimension(k)].copy()) for k in coarser),
+            ]
+
+
+@dataclass(frozen=True)
+class LevelFunction(Problem):
+    """An existing level function in Giles' form, for `mlmc` and `diagnose`.
+
+    `function(level, n)` returns `(sums, cost)`: the sums over n samples of Y, Y², Y³, Y⁴, P and P²,
+    where P is the level's output and Y its difference from the level below; and the cost of all n.
+    It draws its own random numbers, so `seed` does not repeat a run, and it runs on one thread.
+    """
+
+    function: Callable[[int, int], Any]
+    refinement: int = 2
+    order: float = 1.0
+    size_name = "size"
+    shape = ()
+
+    def __post_init__(self) -> None:
+        check.instance("function", self.function, Callable, "a function of a level and a count")
+        check.assign(
+            self,
+            refinement=check.integer("refinement", self.refinement, at_least=2),
+            order=check.number("order", self.order, above=0),
+            _costs={},
+        )
+
+    @property
+    def weak_order(self) -> float:
+        return self.order
+
+    def size(self, level: int) -> int:
+        return self.refinement**level
+
+    def dimension(self, level: int) -> int:
+        return 1
+
+    def cost(self, level: int, depth: int) -> float:
+        costs = vars(self)["_costs"]
+        if level not in costs:
+            costs[level] = check.number("the function's cost", self._call(level, 2)[1], above=0) / 2
+        return costs[level]
+
+    def is_random(self, level: int) -> bool:
+        return True
+
+    def sums(self, level: int, samples: int) -> np.ndarray:
+        return self._call(level, samples)[0]
+
+    def starting_at(self, size: int) -> NoReturn:
+        self.refuse("a single level")
+
+    def block_function(self, *_: Any) -> NoReturn:
+        self.refuse("given normals")
+
+    def refuse(self, what: str) -> NoReturn:
+        raise ValueError(
+            f"a LevelFunction draws its own samples, so it cannot take {what}; use plain mlmc or "
+            "diagnose, or write it as Levels"
+        )
+
+    def _call(self, level: int, samples: int) -> tuple[np.ndarray, Any]:
+        returned = self.function(level, samples)
+        if (
+            not isinstance(returned, tuple | list)
+            or len(returned) != 2
+            or np.shape(returned[0]) != (6,)
+        ):
+            raise ValueError(
+                f"function={self.function!r} returned {returned!r}; return (sums, cost), with "
+                "the six sums of Y, Y², Y³, Y⁴, P and P²"
+            )
+        return np.asarray(returned[0], float), returned[1]

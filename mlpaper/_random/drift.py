@@ -1,0 +1,118 @@
+"""A drift on a stream's normals, and the likelihood ratio that undoes it.
+
+Each lane of a vector has its own drift, one of a few routes. A sample's weight is the ratio of
+the true density to that of the routes' mixture, so it is bounded by every route at once.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._jit.compiler import Kernel, inline
+from .._jit.elementary import exp
+from .._jit.memory import INT, Scratch, array_of, at, call, layout, pointer_at, record_reader
+from .._jit.simd import WIDTH, convert, load, splat, store
+from .stream import Stream, fill_kernel, next_row
+
+_DRIFT = layout(floats="scale", integers="fill factors rows shifts sums routes table weights")
+_drift_at = record_reader(_DRIFT)
+
+
+@inline
+def _weigh(drift: Any, lanes: int, out: Any) -> None:
+    """A row of the table is a route's log share less half its squared length, then the route."""
+    sums, table = pointer_at(drift.sums, np.float64), pointer_at(drift.table, np.float64)
+    for i in range(0, lanes, WIDTH):
+        mixture = splat(0.0, sums)
+        for route in range(drift.routes):
+            row = at(table, route * (1 + drift.factors))
+            exponent = splat(row[0], sums)
+            for f in range(drift.factors):
+                exponent += (row[1 + f] * drift.scale) * load(sums, f * lanes + i)
+            mixture += exp(exponent)
+        store(out, i, 1.0 / mixture)
+
+
+def _fill(stream: Any, out: Any, rows: int) -> None:
+    drift, lanes, first, tile = _drift_at(stream.drift), stream.lanes, stream.row, stream.tile
+    call(drift.fill, (stream, out, rows))
+    sums, shifts = pointer_at(drift.sums, np.float64), pointer_at(drift.shifts, np.float64)
+    factor = first % drift.factors
+    for row in range(first, min(first + rows, drift.rows)):
+        z, total = at(out, (row - first) * lanes), at(sums, factor * lanes)
+        shift = convert(load(shifts, factor * WIDTH), out)
+        for i in range(0, lanes, WIDTH):
+            moved = load(z, i) + shift
+            store(z, i, moved)
+            store(
+                total,
+                i,
+                convert(moved, sums)
+                if row < drift.factors
+                else convert(moved, sums) + load(total, i),
+            )
+        factor = factor + 1 if factor + 1 < drift.factors else 0
+    if first < drift.rows <= first + rows:
+        _weigh(drift, lanes, at(pointer_at(drift.weights, np.float64), tile * lanes))
+    # Not every source keeps its place.
+    stream.row, stream.tile = first + rows - 1, tile
+    next_row(stream)
+
+
+def _multiply(values: Any, weights: Any, samples: int) -> None:
+    depth, outputs, stride = values.shape
+    for row in range(0, depth * outputs * stride, stride):
+        for i in range(0, samples, WIDTH):
+            store(values, row + i, load(values, row + i) * convert(load(weights, i), values))
+
+
+@functools.cache
+def _kernels(dtype: Any) -> tuple[Kernel, Kernel]:
+    return fill_kernel(_fill, dtype), Kernel(
+        _multiply, array_of(dtype, 3), array_of(np.float64), INT
+    )
+
+
+def lane_routes(count: int) -> np.ndarray:
+    """Which of `count` routes each lane of a vector takes."""
+    return np.arange(WIDTH) % count
+
+
+def shift_stream(
+    stream: Stream, routes: np.ndarray, repeats: int, scratch: Scratch
+) -> Callable[[np.ndarray, int], np.ndarray]:
+    """Add drifts to the stream from now on; returns what multiplies a block by its weights.
+
+    `routes`, of shape (routes, factors), move each factor's normalised sum over `repeats` rows.
+    """
+    lanes, weights, factors = (
+        lane_routes(len(routes)),
+        scratch.take(stream.capacity),
+        routes.shape[1],
+    )
+    constants = np.log(np.bincount(lanes) / WIDTH) - 0.5 * (routes**2).sum(axis=1)
+    drift = scratch.record(
+        _DRIFT,
+        scale=repeats**-0.5,
+        fill=stream.record["fill"][0],
+        factors=factors,
+        rows=factors * repeats,
+        shifts=routes[lanes].T * repeats**-0.5,
+        sums=scratch.take((factors, stream.lanes)).ctypes.data,
+        routes=len(routes),
+        table=np.column_stack([constants, routes]),
+        weights=weights.ctypes.data,
+    )
+    stream.record["drift"], stream.record["fill"] = (
+        drift.ctypes.data,
+        _kernels(stream.dtype)[0].address,
+    )
+
+    def weigh(values: np.ndarray, samples: int) -> np.ndarray:
+        dtype: Any = values.dtype.type
+        _kernels(dtype)[1].run(values, weights, samples)
+        return values
+
+    return weigh

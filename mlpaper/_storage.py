@@ -1,0 +1,149 @@
+"""Results as netCDF files. docs/long_runs.md describes the format."""
+
+import json
+import os
+import tempfile
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ._engine.identity import Identity
+from ._engine.moments import Moments
+from ._engine.sampler import Ledger
+from ._engine.tasks import Kind, Tally, Term
+from ._result import Result, level_dataset
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+FORMAT, VERSION = "mlpaper result", 1
+
+_ESTIMATES = ("value", "stderr", "bias")
+_MOST_SIDES = 3
+
+
+def save(result: Result, path: Any) -> None:
+    import xarray as xr
+
+    path = Path(path)
+    if not path.parent.is_dir():
+        raise FileNotFoundError(
+            f"path={str(path)!r} is in no folder that exists; make the folder first"
+        )
+    data = level_dataset(result._columns) if result._columns else xr.Dataset()
+    for name in _ESTIMATES:
+        data[name] = ("output",)[: np.ndim(result.value)], getattr(result, name)
+    data.attrs = {
+        "format": FORMAT,
+        "format_version": VERSION,
+        "method": result.method,
+        "converged": int(result.converged),
+        "cost": float(result.cost),
+        "seconds": result.seconds,
+        "seed": "" if result.seed is None else str(result.seed),
+        "replicates": result._replicates,
+        "call": result.call or "",
+        "alternatives": json.dumps(result.alternatives),
+        "columns": json.dumps(list(result._columns)),
+    }
+    if result._state:
+        _add_state(data, *result._state)
+    with tempfile.TemporaryDirectory(dir=path.parent, prefix=f".{path.name}.") as folder:
+        whole = Path(folder, "result.nc")
+        checked = {
+            name: {"fletcher32": True} for name, v in data.data_vars.items() if v.size and v.ndim
+        }
+        data.to_netcdf(whole, engine="h5netcdf", encoding=checked)
+        with open(whole, "r+b") as file:
+            os.fsync(file.fileno())
+        os.replace(whole, path)
+
+
+def load(path: Any) -> Result:
+    """The result that `Result.save` or `checkpoint=` wrote to `path`."""
+    import xarray as xr
+
+    if not Path(path).is_file():
+        raise FileNotFoundError(f"path={str(path)!r} is not a file; check the name")
+    try:
+        data = xr.load_dataset(path, engine="h5netcdf")
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        raise ValueError(
+            f"path={str(path)!r} is cut short, damaged or not netCDF-4 ({error}); pass a file that "
+            "Result.save wrote"
+        ) from None
+    if data.attrs.get("format") != FORMAT:
+        raise ValueError(
+            f"path={str(path)!r} holds no result of mlpaper; open it with xarray instead"
+        )
+    if (version := data.attrs.get("format_version", 0)) > VERSION:
+        raise ValueError(
+            f"path={str(path)!r} has format version {version}, and this mlpaper reads up to "
+            f"{VERSION}; upgrade mlpaper"
+        )
+    try:
+        return _result(data)
+    except KeyError as error:
+        raise ValueError(
+            f"path={str(path)!r} lacks {error}; pass the file as it was saved"
+        ) from None
+
+
+def _result(data: "xr.Dataset") -> Result:
+    attrs = data.attrs
+    value, stderr, bias = (data[n].values if data[n].ndim else float(data[n]) for n in _ESTIMATES)
+    return Result(
+        value,
+        stderr,
+        bias,
+        converged=bool(attrs["converged"]),
+        cost=float(attrs["cost"]),
+        seconds=float(attrs["seconds"]),
+        seed=int(attrs["seed"]) if attrs["seed"] else None,
+        method=attrs["method"],
+        call=attrs["call"] or None,
+        alternatives=json.loads(attrs["alternatives"]),
+        _columns={name: data[name].values for name in json.loads(attrs["columns"])},
+        _replicates=int(attrs["replicates"]),
+        _state=_state(data) if "ledger" in attrs else None,
+    )
+
+
+def _add_state(data: "xr.Dataset", identity: Identity, ledger: Ledger) -> None:
+    tallies = ledger.tallies
+    data.attrs["problem"] = identity.description
+    data.attrs["ledger"] = json.dumps(
+        {
+            "coarsest": ledger.coarsest,
+            "terms": [[*term, t.blocks, len(t.moments)] for term, t in tallies.items()],
+            "plans": [[*key, count] for key, count in ledger.plans.items()],
+            "wanted": [[*term, count] for term, count in ledger.wanted.items()],
+        }
+    )
+    data["probe"] = "probe_output", identity.probe
+    moments = np.zeros((len(tallies), _MOST_SIDES, 5, np.size(data["value"])))
+    for row, tally in zip(moments, tallies.values(), strict=True):
+        row[: len(tally.moments)] = [side.table for side in tally.moments]
+    data["moments"] = ("term", "side", "moment", "flat_output"), moments
+    if sums := [tally.sums for tally in tallies.values() if tally.sums is not None]:
+        data["replicate_sums"] = ("term", "summed_side", "flat_output", "replicate"), np.array(sums)
+
+
+def _state(data: "xr.Dataset") -> tuple[Identity, Ledger]:
+    def term(level: int, depth: int, kind: int, replicate: int) -> Term:
+        return Term(level, depth, Kind(kind), replicate)
+
+    stored, sums = json.loads(data.attrs["ledger"]), data.get("replicate_sums")
+    tallies = {
+        term(*name): Tally(
+            [Moments(table.copy()) for table in data["moments"].values[index, :sides]],
+            blocks,
+            None if sums is None else sums.values[index],
+        )
+        for index, (*name, blocks, sides) in enumerate(stored["terms"])
+    }
+    plans = {(level, depth): count for level, depth, count in stored["plans"]}
+    wanted = {term(*name): count for *name, count in stored["wanted"]}
+    identity = Identity(data.attrs["problem"], data["probe"].values)
+    return identity, Ledger(stored["coarsest"], tallies, plans, wanted)

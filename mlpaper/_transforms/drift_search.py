@@ -1,0 +1,177 @@
+"""Finding the drifts that minimise a term's second moment, from samples of its own.
+
+W is the vector of the factors' normalised sums, standard normal without a drift. Under the drift
+λ the second moment is E[Y²·exp(½|λ|² - λ·W)], whose logarithm is strongly convex: (7.1) of
+Kebaier and Lelong. Everything is held in logarithms, so that no event is too rare.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import logsumexp
+
+from .._jit.memory import Scratch
+from .._jit.simd import WIDTH
+from .._problems.base import Problem
+from .._random.drift import lane_routes
+from .._random.exact import EXACT
+from .._random.stream import Stream
+
+_NORMALS_AT_ONCE, _MOST_STORED = 1 << 18, 1 << 23
+_SPREADS = (2.5, 5.0, 10.0)
+_MOST_STAGES = 12
+_SAME_ROUTE = 1.5  # drifts closer than this, in standard deviations, sample the same region
+
+
+@dataclass(frozen=True)
+class Batch:
+    """`count` samples with W ~ N(centre, spread²), of which only those with Y ≠ 0 are kept."""
+
+    centre: np.ndarray
+    spread: float
+    count: int
+    ends: np.ndarray
+    """W, shape (hits, factors)."""
+    values: np.ndarray
+    """Y, shape (hits, outputs)."""
+
+    def log_density(self, ends: np.ndarray) -> np.ndarray:
+        """Relative to the standard normal's."""
+        squares = (ends**2).sum(axis=1)
+        distance = squares - 2 * ends @ self.centre + self.centre @ self.centre
+        return 0.5 * (squares - distance / self.spread**2) - len(self.centre) * np.log(self.spread)
+
+
+class Pool:
+    """Batches weighted together, as one sample from the mixture of their laws."""
+
+    def __init__(self, batches: list[Batch]) -> None:
+        self.ends = np.concatenate([batch.ends for batch in batches])
+        self.values = np.concatenate([batch.values for batch in batches])
+        densities = [np.log(batch.count) + batch.log_density(self.ends) for batch in batches]
+        self.log_weights = -np.logaddexp.reduce(densities, axis=0)
+        self.log_terms = self.log_weights + 2 * np.log(np.abs(self.values).max(axis=1))
+
+    def log_second_moment(self, routes: np.ndarray) -> tuple[float, float]:
+        """Under a mixture of routes; and the effective number of samples behind the estimate."""
+        shares = np.log(np.bincount(lane_routes(len(routes))) / WIDTH)
+        exponents = routes @ self.ends.T + (shares - 0.5 * (routes**2).sum(axis=1))[:, None]
+        terms = self.log_terms - np.logaddexp.reduce(exponents, axis=0)
+        weights = np.exp(terms - terms.max())
+        return terms.max() + np.log(weights.sum()), weights.sum() ** 2 / (weights @ weights)
+
+    def log_variance(self, routes: np.ndarray) -> float:
+        means, signs = logsumexp(self.log_weights[:, None], 0, self.values, return_sign=True)
+        second = self.log_second_moment(routes)[0]
+        return second + np.log(
+            max(-np.expm1(2 * means[signs != 0].max(initial=-np.inf) - second), 1e-3)
+        )
+
+    def best_drift(self, start: np.ndarray) -> np.ndarray:
+        """Newton's method with step halving. The Hessian is I plus a weighted covariance of W."""
+
+        def objective(drift: np.ndarray) -> tuple[float, np.ndarray]:
+            terms = self.log_terms - self.ends @ drift
+            weights = np.exp(terms - terms.max())
+            return 0.5 * drift @ drift + terms.max() + np.log(
+                weights.sum()
+            ), weights / weights.sum()
+
+        drift, (value, weights) = start, objective(start)
+        for _ in range(50):
+            mean = weights @ self.ends
+            scaled = (self.ends - mean) * np.sqrt(weights)[:, None]
+            step = np.linalg.solve(np.eye(len(drift)) + scaled.T @ scaled, mean - drift)
+            if step @ (mean - drift) < 1e-6:
+                break
+            while (trial := objective(drift + step))[0] > value and step @ step > 1e-12:
+                step /= 2
+            drift, (value, weights) = drift + step, trial
+        return drift
+
+
+class DriftSearch:
+    def __init__(self, problem: Problem, level: int, depth: int, key: np.ndarray) -> None:
+        self._problem, self._level, self._depth, self._key = problem, level, depth, key
+        self.factors, self._repeats = problem.drift_rows(level)
+        self.zero, self.batches, self._blocks = np.zeros(self.factors), list[Batch](), 0
+        self.batch_size = int(np.clip(48 * self.factors, 512, 4096))
+        self.most_samples = _MOST_STORED // (self.factors + int(np.prod(problem.shape)))
+
+    @property
+    def cost(self) -> float:
+        each = self._problem.cost(self._level, self._depth) + self._problem.dimension(self._level)
+        return sum(batch.count for batch in self.batches) * (each + 10 + 3 * self.factors)
+
+    def sample(self, centre: np.ndarray, count: int, spread: float = 1.0) -> Batch:
+        dimension, count = self._problem.dimension(self._level), min(count, self.most_samples)
+        size, ends, values = max(WIDTH, _NORMALS_AT_ONCE // dimension), [], []
+        stream = Stream(EXACT, dimension, min(size, count), Scratch(), self._key)
+        for start in range(0, count, size):
+            self._blocks += 1
+            stream.start(self._blocks, samples := min(size, count - start))
+            normals = stream.draw_block()
+            rows = normals[: self.factors * self._repeats].reshape(self._repeats, self.factors, -1)
+            drawn = rows.sum(axis=0) * self._repeats**-0.5
+            moved = centre[:, None] + spread * drawn
+            if centre.any() or spread != 1:
+                rows += (moved - drawn) * self._repeats**-0.5
+            outputs = self._problem.evaluate(self._level, normals[:, :samples], self._depth)
+            with np.errstate(invalid="ignore"):
+                y = (outputs[0] - outputs[1:].sum(axis=0)).T
+            hits = np.isfinite(y).all(axis=1) & y.any(axis=1)
+            ends.append(moved.T[:samples][hits])
+            values.append(y[hits])
+        self.batches.append(
+            Batch(centre, spread, count, np.concatenate(ends), np.concatenate(values))
+        )
+        return self.batches[-1]
+
+    def follow(self, start: np.ndarray) -> np.ndarray | None:
+        """Move towards the best drift nearby, in stages that each sample around the last."""
+        drift, own, count = start, [], self.batch_size
+        for _ in range(_MOST_STAGES):
+            own.append(self.sample(drift, count))
+            if not len((pool := Pool(own[-2:])).ends):
+                return None if len(own) == 1 else drift
+            last, drift = drift, pool.best_drift(drift)
+            effective = pool.log_second_moment(drift[None])[1]
+            if np.linalg.norm(drift - last) < _SAME_ROUTE:
+                if effective > min(15 * self.factors, 300) or count >= 8 * self.batch_size:
+                    break
+                count *= 2
+        return drift
+
+    def explore(self, known: list[np.ndarray]) -> list[np.ndarray]:
+        """Add a route to every region that pays, however rare; none at all if there are too many.
+
+        Widened normals reach rare regions in all directions at once, and any hit that lies beyond
+        no known route starts a new one.
+        """
+        routes, wide, repeats = list(known), list[Batch](), 0
+        for spread in _SPREADS:
+            if spread < _SPREADS[-1] or sum(len(batch.ends) for batch in wide) < 20:
+                wide.append(self.sample(self.zero, 2 * self.batch_size, spread))
+        if not len((pool := Pool(wide)).ends):
+            return routes
+        # The likeliest hits come first.
+        sizes = np.log(np.abs(pool.values).max(axis=1)) - 0.5 * (pool.ends**2).sum(axis=1)
+        starts = pool.ends[np.argsort(-sizes)]
+        while repeats < 3:
+            for route in routes:
+                length = np.linalg.norm(route)
+                starts = starts[starts @ route < length * max(length - 2, 0)]
+            if not len(starts):
+                break
+            found, starts = self.follow(starts[0]), starts[1:]
+            if found is None or not is_new(found, routes):
+                repeats += 1
+            elif len(routes) == WIDTH:
+                return []
+            else:
+                routes.append(found)
+        return routes
+
+
+def is_new(route: np.ndarray, routes: list[np.ndarray]) -> bool:
+    return all(np.linalg.norm(route - other) > _SAME_ROUTE for other in routes)

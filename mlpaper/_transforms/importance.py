@@ -1,0 +1,174 @@
+"""Multilevel importance sampling (Kebaier and Lelong): a drift on each level's normals."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .. import _checks as check
+from .._jit.memory import Scratch
+from .._problems.base import BlockFunction, Problem
+from .._problems.levels import LevelFunction
+from .._random.drift import shift_stream
+from .._random.stream import Stream
+from .base import Transformed
+from .drift_search import DriftSearch, Pool, is_new
+
+_PAPER_MOST = 500_000
+_SEARCH_SHARE = 0.03  # of a level's planned samples; one in a search costs about two
+_FIRST_SETTLED, _LONG = 2, 2.0
+_SETTLED = 0.5  # a drift that moved less than this between two levels may be inherited unseen
+_LEAST_GAIN = 1.15
+
+
+def importance(problem: Problem, *, pilot: int | str | None = None) -> Problem:
+    """The same expectation, sampled under a drift and reweighted.
+
+    Each level gets the constant drift of its Brownian motions (for a nested problem, its outer
+    normals) that minimises its variance. The drift is found from pilot samples that the estimate
+    does not use, and their cost and time are counted. `result.levels` shows each level's `drift`,
+    in standard deviations of the end point, and its `variance_reduction`.
+
+    Parameters
+    ----------
+    pilot : int or "paper", optional
+        A fixed number of undrifted pilot samples a level, or the paper's rule: with a given
+        allocation of N samples of n steps, N·n/(n + 15), up to 500,000.
+        By default the search starts from the level below, moves towards a rare event in stages,
+        stops when the drift is sharp, and keeps none where it does not pay. If several distinct
+        regions pay, as for a strangle, up to 16 drifts are mixed; `routes` counts them.
+
+    References
+    ----------
+    Kebaier and Lelong (2015), Coupling importance sampling and multilevel Monte Carlo using sample
+    average approximation, Algorithm 1.
+    """
+    check.instance("problem", problem, Problem, "a problem, such as Paths(model, payoff)")
+    if isinstance(problem, LevelFunction):
+        problem.refuse("a drift")
+    if pilot is not None:
+        named = isinstance(pilot, str)
+        pilot = (
+            check.choice("pilot", pilot, ["paper"])
+            if named
+            else check.integer("pilot", pilot, at_least=16)
+        )
+    return Importance(problem.inner if isinstance(problem, Importance) else problem, pilot)
+
+
+def inside_drift(problem: Problem, transform: Callable[[Problem], Problem]) -> Problem:
+    """Transform a problem. A drift stays outermost, since it is fitted to whatever it samples."""
+    if isinstance(problem, Importance):
+        return Importance(transform(problem.inner), problem.pilot)
+    return transform(problem)
+
+
+@dataclass(frozen=True)
+class Importance(Transformed):
+    """Until it is `tuned`, it has no routes and samples as the inner problem does."""
+
+    pilot: int | str | None = None
+    routes: np.ndarray | None = field(default=None, repr=False, compare=False)
+    found: np.ndarray | None = field(default=None, repr=False, compare=False)
+    """A drift for each region that pays, whether or not this level uses them."""
+    gain: float = field(default=1.0, repr=False)
+    settled: bool = field(default=False, repr=False)
+
+    def cost(self, level: int, depth: int) -> float:
+        return self.inner.cost(level, depth) + self._overhead(level)
+
+    def cheap_cost(self, level: int, depth: int, normal: float) -> float:
+        return self.inner.cheap_cost(level, depth, normal) + self._overhead(level)
+
+    def for_quadrature(self) -> "Importance":
+        raise ValueError(
+            "a drift is fitted to random samples, and does nothing for a sparse grid; pass the "
+            "problem without importance, or use mlqmc"
+        )
+
+    def remarks(self) -> dict[str, np.ndarray]:
+        assert self.routes is not None
+        count = np.int64(len(self.routes) if self.routes.any() else 0)
+        return {
+            "drift": self.routes[0],
+            "routes": np.array(count),
+            "variance_reduction": np.array(self.gain),
+        }
+
+    def block_function(
+        self, level: int, stream: Stream, scratch: Scratch, depth: int
+    ) -> BlockFunction:
+        inner = self.inner.block_function(level, stream, scratch, depth)
+        if self.routes is None or not self.routes.any():
+            return inner
+        weigh = shift_stream(stream, self.routes, self.drift_rows(level)[1], scratch)
+        return lambda samples: weigh(inner(samples), samples)
+
+    def tuned(
+        self, level: int, depth: int, below: Problem | None, planned: int, key: np.ndarray
+    ) -> tuple[Problem, float]:
+        search = DriftSearch(self.inner, level, depth, key)
+        none = dataclasses.replace(self, routes=search.zero[None])
+        if not self.is_random(level):
+            return none, 0.0
+        if self.pilot is not None:
+            size = self.size(level)
+            count = (
+                min(planned * size // (size + 15), _PAPER_MOST)
+                if self.pilot == "paper"
+                else self.pilot
+            )
+            if not len(search.sample(search.zero, max(int(count), 16)).ends):
+                return none, search.cost
+            pool = Pool(search.batches)
+            return self._with(pool.best_drift(search.zero)[None], pool), search.cost
+
+        start = search.zero[None]
+        if isinstance(below, Importance) and below.found is not None and below.routes is not None:
+            start = _resized(below.found, search.factors)
+            small = _SEARCH_SHARE * planned < 2 * len(start) * search.batch_size
+            if below.settled and small and depth == 2:
+                routes = _resized(below.routes, search.factors)
+                return dataclasses.replace(below, routes=routes, gain=np.nan), 0.0
+        found: list[np.ndarray] = []
+        for route in map(search.follow, start):
+            found = [*found, route] if route is not None and is_new(route, found) else found
+        # A short drift starves no region of samples; a long one must know of them all.
+        if depth == 1 or not found or np.linalg.norm(found, axis=1).max() > _LONG:
+            found = search.explore(found)
+        if not found:
+            return none, search.cost
+        moved = np.linalg.norm(np.array(found)[:, None] - start, axis=2).min(axis=1).max()
+        settled = level >= _FIRST_SETTLED and moved < _SETTLED
+        return dataclasses.replace(
+            self._best(found, search), found=np.array(found), settled=settled
+        ), search.cost
+
+    def _best(self, routes: list[np.ndarray], search: DriftSearch) -> "Importance":
+        """No drift, one drift or the mixture: whichever does best on all the samples together."""
+        pool = Pool(search.batches)
+        options = [search.zero[None], pool.best_drift(np.mean(routes, axis=0))[None]]
+        options += [np.array(routes)] if len(routes) > 1 else []
+        scores = [pool.log_variance(options[0])]
+        for option in options[1:]:
+            # A drift fitted to few samples looks better on them than it is.
+            flattery = min(2 * search.factors / pool.log_second_moment(option)[1], 1)
+            second, variance = pool.log_second_moment(option)[0], pool.log_variance(option)
+            scores.append(np.logaddexp(variance, second + np.log(flattery)) + np.log(_LEAST_GAIN))
+        return self._with(options[int(np.argmin(scores))], pool)
+
+    def _with(self, routes: np.ndarray, pool: Pool) -> "Importance":
+        gain = pool.log_variance(np.zeros_like(routes[:1])) - pool.log_variance(routes)
+        return dataclasses.replace(self, routes=routes, gain=float(np.exp(min(gain, 700))))
+
+    def _overhead(self, level: int) -> float:
+        if self.routes is None or not self.routes.any():
+            return 0.0
+        factors, repeats = self.drift_rows(level)
+        return 0.1 * factors * repeats + len(self.routes) * (0.5 + 0.04 * factors)
+
+
+def _resized(routes: np.ndarray, factors: int) -> np.ndarray:
+    """A user's problem may have more normals on a finer level."""
+    return np.pad(routes, [(0, 0), (0, max(factors - routes.shape[1], 0))])[:, :factors]
