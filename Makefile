@@ -39,5 +39,5 @@ $(READY): requirements.lock pyproject.toml
 # would add two seconds to the start of every notebook.
 lock:
 	uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate \
-		--no-emit-package rfc3987-syntax --extra compendium --extra test \
+		--no-emit-package rfc3987-syntax --all-extras \
 		pyproject.toml --output-file requirements.lock

@@ -18,12 +18,12 @@ def fit_power(x: ArrayLike, y: ArrayLike, stderr: ArrayLike = 0.0) -> tuple[floa
     sizes = np.where(clear, np.abs(values), values * np.sign(values[clear][-1]))
     design = np.stack([logs - logs.mean(), np.ones_like(logs)], axis=1)
     fit, misfit = np.linalg.lstsq(design[clear], np.log(sizes[clear]))[0], 1e-9
-    for _ in range(200):
-        model = np.exp(design @ fit)
+    for _ in range(150):
+        model = np.exp(np.clip(design @ fit, -150, 150))
         residuals = np.where(clear, np.log(np.where(clear, sizes / model, 1)), sizes / model - 1)
         weights = 1 / ((errors / np.where(clear, sizes, model)) ** 2 + misfit**2)
         covariance = np.linalg.inv(design.T @ (design * weights[:, None]))
-        fit = fit + covariance @ design.T @ (weights * residuals) / 2
+        fit = fit + np.clip(covariance @ design.T @ (weights * residuals) / 2, -0.2, 0.2)
         if len(logs) > 2:
             excess = np.sqrt(weights @ residuals**2 / (len(logs) - 2))
             misfit = max(misfit * np.clip(excess, 0.5, 4), 1e-9)

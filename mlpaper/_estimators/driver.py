@@ -53,6 +53,7 @@ def drive(
         allowed, spare = goal.error(evidence.value) ** 2, max(limit - evidence.finest, 0)
         if (evidence.rounding**2 > allowed / 4).any():
             return Outcome(evidence, _too_fine(evidence), np.inf)
+        unsettled = bool(spare) and (evidence.means_grow or evidence.paths_disagree)
         # Until the variance is near the tolerance, the bias is mostly noise and the value unsure.
         if early := (evidence.variance > _NEARLY_THERE * allowed).any():
             variance = 1.2 * allowed
@@ -61,18 +62,20 @@ def drive(
         else:
             bias = evidence.bias if known_bias is None else known_bias
             variance = goal.variance_left(allowed, bias)
-            if (evidence.variance <= variance).all():
-                if (bias**2 <= goal.most_bias * allowed).all():
+            if (evidence.variance <= variance).all() and not unsettled:
+                if (bias**2 <= goal.most_bias * allowed).all() and not (
+                    limit and evidence.means_grow
+                ):
                     return Outcome(evidence)
                 if not spare:
                     return Outcome(evidence, _level_limit(limit, bias), np.inf)
 
         more_levels, cost = cheapest_plan(evidence, goal, allowed, bias, spare)
         cost, counts = max(cost, sampler.cost), allocate(evidence, variance)
-        if more_levels and early:
-            deeper = (evidence.least_bias**2 > goal.most_bias * allowed).any()
-        else:
-            deeper = bool(more_levels)
+        needed = not early or (
+            more_levels and (evidence.least_bias**2 > goal.most_bias * allowed).any()
+        )
+        deeper = unsettled or bool(more_levels and needed)
         next_work = (
             PILOT * 2 * evidence.costs[-1] if deeper else np.dot([*counts.values()], evidence.costs)
         )
@@ -131,8 +134,8 @@ def _level_limit(limit: int, bias: np.ndarray) -> str:
         f"the level limit, max_level={limit}" if limit else "the finest grid that max_level allows"
     )
     return (
-        f"the bias is still about {bias.max():.2g} at {named}, which is too much for the "
-        "tolerance. Raise max_level, or loosen the tolerance"
+        f"the bias is still {bias.max():.2g} or more at {named}, so the tolerance is not assured. "
+        "Raise max_level, or loosen the tolerance"
     )
 
 

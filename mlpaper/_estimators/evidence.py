@@ -16,6 +16,7 @@ _UNSEEN = 2
 _SOBOL_POWER = 1.6
 _LEVELS_FOR_BIAS = 3
 _LOWEST_ORDER, _ORDER_DOUBT = 0.3, 0.25
+_SETTLED_SIZE = 64  # from this many times level 0's size on, levels are trusted though they differ
 _MISFIT = 0.05  # how far a level's mean may stray from a pure power law
 
 
@@ -39,9 +40,8 @@ class Evidence:
         self.means = np.array([m.mean for m in moments])
         self.seen_variances = np.array([sampler.tallies[term].variance() for term in self.terms])
         self.quasi = sampler.job.quasi
-        self.power = (
-            self._sobol_power(np.array([m.variance for m in moments])) if self.quasi else 1.0
-        )
+        self._plain_variances = np.array([m.variance for m in moments])
+        self.power = self._sobol_power() if self.quasi else 1.0
         """A term's mean is expected to have a variance ∝ 1/count to this power."""
         self.value = self.means.sum(axis=0)
 
@@ -52,9 +52,9 @@ class Evidence:
         self.variances = self.seen_variances + _UNSEEN * jumps**2 / self.counts[:, None]
         self.variance = (self.variances / self.counts[:, None]).sum(axis=0)
 
-    def _sobol_power(self, plain: np.ndarray) -> float:
+    def _sobol_power(self) -> float:
         """From the gain so far over independent samples, on the terms that matter most."""
-        plain, ours = plain.max(axis=1) + 1e-300, self.seen_variances.max(axis=1) + 1e-300
+        plain, ours = (v.max(axis=1) + 1e-300 for v in (self._plain_variances, self.seen_variances))
         powers = 1 + np.log(plain / ours) / np.log(np.maximum(self.counts / REPLICATES, 2))
         return float(np.average(powers.clip(1, _SOBOL_POWER), weights=np.sqrt(ours * self.costs)))
 
@@ -106,15 +106,46 @@ class Evidence:
         return finest * unit, unit**2 / precision, misfit
 
     @functools.cached_property
-    def decay(self) -> np.ndarray:
-        """The ratio of successive levels' means: as declared, unless the samples show it slower."""
+    def _orders(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Possible ratios of successive means, how likely each is, and the bias² that it implies.
+
+        The declared order is the likeliest beforehand, and no higher one is believed.
+        """
         declared, refinement = self.problem.weak_order, float(self.problem.refinement)
         orders = np.linspace(min(_LOWEST_ORDER, declared), declared, 15)[:, None]
-        misfit = (
-            self._fit(refinement**-orders)[2]
-            + ((orders - declared) / (_ORDER_DOUBT * declared)) ** 2
+        decays = refinement**-orders
+        finest, variance, misfit = self._fit(decays)
+        misfit = misfit + ((orders - declared) / (_ORDER_DOUBT * declared)) ** 2
+        weights = np.exp((misfit.min(axis=0) - misfit) / 2)
+        return (
+            decays,
+            weights / weights.sum(axis=0),
+            (finest**2 + variance) * (decays / (1 - decays)) ** 2,
         )
-        return refinement ** -orders[misfit.argmin(axis=0), 0]
+
+    @functools.cached_property
+    def decay(self) -> np.ndarray:
+        decays, weights, _ = self._orders
+        return (weights * decays).sum(axis=0)
+
+    @property
+    def means_grow(self) -> bool:
+        """Whether the finest mean is clearly no smaller than the last: the bias has no bound."""
+        sizes, errors, _ = self._last_differences
+        clear = sizes[-1] > 3 * errors[-1] + 10 * self.rounding
+        return len(sizes) > 1 and bool((clear & (sizes[-1] > 0.95 * sizes[-2])).any())
+
+    @property
+    def paths_disagree(self) -> bool:
+        """Whether fine and coarse outputs still differ about as much as they vary at all.
+
+        Levels that coarse may all miss a rare event alike, so their small means prove nothing.
+        """
+        variances = self.by_level(self._plain_variances)
+        unsettled = variances[-1] > 0.5 * variances.max(axis=0) + 0.1 * self.value**2
+        return bool(unsettled.any()) and self.problem.size(
+            self.finest
+        ) < _SETTLED_SIZE * self.problem.size(0)
 
     def _beyond_noise(self, decay: Any) -> np.ndarray:
         sizes, errors, distances = self._last_differences
@@ -139,6 +170,6 @@ class Evidence:
         """
         if self.finest == self.coarsest:
             return np.full_like(self.value, np.nan)
-        finest, variance, _ = self._fit(self.decay)
-        pooled = np.sqrt(finest**2 + variance) * self.decay / (1 - self.decay)
+        _, weights, squares = self._orders
+        pooled = np.sqrt((weights * squares).sum(axis=0))
         return np.maximum(pooled, self.proven_bias) + self.rounding

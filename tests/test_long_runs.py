@@ -1,0 +1,255 @@
+"""Saving, resuming, surviving a kill, and running elsewhere."""
+
+import multiprocessing
+import os
+import random
+import signal
+import subprocess
+import sys
+import threading
+import time
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+from helpers import assert_agrees
+
+import mlpaper as ml
+
+GBM = ml.GBM(100, 0.2, 0.05)
+CALL = ml.Paths(GBM, ml.Call(100))
+STRIKES = ml.Paths(GBM, ml.Call([100, 140]))
+SAVED = Path(__file__).with_name("saved")
+RUNS = {
+    "mlmc": lambda tol=0.05, **more: ml.mlmc(CALL, tol, **more),
+    "nested": lambda tol=0.05, **more: ml.mlmc(STRIKES, tol, normals="dyadic", **more),
+    "drifted_mlqmc": lambda tol=0.02, **more: ml.mlqmc(ml.importance(STRIKES), tol, **more),
+    "mc": lambda tol=0.05, **more: ml.mc(CALL, tol, steps=4, **more),
+}
+
+
+def same(first, second):
+    fields = ("value", "stderr", "bias")
+    equal = all(
+        np.array_equal(getattr(first, f), getattr(second, f), equal_nan=True) for f in fields
+    )
+    return equal and first.levels.identical(second.levels)
+
+
+@pytest.mark.parametrize(
+    "run",
+    [
+        *(lambda run=run: run(seed=2**100) for run in RUNS.values()),
+        lambda: ml.estimate(CALL, 0.01),
+        lambda: ml.asgq(ml.smooth(CALL), 0.01, steps=2),
+        lambda: ml.value_at_risk(
+            ml.Nested(lambda z: z[0], lambda y, z: y + 0.1 * z[0]), 0.9, tol=0.1
+        ),
+    ],
+)
+def test_a_result_comes_back_whole_and_opens_with_xarray_alone(run, tmp_path):
+    result = run()
+    result.save(tmp_path / "run.nc")
+    loaded = ml.load(tmp_path / "run.nc")
+    assert same(loaded, result)
+    assert (repr(loaded), loaded.seed, loaded.seconds) == (
+        repr(result),
+        result.seed,
+        result.seconds,
+    )
+    assert np.array_equal(xr.load_dataset(tmp_path / "run.nc")["value"], result.value)
+    assert [path.name for path in tmp_path.iterdir()] == ["run.nc"]
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_files_of_format_version_1_open_and_resume(name):
+    path = SAVED / f"version_1_{name}.nc"
+    old, stored = ml.load(path), xr.load_dataset(path)
+    assert stored.format_version == 1
+    assert np.array_equal(old.value, stored["value"])
+    assert np.allclose(old.levels["mean"].sum("level"), old.value)
+    tighter = RUNS[name](tol=0.01, resume=path)
+    assert_agrees(old, tighter.value)
+    assert tighter.cost > old.cost
+
+
+def test_bad_files_get_clear_errors(tmp_path):
+    good = (SAVED / "version_1_mlmc.nc").read_bytes()
+    newer = xr.load_dataset(SAVED / "version_1_mlmc.nc").assign_attrs(format_version=99)
+    for content, message in (
+        (good[: len(good) // 2], "cut short"),
+        (b"", "cut short"),
+        (b"value,stderr\n1,2\n", "not netCDF"),
+        (bytes(xr.Dataset({"value": 1.0}).to_netcdf(engine="h5netcdf")), "no result of mlpaper"),
+        (bytes(newer.to_netcdf(engine="h5netcdf")), "version 99.*upgrade"),
+    ):
+        (path := tmp_path / "bad.nc").write_bytes(content)
+        for use in ml.load, lambda path: RUNS["mlmc"](checkpoint=path):
+            with pytest.raises(ValueError, match=message):
+                use(path)
+        assert path.read_bytes() == content
+    with pytest.raises(ValueError, match="make its folder"):
+        RUNS["mlmc"](checkpoint=tmp_path / "missing/run.nc")
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    first = RUNS["mlmc"](seed=1)
+    first.save(path := tmp_path / "run.nc")
+    monkeypatch.setattr(os, "fsync", lambda _: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        RUNS["mlmc"](seed=2).save(path)
+    assert same(ml.load(path), first)
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_resuming_keeps_every_sample(name):
+    first = RUNS[name](seed=1)
+    before = repr(first)
+    assert same(RUNS[name](resume=first), first)
+    tighter = RUNS[name](tol=0.01, resume=first)
+    assert np.all(np.hypot(tighter.stderr, np.nan_to_num(tighter.bias)) <= 0.01)
+    assert tighter.seed == 1
+    assert repr(first) == before
+    old, new = (result._state[1].tallies for result in (first, tighter))
+    assert all(new[term].difference.count >= old[term].difference.count for term in old)
+
+
+def test_resuming_draws_only_what_is_missing():
+    drawn = []
+    problem = ml.Paths(GBM, lambda s: drawn.append(len(s)) or s)
+    first = ml.mc(problem, samples=5000, steps=1, seed=1)
+    drawn.clear()
+    second = ml.mc(problem, samples=7000, steps=1, resume=first)
+    assert 2000 <= sum(drawn) < 2100
+    assert second.value != first.value
+
+
+def test_resuming_something_else_is_refused():
+    def far_call(strike):
+        return ml.Paths(GBM, lambda s: np.maximum(s - strike, 0))
+
+    first = RUNS["mlmc"](seed=1)
+    for other in (
+        lambda: ml.mlmc(CALL.replace(payoff=ml.Call(101)), 0.01, resume=first),
+        lambda: ml.mlmc(CALL.replace(scheme="milstein"), 0.01, resume=first),
+        lambda: ml.mlmc(CALL, 0.01, normals="dyadic", resume=first),
+        lambda: ml.mlqmc(CALL, 0.01, resume=first),
+        lambda: ml.mc(CALL, 0.01, steps=1, resume=first),
+        lambda: ml.mlmc(far_call(171), 0.01, resume=ml.mlmc(far_call(170), 0.05)),
+        lambda: ml.mlmc(ml.Paths(GBM, np.sqrt), 0.01, resume=ml.mlmc(ml.Paths(GBM, np.cbrt), 0.05)),
+    ):
+        with pytest.raises(ValueError, match="different problem"):
+            other()
+    with pytest.raises(ValueError, match="seed=2 is not the earlier run's"):
+        RUNS["mlmc"](seed=2, resume=first)
+
+
+LONG_RUN = """
+import sys, mlpaper as ml
+from mlpaper._estimators import run
+run._FIRST_CHECKPOINT = run._LATER_CHECKPOINTS = 0.05
+problem = ml.importance(ml.Paths(ml.GBM(100, 0.2, 0.05), ml.Call(100)))
+ml.mlmc(problem, 1.5e-3, seed=1, workers=1, checkpoint=sys.argv[1])
+"""
+
+
+def test_a_checkpoint_survives_kill_9_and_gives_the_unbroken_answer(tmp_path):
+    path = tmp_path / "run.nc"
+    process = subprocess.Popen([sys.executable, "-c", LONG_RUN, path])
+    while not (path.exists() and ml.load(path).cost > 2e7):
+        assert process.poll() is None
+        time.sleep(0.01)
+    process.kill()
+    process.wait()
+    assert not ml.load(path).converged
+    resumed = ml.mlmc(ml.importance(CALL), 1.5e-3, checkpoint=path)
+    assert same(resumed, ml.mlmc(ml.importance(CALL), 1.5e-3, seed=1))
+    assert same(resumed, ml.load(path))
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_ctrl_c_is_prompt_and_keeps_the_samples(workers):
+    RUNS["mlmc"]()
+    started = time.monotonic()
+    threading.Timer(0.5, signal.pthread_kill, [threading.get_ident(), signal.SIGINT]).start()
+    with pytest.raises(KeyboardInterrupt) as caught:
+        ml.mlmc(CALL, 2e-4, seed=1, workers=workers)
+    assert time.monotonic() - started < 5  # the whole run would take minutes
+    assert not caught.value.result.converged
+    assert_agrees(caught.value.result, 10.450584)
+
+
+def test_an_error_late_in_a_run_keeps_the_samples():
+    problem = ml.Paths(GBM, lambda s: np.where(s > 230, np.nan, s))
+    with pytest.raises(FloatingPointError) as caught:
+        ml.mlmc(problem, 1e-3, seed=1)
+    assert caught.value.result.cost > 1000
+
+
+def test_global_random_state_is_untouched():
+    before = random.getstate(), np.random.get_state()[1].tolist()  # noqa: NPY002
+    ml.estimate(ml.Paths(ml.GBM([1, 1], 0.2), ml.Digital(3, on=ml.Max())), rtol=0.05)
+    assert (random.getstate(), np.random.get_state()[1].tolist()) == before  # noqa: NPY002
+
+
+def value_for(seed):
+    return ml.mlmc(ml.smooth(CALL), 0.01, seed=seed).value
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_calls_from_several_threads_and_after_a_fork():
+    expected = [value_for(seed) for seed in range(4)]
+    fork = multiprocessing.get_context("fork")
+    for pool in ThreadPoolExecutor(4), ProcessPoolExecutor(2, mp_context=fork):
+        with pool:
+            assert list(pool.map(value_for, range(4))) == expected
+
+
+def notebook_problem():
+    """Functions that belong to no importable module, as in a notebook."""
+    cell = {"__name__": "__main__"}
+    exec("import numpy as np\nrate = 0.05\nvol = lambda t, x: 0.2 * x if x > 0 else 0.0", cell)
+    exec("drift = lambda t, x: rate * x\npay = lambda x: np.maximum(x - 100, 0)", cell)
+    return ml.importance(ml.Paths(ml.SDE(100, cell["drift"], cell["vol"]), cell["pay"]))
+
+
+def test_any_executor_gives_the_same_bits_with_few_tasks_in_flight():
+    class Counting(ProcessPoolExecutor):
+        def __init__(self):
+            super().__init__(2, mp_context=multiprocessing.get_context("spawn"))
+            self.futures, self.most = [], 0
+
+        def submit(self, *arguments):
+            self.futures.append(super().submit(*arguments))
+            self.most = max(self.most, sum(not future.done() for future in self.futures))
+            return self.futures[-1]
+
+    with Counting() as pool:
+        remote = ml.mlmc(notebook_problem(), 2e-3, seed=1, executor=pool)
+    assert same(remote, ml.mlmc(notebook_problem(), 2e-3, seed=1))
+    assert 1 < pool.most <= 4 < len(pool.futures)
+
+
+def test_dask_gives_the_same_bits_though_a_worker_is_killed():
+    from distributed import Client, LocalCluster
+
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 100}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster) as client,
+    ):
+        victim, finished, killed = next(iter(client.run(os.getpid).values())), [], []
+        submit = client.submit
+
+        def submit_and_kill(*arguments, **options):
+            finished.append(submit(*arguments, **options))
+            if not killed and len(finished) > 4 and finished[0].done():
+                killed.append(os.kill(victim, signal.SIGKILL))
+            return finished[-1]
+
+        client.submit = submit_and_kill
+        remote = ml.mlmc(notebook_problem(), 1.5e-3, seed=1, executor=client)
+    assert killed
+    assert same(remote, ml.mlmc(notebook_problem(), 1.5e-3, seed=1))
