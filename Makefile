@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
 
-.PHONY: all quick test env bench notebooks lock
+.PHONY: all quick test env verify calibration bench notebooks lock
 
 all: env
 	$(BIN)/snakemake all
@@ -16,6 +16,9 @@ test: env
 	$(BIN)/mypy
 	$(BIN)/snakemake all --quiet rules --config scale=quick
 	$(BIN)/pytest --numprocesses auto --dist loadfile --nbval --nbval-current-env notebooks tests
+
+verify calibration: env
+	$(BIN)/snakemake $@
 
 bench: env
 	$(BIN)/python -m benchmarks

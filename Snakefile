@@ -23,6 +23,7 @@ except SettingsError as error:
 
 BUILD = f"build/{SETTINGS.scale}"
 PUBLISHED = SETTINGS.scale == "full"
+IN_ALL = [name for name in NOTEBOOKS if not name.startswith("calibration/")]
 GALLERY = "figures/README.md"
 SOURCES = sorted(str(p) for p in Path("mlpaper").rglob("*") if p.suffix in (".py", ".mplstyle"))
 
@@ -54,14 +55,17 @@ wildcard_constraints:
 
 
 localrules:
+    book,
     gallery,
     publish,
+    verify,
 
 
 rule all:
     input:
-        targets(NOTEBOOKS),
+        targets(IN_ALL),
         finished([GALLERY]),
+        f"{BUILD}/book/index.html",
 
 
 for group in sorted({part for name in NOTEBOOKS for part in name.split("/")}):
@@ -96,7 +100,8 @@ for name, notebook in NOTEBOOKS.items():
             ): text,
         threads: workflow.cores if name in SETTINGS.alone and PUBLISHED else 1
         resources:
-            mem_mb=1000,
+            mem_mb=2000,
+            runtime=30,
         shell:
             "{params.python:q} -m workflow.execute {input.source:q} {output.executed:q} "
             "{params.json:q} > {log:q} 2>&1"
@@ -104,14 +109,36 @@ for name, notebook in NOTEBOOKS.items():
 
 rule gallery:
     input:
-        built(path for name in NOTEBOOKS for path in files.product_paths(name)),
+        built(path for name in IN_ALL for path in files.product_paths(name)),
         "workflow/gallery.py",
     output:
         f"{BUILD}/{GALLERY}",
     params:
         python=sys.executable,
     shell:
-        "{params.python:q} -m workflow.gallery {SETTINGS.scale}"
+        "{params.python:q} -m workflow.gallery {SETTINGS.scale} {IN_ALL:q}"
+
+
+rule book:
+    input:
+        built(f"notebooks/{name}.ipynb" for name in IN_ALL),
+        built([GALLERY]),
+        "workflow/book.py",
+    output:
+        f"{BUILD}/book/index.html",
+    params:
+        python=sys.executable,
+    shell:
+        "{params.python:q} -m workflow.book {SETTINGS.scale} {IN_ALL:q}"
+
+
+rule verify:
+    input:
+        [f"build/full/{path}" for name in IN_ALL for path in files.product_paths(name)],
+    params:
+        python=sys.executable,
+    shell:
+        "{params.python:q} -m workflow.verify {IN_ALL:q}"
 
 
 # Results are made in build/ and then swapped in whole; `update` stops Snakemake from first

@@ -1,9 +1,14 @@
 # "full" updates data/ and figures/. "quick" runs each notebook's defaults, into build/quick/.
 scale: full
 
-# These measure wall time, so at full scale nothing else runs beside them.
+# These measure wall time or use every core, so at full scale nothing else runs beside them.
 alone:
   - beyond/nested_wall_time
+  - beyond/methods_combined
+  - importance_sampling/fig_2_local_vol_basket
+  - importance_sampling/fig_3_heston_basket
+  - importance_sampling/fig_4_heston_best_of
+  - calibration/error_bars
 
 # Parameters that differ from a notebook's defaults. A section `quick` may be added likewise.
 full:
@@ -79,3 +84,34 @@ full:
   beyond/digital_greeks:
     strikes: 26
     tol: 3e-3
+  nested_risk/fig_1_level_means:
+    samples: [2e5, 2e5, 2e5, 1.2e5, 8e4, 5e4, 3e4, 2.4e4, 2e4, 1.6e4, 1.2e4]
+  nested_risk/fig_4_cost:
+    tolerances: [2e-3, 1e-3]
+    pilot: 2e5
+  nested_risk/fig_5_many_assets_variances:
+    samples: [3e4, 3e4, 3e4, 2e4, 1.6e4, 1e4, 8e3, 6e3, 4e3, 3e3]
+  beyond/smoothing_directions:
+    assets: [4, 8, 16, 32, 50]
+    samples: 6000
+  importance_sampling/fig_2_local_vol_basket:
+    finest: 5
+    finest_mc: 4
+  importance_sampling/fig_3_heston_basket:
+    finest: 5
+    finest_mc: 4
+  importance_sampling/fig_4_heston_best_of:
+    finest: 5
+    finest_mc: 4
+  beyond/importance_against_rarity:
+    chances: [1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9]
+    rarest_plain: 1e-4
+    rtol: 0.02
+  beyond/methods_combined:
+    tolerances: [1e-2, 3e-3, 1e-3, 4e-4, 1.5e-4, 5e-5, 2e-5]
+    repeats: 6
+    most_work: 6e8
+  calibration/error_bars:
+    seeds: 200
+    every: 1
+    processes: 2

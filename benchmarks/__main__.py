@@ -11,7 +11,7 @@ import llvmlite.binding as llvm
 import numba
 import numpy as np
 
-_MODULES = ("normals", "engine")
+_MODULES = ("normals", "engine", "smoothing", "nested_risk", "importance", "peers", "cluster")
 _PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
 _HEADER = ["| measure | measured | target | met | detail |", "|---|---|---|---|---|"]
 
@@ -28,7 +28,11 @@ def _machine() -> str:
 def main(words: list[str]) -> None:
     for name in _MODULES:
         module = importlib.import_module(f"benchmarks.{name}")
-        groups = [f for f in vars(module).values() if inspect.isgeneratorfunction(f)]
+        groups = [
+            f
+            for f in vars(module).values()
+            if inspect.isgeneratorfunction(f) and f.__name__[0] != "_"
+        ]
         chosen = [f for f in groups if not words or any(w in f"{name}.{f.__name__}" for w in words)]
         lines = []
         for group in chosen:
@@ -44,4 +48,5 @@ def main(words: list[str]) -> None:
             _PAGE.write_text(before + table + after, encoding="utf-8")
 
 
-main(sys.argv[1:])
+if __name__ == "__main__":
+    main(sys.argv[1:])

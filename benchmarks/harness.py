@@ -1,7 +1,8 @@
 """Measure two things side by side, and compare the ratio with a target."""
 
+import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 
@@ -46,3 +47,28 @@ def times(first: float, second: float) -> str:
 
 def each(first: float, second: float, count: float, what: str) -> str:
     return f"{first / count * 1e9:.3g} against {second / count * 1e9:.3g} ns a {what}"
+
+
+def least_time(
+    settings: Iterable[Iterable[Callable[[int], float]]], truth: float, error: float, seeds: int
+) -> float:
+    """The best time in which any setting achieves a root-mean-square `error`.
+
+    A setting is a ladder of runs of growing effort. It is climbed until it gets there, or is
+    slower than the best so far; the time is interpolated between its last two rungs.
+    """
+    best = math.inf
+    for ladder in settings:
+        before = None
+        for run in ladder:
+            start = time.perf_counter()
+            achieved = math.sqrt(sum((run(s) - truth) ** 2 for s in range(1, seeds + 1)) / seeds)
+            spent = (time.perf_counter() - start) / seeds
+            if achieved <= error and before:
+                share = math.log(before[0] / error) / math.log(before[0] / max(achieved, 1e-300))
+                spent = before[1] * (spent / before[1]) ** share
+            if achieved <= error or spent > best:
+                best = min(best, spent)
+                break
+            before = achieved, spent
+    return best

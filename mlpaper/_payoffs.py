@@ -182,7 +182,7 @@ class Barrier(Payoff):
                 f"level={self.level} is already touched at the spot {scheme.initial[0]:g} for "
                 f"kind={self.kind!r}; move it, or change the kind"
             )
-        return watched.watched(scheme, watched.SURVIVAL, model.positive, side, self.level)
+        return watched.watched(scheme, watched.SURVIVAL, scheme.logarithmic, side, self.level)
 
     def terms(self, scheme: Scheme) -> np.ndarray:
         """What `pay_barrier` reads: the survival's row, a line in it, then `parameters`."""

@@ -146,8 +146,8 @@ class Rebound(Statistic):
 
     def watching(self, scheme: Scheme, model: Model, maturity: float) -> Scheme:
         check_one_asset("Lookback", model)
-        return watched.watched(scheme, watched.EXTREME, model.positive, self.side)
+        return watched.watched(scheme, watched.EXTREME, scheme.logarithmic, self.side)
 
     def compiled(self, scheme: Scheme, model: Model, dtype: Any) -> tuple[Kernel, np.ndarray]:
         row, side = watched.record_row(scheme), self.side
-        return _kernel(_recorded, dtype), np.array([row, side, model.positive, -side, side])
+        return _kernel(_recorded, dtype), np.array([row, side, scheme.logarithmic, -side, side])

@@ -21,7 +21,8 @@ OWN_NESTED = ml.Nested(lambda z: z[0], lambda y, z: y + z[0], inner_samples=4)
 PROBLEMS = {
     "call, put or digital": [(DIGITAL, 0.51459339), (ml.Paths(OWN_SDE, ml.Call(100)), 10.450584)],
     "density": [(DENSITY, 1.98476274)],
-    "Asian or lookback": [published_problem(n)[:2] for n in ("asian_linetsky_2", "giles_lookback")],
+    "Asian": [published_problem("asian_linetsky_2")[:2]],
+    "lookback": [published_problem("giles_lookback")[:2]],
     "barrier": [published_problem("giles_barrier")[:2]],
     "function of the end value": [(ml.Paths(ml.GBM(1, 0.2), np.square), np.exp(0.04))],
     "nested": [

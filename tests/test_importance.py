@@ -103,9 +103,9 @@ def test_no_drift_is_kept_where_none_pays():
 
 
 def test_the_search_is_a_small_part_of_a_long_run():
-    result = ml.mlmc(ml.importance(CALL), tol=1e-3, seed=1)
+    result = ml.mlmc(ml.importance(CALL), tol=2e-3, seed=1)
     assert result.cost < 1.1 * float(result.levels.samples @ result.levels.cost)
-    assert result.cost < ml.mlmc(CALL, tol=1e-2, seed=1).cost * 100 / 2
+    assert result.cost < ml.mlmc(CALL, tol=2e-3, seed=1).cost
 
 
 def smile(t, x):

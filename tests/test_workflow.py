@@ -16,6 +16,7 @@ import yaml
 from helpers import ROOT
 
 from workflow.settings import SET_BY_THE_WORKFLOW, Settings, SettingsError, find_notebooks
+from workflow.verify import dataset_differences
 
 PAGE = """
 import pathlib, time
@@ -48,7 +49,7 @@ def finished(tmp_path_factory):
     for name, upstream in (FIRST, []), (SECOND, [FIRST]), (OTHER, []):
         parameters = f"size = 1\nupstream = {upstream}\noutput = None"
         cells = [
-            nbformat.v4.new_markdown_cell(f"# Title of {name}"),
+            nbformat.v4.new_markdown_cell(f"# Title of {name}\n\n$x^2$"),
             nbformat.v4.new_code_cell(parameters, metadata={"tags": ["parameters"]}),
             nbformat.v4.new_code_cell(PAGE.format(name=name)),
         ]
@@ -151,6 +152,29 @@ def test_quick_scale_leaves_committed_results_alone(project):
     assert run(project, "fig_1_first", "--config", "scale=quick") == {FIRST}
     assert xr.load_dataset(project / f"build/quick/data/{FIRST}.nc").total == 1
     assert committed(project) == before
+
+
+def test_the_book_has_every_notebook_and_the_claims(finished):
+    book = finished / "build/full/book"
+    assert all(
+        f'href="{name}.html"' in (book / "index.html").read_text() for name in (FIRST, OTHER)
+    )
+    assert "<math" in (book / f"{FIRST}.html").read_text()
+    assert "<td>differs</td>" in (book / "claims.html").read_text()
+
+
+def test_verify_names_what_differs_and_forgives_rounding_and_timings():
+    def results(value, seconds, verdict="reproduced"):
+        claims = json.dumps([{"statement": "x", "verdict": verdict, "timed": False}])
+        return xr.Dataset(
+            {"value": value, "seconds": seconds}, attrs={"parameters": "", "claims": claims}
+        )
+
+    assert not list(dataset_differences(results(1.0, 1.0), results(1.000001, 2.0)))
+    assert list(dataset_differences(results(1.0, 1.0), results(1.001, 1.0, "differs"))) == [
+        "value has other values",
+        "the verdict on 'x' went from reproduced to differs",
+    ]
 
 
 def test_a_mistyped_key_stops_the_workflow(finished):

@@ -1,5 +1,6 @@
 """Write `figures/README.md`: every claim, and every figure and table."""
 
+import itertools
 import json
 import sys
 from collections import Counter
@@ -12,7 +13,8 @@ from mlpaper.compendium.files import ENGINE, atomically, dataset_path, product_p
 
 from .settings import Notebook, find_notebooks
 
-_SECTIONS = {
+SECTIONS = {
+    "tutorial": ("Tutorials", "The library, a task at a time."),
     "approximate_normals": (
         "Approximate normals",
         "Giles and Sheridan-Methven (2022), *Analysis of nested multilevel Monte Carlo using "
@@ -41,11 +43,10 @@ _VERDICTS = (rules.REPRODUCED, rules.DIFFERS, rules.NOT_COMPARABLE)
 def write_gallery(notebooks: dict[str, Notebook], results: Path, scale: str) -> None:
     """`results` is the folder that holds `data/`, `figures/` and `notebooks/`."""
     lines, verdicts = [], Counter[str]()
-    names = [name for name in notebooks if product_paths(name)]
-    for folder in dict.fromkeys([*_SECTIONS, *(name.split("/")[0] for name in names)]):
-        members = sorted((n for n in names if n.startswith(f"{folder}/")), key=_natural_order)
-        heading, citation = _SECTIONS.get(folder, (folder, ""))
-        lines += [f"## {heading}", citation] if members else []
+    names = in_reading_order([name for name in notebooks if product_paths(name)])
+    for folder, members in itertools.groupby(names, lambda name: name.split("/")[0]):
+        heading, citation = SECTIONS.get(folder, (folder, ""))
+        lines += [f"## {heading}", citation]
         for name in members:
             title, shown = notebooks[name].title, product_paths(name)[1]
             with xr.open_dataset(results / dataset_path(name), engine=ENGINE) as data:
@@ -72,9 +73,23 @@ def write_gallery(notebooks: dict[str, Notebook], results: Path, scale: str) -> 
         path.write_text("\n\n".join(filter(None, preface + lines)) + "\n", encoding="utf-8")
 
 
-def _natural_order(name: str) -> list[str]:
-    return [part.zfill(3) if part.isdigit() else part for part in name.split("_")]
+def in_reading_order(names: list[str]) -> list[str]:
+    """By section; then by the paper's chapter, with its figures before its tables."""
+
+    def place(name: str) -> tuple[object, ...]:
+        folder, stem = name.split("/")
+        kind, *parts = (part.zfill(3) if part.isdigit() else part for part in stem.split("_"))
+        section = [*SECTIONS, folder].index(folder)
+        return (
+            section,
+            folder,
+            *((parts[0], kind) if kind in ("fig", "table") else (kind, "")),
+            parts,
+        )
+
+    return sorted(names, key=place)
 
 
 if __name__ == "__main__":
-    write_gallery(find_notebooks(Path()), Path("build", sys.argv[1]), sys.argv[1])
+    chosen = {name: n for name, n in find_notebooks(Path()).items() if name in sys.argv[2:]}
+    write_gallery(chosen, Path("build", sys.argv[1]), sys.argv[1])

@@ -65,25 +65,25 @@ def cheapest_plan(
     return best, float(costs[best])
 
 
-def worth_dropping(sampler: Sampler, evidence: Evidence, more_levels: int, cost: float) -> bool:
-    """Whether the second level alone is cheaper than the first and the difference to it."""
-    if evidence.finest + more_levels - evidence.coarsest < FIRST_LEVELS:
-        return False
-    second = int(evidence.levels.searchsorted(evidence.coarsest + 1))
-    term, pair = evidence.terms[second], [0, second]
-    tally = sampler.tallies[term]
-    # A variance that rests on a few samples is no ground for giving up what is already paid for.
-    fine = tally.moments[min(1, len(tally.moments) - 1)]
-    if len(tally.moments) < 2 or not (fine.count > 20 * fine.kurtosis).all():
-        return False
+def best_coarsest(sampler: Sampler, evidence: Evidence, more_levels: int, cost: float) -> int:
+    """The level that is cheapest to start from: alone it can beat those below and the steps up."""
     counts, costs = evidence.counts[:, None], evidence.costs[:, None]
     efforts = _efforts(evidence, evidence.seen_variances, counts, costs)
-    alone_cost = np.array(sampler.job_for(term).cost(term._replace(depth=1)))
-    alone, both = (
-        _efforts(evidence, tally.variance(1), counts[second], alone_cost),
-        efforts[pair].sum(axis=0),
-    )
-    if not (alone < 0.9 * both).all():
-        return False
-    saved = 1 - (1 - (both - alone) / efforts.sum(axis=0)) ** (1 + 1 / evidence.power)
-    return bool(saved.min() * cost > 2 * evidence.counts[pair] @ evidence.costs[pair])
+    best, most_saved = evidence.coarsest, 0.0
+    for level in range(
+        best + 1, min(evidence.finest, evidence.finest + more_levels + 1 - FIRST_LEVELS) + 1
+    ):
+        index, through = int(evidence.levels.searchsorted(level)), evidence.levels <= level
+        term = evidence.terms[index]
+        tally, replaced = sampler.tallies[term], efforts[through].sum(axis=0)
+        if len(tally.moments) < 2 or not replaced.all():
+            continue
+        # A variance that rests on a few samples may be far too small; on none, it is NaN here.
+        doubt = 1 + 2 * np.sqrt(tally.moments[1].kurtosis / tally.moments[1].count)
+        alone_cost = np.array(sampler.job_for(term).cost(term._replace(depth=1)))
+        alone = _efforts(evidence, tally.variance(1) * doubt, counts[index], alone_cost)
+        if (alone < 0.95 * replaced).all():
+            share = 1 - (1 - (replaced - alone) / efforts.sum(axis=0)) ** (1 + 1 / evidence.power)
+            saved = share.min() * cost - 2 * evidence.counts[through] @ evidence.costs[through]
+            best, most_saved = (level, saved) if saved > most_saved else (best, most_saved)
+    return best

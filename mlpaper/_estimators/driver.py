@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import _checks as check
 from .._engine.sampler import Sampler
-from .allocation import allocate, cheapest_plan, worth_dropping
+from .allocation import allocate, best_coarsest, cheapest_plan
 from .evidence import Evidence
 from .goal import FIRST_LEVELS, PILOT, Goal
 
@@ -79,8 +79,9 @@ def drive(
         next_work = (
             PILOT * 2 * evidence.costs[-1] if deeper else np.dot([*counts.values()], evidence.costs)
         )
-        if goal.drop_levels and limit and worth_dropping(sampler, evidence, more_levels, cost):
-            coarsest = sampler.ledger.coarsest = evidence.coarsest + 1
+        coarsest = best_coarsest(sampler, evidence, more_levels, cost) if goal.drop_levels else 0
+        if coarsest > evidence.coarsest:
+            sampler.ledger.coarsest = coarsest
             _pilot(sampler, min(goal.pilot, PILOT), range(coarsest, coarsest + FIRST_LEVELS))
         elif cost > goal.max_cost or (budget and max(next_work, sampler.cost) > budget(cost)):
             return Outcome(evidence, _cost_limit(sampler, goal, cost), cost)

@@ -1,6 +1,7 @@
 """Choose a scheme, transforms and an estimator by rehearsing them, and run the cheapest."""
 
 import dataclasses
+import math
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -41,26 +42,37 @@ class Method:
     quasi: bool = False
     normals: str = "exact"
     richardson: int = 0
+    steps: int | None = None
 
     @property
     def estimator(self) -> str:
         return "mlqmc" if self.quasi else "mlmc"
 
+    @property
+    def _changes(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("scheme", "steps") if getattr(self, name)}
+
     def job(self, problem: Any, seed: int) -> Job:
-        problem = problem.replace(scheme=self.scheme) if self.scheme else problem
+        problem = problem.replace(**self._changes) if self._changes else problem
         problem = smooth(problem) if self.smoothed else problem
         problem = importance(problem) if self.drifted else problem
         return make_job(extrapolated(problem, self.richardson), seed, self.normals, self.quasi)
 
     def call(self, **options: Any) -> str:
-        text = f"problem.replace(scheme={self.scheme!r})" if self.scheme else "problem"
+        text = (
+            f"problem.replace({', '.join(_keywords(self._changes))})"
+            if self._changes
+            else "problem"
+        )
         text = f"ml.smooth({text})" if self.smoothed else text
         text = f"ml.importance({text})" if self.drifted else text
         own = {"normals": self.normals != "exact" and self.normals, "richardson": self.richardson}
         given = {name: value for name, value in own.items() if value} | options
-        return (
-            f"ml.{self.estimator}({', '.join([text, *(f'{k}={v!r}' for k, v in given.items())])})"
-        )
+        return f"ml.{self.estimator}({', '.join([text, *_keywords(given)])})"
+
+
+def _keywords(options: dict[str, Any]) -> list[str]:
+    return [f"{name}={value!r}" for name, value in options.items()]
 
 
 @dataclass(frozen=True, repr=False)
@@ -180,7 +192,16 @@ class _Rehearsals:
         smoothed = self._can_smooth and not getattr(self._payoff, "profile").slope  # noqa: B009
         exact = self._schemes[0] == "exact" and not self._core.discretised.wrapped
         extrapolate = isinstance(self._core, Paths) and not exact
-        return Method(self._schemes[0], smoothed, quasi=True, richardson=int(extrapolate))
+        steps = 1
+        if isinstance(self._problem, Paths) and self._problem.steps == 1:
+            steps = math.ceil(self._problem.model.pace * self._problem.maturity)
+        return Method(
+            self._schemes[0],
+            smoothed,
+            quasi=True,
+            richardson=int(extrapolate),
+            steps=steps if steps > 1 else None,
+        )
 
     def _neighbours(self, method: Method) -> Iterator[Method]:
         if isinstance(self._core, LevelFunction):

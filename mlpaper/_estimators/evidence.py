@@ -141,7 +141,7 @@ class Evidence:
 
         Levels that coarse may all miss a rare event alike, so their small means prove nothing.
         """
-        variances = self.by_level(self._plain_variances)
+        variances = self.by_level(self._plain_variances + self.variances - self.seen_variances)
         unsettled = variances[-1] > 0.5 * variances.max(axis=0) + 0.1 * self.value**2
         return bool(unsettled.any()) and self.problem.size(
             self.finest

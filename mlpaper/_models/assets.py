@@ -14,7 +14,6 @@ _ROUNDING = 1e-8
 class Assets(Model):
     """A model whose fields are each one number, or a tuple with one for each asset."""
 
-    positive = True
     spot: Any
     dividend: Any
     correlation: Any

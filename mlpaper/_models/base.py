@@ -28,6 +28,8 @@ class Scheme:
         False if the paths do not depend on the normals.
     arithmetic
         The declared work of one step, where drawing one normal is 1.
+    logarithmic
+        Whether it steps the assets' logarithms.
     asset_directions
         Orthonormal rows: combinations of factors that move the assets but no other state, so that
         paths are smooth along them. None if all do.
@@ -48,6 +50,7 @@ class Scheme:
     strong_order: float
     random: bool
     arithmetic: float = 0.05
+    logarithmic: bool = False
     asset_directions: np.ndarray | None = None
     blend: "tuple[float, Scheme] | None" = None
     links: Callable[[Any], list[int]] = lambda dtype: []
@@ -66,8 +69,6 @@ class Model(ABC):
     schemes: ClassVar[tuple[str, ...]]
     """The names that `discretise` accepts; the first is the default."""
 
-    positive: ClassVar[bool] = False
-    """Whether the assets are prices, whose logarithms move more evenly than they do."""
     first_is_the_asset: ClassVar[bool] = False
     """Whether a payoff without `on` is written on the first of several components."""
     rate: float
@@ -75,6 +76,11 @@ class Model(ABC):
     @property
     def assets(self) -> int:
         return 1
+
+    @property
+    def pace(self) -> float:
+        """Steps a year below which a scheme may be unstable, if that is known."""
+        return 0.0
 
     @property
     def promising_schemes(self) -> tuple[str, ...]:

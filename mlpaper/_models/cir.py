@@ -49,6 +49,10 @@ class CIR(Model):
             check.assign(self, **{name: check.number(name, getattr(self, name), at_least=0)})
         check.assign(self, rate=check.number("rate", self.rate))
 
+    @property
+    def pace(self) -> float:
+        return self.kappa
+
     def discretise(self, scheme: str) -> Scheme:
         advance, strong_order = _SCHEMES[scheme]
         return Scheme(

@@ -72,6 +72,7 @@ class GBM(Assets):
             factors=self.assets,
             weak_order=1.0,
             strong_order=strong_order,
+            logarithmic=scheme == "exact",
             random=bool(self.each("vol").any()),
             arithmetic=self.assets * (0.02 * (self.assets + 2) + 0.45 * (scheme == "exact")),
         )

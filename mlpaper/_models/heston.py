@@ -43,6 +43,10 @@ class Heston(Assets):
         self.check_assets(**bounds, rho={"at_least": -1, "at_most": 1})
 
     @property
+    def pace(self) -> float:
+        return float(max(self.each("kappa").max() / 2, self.each("xi").max() ** 2))
+
+    @property
     def promising_schemes(self) -> tuple[str, ...]:
         """Euler steps are cheap, but their bias falls slowly if the variance often nears zero."""
         v0, kappa, theta, xi, _ = self._variance()
@@ -64,6 +68,7 @@ class Heston(Assets):
             factors=2 * count,
             weak_order=1.0,
             strong_order=0.5,
+            logarithmic=scheme == "qe",
             random=bool((v0 + kappa * theta).any()),
             arithmetic=count * (arithmetic + 0.02 * (count - 1)),
             asset_directions=np.linalg.svd(driving)[2][count:],

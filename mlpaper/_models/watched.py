@@ -1,7 +1,7 @@
 """A scheme that also keeps track of its first asset's path: its average, extreme or survival.
 
 Between two grid points the path is taken for a Brownian bridge with the volatility frozen, in
-logarithms for a positive asset. A coarse path is interpolated to the fine grid with the fine
+logarithms if the scheme steps them. A coarse path is interpolated to the fine grid with the fine
 increments before that is applied, which keeps the scheme's rate of variance decay (Giles, 2008,
 Improved multilevel Monte Carlo convergence using the Milstein scheme).
 """

@@ -58,7 +58,7 @@ def _derivative(problem: Problem, parameter: str, order: int, asset: int | None)
         raise ValueError(f"asset=None does not say whose {parameter}; pass asset=0 for the first")
     asset = check.integer("asset", asset or 0, at_least=0, at_most=model.assets - 1)
     order = check.integer("order", order, at_least=1, at_most=2)
-    result = Sensitivity(smoothed.for_quadrature(), parameter, order, asset)
+    result = Sensitivity(dataclasses.replace(smoothed, careful=True), parameter, order, asset)
     _ = result.bumped
     return result
 

@@ -10,7 +10,7 @@ import numpy as np
 from .. import _checks as check
 from .._jit.memory import Scratch
 from .._jit.simd import WIDTH
-from .._payoffs import Payoff
+from .._payoffs import Lookback, Payoff
 from .._problems.base import BlockFunction, Problem, weighted_sum
 from .._problems.nested import NestedProblem
 from .._problems.paths import Paths
@@ -126,6 +126,8 @@ class SmoothedPaths(Transformed):
         return WIDTH
 
     def for_quadrature(self) -> "SmoothedPaths":
+        if isinstance(self._payoff, Lookback):
+            raise ValueError("a path's extreme is too rough for sparse grids; use mlqmc")
         return dataclasses.replace(self, careful=True)
 
     def by_importance(self, level: int, normals: np.ndarray) -> np.ndarray:

@@ -122,3 +122,8 @@ def calibrate(case: Case, seeds: range) -> xr.Dataset:
             "cost": np.mean([run.cost for run in runs]),
         }
     )
+
+
+def calibrate_named(name: str, seeds: range) -> xr.Dataset:
+    """For worker processes, to which a case's functions cannot be sent."""
+    return calibrate(cases()[name], seeds)

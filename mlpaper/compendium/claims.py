@@ -67,6 +67,9 @@ class Claim:
     def noting(self, note: str) -> "Claim":
         return replace(self, note=f"{note} {self.note}".strip())
 
+    def if_it_differs(self, reason: str) -> "Claim":
+        return self.noting(reason) if self.verdict == DIFFERS else self
+
     def by_the_clock(self) -> "Claim":
         """Mark a claim that rests on a timing, and so changes from run to run."""
         return replace(self, timed=True)
@@ -90,7 +93,14 @@ def _judge(
     sharp = allowance <= abs(paper) / 2 or gap + allowance <= margin
     if verdict == REPRODUCED and not sharp:
         verdict, note = NOT_COMPARABLE, "Our error is too large to tell."
-    return Claim(statement, printed, with_error(value, error), rule, verdict, value, error, note)
+    shown = (
+        with_error(value, error)
+        if error
+        else f"{value:.8g}"
+        if rule == "digits"
+        else f"{value:.3g}"
+    )
+    return Claim(statement, printed, shown, rule, verdict, value, error, note)
 
 
 def with_error(value: Any, error: Any) -> str:

@@ -66,7 +66,9 @@ def convergence_claims(levels: xr.Dataset, beta: float, kurtosis: float) -> list
     return [
         Claim.rate("weak rate α", 1, levels.alpha, levels.alpha_stderr),
         Claim.rate("variance rate β", beta, levels.beta, levels.beta_stderr),
-        Claim.rate("cost rate γ", 1, levels.gamma, levels.gamma_stderr),
+        Claim.rate("cost rate γ", 1, levels.gamma, levels.gamma_stderr).if_it_differs(
+            "Our declared cost includes a root search that does not grow with the level."
+        ),
         Claim.about(
             "kurtosis on the finest level", kurtosis, finest.kurtosis, finest.kurtosis_stderr
         ).noting(f"At {int(finest.steps)} steps."),

@@ -64,7 +64,9 @@ class Page:
                 if path.suffix == ".nc":
                     data.to_netcdf(path, engine=ENGINE)
                 elif isinstance(shown, Table):
-                    path.write_text(shown.csv() if path.suffix == ".csv" else repr(shown), "utf-8")
+                    path.write_text(
+                        shown.csv() if path.suffix == ".csv" else f"{shown!r}\n", "utf-8"
+                    )
                 else:
                     shown.savefig(path, metadata=_NO_METADATA[path.suffix])
         return ClaimsDisplay(claims)

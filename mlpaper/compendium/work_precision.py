@@ -106,11 +106,11 @@ def ratio_claims(data: xr.Dataset, error: float, percent: float) -> list[Claim]:
     work = Claim.about(f"{statement} work", percent, effort_ratio(data, error, "work"))
     time = Claim.about(f"{statement} CPU time", percent, effort_ratio(data, error, "seconds"))
     return [
-        work.noting(
-            "The paper gives one ratio for work and time. Our work includes the smoothing."
+        work.if_it_differs(
+            "The paper measures time, which in our runs is mostly a fixed overhead."
         ),
-        time.noting(
-            "Our Monte Carlo is compiled, and reaches this error in about a millisecond."
+        time.if_it_differs(
+            "Our Monte Carlo is compiled and takes milliseconds, so the grid's bookkeeping decides."
         ).by_the_clock(),
     ]
 
@@ -118,13 +118,18 @@ def ratio_claims(data: xr.Dataset, error: float, percent: float) -> list[Claim]:
 def richardson_claim(data: xr.Dataset, family: str, helps: bool) -> Claim:
     plain, extrapolated = (effort(data, family + s, 0.01) for s in ("", " + Richardson"))
     statement = f"{family}'s work for 1% error, with Richardson over without"
+    rule = Claim.at_most if helps else Claim.at_least
     if np.isinf(plain) and np.isfinite(extrapolated):
-        runs = data.isel(run=data.method == family)
-        claim = (Claim.at_most if helps else Claim.at_least)(
-            statement, 1, extrapolated / runs.work.max()
-        )
+        claim = rule(statement, 1, extrapolated / data.work[data.method == family].max())
         return claim.noting("An upper bound: without it, no run reached 1%.")
-    return (Claim.at_most if helps else Claim.at_least)(statement, 1, extrapolated / plain)
+    steps = (
+        int(data.steps[(data.method == family) & (data.error <= 0.01)].min())
+        if np.isfinite(plain)
+        else 0
+    )
+    return rule(statement, 1, extrapolated / plain).if_it_differs(
+        f"Without it, a grid of {steps} reaches 1%, so the two are about to cross; see the figure."
+    )
 
 
 def work_precision_figure(data: xr.Dataset, groups: Sequence[Sequence[str]], mark: float) -> Figure:

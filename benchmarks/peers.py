@@ -1,0 +1,172 @@
+"""`estimate` and users' models against other libraries and our own alternatives."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import qmcpy
+
+import mlpaper as ml
+
+from .harness import Row, least_time, side_by_side, times
+from .quantlib_peer import HESTON, HESTON_CALL, QUADRATIC_EXPONENTIAL, heston_call
+
+_GBM = ml.GBM(100, 0.2, 0.05)
+_ASIAN = ml.Paths(_GBM, ml.Call(100, on=ml.Average(geometric=True)))
+# The geometric average of GBM is lognormal, with a third of the variance.
+_ASIAN_VALUE = ml.reference_value(
+    ml.Paths(ml.GBM(100, 0.2 / 3**0.5, 0.05, 0.025 + 0.04 / 12), ml.Call(100))
+)
+_LOOSE_TO_TIGHT = (2.0, 1.4, 1.0, 0.7, 0.5, 0.35)
+
+
+def _ours(
+    estimator: Callable[..., ml.Result], problem: Any, error: float, **options: Any
+) -> Iterator[Callable[[int], float]]:
+    estimator(problem, 3 * error, seed=0, **options)  # compiles
+    for factor in _LOOSE_TO_TIGHT:
+        yield (
+            lambda seed, tol=factor * error: (
+                estimator(problem, tol, seed=seed, workers=1, **options).value
+            )
+        )  # type: ignore[misc]
+
+
+def _qmcpy(quasi: bool, error: float, coarsest: int) -> Iterator[Callable[[int], float]]:
+    def run(tol: float, seed: int) -> float:
+        points = (
+            qmcpy.DigitalNetB2(seed=seed, replications=16)
+            if quasi
+            else qmcpy.IIDStdUniform(seed=seed)
+        )
+        option = qmcpy.FinancialOption(
+            points,
+            option="ASIAN",
+            asian_mean="GEOMETRIC",
+            volatility=0.2,
+            start_price=100,
+            strike_price=100,
+            interest_rate=0.05,
+            d_coarsest=coarsest,
+        )
+        with warnings.catch_warnings(action="ignore"):
+            return float(
+                (qmcpy.CubMLQMC if quasi else qmcpy.CubMLMC)(option, rmse_tol=tol).integrate()[0]
+            )
+
+    return (partial(run, factor * error) for factor in _LOOSE_TO_TIGHT)
+
+
+def against_qmcpy() -> Iterator[Row]:
+    exact = _ASIAN.replace(scheme="exact")
+    ladders = [_ours(ml.mlmc, exact, 5e-3, normals=normals) for normals in ("dyadic", "exact")]
+    ours = least_time(ladders, _ASIAN_VALUE, 5e-3, 16)
+    theirs = least_time([_qmcpy(False, 5e-3, c) for c in (1, 2, 4)], _ASIAN_VALUE, 5e-3, 8)
+    yield Row(
+        "`mlmc` against QMCPy's `CubMLMC`, Asian call to 5e-3",
+        theirs / ours,
+        times(ours, theirs),
+        20,
+    )
+    ours = least_time([_ours(ml.estimate, _ASIAN, 1e-3)], _ASIAN_VALUE, 1e-3, 16)
+    theirs = least_time([_qmcpy(True, 1e-3, c) for c in (4, 2, 8)], _ASIAN_VALUE, 1e-3, 8)
+    yield Row(
+        "`estimate` against QMCPy's `CubMLQMC`, the same to 1e-3",
+        theirs / ours,
+        times(ours, theirs),
+        10,
+    )
+
+
+def against_quantlib() -> Iterator[Row]:
+    error, run = 1e-3 * HESTON_CALL, partial(heston_call, QUADRATIC_EXPONENTIAL)
+    ours = least_time(
+        [_ours(ml.estimate, ml.Paths(HESTON, ml.Call(100)), error)], HESTON_CALL, error, 16
+    )
+    # Pseudo-random error is known once a grid's bias and spread are, which spares hours of runs.
+    random = np.inf
+    for steps in 2, 4, 8:
+        bias = run(steps, 1 << 19, 1, sobol=True) - HESTON_CALL
+        values: list[float] = []
+        batch = side_by_side(
+            lambda: values.append(run(steps, 1000, len(values) + 1, antithetic=True)), repeats=150
+        )[0]
+        if abs(bias) < error:
+            random = min(random, batch * np.var(values, ddof=1) / (error**2 - bias**2))
+    measure = "`estimate` against QuantLib's Heston call to 0.1%"
+    yield Row(f"{measure}, pseudo-random", random / ours, times(ours, random), 100)
+    # Its Sobol' points are not randomised, so the error is taken over neighbouring counts.
+    ladders = [
+        [
+            lambda seed, n=n, steps=steps: run(steps, int(n * 2 ** (seed / 4)), 1, sobol=True)
+            for n in 2 ** np.arange(9, 19)
+        ]
+        for steps in (8, 4, 16)
+    ]
+    sobol = least_time(ladders, HESTON_CALL, error, 4)
+    yield Row(f"{measure}, Sobol'", sobol / ours, times(ours, sobol), 10)
+
+
+def against_our_own() -> Iterator[Row]:
+    digital = ml.Paths(HESTON, ml.Digital(100))
+    ours = least_time([_ours(ml.estimate, digital, 1e-4)], ml.reference_value(digital), 1e-4, 16)
+    plain = ml.mlmc(digital, 1e-4, seed=1, workers=1)
+    measure = "`estimate` against plain `mlmc`, Heston digital to 1e-4"
+    yield Row(measure, plain.seconds / ours, times(ours, plain.seconds), 300)
+
+    for name, problem, tol in (
+        ("Heston digital", digital, 5e-6),
+        (
+            "Feller-violating call",
+            ml.Paths(ml.Heston(100, 0.04, 0.5, 0.04, 1, -0.9), ml.Call(100), 2),
+            6e-3,
+        ),
+    ):
+        chosen = ml.estimate(problem, tol, seed=1, workers=1)
+        best, limit = np.inf, 2 * chosen.cost
+        for scheme in problem.model.promising_schemes:
+            paths = problem.replace(scheme=scheme)
+            for variant in paths, ml.smooth(paths):
+                for estimator in ml.mlqmc, partial(ml.mlmc, normals="dyadic"):
+                    for richardson in 0, 1, 2:
+                        with warnings.catch_warnings(action="ignore"):
+                            result = estimator(
+                                variant,
+                                tol,
+                                richardson=richardson,
+                                max_cost=limit,
+                                seed=1,
+                                workers=1,
+                            )
+                        if result.converged:
+                            best, limit = min(best, result.seconds), min(limit, 1.5 * result.cost)
+        measure = f"`estimate` against the best explicit choice, {name}"
+        yield Row(measure, chosen.seconds / best, times(chosen.seconds, best), at_most=2)
+
+
+def own_models() -> Iterator[Row]:
+    def diffusion(t: float, x: np.ndarray) -> Any:
+        root = np.sqrt(np.maximum(x[1], 0))
+        return [[-0.9 * root * x[0], 0.19**0.5 * root * x[0]], [0.1 * root, 0]]
+
+    for name, built_in, own in (
+        ("GBM", _GBM, ml.SDE(100, lambda t, x: 0.05 * x, lambda t, x: 0.2 * x, 0.05)),
+        (
+            "Heston",
+            HESTON,
+            ml.SDE([100, 0.04], lambda t, x: [0, 0.0025 - np.maximum(x[1], 0)], diffusion),
+        ),
+    ):
+        runs = (
+            partial(ml.mlmc, ml.Paths(m, ml.Call(100)), 8e-3, seed=1, workers=1)
+            for m in (built_in, own)
+        )
+        ours, theirs = side_by_side(*runs)
+        yield Row(
+            f"a user's `SDE` against the built-in {name}",
+            theirs / ours,
+            times(theirs, ours),
+            at_most=1.5,
+        )
