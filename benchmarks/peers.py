@@ -1,5 +1,6 @@
 """`estimate` and users' models against other libraries and our own alternatives."""
 
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -89,10 +90,9 @@ def against_quantlib() -> Iterator[Row]:
     random = np.inf
     for steps in 2, 4, 8:
         bias = run(steps, 1 << 19, 1, sobol=True) - HESTON_CALL
-        values: list[float] = []
-        batch = side_by_side(
-            lambda: values.append(run(steps, 1000, len(values) + 1, antithetic=True)), repeats=150
-        )[0]
+        started = time.perf_counter()
+        values = [run(steps, 1000, seed, antithetic=True) for seed in range(1, 151)]
+        batch = (time.perf_counter() - started) / len(values)
         if abs(bias) < error:
             random = min(random, batch * np.var(values, ddof=1) / (error**2 - bias**2))
     measure = "`estimate` against QuantLib's Heston call to 0.1%"

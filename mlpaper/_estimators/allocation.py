@@ -43,6 +43,12 @@ def allocate(evidence: Evidence, variance: np.ndarray) -> dict[Term, int]:
     return dict(zip(evidence.terms, map(int, counts), strict=True))
 
 
+def sharpen_bias(evidence: Evidence) -> dict[Term, int]:
+    """Twice the samples on the last differences, when only their noise stands in the way."""
+    last = evidence.levels > max(evidence.coarsest, evidence.finest - FIRST_LEVELS)
+    return dict(zip(evidence.terms, map(int, evidence.counts * (1 + last)), strict=True))
+
+
 def cheapest_plan(
     evidence: Evidence, goal: Goal, allowed: np.ndarray, bias: np.ndarray, spare_levels: int
 ) -> tuple[int, float]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import _checks as check
 from .._engine.sampler import Sampler
-from .allocation import allocate, best_coarsest, cheapest_plan
+from .allocation import allocate, best_coarsest, cheapest_plan, sharpen_bias
 from .evidence import Evidence
 from .goal import FIRST_LEVELS, PILOT, Goal
 
@@ -67,11 +67,18 @@ def drive(
                     limit and evidence.means_grow
                 ):
                     return Outcome(evidence)
-                if not spare:
+                if not spare and (
+                    not limit
+                    or evidence.means_grow
+                    or (evidence.likely_bias**2 > goal.most_bias * allowed).any()
+                ):
                     return Outcome(evidence, _level_limit(limit, bias), np.inf)
 
-        more_levels, cost = cheapest_plan(evidence, goal, allowed, bias, spare)
+        shrinkable = evidence.likely_bias if limit and not early else bias
+        more_levels, cost = cheapest_plan(evidence, goal, allowed, shrinkable, spare)
         cost, counts = max(cost, sampler.cost), allocate(evidence, variance)
+        if not early and (evidence.variance <= variance).all():
+            counts = sharpen_bias(evidence)
         needed = not early or (
             more_levels and (evidence.least_bias**2 > goal.most_bias * allowed).any()
         )

@@ -89,15 +89,24 @@ class Evidence:
 
     @functools.cached_property
     def _last_differences(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """|mean| and standard error of the last few levels, and their distances from the finest."""
+        """The sizes and errors of the last few level means, and their distances from the finest.
+
+        A mean lost in noise keeps its sign against the others', or noise would pass for bias.
+        """
         count = min(self.finest - self.coarsest, _LEVELS_FOR_BIAS)
-        sizes = np.abs(self.by_level(self.means))[-count:]
-        return sizes, self.level_errors[-count:], np.arange(count)[::-1, None]
+        means, errors = self.by_level(self.means)[-count:], self.level_errors[-count:]
+        scores = means / np.maximum(errors, 1e-9 * np.abs(means) + 1e-300)
+        aligned = means * np.where(scores.sum(axis=0) < 0, -1, 1)
+        return (
+            np.where(np.abs(scores) > 2, np.abs(means), aligned),
+            errors,
+            np.arange(count)[::-1, None],
+        )
 
     def _fit(self, decay: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The finest level's |mean|, its variance and χ², if means shrink by `decay` a level."""
         sizes, errors, distances = self._last_differences
-        unit = np.maximum((sizes + errors).max(axis=0), 1e-300)
+        unit = np.maximum((np.abs(sizes) + errors).max(axis=0), 1e-300)
         weights = 1 / ((errors / unit) ** 2 + (_MISFIT * sizes / unit) ** 2 + 1e-30)
         growth = decay[..., None, :] ** -distances
         precision = (weights * growth**2).sum(axis=-2)
@@ -107,9 +116,10 @@ class Evidence:
 
     @functools.cached_property
     def _orders(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Possible ratios of successive means, how likely each is, and the bias² that it implies.
+        """The ratio of successive means, the bias² that the means show, and that of their noise.
 
-        The declared order is the likeliest beforehand, and no higher one is believed.
+        All are averaged over the orders that the samples allow. The declared order is the
+        likeliest beforehand, and no higher one is believed.
         """
         declared, refinement = self.problem.weak_order, float(self.problem.refinement)
         orders = np.linspace(min(_LOWEST_ORDER, declared), declared, 15)[:, None]
@@ -117,16 +127,13 @@ class Evidence:
         finest, variance, misfit = self._fit(decays)
         misfit = misfit + ((orders - declared) / (_ORDER_DOUBT * declared)) ** 2
         weights = np.exp((misfit.min(axis=0) - misfit) / 2)
-        return (
-            decays,
-            weights / weights.sum(axis=0),
-            (finest**2 + variance) * (decays / (1 - decays)) ** 2,
-        )
+        weights /= weights.sum(axis=0)
+        tails = weights * (decays / (1 - decays)) ** 2
+        return (weights * decays).sum(0), (tails * finest**2).sum(0), (tails * variance).sum(0)
 
-    @functools.cached_property
+    @property
     def decay(self) -> np.ndarray:
-        decays, weights, _ = self._orders
-        return (weights * decays).sum(axis=0)
+        return self._orders[0]
 
     @property
     def means_grow(self) -> bool:
@@ -170,6 +177,11 @@ class Evidence:
         """
         if self.finest == self.coarsest:
             return np.full_like(self.value, np.nan)
-        _, weights, squares = self._orders
-        pooled = np.sqrt((weights * squares).sum(axis=0))
-        return np.maximum(pooled, self.proven_bias) + self.rounding
+        _, shown, noise = self._orders
+        return np.maximum(np.sqrt(shown + noise), self.proven_bias) + self.rounding
+
+    @property
+    def likely_bias(self) -> np.ndarray:
+        """The part of the bias that a further level would shrink; more samples shrink the rest."""
+        _, shown, noise = self._orders
+        return np.maximum(np.sqrt(np.maximum(shown - noise, 0)), self.proven_bias)

@@ -159,6 +159,11 @@ class Paths(Problem):
     def by_importance(self, level: int, normals: np.ndarray) -> np.ndarray:
         return brownian_bridge(normals, self.size(level))
 
+    def lanes(self, level: int) -> int:
+        # A step's calls, one an asset, need wide tiles to hide them.
+        several = 1 < self.discretised.factors <= 6 and self.size(level) <= 1024
+        return max(super().lanes(level), 256 if several else 0)
+
     def drift_rows(self, level: int) -> tuple[int, int]:
         return self.discretised.factors, self.size(level)
 
