@@ -20,9 +20,8 @@ from ._problems.portfolio import Portfolio
 from ._random.approximate import DyadicNormals, PolynomialNormals, QuantisedNormals
 from ._random.exact import inverse_normal_cdf
 from ._reference import reference_value
-from ._result import ConvergenceWarning, Interrupted, Result
+from ._result import ConvergenceWarning, Interrupted, Result, load
 from ._statistics import Average, Basket, Max, Min
-from ._storage import load
 from ._transforms.importance import importance
 from ._transforms.sensitivity import sensitivity
 from ._transforms.smoothing import smooth

@@ -3,6 +3,7 @@
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -231,13 +232,22 @@ def pay_kernel(function: Any, dtype: Any) -> Kernel:
 
 
 def on_arrays(function: Callable[..., Any], typical: np.ndarray) -> Callable[..., Any]:
-    """`function`, made to take arrays if it was written for one number at a time."""
+    """`function`, made to take arrays if it was written for one sample at a time."""
+    with np.errstate(all="ignore"), suppress(TypeError, ValueError):
+        function(typical.copy())
+        if not _mixes_samples(function, typical[..., :1]):
+            return function
+    one_by_one = np.vectorize(function, [float], signature="(d)->()" if typical.ndim > 1 else None)
+    return lambda x: one_by_one(x.T)
+
+
+def _mixes_samples(function: Callable[..., Any], centre: np.ndarray) -> bool:
+    """Whether a sample's payoff depends on the others in its array, as with a bare np.min."""
+    noise = np.random.default_rng(0).uniform(-1, 1, (*centre.shape[:-1], 64))
+    probe = centre + np.where(centre, centre, 1) * np.expm1(noise * np.geomspace(0.02, 2, 64))
     try:
-        with np.errstate(all="ignore"):
-            function(typical.copy())
-    except (TypeError, ValueError):
-        one_by_one = np.vectorize(
-            function, [float], signature="(d)->()" if typical.ndim > 1 else None
-        )
-        return lambda x: one_by_one(x.T)
-    return function
+        together = np.asarray(function(probe.copy()), float)
+        alone = np.concatenate([function(one) for one in np.split(probe, 64, axis=-1)], axis=-1)
+    except (ArithmeticError, IndexError, TypeError, ValueError):
+        return False  # it is for the run to say whether the function is ever asked so much
+    return together.shape == alone.shape and not np.allclose(together, alone, equal_nan=True)

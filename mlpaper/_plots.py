@@ -1,17 +1,13 @@
 """The plot that a result draws of itself."""
 
-from typing import TYPE_CHECKING
-
 import matplotlib.pyplot as plt
+import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-if TYPE_CHECKING:
-    from ._result import Result
 
-
-def plot_result(result: "Result") -> Figure:
-    levels = abs(result.levels)
+def plot_levels(levels: xr.Dataset, title: str) -> Figure:
+    levels = abs(levels)
     if "output" in levels.dims:
         levels = levels.max("output")
     names = [name for name in ("variance", "mean", "samples") if name in levels]
@@ -27,7 +23,7 @@ def plot_result(result: "Result") -> Figure:
         axis.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     if nested:
         axes[0].legend()
-    figure.suptitle(repr(result).splitlines()[0])
+    figure.suptitle(title)
     if "inline" in plt.get_backend():
         # Otherwise a notebook would show it twice: as an open figure, and as the cell's value.
         plt.close(figure)

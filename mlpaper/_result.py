@@ -10,12 +10,13 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from . import _checks as check
+from . import _storage
+from ._tables import SIZE_NAMES, level_dataset, text_table
 
 if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
-_SIZE_NAMES = ("steps", "inner_samples", "size")
 _SHOWN = (
     *("samples", "mean", "variance", "kurtosis"),
     *("correction_samples", "correction_variance", "drift_size", "variance_reduction"),
@@ -34,22 +35,6 @@ class Interrupted(KeyboardInterrupt):
             "the samples so far are in this exception's `result` (sys.last_value.result)"
         )
         self.result = result
-
-
-def text_table(rows: list[list[str]]) -> str:
-    """Numbers to the right, and a last column of long text to the left."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    widths[-1] *= widths[-1] < 30
-    return "\n".join("  ".join(map(str.rjust, row, widths)) for row in rows)
-
-
-def level_dataset(columns: dict[str, np.ndarray]) -> "xr.Dataset":
-    """A dataset from arrays over level, or over level and output."""
-    import xarray as xr
-
-    second = dict.fromkeys(columns, "output") | {"drift": "factor"}
-    dataset = xr.Dataset({n: (("level", second[n])[: c.ndim], c) for n, c in columns.items()})
-    return dataset.set_coords([name for name in _SIZE_NAMES if name in columns])
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -94,6 +79,7 @@ class Result:
 
         With approximate normals these describe the cheap term, and the same names prefixed
         `correction_` its correction; but `mean` includes both, so it always sums to the value.
+        With Sobol' points `variance` is that of the level's mean, times its number of samples.
         """
         return level_dataset(self._columns)
 
@@ -113,15 +99,13 @@ class Result:
 
     def plot(self) -> "Figure":
         """Draw each level's variance, mean and number of samples."""
-        from ._plots import plot_result
+        from ._plots import plot_levels
 
-        return plot_result(self)
+        return plot_levels(self.levels, self._summary()[0])
 
     def save(self, path: Any) -> None:
         """Write a netCDF file, whole or not at all, for `load`, `resume=` or xarray."""
-        from ._storage import save
-
-        save(self, path)
+        _storage.write(vars(self), path)
 
     def __float__(self) -> float:
         return float(self.value)
@@ -170,7 +154,7 @@ class Result:
         if "drift" in columns:
             columns["drift_size"] = np.linalg.norm(columns["drift"], axis=1)
         if names := [
-            n for n in ("level", *_SIZE_NAMES, *_SHOWN) if n in columns and columns[n].ndim == 1
+            n for n in ("level", *SIZE_NAMES, *_SHOWN) if n in columns and columns[n].ndim == 1
         ]:
             cells = [[_cell(x) for x in columns[name]] for name in names]
             rows = [list(row) for row in zip(*cells, strict=True)]
@@ -179,6 +163,11 @@ class Result:
             rows = [[f"{cost:.1e}", call] for call, cost in self.alternatives.items()]
             tables.append([["predicted cost", "alternative"], *rows])
         return tables
+
+
+def load(path: Any) -> Result:
+    """The result that `Result.save` or `checkpoint=` wrote to `path`."""
+    return Result(**_storage.read(path))
 
 
 def _rounded(value: float, error: float) -> str:

@@ -12,7 +12,7 @@ from ._engine.identity import Identity
 from ._engine.moments import Moments
 from ._engine.sampler import Ledger
 from ._engine.tasks import Kind, Tally, Term
-from ._result import Result, level_dataset
+from ._tables import level_dataset
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -23,7 +23,8 @@ _ESTIMATES = ("value", "stderr", "bias")
 _MOST_SIDES = 3
 
 
-def save(result: Result, path: Any) -> None:
+def write(result: dict[str, Any], path: Any) -> None:
+    """Store the fields of a result."""
     import xarray as xr
 
     path = Path(path)
@@ -31,24 +32,24 @@ def save(result: Result, path: Any) -> None:
         raise FileNotFoundError(
             f"path={str(path)!r} is in no folder that exists; make the folder first"
         )
-    data = level_dataset(result._columns) if result._columns else xr.Dataset()
+    data = level_dataset(result["_columns"]) if result["_columns"] else xr.Dataset()
     for name in _ESTIMATES:
-        data[name] = ("output",)[: np.ndim(result.value)], getattr(result, name)
+        data[name] = ("output",)[: np.ndim(result["value"])], result[name]
     data.attrs = {
         "format": FORMAT,
         "format_version": VERSION,
-        "method": result.method,
-        "converged": int(result.converged),
-        "cost": float(result.cost),
-        "seconds": result.seconds,
-        "seed": "" if result.seed is None else str(result.seed),
-        "replicates": result._replicates,
-        "call": result.call or "",
-        "alternatives": json.dumps(result.alternatives),
-        "columns": json.dumps(list(result._columns)),
+        "method": result["method"],
+        "converged": int(result["converged"]),
+        "cost": float(result["cost"]),
+        "seconds": result["seconds"],
+        "seed": "" if result["seed"] is None else str(result["seed"]),
+        "replicates": result["_replicates"],
+        "call": result["call"] or "",
+        "alternatives": json.dumps(result["alternatives"]),
+        "columns": json.dumps(list(result["_columns"])),
     }
-    if result._state:
-        _add_state(data, *result._state)
+    if result["_state"]:
+        _add_state(data, *result["_state"])
     with tempfile.TemporaryDirectory(dir=path.parent, prefix=f".{path.name}.") as folder:
         whole = Path(folder, "result.nc")
         checked = {
@@ -60,8 +61,8 @@ def save(result: Result, path: Any) -> None:
         os.replace(whole, path)
 
 
-def load(path: Any) -> Result:
-    """The result that `Result.save` or `checkpoint=` wrote to `path`."""
+def read(path: Any) -> dict[str, Any]:
+    """The fields that `write` stored."""
     import xarray as xr
 
     if not Path(path).is_file():
@@ -83,31 +84,30 @@ def load(path: Any) -> Result:
             f"{VERSION}; upgrade mlpaper"
         )
     try:
-        return _result(data)
+        return _fields(data)
     except KeyError as error:
         raise ValueError(
             f"path={str(path)!r} lacks {error}; pass the file as it was saved"
         ) from None
 
 
-def _result(data: "xr.Dataset") -> Result:
+def _fields(data: "xr.Dataset") -> dict[str, Any]:
     attrs = data.attrs
-    value, stderr, bias = (data[n].values if data[n].ndim else float(data[n]) for n in _ESTIMATES)
-    return Result(
-        value,
-        stderr,
-        bias,
-        converged=bool(attrs["converged"]),
-        cost=float(attrs["cost"]),
-        seconds=float(attrs["seconds"]),
-        seed=int(attrs["seed"]) if attrs["seed"] else None,
-        method=attrs["method"],
-        call=attrs["call"] or None,
-        alternatives=json.loads(attrs["alternatives"]),
-        _columns={name: data[name].values for name in json.loads(attrs["columns"])},
-        _replicates=int(attrs["replicates"]),
-        _state=_state(data) if "ledger" in attrs else None,
-    )
+    return {
+        **{
+            name: data[name].values if data[name].ndim else float(data[name]) for name in _ESTIMATES
+        },
+        "converged": bool(attrs["converged"]),
+        "cost": float(attrs["cost"]),
+        "seconds": float(attrs["seconds"]),
+        "seed": int(attrs["seed"]) if attrs["seed"] else None,
+        "method": attrs["method"],
+        "call": attrs["call"] or None,
+        "alternatives": json.loads(attrs["alternatives"]),
+        "_columns": {name: data[name].values for name in json.loads(attrs["columns"])},
+        "_replicates": int(attrs["replicates"]),
+        "_state": _state(data) if "ledger" in attrs else None,
+    }
 
 
 def _add_state(data: "xr.Dataset", identity: Identity, ledger: Ledger) -> None:

@@ -198,3 +198,16 @@ def test_the_remedy_for_the_cost_limit_works():
 def test_bad_options_are_named(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         ml.mlmc(CALL, **options)
+
+
+def test_rtol_alone_gives_up_on_an_output_that_is_always_zero():
+    problem = ml.Paths(MODEL, ml.Call([1, 100]))
+    with pytest.warns(ml.ConvergenceWarning, match=r"outputs \[1\].*Pass tol"):
+        assert ml.mlmc(problem, rtol=1e-2, seed=1).cost < 1e9
+    assert ml.mlmc(problem, tol=1e-4, rtol=1e-2, seed=1).converged
+
+
+def test_mc_does_not_vouch_for_a_bias_that_its_survey_could_not_measure():
+    growing = Ladder(lambda level, z: 1e-5 * 1.2**level + 1e-9 * z)
+    with pytest.warns(ml.ConvergenceWarning, match="survey"):
+        assert not ml.mc(growing, 1e-2, max_level=3, seed=1).converged

@@ -130,3 +130,14 @@ def test_coarse_levels_that_cost_more_than_they_save_are_dropped():
     assert_agrees(dropped, 1 - 0.8 * np.exp(-6))
     assert dropped.levels.level[0] > 0
     assert dropped.cost < kept.cost / 3
+
+
+def test_sobol_replicates_each_take_every_route():
+    high, low = strike(1e-4), strike(1 - 1e-4)
+    problem = ml.Paths(GBM, lambda s: np.maximum(s - high, 0) + np.maximum(low - s, 0))
+    truth = sum(ml.reference_value(ml.Paths(GBM, p)) for p in (ml.Call(high), ml.Put(low)))
+    result = ml.mlqmc(
+        ml.importance(problem.replace(scheme="exact")), rtol=0.01, max_cost=1e9, seed=1
+    )
+    assert result.levels.routes[0] == 2
+    assert_agrees(result, truth)

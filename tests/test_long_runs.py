@@ -1,5 +1,6 @@
 """Saving, resuming, surviving a kill, and running elsewhere."""
 
+import functools
 import multiprocessing
 import os
 import random
@@ -253,3 +254,33 @@ def test_dask_gives_the_same_bits_though_a_worker_is_killed():
         remote = ml.mlmc(notebook_problem(), 1.5e-3, seed=1, executor=client)
     assert killed
     assert same(remote, ml.mlmc(notebook_problem(), 1.5e-3, seed=1))
+
+
+def test_a_result_of_one_level_resumes():
+    result = ml.mlmc(CALL, 0.05, resume=ml.mlmc(CALL, samples=[1000], seed=1))
+    assert result.converged
+    assert_agrees(result, ml.reference_value(CALL))
+
+
+class FarCall:
+    def __init__(self, strike):
+        self.strike = strike
+
+    def __call__(self, s):
+        return np.maximum(s - self.strike, 0)
+
+
+@pytest.mark.parametrize(
+    "payoff",
+    [
+        FarCall,
+        lambda k: FarCall(k).__call__,
+        lambda k: functools.partial(lambda s, strike: np.maximum(s - strike, 0), strike=k),
+        lambda k: lambda s, terms={"strike": k}: np.maximum(s - terms["strike"], 0),
+    ],
+)
+def test_a_far_strike_is_told_apart_wherever_the_function_holds_it(payoff):
+    first = ml.mlmc(ml.Paths(GBM, payoff(170)), 0.05, seed=1)
+    assert ml.mlmc(ml.Paths(GBM, payoff(170)), 0.04, resume=first).converged
+    with pytest.raises(ValueError, match="different problem"):
+        ml.mlmc(ml.Paths(GBM, payoff(175)), 0.04, resume=first)

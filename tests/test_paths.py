@@ -125,3 +125,19 @@ def test_a_function_pays_what_the_built_in_payoff_does(function):
 def test_bad_input_is_named_at_construction(make, message):
     with pytest.raises((ValueError, TypeError), match=message):
         make()
+
+
+@pytest.mark.parametrize(
+    ("one_sample", "many"),
+    [
+        (lambda s: np.max(s) - s[0], lambda s: s.max(axis=0) - s[0]),
+        (lambda s: (np.min(s) > 60) * s[0], lambda s: (s.min(axis=0) > 60) * s[0]),
+    ],
+)
+def test_a_payoff_written_for_one_sample_never_sees_the_others(one_sample, many):
+    model = ml.GBM([100, 100], 0.3)
+    ours, theirs = (
+        ml.mc(ml.Paths(model, payoff), samples=500, steps=2, seed=1)
+        for payoff in (one_sample, many)
+    )
+    assert ours.value == pytest.approx(theirs.value)

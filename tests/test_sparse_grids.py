@@ -3,6 +3,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pytest
 from helpers import Ladder, assert_agrees
+from scipy.stats import norm
 
 import mlpaper as ml
 from mlpaper._rates import fit_power
@@ -122,3 +123,10 @@ def test_mc_with_richardson_chooses_its_own_grid():
     plain, extrapolated = (ml.mc(problem, 5e-4, richardson=r, seed=1) for r in (0, 1))
     assert_agrees(extrapolated, 1)
     assert extrapolated.cost < plain.cost / 3
+
+
+def test_a_function_that_bends_only_in_the_tail_is_not_taken_for_linear():
+    capped = ml.Paths(ml.GBM(100, 0.2), lambda s: np.minimum(s, 160))
+    with pytest.warns(ml.ConvergenceWarning, match="too rough"):
+        result = ml.asgq(capped, tol=1e-6, steps=1)
+    assert abs(result.value - (100 - 20 * (norm.pdf(3) - 3 * norm.sf(3)))) < 3 * result.stderr

@@ -1,6 +1,9 @@
 """What a run sampled, so that it is only ever continued on the same thing."""
 
 import dataclasses
+import functools
+import itertools
+from types import FunctionType, MethodType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +16,8 @@ from .._problems.portfolio import Portfolio
 from .._random.exact import EXACT
 from .._random.stream import Stream
 from .tasks import Job
+
+_MOST_ITEMS = 64
 
 
 class Identity(NamedTuple):
@@ -58,13 +63,35 @@ def _describe(thing: Any) -> str:
     return f"{round(thing, 12):.10g}" if isinstance(thing, float) else repr(thing)
 
 
-def _constants(function: Any) -> list[float]:
+def _constants(thing: Any, depth: int = 3) -> list[float]:
     """The numbers that a function holds or refers to. Its code differs between Python versions."""
-    if not hasattr(function, "__code__") or not hasattr(function, "__globals__"):
-        return []
-    named = [function.__globals__.get(name) for name in function.__code__.co_names]
-    cells = [cell.cell_contents for cell in function.__closure__ or ()]
-    found = [*function.__code__.co_consts, *(function.__defaults__ or ()), *named, *cells]
-    return sorted(
-        float(value) for value in found if isinstance(value, int | float) and abs(value) > 0
-    )
+    if isinstance(thing, int | float | np.integer | np.floating):
+        return [float(thing)] if abs(thing) > 0 else []
+    held = _held(thing) if depth else []
+    return sorted(number for part in held for number in _constants(part, depth - 1))
+
+
+def _held(thing: Any) -> list[Any]:
+    """Lists and arrays may be logs or work space, so they count only as bound arguments."""
+    if isinstance(thing, functools.partial):
+        bound = [*thing.args, *thing.keywords.values()]
+        arrays = [np.ravel(x)[:_MOST_ITEMS] for x in bound if isinstance(x, np.ndarray)]
+        lists = [x[:_MOST_ITEMS] for x in bound if isinstance(x, list)]
+        return [thing.func, *bound, *itertools.chain(*arrays, *lists)]
+    if isinstance(thing, MethodType):
+        return [thing.__func__, *_attributes(thing.__self__)]
+    if isinstance(thing, FunctionType):
+        named = [thing.__globals__.get(name) for name in thing.__code__.co_names]
+        cells = [cell.cell_contents for cell in thing.__closure__ or ()]
+        # Another function's numbers may be a library's, and change with its version.
+        found = [x for x in (*named, *cells, *(thing.__defaults__ or ())) if not callable(x)]
+        return [*(x for x in thing.__code__.co_consts if not isinstance(x, tuple)), *found]
+    if isinstance(thing, dict):
+        return [value for key, value in thing.items() if isinstance(key, str)]
+    if callable(thing):
+        return _attributes(thing)
+    return list(thing[:_MOST_ITEMS]) if isinstance(thing, tuple) else []
+
+
+def _attributes(thing: Any) -> list[Any]:
+    return [value for name, value in getattr(thing, "__dict__", {}).items() if name[0] != "_"]

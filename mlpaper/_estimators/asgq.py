@@ -10,11 +10,13 @@ import numpy as np
 from .. import _checks as check
 from .._problems.base import Problem
 from .._result import Result
+from .._transforms.base import Transformed
 from .._transforms.richardson import extrapolated
 from .run import warned
 from .sparse_grid import HIGHEST_RULE, Index, SparseGrid, moved, own_points
 
 _SHARE_REFINED = 0.7  # of the error estimate, in each round
+_TAIL_RULE, _MOST_SWEPT = 4, 16  # that rule has nodes out to 6.9
 
 
 def asgq(
@@ -34,6 +36,7 @@ def asgq(
     ----------
     problem : Problem
         Such as `smooth(Paths(...))`. The scheme should be smooth too: for Heston, "ou" or "abr".
+        A function of your own must be smooth: with a kink the error estimate is unreliable.
     tol, rtol : float
         The quadrature error wanted is max(tol, rtol·|value|). The time grid's bias is not in it.
     steps : int
@@ -48,13 +51,15 @@ def asgq(
     Result
         Its `stderr` is the estimated quadrature error, and its `bias` NaN.
     """
-    started, problem = time.perf_counter(), _on_grid(problem, steps, richardson)
+    started, users_own = time.perf_counter(), not isinstance(problem, Transformed)
+    problem = _on_grid(problem, steps, richardson)
+    swept = min(problem.drift_rows(0)[0], _MOST_SWEPT) if users_own else 0
     if tol is None and rtol is None:
         raise ValueError("tol=None and rtol=None do not say when to stop; pass such as tol=1e-4")
     tol = 0.0 if tol is None else check.number("tol", tol, above=0)
     rtol = 0.0 if rtol is None else check.number("rtol", rtol, above=0)
     max_points = check.integer("max_points", max_points, at_least=2)
-    value, error, points, failure = _adapt(problem, tol, rtol, max_points)
+    value, error, points, failure = _adapt(problem, tol, rtol, max_points, swept)
     error = error + problem.accuracy * np.abs(value)
     failure = failure and f"the error may still be {error.max():.2g}; {failure}"
     columns = {
@@ -122,9 +127,12 @@ def _integrand(problem: Problem, points: np.ndarray) -> np.ndarray:
 
 
 def _adapt(
-    problem: Problem, tol: float, rtol: float, max_points: int
+    problem: Problem, tol: float, rtol: float, max_points: int, swept: int
 ) -> tuple[np.ndarray, np.ndarray, int, str | None]:
-    """The value, its error estimate, the number of evaluations, and why it stopped short."""
+    """The value, its error estimate, the number of evaluations, and why it stopped short.
+
+    The first `swept` coordinates are refined into the tails, where a user's function may bend.
+    """
     dimension = problem.dimension(0)
     # A difference can vanish by symmetry about the origin, and hide larger ones behind it. So each
     # is also taken about a typical point, and the larger of the two guides the refinement.
@@ -162,6 +170,11 @@ def _adapt(
         if not (value.any() or error.any()) and problem.is_random(0):
             return value, error + np.inf, 2 * grid.points, "every node gave zero; check the strike"
         if (error <= allowed).all():
+            chosen = [
+                i for i in frontier if len(i) == 1 and i[0][0] < swept and i[0][1] < _TAIL_RULE
+            ]
+            if chosen:
+                continue
             return value, error, 2 * grid.points, None
         if (beyond_rules >= allowed).any():
             return value, error, 2 * grid.points, "the integrand is too rough; use mc or mlmc"

@@ -12,7 +12,7 @@ from .._engine.tasks import Kind, Term
 from .._problems.base import Problem
 from .._random.approximate import ApproximateNormals
 from .._rates import fit_power
-from .._result import level_dataset, text_table
+from .._tables import level_dataset, text_table
 
 if TYPE_CHECKING:
     import xarray as xr

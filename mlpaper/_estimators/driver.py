@@ -37,11 +37,12 @@ def drive(
     limit = goal.level_limit(sampler.job.problem) if known_bias is None else 0
     if sampler.ledger.wanted:
         sampler.reach(sampler.ledger.wanted)
-    else:
-        _pilot(sampler, goal.pilot, range(min(FIRST_LEVELS, limit + 1)))
+    finest = max((term.level for term in sampler.tallies), default=-1)
+    if missing := range(finest + 1, min(FIRST_LEVELS, limit + 1)):
+        _pilot(sampler, goal.pilot, missing)
     while True:
         evidence = Evidence(sampler)
-        if evidence.blind:
+        if evidence.blind or (goal.tol is None and evidence.never_hit.any()):
             if sampler.cost * 4 > min(_SEARCH_WORK, goal.max_cost, budget(0) if budget else np.inf):
                 return Outcome(evidence, _all_zero(evidence), np.inf)
             counts = 4 * sampler.cost / len(evidence.terms) / evidence.costs
@@ -124,6 +125,11 @@ def _pilot(sampler: Sampler, count: int, levels: Iterable[int]) -> None:
 
 
 def _all_zero(evidence: Evidence) -> str:
+    if not evidence.blind:
+        return (
+            f"outputs {np.flatnonzero(evidence.never_hit).tolist()} were zero in every sample, so "
+            "rtol alone cannot be met. Pass tol as well"
+        )
     return (
         f"all {evidence.counts.sum():,.0f} samples were zero, so the error is unknown. The payoff "
         "is zero or very rare; check the strike, or pass importance(problem)"

@@ -16,7 +16,8 @@ from .._problems.base import Problem
 from .._problems.levels import LevelFunction, Levels
 from .._problems.nested import NestedProblem
 from .._problems.paths import Paths
-from .._result import Result, text_table
+from .._result import Result
+from .._tables import text_table
 from .._transforms.base import Transformed
 from .._transforms.importance import Importance, importance
 from .._transforms.richardson import extrapolated

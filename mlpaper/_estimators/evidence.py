@@ -77,6 +77,11 @@ class Evidence:
         return jumps
 
     @property
+    def never_hit(self) -> np.ndarray:
+        """Which outputs are random, and yet were zero in every sample."""
+        return (self.variance > 0) & ~self.means.any(axis=0) & ~self._plain_variances.any(axis=0)
+
+    @property
     def rounding(self) -> np.ndarray:
         return self.problem.accuracy * np.abs(self.value)
 

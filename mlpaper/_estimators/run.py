@@ -15,8 +15,7 @@ from .._engine.identity import Identity
 from .._engine.sampler import Sampler
 from .._engine.tasks import Job, Kind
 from .._random.sobol import REPLICATES
-from .._result import ConvergenceWarning, Interrupted, Result
-from .._storage import load
+from .._result import ConvergenceWarning, Interrupted, Result, load
 from .driver import Outcome, drive, spend
 from .evidence import Evidence
 from .goal import Goal

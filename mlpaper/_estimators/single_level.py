@@ -72,7 +72,7 @@ def _on_one_grid(
     method: str, job: Job, goal: Goal, running: Running, samples: Any, steps: int | None
 ) -> tuple[Result, str | None]:
     goal.check_stopping(samples)
-    bias, cost, seconds = np.full(job.outputs, np.nan), 0.0, 0.0
+    bias, cost, seconds, doubt = np.full(job.outputs, np.nan), 0.0, 0.0, None
     if steps is not None:
         steps = check.integer("steps", steps, at_least=1)
     elif samples is not None:
@@ -80,17 +80,18 @@ def _on_one_grid(
     else:
         job.problem.starting_at(job.problem.size(0))  # refuses now, if it is going to
         with running.sampler(dataclasses.replace(job, purpose=1)) as survey:
-            steps, bias = _choose_grid(survey, goal)
+            steps, bias, doubt = _choose_grid(survey, goal)
         cost, seconds = survey.cost, survey.seconds
     job = dataclasses.replace(job, problem=job.problem.starting_at(steps))
     result, failure = run(method, job, goal, running, None if samples is None else [samples], bias)
+    failure = failure or (doubt and f"in the survey that measures the bias, {doubt}")
     return dataclasses.replace(
-        result, cost=result.cost + cost, seconds=result.seconds + seconds
+        result, converged=not failure, cost=result.cost + cost, seconds=result.seconds + seconds
     ), failure
 
 
-def _choose_grid(survey: Sampler, goal: Goal) -> tuple[int, np.ndarray]:
-    """The coarsest grid whose bias leaves enough of the tolerance, and that bias."""
+def _choose_grid(survey: Sampler, goal: Goal) -> tuple[int, np.ndarray, str | None]:
+    """The coarsest grid whose bias leaves enough of the tolerance, that bias, and any failure."""
     rough = dataclasses.replace(
         goal, tol=goal.tol and 2 * goal.tol, rtol=goal.rtol and 2 * goal.rtol
     )
@@ -101,7 +102,7 @@ def _choose_grid(survey: Sampler, goal: Goal) -> tuple[int, np.ndarray]:
         evidence.bias,
     )
     if failure:
-        return evidence.problem.size(level), bias
+        return evidence.problem.size(level), bias, failure
     while level < goal.level_limit(evidence.problem) and (bias**2 > allowed).any():
         level, bias = level + 1, bias * evidence.decay
     drops = np.abs(evidence.by_level(evidence.means)) + evidence.level_errors
@@ -109,4 +110,4 @@ def _choose_grid(survey: Sampler, goal: Goal) -> tuple[int, np.ndarray]:
         if ((coarser := bias + drops[level - evidence.coarsest]) ** 2 > allowed).any():
             break
         level, bias = level - 1, coarser
-    return evidence.problem.size(level), bias
+    return evidence.problem.size(level), bias, None

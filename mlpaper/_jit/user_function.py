@@ -11,6 +11,7 @@ from typing import Any
 import numba
 import numpy as np
 from numba import cloudpickle, float64
+from numba.core.compiler_lock import global_compiler_lock
 
 from .callback import Callback, array_at
 from .compiler import Kernel
@@ -74,7 +75,9 @@ class UserFunction:
             return _traced(self._source, dtype).address
         if self._frozen:
             return _compiled(self._frozen, self._state, self._size, dtype).address
-        return int(_in_numpy(self._function, self._state, self.shape, dtype).address or 0)
+        # Two threads that both missed the cache would free one's callback while it is in use.
+        with global_compiler_lock:
+            return int(_in_numpy(self._function, self._state, self.shape, dtype).address or 0)
 
 
 _WORK = {"\n": 0.01, "store": 0.03, "sqrt": 0.3, " / ": 0.15, "exp(": 0.4, "log(": 0.5}

@@ -60,6 +60,11 @@ def smooth(problem: Problem, direction: Any = None, *, laguerre: int | None = No
 
 def _smoothed(problem: Problem, direction: Any, laguerre: int | None) -> Problem:
     if isinstance(problem, Transformed) and not problem.has_kink:
+        if direction is not None or laguerre:
+            raise ValueError(
+                f"direction={direction!r} and laguerre={laguerre!r} cannot change a problem that "
+                "is smooth already; pass them to the first call of smooth"
+            )
         return problem
     if isinstance(problem, NestedProblem):
         return smooth_nested(problem, direction, laguerre)
