@@ -105,7 +105,7 @@ full:
     finest_mc: 4
   beyond/importance_against_rarity:
     chances: [1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9]
-    rarest_plain: 1e-4
+    rarest_plain: 1e-3
     rtol: 0.02
   beyond/methods_combined:
     tolerances: [1e-2, 3e-3, 1e-3, 4e-4, 1.5e-4, 5e-5, 2e-5]

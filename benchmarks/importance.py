@@ -87,10 +87,11 @@ def adaptive_runs() -> Iterator[Row]:
         )
     rare = ml.Paths(ml.GBM(100, 0.2, 0.05), ml.Call(100 * np.exp(0.03 + 0.2 * norm.isf(1e-4))))
     drifted = side_by_side(partial(run, ml.importance(rare), rtol=0.01))[0]
-    plain = run(rare, rtol=0.01).seconds
+    # Work grows at least like 1/rtol², so this spares many minutes and flatters the plain run.
+    plain = 25 * run(rare, rtol=0.05).seconds
     yield Row(
         "the same, a call that pays with probability 1e-4, rtol 0.01",
         plain / drifted,
-        times(drifted, plain),
+        f"{times(drifted, plain)}, scaled up from rtol 0.05",
         100,
     )

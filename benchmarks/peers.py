@@ -11,7 +11,7 @@ import qmcpy
 
 import mlpaper as ml
 
-from .harness import Row, least_time, side_by_side, times
+from .harness import Row, least_time, seconds, side_by_side, times
 from .quantlib_peer import HESTON, HESTON_CALL, QUADRATIC_EXPONENTIAL, heston_call
 
 _GBM = ml.GBM(100, 0.2, 0.05)
@@ -35,36 +35,42 @@ def _ours(
         )  # type: ignore[misc]
 
 
-def _qmcpy(quasi: bool, error: float, coarsest: int) -> Iterator[Callable[[int], float]]:
-    def run(tol: float, seed: int) -> float:
-        points = (
-            qmcpy.DigitalNetB2(seed=seed, replications=16)
-            if quasi
-            else qmcpy.IIDStdUniform(seed=seed)
-        )
-        option = qmcpy.FinancialOption(
-            points,
-            option="ASIAN",
-            asian_mean="GEOMETRIC",
-            volatility=0.2,
-            start_price=100,
-            strike_price=100,
-            interest_rate=0.05,
-            d_coarsest=coarsest,
-        )
-        with warnings.catch_warnings(action="ignore"):
-            return float(
-                (qmcpy.CubMLQMC if quasi else qmcpy.CubMLMC)(option, rmse_tol=tol).integrate()[0]
-            )
+def _qmcpy(quasi: bool, coarsest: int, tol: float, seed: int) -> float:
+    points = (
+        qmcpy.DigitalNetB2(seed=seed, replications=16) if quasi else qmcpy.IIDStdUniform(seed=seed)
+    )
+    option = qmcpy.FinancialOption(
+        points,
+        option="ASIAN",
+        asian_mean="GEOMETRIC",
+        volatility=0.2,
+        start_price=100,
+        strike_price=100,
+        interest_rate=0.05,
+        d_coarsest=coarsest,
+    )
+    with warnings.catch_warnings(action="ignore"):
+        criterion = (qmcpy.CubMLQMC if quasi else qmcpy.CubMLMC)(option, rmse_tol=tol)
+        return float(criterion.integrate()[0])
 
-    return (partial(run, factor * error) for factor in _LOOSE_TO_TIGHT)
+
+def _qmcpy_mlmc_time(error: float, rough: float = 0.05, seeds: int = 32) -> float:
+    """Its runs are long, so rough ones find its best setting and its achieved error over `tol`."""
+    trials = []
+    for coarsest in 1, 2, 4:
+        started = time.perf_counter()
+        values = np.array([_qmcpy(False, coarsest, rough, s) for s in range(1, seeds + 1)])
+        squared = np.mean((values - _ASIAN_VALUE) ** 2)
+        trials.append(((time.perf_counter() - started) * squared, coarsest, squared**0.5 / rough))
+    _, coarsest, achieved = min(trials)
+    return seconds(partial(_qmcpy, False, coarsest, error / achieved, 1))
 
 
 def against_qmcpy() -> Iterator[Row]:
     exact = _ASIAN.replace(scheme="exact")
     ladders = [_ours(ml.mlmc, exact, 5e-3, normals=normals) for normals in ("dyadic", "exact")]
     ours = least_time(ladders, _ASIAN_VALUE, 5e-3, 16)
-    theirs = least_time([_qmcpy(False, 5e-3, c) for c in (1, 2, 4)], _ASIAN_VALUE, 5e-3, 8)
+    theirs = _qmcpy_mlmc_time(5e-3)
     yield Row(
         "`mlmc` against QMCPy's `CubMLMC`, Asian call to 5e-3",
         theirs / ours,
@@ -72,7 +78,8 @@ def against_qmcpy() -> Iterator[Row]:
         20,
     )
     ours = least_time([_ours(ml.estimate, _ASIAN, 1e-3)], _ASIAN_VALUE, 1e-3, 16)
-    theirs = least_time([_qmcpy(True, 1e-3, c) for c in (4, 2, 8)], _ASIAN_VALUE, 1e-3, 8)
+    settings = [[partial(_qmcpy, True, c, f * 1e-3) for f in _LOOSE_TO_TIGHT] for c in (4, 2, 8)]
+    theirs = least_time(settings, _ASIAN_VALUE, 1e-3, 6)
     yield Row(
         "`estimate` against QMCPy's `CubMLQMC`, the same to 1e-3",
         theirs / ours,

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogFormatterSciNotation, LogLocator, MaxNLocator
 
 import mlpaper as ml
 
@@ -116,6 +116,8 @@ def draw_complexity(axis: Axes, data: xr.Dataset, claimed: Mapping[str, float | 
         level = 0.5 * data.work.sel(variant=method)[-1] / line[-1]
         slope(axis, data.tol, level * line, rf"$\propto{label}$", style)
     axis.set(xscale="log", yscale="log", xlabel="tolerance", ylabel="work (steps)")
+    axis.xaxis.set_minor_locator(LogLocator(subs=(2, 5)))
+    axis.xaxis.set_minor_formatter(LogFormatterSciNotation(minor_thresholds=(np.inf, np.inf)))
     axis.legend()
 
 
