@@ -30,6 +30,8 @@ _LEAST_REHEARSAL = 1e6
 _REHEARSAL_SHARE = 0.02  # of the cheapest run predicted so far
 _OVERHEAD = 3e6  # of a rehearsal's own bookkeeping, in steps
 _CHOOSING_SHARE, _FEWEST_TRIED = 0.3, 3
+# A rehearsal is often too short to see the larger bias of a scheme that is second in line.
+_UNSEEN_BIAS = 4
 _RARE = 100  # a kurtosis that suggests a rare event
 
 
@@ -234,4 +236,5 @@ class _Rehearsals:
                 return
         kurtosis = sampler.tallies[evidence.terms[0]].difference.kurtosis
         self._looks_rare |= evidence.blind or bool((kurtosis > _RARE).any())
+        forecast *= 1 if method.scheme == self._schemes[0] else _UNSEEN_BIAS
         self.costs[method], self.spent = max(forecast, sampler.cost), self.spent + sampler.cost
