@@ -87,7 +87,7 @@ def adaptive_runs() -> Iterator[Row]:
         )
     rare = ml.Paths(ml.GBM(100, 0.2, 0.05), ml.Call(100 * np.exp(0.03 + 0.2 * norm.isf(1e-4))))
     drifted = side_by_side(partial(run, ml.importance(rare), rtol=0.01))[0]
-    # Work grows at least like 1/rtol², so this spares many minutes and flatters the plain run.
+    # The real run would take twenty minutes; work grows about like 1/rtol².
     plain = 25 * run(rare, rtol=0.05).seconds
     yield Row(
         "the same, a call that pays with probability 1e-4, rtol 0.01",
