@@ -25,14 +25,13 @@ _LOOSE_TO_TIGHT = (2.0, 1.4, 1.0, 0.7, 0.5, 0.35)
 
 def _ours(
     estimator: Callable[..., ml.Result], problem: Any, error: float, **options: Any
-) -> Iterator[Callable[[int], float]]:
-    estimator(problem, 3 * error, seed=0, **options)  # compiles
-    for factor in _LOOSE_TO_TIGHT:
-        yield (
-            lambda seed, tol=factor * error: (
-                estimator(problem, tol, seed=seed, workers=1, **options).value
-            )
-        )  # type: ignore[misc]
+) -> list[Callable[[int], float]]:
+    def value(tol: float, seed: int) -> float:
+        return float(estimator(problem, tol, seed=seed, workers=1, **options).value)
+
+    for seed in range(4):  # compiles whatever is tried
+        value(error, seed)
+    return [partial(value, factor * error) for factor in _LOOSE_TO_TIGHT]
 
 
 def _qmcpy(quasi: bool, coarsest: int, tol: float, seed: int) -> float:
@@ -95,7 +94,7 @@ def against_quantlib() -> Iterator[Row]:
     )
     # Pseudo-random error is known once a grid's bias and spread are, which spares hours of runs.
     random = np.inf
-    for steps in 2, 4, 8:
+    for steps in 8, 16, 32:
         bias = run(steps, 1 << 19, 1, sobol=True) - HESTON_CALL
         started = time.perf_counter()
         values = [run(steps, 1000, seed, antithetic=True) for seed in range(1, 151)]

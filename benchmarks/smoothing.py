@@ -60,7 +60,7 @@ def sparse_grids() -> Iterator[Row]:
             quadratures.append(side_by_side(run, repeats=3)[0])
         for scheme in "full_truncation", "ou":
             plain = problem.replace(scheme=scheme)
-            bias = ml.qmc(ml.smooth(plain), allowed / 6, seed=1, **grid).value - HESTON_CALL  # type: ignore[arg-type]
+            bias = ml.qmc(ml.smooth(plain), allowed / 6, seed=1, **grid).value - HESTON_CALL
             if abs(bias) < 0.9 * allowed:
                 tol = np.sqrt(allowed**2 - bias**2)
                 samplings.append(ml.mc(plain, tol, seed=1, workers=1, **grid).seconds)  # type: ignore[arg-type]

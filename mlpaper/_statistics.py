@@ -129,7 +129,9 @@ class Average(Statistic):
             )
         if self.geometric and scheme.initial[0] <= 0:
             raise ValueError("geometric=True needs a positive asset; take the arithmetic average")
-        mode = watched.FIXINGS if self.fixings else watched.AVERAGE
+        # The bridge's own area is worth its cost only if the scheme's error does not drown it.
+        continuous = watched.AREA if scheme.strong_order >= 1 else watched.TRAPEZOIDS
+        mode = watched.FIXINGS if self.fixings else continuous
         return watched.watched(scheme, mode, self.geometric, 1, 0.5 / maturity, self.fixings or ())
 
     def compiled(self, scheme: Scheme, model: Model, dtype: Any) -> tuple[Kernel, np.ndarray]:

@@ -86,7 +86,9 @@ def test_approximate_normals_and_sobol_points_are_refused_together():
 
 def test_scrambles_are_stratified_uniform_and_independent():
     key = np.array([1, 2], np.uint64)
-    u = stats.norm.cdf(sobol_normals(600, 0, 256, key)).reshape(600, 256, REPLICATES)
+    u = stats.norm.cdf(sobol_normals(0, key, np.empty((600, 256 * REPLICATES)))).reshape(
+        600, 256, REPLICATES
+    )
     assert (np.sort((u[:512] * 256).astype(int), axis=1) == np.arange(256)[:, None]).all()
     squares = (u[0] * 16).astype(int) * 16 + (u[1] * 16).astype(int)
     assert (np.sort(squares, axis=0) == np.arange(256)[:, None]).all()
@@ -95,7 +97,7 @@ def test_scrambles_are_stratified_uniform_and_independent():
     assert abs(np.corrcoef(u[:, 3, :-1].ravel(), u[:, 3, 1:].ravel())[0, 1]) < SIGMAS / np.sqrt(
         600 * 31
     )
-    later = stats.norm.cdf(sobol_normals(600, 100, 5, key))
+    later = stats.norm.cdf(sobol_normals(100, key, np.empty((600, 5 * REPLICATES))))
     assert (later.reshape(600, 5, -1) == u[:, 100:105]).all()
 
 

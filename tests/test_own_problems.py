@@ -149,6 +149,19 @@ def test_bridges_keep_milsteins_rates(payoff, beta, model):
     assert (abs(levels.telescoping) < SIGMAS).all()
 
 
+def test_the_bridges_area_makes_a_geometric_average_exact_in_one_step():
+    problem, value, rounding = published_problem("asian_geometric_continuous", scheme="exact")
+    assert_agrees(ml.qmc(problem, 1e-4, steps=1, seed=1), value, rounding)
+    assert (ml.diagnose(problem, 4, 1000, seed=1).variance[1:] < 1e-20).all()
+
+
+def test_the_bridges_area_gains_an_order_on_an_arithmetic_average():
+    problem = ml.Paths(GBM, ml.Call(100, on=ml.Average()), scheme="exact")
+    levels = ml.diagnose(problem, 7, 20_000, fit_from=3, seed=1)
+    assert abs(levels.beta - 3) < 0.15 + SIGMAS * levels.beta_stderr
+    assert (abs(levels.telescoping) < SIGMAS).all()
+
+
 def test_fixings_off_every_grid():
     times = np.array([0.1 * np.pi, np.sqrt(0.5), 0.9])
     mean, spread = (

@@ -28,6 +28,18 @@ def test_one_step_leaves_nothing_random(payoff):
     assert (level.variance < 1e-22).all()
 
 
+@pytest.mark.parametrize("scheme", ["full_truncation", "reflection", "abr", "qe"])
+@pytest.mark.parametrize("payoff", [ml.Digital, ml.Call])
+def test_short_cuts_give_what_whole_replays_give(scheme, payoff):
+    model = ml.Heston([100, 80], 0.09, 1, 0.09, [1, 0.3], [-0.7, 0.2], correlation=0.4)
+    problem = ml.Paths(model, payoff(95, on=ml.Basket([0.5, 0.5])), scheme=scheme, steps=3)
+    short = ml.smooth(problem)
+    whole = ml.smooth(problem, np.add(short.direction, 1e-12))  # this moves the variances too
+    assert short.cost(2, 2) < whole.cost(2, 2) / 2
+    z = np.random.default_rng(1).standard_normal((short.dimension(2), 50))
+    np.testing.assert_allclose(short.evaluate(2, z, 2), whole.evaluate(2, z, 2), 1e-5, 1e-6)
+
+
 def euler_polynomial(z, vol):
     """The Euler path of driftless GBM from 1, as a polynomial in the bridge's end point."""
     steps, path = len(z), np.polynomial.Polynomial(1)

@@ -66,7 +66,7 @@ def _describe(thing: Any) -> str:
 def _constants(thing: Any, depth: int = 3) -> list[float]:
     """The numbers that a function holds or refers to. Its code differs between Python versions."""
     if isinstance(thing, int | float | np.integer | np.floating):
-        return [float(thing)] if abs(thing) > 0 else []
+        return [float(thing)] if abs(float(thing)) > 0 else []
     held = _held(thing) if depth else []
     return sorted(number for part in held for number in _constants(part, depth - 1))
 

@@ -4,6 +4,7 @@ How a request is cut into blocks and tasks depends on declared work alone, and a
 on its key alone. So the result does not depend on who runs which task.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Iterable, Iterator
@@ -52,6 +53,11 @@ class Term(NamedTuple):
     replicate: int = 0
 
 
+@functools.lru_cache(maxsize=256)
+def _key(seed: int, *name: int) -> np.ndarray:
+    return np.random.SeedSequence(seed, spawn_key=name).generate_state(2, np.uint64)
+
+
 @dataclass(frozen=True)
 class Job:
     """All that a worker needs in order to sample any term.
@@ -85,8 +91,7 @@ class Job:
         return cheap if term.kind == Kind.CHEAP else exact + cheap
 
     def key(self, *name: int) -> np.ndarray:
-        entropy = np.random.SeedSequence(self.seed, spawn_key=(self.purpose, *name))
-        return entropy.generate_state(2, np.uint64)
+        return _key(self.seed, self.purpose, *name)
 
     def tasks(self, term: Term, first_block: int, samples: int, sides: bool) -> Iterator["Task"]:
         cost, room = self.cost(term), _CHEAP_OUTPUTS if term.kind == Kind.CHEAP else _EXACT_OUTPUTS
@@ -127,7 +132,12 @@ class Tally:
         """That of the mean, times the count. For independent samples this is their own variance."""
         if self.sums is None:
             return self.moments[side].variance
-        return self.sums[side].var(axis=1, ddof=1) * REPLICATES / self.difference.count
+        return self._between_replicates[side]
+
+    @functools.cached_property
+    def _between_replicates(self) -> np.ndarray:
+        assert self.sums is not None
+        return self.sums.var(axis=2, ddof=1) * REPLICATES / self.difference.count
 
     def plus(self, later: "Tally") -> "Tally":
         """A new tally, so that an interruption never leaves one half updated."""
@@ -152,13 +162,11 @@ class Task:
 
     def run(self, scratch: Scratch) -> Tally:
         scratch.release()
-        sizes = np.diff([*range(0, self.samples, self.block_size), self.samples]).tolist()
+        sizes = [min(self.block_size, left) for left in range(self.samples, 0, -self.block_size)]
         if isinstance(self.job.problem, LevelFunction):
             tally = self._from_sums(self.job.problem, sizes)
         else:
-            tally = (
-                self._from_points(sizes) if self.job.quasi else self._from_streams(sizes, scratch)
-            )
+            tally = (self._from_points if self.job.quasi else self._from_streams)(sizes, scratch)
         raise_callback_error()
         if not np.isfinite(tally.difference.table).all():
             raise FloatingPointError(self._not_finite())
@@ -198,16 +206,17 @@ class Task:
         blocks = itertools.starmap(evaluate, enumerate(sizes, self.first_block))
         return Tally(self._moments(blocks), self.first_block + len(sizes))
 
-    def _from_points(self, sizes: list[int]) -> Tally:
+    def _from_points(self, sizes: list[int], scratch: Scratch) -> Tally:
         problem, (level, depth, *_), key = self.job.problem, self.term, self.job.key(*self.term)
         sums, point = np.zeros((2, self.job.outputs, REPLICATES)), self.first_block
+        dimension = problem.dimension(level)
+        room = scratch.take(dimension * self.block_size)
+        outputs_of = problem.evaluator(level, self.block_size, scratch, depth)
 
         def evaluate(samples: int) -> tuple[np.ndarray, int]:
             nonlocal point
-            normals = sobol_normals(problem.dimension(level), point, samples // REPLICATES, key)
-            values = np.ascontiguousarray(
-                problem.evaluate(level, problem.by_importance(level, normals), depth)
-            )
+            normals = sobol_normals(point, key, room[: dimension * samples].reshape(dimension, -1))
+            values = np.ascontiguousarray(outputs_of(problem.by_importance(level, normals)))
             with np.errstate(invalid="ignore"):
                 totals = values.reshape(depth, len(sums[0]), -1, REPLICATES).sum(axis=2)
                 sums[:] += totals[0] - totals[1:].sum(axis=0), totals[0]

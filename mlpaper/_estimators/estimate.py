@@ -32,6 +32,7 @@ _OVERHEAD = 3e6  # of a rehearsal's own bookkeeping, in steps
 _CHOOSING_SHARE, _FEWEST_TRIED = 0.3, 3
 # A rehearsal is often too short to see the larger bias of a scheme that is second in line.
 _UNSEEN_BIAS = 4
+_FIRST_STEPS = 4  # Sobol' points gain nothing from coarser grids
 _RARE = 100  # a kurtosis that suggests a rare event
 
 
@@ -175,7 +176,8 @@ class _Rehearsals:
         self._rehearse(best := self._first_guess())
         while untried := [method for method in self._neighbours(best) if method not in self.costs]:
             choosing = self.spent + _OVERHEAD * len(self.costs)
-            if len(self.costs) >= _FEWEST_TRIED and choosing > _CHOOSING_SHARE * self.costs[best]:
+            share = _CHOOSING_SHARE if len(self.costs) >= _FEWEST_TRIED else 1
+            if choosing > share * self.costs[best]:
                 break
             self._rehearse(untried[0])
             best = min(self.costs, key=self.costs.__getitem__)
@@ -193,13 +195,15 @@ class _Rehearsals:
         if isinstance(self._core, LevelFunction):
             return Method()
         smoothed = self._can_smooth and not getattr(self._payoff, "profile").slope  # noqa: B009
-        exact = self._schemes[0] == "exact" and not self._core.discretised.wrapped
-        extrapolate = isinstance(self._core, Paths) and not exact
-        steps = 1
-        if isinstance(self._problem, Paths) and self._problem.steps == 1:
-            steps = math.ceil(self._problem.model.pace * self._problem.maturity)
+        scheme, extrapolate, steps = self._schemes[0], False, 1
+        if isinstance(self._core, Paths):
+            # Schemes in logarithms often beat their declared order, and extrapolating then harms.
+            paths = self._core.replace(scheme=scheme or self._core.scheme)
+            extrapolate = not paths.discretised.logarithmic
+            if self._is_bare and paths.steps == 1 and paths.scheme != "exact":
+                steps = max(_FIRST_STEPS, math.ceil(paths.model.pace * paths.maturity))
         return Method(
-            self._schemes[0],
+            scheme,
             smoothed,
             quasi=True,
             richardson=int(extrapolate),

@@ -29,10 +29,13 @@ class Scheme:
     arithmetic
         The declared work of one step, where drawing one normal is 1.
     logarithmic
-        Whether it steps the assets' logarithms.
+        Whether it steps the assets' logarithms, which are then linear along `asset_directions`.
     asset_directions
         Orthonormal rows: combinations of factors that move the assets but no other state, so that
         paths are smooth along them. None if all do.
+    growths
+        If a step multiplies each asset by a + b·y, when the normals move y·shift along
+        `asset_directions`: an `advance` that writes a and b after x's states, by asset and step.
     blend
         A weight and a second scheme, on the same normals, whose expectation is mixed in.
     links
@@ -52,6 +55,7 @@ class Scheme:
     arithmetic: float = 0.05
     logarithmic: bool = False
     asset_directions: np.ndarray | None = None
+    growths: Advance | None = None
     blend: "tuple[float, Scheme] | None" = None
     links: Callable[[Any], list[int]] = lambda dtype: []
     wrapped: "Scheme | None" = None

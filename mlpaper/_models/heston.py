@@ -60,7 +60,7 @@ class Heston(Assets):
         # asset has the variance's first, as in the smoothing paper.
         mix = (1.0, 0.0, 0.0, apart) if count == 1 else (rho, apart, apart**2, -rho * apart)
         driving = np.hstack([np.c_[mix[0]] * self.loadings, mix[1] * np.eye(count)])
-        advance, arithmetic = STEPS.get(scheme, STEPS["full_truncation"])
+        advance, growths, arithmetic = STEPS.get(scheme, STEPS["full_truncation"])
         general = Scheme(
             advance,
             parameters=self.table(drift, kappa, theta, xi, rho, *mix),
@@ -72,6 +72,7 @@ class Heston(Assets):
             random=bool((v0 + kappa * theta).any()),
             arithmetic=count * (arithmetic + 0.02 * (count - 1)),
             asset_directions=np.linalg.svd(driving)[2][count:],
+            growths=growths,
         )
         # With ξ = 0 the variance is not random, and needs no factors.
         return self._as_squares(general) if scheme == "ou" and xi.any() else general
@@ -126,6 +127,7 @@ class Heston(Assets):
                 factors=factors,
                 arithmetic=0.15 * factors + (0.3 if n > 1 else 0),
                 asset_directions=np.eye(factors)[-1:],
+                growths=None,
             )
 
         blend = None if n.is_integer() else (n % 1, with_squares(math.ceil(n)))

@@ -79,7 +79,16 @@ def _qe(p: Any, s: Any, v: Any, h: float, dv: Any, own: Any) -> Any:
     return s * exp(growth + sqrt(average) * own), after
 
 
-def _advance(step: Any) -> Advance:
+@inline
+def _increments(
+    q: Any, mix: Any, j: int, assets: int, z: Any, shift: Any, first: int, lanes: int, i: int
+) -> tuple[Any, Any]:
+    shared = correlated(at(q, 9), j + 1, z, shift, first, lanes, i)
+    private = normal(z, shift, first, assets + j, lanes, i)
+    return mix[0] * shared + mix[1] * private, mix[2] * shared + mix[3] * private
+
+
+def _advance(step: Any, growths: bool = False) -> Advance:
     """States: the assets, then their variances. Parameters: see `Heston.discretise`."""
 
     def advance(
@@ -92,13 +101,20 @@ def _advance(step: Any) -> Advance:
             parameters = q[0], q[1], q[2], q[3], q[4], 1 - q[1] * lag, lag
             mix = q[5] * scale, q[6] * scale, q[7] * scale, q[8] * scale
             prices, variances = at(x, j * lanes), at(x, (assets + j) * lanes)
-            for first in range(0, 2 * assets * steps, 2 * assets):
+            for n in range(steps):
+                first, pair = 2 * assets * n, at(x, 2 * (assets + j * steps + n) * lanes)
                 for i in range(0, lanes, WIDTH):
-                    shared = correlated(at(q, 9), j + 1, z, shift, first, lanes, i)
-                    private = normal(z, shift, first, assets + j, lanes, i)
-                    dv, own = mix[0] * shared + mix[1] * private, mix[2] * shared + mix[3] * private
-                    s, v = step(parameters, load(prices, i), load(variances, i), h, dv, own)
-                    store(prices, i, s)
+                    dv, own = _increments(q, mix, j, assets, z, shift, first, lanes, i)
+                    before = load(variances, i)
+                    if growths:
+                        unmoved = _increments(q, mix, j, assets, z, None, first, lanes, i)[1]
+                        a, v = step(parameters, splat(1.0, x), before, h, dv, unmoved)
+                        store(pair, i, a)
+                        moved = step(parameters, splat(1.0, x), before, h, dv, own)[0]
+                        store(pair, lanes + i, moved - a)
+                    else:
+                        s, v = step(parameters, load(prices, i), before, h, dv, own)
+                        store(prices, i, s)
                     store(variances, i, v)
 
     return kernels(advance)
@@ -125,12 +141,15 @@ def _ornstein_uhlenbeck(
             store(x, i, s + s * (drift * h + (rho * scale) * along + own))
 
 
-# Each with the declared work of one step of one asset.
+# A scheme's `advance` and `growths`, and the declared work of one step of one asset.
 STEPS = {
-    "full_truncation": (_advance(_full_truncation), 0.5),
-    "partial_truncation": (_advance(_partial_truncation), 0.5),
-    "reflection": (_advance(_reflection), 0.5),
-    "abr": (_advance(_abr), 2.5),
-    "qe": (_advance(_qe), 3.0),
+    name: (_advance(step), None if step is _qe else _advance(step, growths=True), work)
+    for name, step, work in [
+        ("full_truncation", _full_truncation, 0.5),
+        ("partial_truncation", _partial_truncation, 0.5),
+        ("reflection", _reflection, 0.5),
+        ("abr", _abr, 2.5),
+        ("qe", _qe, 3.0),
+    ]
 }
 ORNSTEIN_UHLENBECK = kernels(_ornstein_uhlenbeck)

@@ -18,7 +18,8 @@ from .._jit.simd import WIDTH, load, maximum, minimum, splat, sqrt, store, where
 from .base import Scheme
 from .steppers import kernels, normal
 
-AVERAGE, FIXINGS, EXTREME, SURVIVAL = range(4)
+# From SURVIVAL on a mode needs the bridge, and from EXTREME on one more normal a step.
+TRAPEZOIDS, FIXINGS, SURVIVAL, EXTREME, AREA = range(5)
 _TINY = 1e-30
 # Parameters: the inner kernel; these settings; the fixing times; and the inner parameters.
 _MODE, _LOGS, _SIDE, _LEVEL, _STATES, _FACTORS, _FIXINGS, _TIMES = range(1, 9)
@@ -67,7 +68,7 @@ def _watch_bridges(
     i: int,
 ) -> Any:
     factors, side = int(p[_FACTORS]), p[_SIDE]
-    width, loadings = factors + (p[_MODE] == EXTREME), at(work, factors * lanes)
+    width, loadings = factors + (p[_MODE] >= EXTREME), at(work, factors * lanes)
     variance, trend = splat(_TINY, before), after - before
     for f in range(factors):
         loading = scale * load(loadings, f * lanes + i)
@@ -76,7 +77,10 @@ def _watch_bridges(
         end, row = before + trend * (1 / ratio), (first + k) * width
         for f in range(factors):
             end += scale * load(loadings, f * lanes + i) * normal(z, shift, row, f, lanes, i)
-        if p[_MODE] == EXTREME:
+        if p[_MODE] == AREA:
+            bulge = sqrt(variance * (1 / 3)) * normal(z, shift, row, factors, lanes, i)
+            record += (scale * scale * p[_LEVEL]) * (before + end + bulge)
+        elif p[_MODE] == EXTREME:
             depth = -2.0 * log(maximum(normal_cdf(normal(z, shift, row, factors, lanes, i)), _TINY))
             reach = sqrt((end - before) * (end - before) + variance * depth)
             record = minimum(0.5 * (side * (before + end) - reach), record)
@@ -105,10 +109,10 @@ def _advance(
 ) -> None:
     """After the inner states come the record, the value last seen, and working rows."""
     mode, factors, ratio = p[_MODE], int(p[_FACTORS]), round(h / (scale * scale))
-    width, record = factors + (mode == EXTREME), at(x, int(p[_STATES]) * lanes)
+    width, record = factors + (mode >= EXTREME), at(x, int(p[_STATES]) * lanes)
     last, work = at(record, lanes), at(record, 2 * lanes)
     for n in range(steps):
-        if mode >= EXTREME:
+        if mode >= SURVIVAL:
             _measure_loadings(p, t + n * h, h, x, work, lanes)
         for f in range(factors):
             for i in range(0, lanes, WIDTH):
@@ -122,7 +126,7 @@ def _advance(
         )
         for i in range(0, lanes, WIDTH):
             before, after, kept = load(last, i), _seen(p, load(x, i)), load(record, i)
-            if mode >= EXTREME:
+            if mode >= SURVIVAL:
                 kept = _watch_bridges(
                     p, scale, kept, z, shift, n * ratio, ratio, before, after, work, lanes, i
                 )
@@ -144,13 +148,14 @@ def watched(
     inner: Scheme, mode: int, logs: bool, side: float = 1.0, level: float = 0.0, fixings: Any = ()
 ) -> Scheme:
     """`side` is 1 to watch downwards and -1 upwards. `level` is the barrier, or 1/(2·maturity)."""
-    start, extra = np.log(inner.initial[0]) if logs else inner.initial[0], int(mode == EXTREME)
+    start, extra = np.log(inner.initial[0]) if logs else inner.initial[0], int(mode >= EXTREME)
     record = {EXTREME: side * start, SURVIVAL: 1.0}.get(mode, 0.0)
     seen_level = np.log(max(level, _TINY)) if logs and mode == SURVIVAL else level
-    states, bridged = len(inner.initial), mode >= EXTREME
+    states, bridged = len(inner.initial), mode >= SURVIVAL
     room = np.zeros(inner.factors + (inner.factors + states) * bridged)
     directions = np.eye(inner.factors) if inner.asset_directions is None else inner.asset_directions
     replays = 1 + 2 * inner.factors * bridged
+    watching = {SURVIVAL: 1, EXTREME: 3, AREA: 0.4}.get(mode, 0)
     return dataclasses.replace(
         inner,
         advance=_ADVANCE,
@@ -159,9 +164,10 @@ def watched(
         ),
         initial=np.concatenate([inner.initial, [record, start], room]),
         factors=inner.factors + extra,
-        arithmetic=replays * (inner.arithmetic + 0.15 + 0.5 * logs) + bridged * (1 + 2 * extra),
+        arithmetic=replays * (inner.arithmetic + 0.15 + 0.5 * logs) + watching,
         asset_directions=np.pad(directions, [(0, 0), (0, extra)]),
         links=lambda dtype: [inner.advance(dtype, False).address],
+        growths=None,
         wrapped=inner,
         blend=inner.blend
         and (inner.blend[0], watched(inner.blend[1], mode, logs, side, level, fixings)),

@@ -9,7 +9,7 @@ import numpy as np
 from .._jit.callback import raise_callback_error
 from .._jit.compiler import Portable
 from .._jit.memory import Scratch
-from .._random.given import given_stream
+from .._random.given import GivenStream
 from .._random.stream import Stream, tile_lanes
 
 BlockFunction = Callable[[int], np.ndarray]
@@ -117,11 +117,22 @@ class Problem(Portable, ABC):
 
     def evaluate(self, level: int, normals: np.ndarray, depth: int = 1) -> np.ndarray:
         """Outputs of shape (depth, outputs, samples), for normals of shape (dimension, samples)."""
-        scratch, samples = Scratch(), normals.shape[1]
-        stream = given_stream(normals, self.lanes(level), scratch)
-        values = self.block_function(level, stream, scratch, depth)(samples)[..., :samples]
-        raise_callback_error()
-        return values
+        return self.evaluator(level, normals.shape[1], Scratch(), depth)(normals)
+
+    def evaluator(
+        self, level: int, capacity: int, scratch: Scratch, depth: int
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        """`evaluate`, set up once for many blocks. Each overwrites the outputs of the last."""
+        stream = GivenStream(self.dimension(level), capacity, self.lanes(level), scratch)
+        function = self.block_function(level, stream, scratch, depth)
+
+        def evaluate(normals: np.ndarray) -> np.ndarray:
+            samples = stream.give(normals)
+            values = function(samples)[..., :samples]
+            raise_callback_error()
+            return values
+
+        return evaluate
 
 
 def weighted_sum(stream: Stream, parts: Sequence[tuple[float, BlockFunction]]) -> BlockFunction:

@@ -14,7 +14,7 @@ from .._jit.callback import raise_callback_error
 from .._jit.memory import Scratch
 from .._models.base import Model, Scheme
 from .._payoffs import Barrier, Density, Payoff, copy_rows, on_arrays, pay, pay_barrier, pay_kernel
-from .._random.given import given_stream
+from .._random.given import GivenStream
 from .._random.stream import Stream, tile_lanes
 from .base import BlockFunction, Problem, weighted_sum
 from .bridge import brownian_bridge
@@ -203,7 +203,8 @@ class Paths(Problem):
     def underlying(self, scheme: Scheme, normals: np.ndarray) -> np.ndarray:
         """What the payoff acts on, shape (rows, samples), for normals of any number of steps."""
         scratch, samples = Scratch(), normals.shape[1]
-        stream = given_stream(normals, tile_lanes(len(normals)), scratch)
+        stream = GivenStream(len(normals), samples, tile_lanes(len(normals)), scratch)
+        stream.give(normals)
         grids = Grids(self.maturity, len(normals) // scheme.factors, 2, 1)
         values = self._unpaid(scheme, grids, stream, scratch)(samples)[0, :, :samples]
         raise_callback_error()

@@ -1,6 +1,5 @@
 """Normals that somebody else chose, such as the nodes of a sparse grid."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -19,18 +18,22 @@ def _fill(stream: Any, out: Any, rows: int) -> None:
         next_row(stream)
 
 
-@dataclass(frozen=True)
 class _Given:
-    table: np.ndarray
     dtype = np.float64
     fill = fill_kernel(_fill, np.float64)
+    table = np.empty(0)
 
 
-def given_stream(normals: np.ndarray, lanes: int, scratch: Scratch) -> Stream:
-    """A started stream whose one block is `normals`, of shape (dimension, samples)."""
-    dimension, samples = normals.shape
-    table = np.empty((dimension, round_up(samples, lanes)))
-    table[:, :samples], table[:, samples:] = normals, normals[:, -1:]
-    stream = Stream(_Given(table), dimension, samples, scratch, lanes=lanes)
-    stream.start(0, samples)
-    return stream
+class GivenStream(Stream):
+    def __init__(self, dimension: int, capacity: int, lanes: int, scratch: Scratch) -> None:
+        super().__init__(_Given(), dimension, capacity, scratch, lanes=lanes)
+
+    def give(self, normals: np.ndarray) -> int:
+        """Start a block that is `normals`, of shape (dimension, samples). Returns `samples`."""
+        samples = normals.shape[1]
+        if samples % self.lanes:
+            normals = normals[:, np.minimum(np.arange(round_up(samples, self.lanes)), samples - 1)]
+        self._table = table = np.ascontiguousarray(normals, np.float64)
+        self.record["table"], self.record["table_size"] = table.ctypes.data, table.shape[1]
+        self.start(0, samples)
+        return samples

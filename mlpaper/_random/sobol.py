@@ -84,23 +84,22 @@ def _scrambled_normals(
     for row in range(rows):
         for lane in range(REPLICATES):
             seeds[lane] = keyed_word(key, row * REPLICATES + lane) >> np.uint64(32)
+        point, last = np.uint64(0), 0
         for start in range(0, samples, PIECE):
             size = min(PIECE, samples - start)
-            for i in range(0, size, WIDTH):
-                index, seed = first + (start + i) // REPLICATES, load(seeds, i % REPLICATES)
+            for i in range(0, size, REPLICATES):
+                index = first + (start + i) // REPLICATES
                 if row < len(numbers):
-                    point = sobol_point(at(numbers, row * numbers.shape[1]), index) >> np.uint64(
-                        BITS - 32
-                    )
+                    point ^= sobol_point(at(numbers, row * numbers.shape[1]), index ^ last)
                 else:
                     point = keyed_word(key, -1 - (row << 32) - index)
-                high = _scrambled(splat(point, seed), seed)
-                low = ((high ^ seed) * 0x2C1B3C6D) >> (64 - BITS)
-                store(
-                    words,
-                    i,
-                    as_word(convert(high, np.uint64) << (BITS - 32) | convert(low, np.uint64)),
-                )
+                last = index
+                for lane in range(0, REPLICATES, WIDTH):
+                    seed = load(seeds, lane)
+                    high = _scrambled(splat(point >> np.uint64(BITS - 32), seed), seed)
+                    low = ((high ^ seed) * 0x2C1B3C6D) >> (64 - BITS)
+                    bits = convert(high, np.uint64) << (BITS - 32) | convert(low, np.uint64)
+                    store(words, i + lane, as_word(bits))
             invert_words(words, work, at(out, row * samples + start), size)
 
 
@@ -111,11 +110,12 @@ _SCRAMBLED_NORMALS = Kernel(
 )
 
 
-def sobol_normals(dimension: int, first: int, points: int, key: np.ndarray) -> np.ndarray:
-    """Shape (dimension, points·REPLICATES): each point under each independent scramble in turn."""
+def sobol_normals(first: int, key: np.ndarray, out: np.ndarray) -> np.ndarray:
+    """Fill `out`, of shape (dimension, points·REPLICATES): each point under each scramble."""
+    dimension, points = len(out), out.shape[1] // REPLICATES
     rows = min(1 << (dimension - 1).bit_length(), _SOBOL_ROWS)
     numbers = direction_numbers(rows, max(12, (first + points - 1).bit_length()))
-    out, seeds = np.empty((dimension, points * REPLICATES)), np.empty(REPLICATES, np.uint32)
+    seeds = np.empty(REPLICATES, np.uint32)
     _SCRAMBLED_NORMALS.run(
         numbers, key, first, seeds, np.empty(PIECE, np.uint64), np.empty(2 * PIECE), out
     )

@@ -105,13 +105,18 @@ class Importance(Transformed):
         weigh = shift_stream(stream, self.routes, self.drift_rows(level)[1], scratch)
         return lambda samples: weigh(inner(samples), samples)
 
-    def evaluate(self, level: int, normals: np.ndarray, depth: int = 1) -> np.ndarray:
-        if self.routes is None or len(self.routes) == 1:
-            return super().evaluate(level, normals, depth)
-        # A lane keeps to one route. Shuffled, each replicate of Sobol' points takes them all.
-        seed = normals[0, :4].astype(np.float32).view(np.uint32)
-        order = np.random.default_rng(seed).permutation(normals.shape[1])
-        return super().evaluate(level, normals[:, order], depth)[..., order.argsort()]
+    def evaluator(
+        self, level: int, capacity: int, scratch: Scratch, depth: int
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        evaluate = super().evaluator(level, capacity, scratch, depth)
+
+        def shuffled(normals: np.ndarray) -> np.ndarray:
+            # A lane keeps to one route. Shuffled, each replicate of Sobol' points takes them all.
+            seed = normals[0, :4].astype(np.float32).view(np.uint32)
+            order = np.random.default_rng(seed).permutation(normals.shape[1])
+            return evaluate(normals[:, order])[..., order.argsort()]
+
+        return evaluate if self.routes is None or len(self.routes) == 1 else shuffled
 
     def tuned(
         self, level: int, depth: int, below: Problem | None, planned: int, key: np.ndarray

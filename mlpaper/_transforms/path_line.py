@@ -6,43 +6,22 @@ import numpy as np
 from numba import float64
 
 from .._jit.compiler import Kernel
-from .._jit.memory import INT, Scratch, array_of, at, call, layout, pointer_at
+from .._jit.memory import INT, Scratch, array_of, at, call, pointer_at
 from .._jit.simd import WIDTH, load, splat, store
 from .._models.base import Scheme
 from .._problems.base import BlockFunction
-from .._problems.simulation import Grids, coarsen, restart
+from .._problems.simulation import Grids, coarsen
 from .._random.stream import STREAMS, Stream, draw_doubles
 from . import line
 from .preintegration import PREINTEGRATE
-
-_CONTEXT = layout(
-    vectors="own",
-    floats="h scale loading",
-    integers="""
-        states factors steps summed advance parameters initial statistic weights direction x z shift
-    """,
-)
-
-
-def _replay(path: Any, y: Any, out: Any) -> None:
-    x, z = pointer_at(path.x, np.float64), pointer_at(path.z, np.float64)
-    direction, shift = pointer_at(path.direction, np.float64), pointer_at(path.shift, np.float64)
-    for factor in range(path.factors):
-        store(shift, factor * WIDTH, (direction[factor] * path.loading) * load(y, 0))
-    restart(pointer_at(path.initial, np.float64), path.states, x, WIDTH)
-    call(path.advance, (path.parameters, 0.0, path.h, path.scale, x, z, shift, path.steps, WIDTH))
-    if path.statistic:
-        call(path.statistic, (path.weights, x, WIDTH))
-    store(out, 0, load(x, 0))
-
-
-_REPLAY = line.line_kernel(_replay, _CONTEXT)
+from .replays import PATH, cheapest_replay
 
 
 def _smooth(
     streams: Any,
     paths: Any,
     lines: Any,
+    record: int,
     preintegrate: int,
     steps: int,
     h: float,
@@ -73,6 +52,8 @@ def _smooth(
             if grid and path.summed:
                 path.loading *= ratio
                 coarsen(z, path.steps, ratio, factors * WIDTH)
+            if record:
+                call(record, (path,))
             payoff, target = (
                 (at(terms, 0), at(rule, 0), factor),
                 at(out, grid * outputs * stride + start),
@@ -82,7 +63,7 @@ def _smooth(
 
 _SMOOTH = Kernel(
     _smooth,
-    *(STREAMS, array_of(_CONTEXT), array_of(line.LAYOUT), INT),
+    *(STREAMS, array_of(PATH), array_of(line.LAYOUT), INT, INT),
     *(INT, float64, INT),
     *(array_of(np.float64), array_of(np.float64), float64, array_of(np.float64, 3)),
 )
@@ -90,6 +71,7 @@ _SMOOTH = Kernel(
 
 def smoothed_paths(
     scheme: Scheme,
+    assets: int,
     grids: Grids,
     statistic: tuple[int, np.ndarray],
     direction: np.ndarray,
@@ -100,29 +82,33 @@ def smoothed_paths(
 ) -> BlockFunction:
     """`payoff` is the payoff's parameters, the Laguerre rule and the discount factor."""
     z = scratch.take((grids.steps, scheme.factors, WIDTH))
+    replay = cheapest_replay(scheme, direction)
+    x = scratch.take((len(scheme.initial) + replay.rows(assets, grids.steps), WIDTH))
     path = scratch.record(
-        _CONTEXT,
+        PATH,
+        assets=assets,
         states=len(scheme.initial),
         factors=scheme.factors,
-        advance=scheme.advance(np.float64, True).address,
+        advance=replay.advance(scheme)(np.float64, True).address,
         parameters=scheme.linked(np.float64),
         summed=scheme.wrapped is None,
         initial=scheme.initial,
         statistic=statistic[0],
         weights=statistic[1],
         direction=direction,
-        x=np.empty((len(scheme.initial), WIDTH)),
+        x=x.ctypes.data,
         z=z.ctypes.data,
         shift=np.empty((scheme.factors, WIDTH)),
     )
     lines = scratch.record(
-        line.LAYOUT, line=_REPLAY.address, context=path.ctypes.data, thorough=thorough
+        line.LAYOUT, line=replay.line.address, context=path.ctypes.data, thorough=thorough
     )
     out = scratch.take((grids.depth, len(payoff[0]) - 4, stream.capacity))
     run, grid = _SMOOTH.run, (grids.steps, grids.maturity / grids.steps, grids.ratio)
+    stages = replay.record.address if replay.record else 0, PREINTEGRATE.address
 
     def evaluate(samples: int) -> np.ndarray:
-        run(stream.record, path, lines, PREINTEGRATE.address, *grid, *payoff, out)
+        run(stream.record, path, lines, *stages, *grid, *payoff, out)
         return out
 
     return evaluate

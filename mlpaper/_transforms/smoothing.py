@@ -1,6 +1,7 @@
 """Numerical smoothing (Bayer, Ben Hammouda and Tempone): integrate over one normal exactly."""
 
 import dataclasses
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -22,6 +23,7 @@ from .joint_density import JointDensity
 from .nested_smoothing import smooth_nested
 from .path_line import smoothed_paths
 from .preintegration import laguerre_rule
+from .replays import Replay, cheapest_replay
 
 _PROBE_STEPS = 8
 
@@ -121,10 +123,13 @@ class SmoothedPaths(Transformed):
         return 1e-9 if self._thorough else 3e-8
 
     def cost(self, level: int, depth: int) -> float:
-        inner, outputs = self.inner, math.prod(self.shape)
-        replays, overhead = (17, 25 + 20 * outputs) if self._thorough else (9, 15)
+        inner, outputs, assets = self.inner, math.prod(self.shape), self.inner.model.assets
+        values, overhead = (17, 25 + 20 * outputs) if self._thorough else (9, 15)
         grids = len(inner.discretised.parts()) * depth
-        arithmetic = replays * inner.stepping(level, depth)
+        steps = sum(self.size(level - below) for below in range(depth))
+        arithmetic = self._replay.work(
+            values, inner.stepping(level, depth), assets * steps, assets * grids
+        )
         return inner.drawing(level) + arithmetic + grids * overhead
 
     def lanes(self, level: int) -> int:
@@ -149,8 +154,12 @@ class SmoothedPaths(Transformed):
         payoff = self._payoff.parameters, laguerre_rule(self.laguerre), inner.discount_factor
         grids, statistic = inner.grids(level, depth), inner.statistic(np.float64, True)
         shared = grids, statistic, np.array(self.direction), payoff, self._thorough, stream, scratch
-        parts = inner.discretised.parts()
-        return weighted_sum(stream, [(w, smoothed_paths(scheme, *shared)) for w, scheme in parts])
+        parts, assets = inner.discretised.parts(), inner.model.assets
+        return weighted_sum(stream, [(w, smoothed_paths(s, assets, *shared)) for w, s in parts])
+
+    @functools.cached_property
+    def _replay(self) -> Replay:
+        return cheapest_replay(self.inner.discretised, np.array(self.direction))
 
     @property
     def _payoff(self) -> Payoff:
