@@ -57,6 +57,11 @@ FITS = {
         (lambda t: 2 * mp.atanh(mp.sqrt(t)) / mp.sqrt(t), 0, 0.02944, 6, 0),
     ),
     "EXP": ("exp(r), for |r| ≤ log(2)/2", (mp.exp, -0.3466, 0.3466, 11, 0)),
+    "NARROW_LOG": (
+        "LOG for float32",
+        (lambda t: 2 * mp.atanh(mp.sqrt(t)) / mp.sqrt(t), 0, 0.02944, 3, 0),
+    ),
+    "NARROW_EXP": ("EXP for float32", (mp.exp, -0.3466, 0.3466, 6, 0)),
     "MILLS": (
         "Φ(-x)·exp(x²/2), for 0 ≤ x ≤ 40",
         (lambda x: mp.ncdf(-x) * mp.exp(x * x / 2), 0, 40, 9, 10),

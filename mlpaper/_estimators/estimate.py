@@ -29,7 +29,7 @@ from .run import Running, run, split_options, warned
 _LEAST_REHEARSAL = 1e6
 _REHEARSAL_SHARE = 0.02  # of the cheapest run predicted so far
 _OVERHEAD = 3e6  # of a rehearsal's own bookkeeping, in steps
-_CHOOSING_SHARE, _FEWEST_TRIED = 0.3, 3
+_CHOOSING_SHARE = 0.3
 # A rehearsal is often too short to see the larger bias of a scheme that is second in line.
 _UNSEEN_BIAS = 4
 _FIRST_STEPS = 4  # Sobol' points gain nothing from coarser grids
@@ -176,8 +176,7 @@ class _Rehearsals:
         self._rehearse(best := self._first_guess())
         while untried := [method for method in self._neighbours(best) if method not in self.costs]:
             choosing = self.spent + _OVERHEAD * len(self.costs)
-            share = _CHOOSING_SHARE if len(self.costs) >= _FEWEST_TRIED else 1
-            if choosing > share * self.costs[best]:
+            if choosing > _CHOOSING_SHARE * self.costs[best]:
                 break
             self._rehearse(untried[0])
             best = min(self.costs, key=self.costs.__getitem__)

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+from numba.extending import overload
 
 from . import coefficients as fitted
 from .compiler import inline
@@ -11,6 +12,7 @@ from .simd import any_lane, convert, maximum, minimum, reinterpret, splat, sqrt,
 
 _MANTISSA = (1 << 52) - 1
 _ROOT_HALF = int(np.float64(math.sqrt(0.5)).view(np.int64))
+_NARROW_ROOT_HALF = int(np.float32(math.sqrt(0.5)).view(np.int32))
 _ONE = int(np.float64(1.0).view(np.int64))
 _TWO_52 = int(np.float64(2.0**52).view(np.int64))
 _LOG_2 = math.log(2)
@@ -42,23 +44,42 @@ def log_finished(s: Any, exponent: Any) -> Any:
     return s * polynomial(fitted.LOG, s * s) + exponent * _LOG_2
 
 
-@inline
 def log(x: Any) -> Any:
     """For positive, normal numbers of either precision."""
-    s, exponent = log_reduced(convert(x, np.float64))
-    return convert(log_finished(s, exponent), x)
 
 
-@inline
+@overload(log, jit_options={"forceinline": True}, strict=False)
+def _log(x: Any) -> Any:
+    def narrow(x: Any) -> Any:
+        bits = reinterpret(x, np.int32) - _NARROW_ROOT_HALF
+        mantissa = reinterpret((bits & ((1 << 23) - 1)) + _NARROW_ROOT_HALF, np.float32)
+        s = (mantissa - 1.0) / (mantissa + 1.0)
+        return s * polynomial(fitted.NARROW_LOG, s * s) + convert(bits >> 23, x) * _LOG_2
+
+    return narrow if x.dtype.bitwidth == 32 else lambda x: log_finished(*log_reduced(x))
+
+
 def exp(x: Any) -> Any:
-    """For either precision. It is zero below -708, and infinite above 709.4."""
-    wide = minimum(maximum(convert(x, np.float64), -709.0), 710.0)
-    # Adding 1.5·2⁵² rounds to a whole number, and leaves it in the low bits.
-    shifted = wide * (1 / _LOG_2) + (1.5 * 2.0**52 + 1023)
-    whole = shifted - (1.5 * 2.0**52 + 1023)
-    rest = (wide - whole * _LOG_2_HIGH) - whole * _LOG_2_LOW
-    power = reinterpret(reinterpret(shifted, np.uint64) << 52, np.float64)
-    return convert(polynomial(fitted.EXP, rest) * power, x)
+    """For either precision. Within a factor of 2 of the type's limits it is zero or infinite."""
+
+
+@overload(exp, jit_options={"forceinline": True}, strict=False)
+def _exp(x: Any) -> Any:
+    real, integer, digits, offset, series = {
+        32: (np.float32, np.uint32, 23, 127, fitted.NARROW_EXP),
+        64: (np.float64, np.uint64, 52, 1023, fitted.EXP),
+    }[x.dtype.bitwidth]
+    # Adding it rounds to a whole number, and leaves that number's exponent in the low bits.
+    rounder = 1.5 * 2.0**digits + offset
+
+    def implementation(x: Any) -> Any:
+        x = minimum(maximum(x, -offset * _LOG_2), (offset + 1) * _LOG_2)
+        shifted = x * (1 / _LOG_2) + rounder
+        whole = shifted - rounder
+        rest = (x - whole * _LOG_2_HIGH) - whole * _LOG_2_LOW
+        return polynomial(series, rest) * reinterpret(reinterpret(shifted, integer) << digits, real)
+
+    return implementation
 
 
 @inline

@@ -65,6 +65,7 @@ def cases() -> dict[str, Case]:
     strangle = ml.Paths(gbm, lambda s: np.maximum(s - 230, 0) + np.maximum(48 - s, 0))
     barrier = ml.Paths(gbm, ml.Barrier(ml.Call(100), 98))
     heston_digital = ml.Paths(calm, ml.Digital(1), scheme="ou")
+    asian = ml.Paths(ml.GBM(2, 0.5, 0.05), ml.Call(2, on=ml.Average()))
     rare_value, far_value = ml.reference_value(rare), ml.reference_value(far_heston)
     wing_value, barrier_value = (
         sum(map(ml.reference_value, wings)),
@@ -100,6 +101,9 @@ def cases() -> dict[str, Case]:
         "mlqmc: Milstein call": _case(ml.mlqmc, call.replace(scheme="milstein"), 3e-3),
         "estimate: Feller violated": _case(ml.estimate, feller, 0.02),
         "estimate: barrier near the spot": _case(ml.estimate, barrier, 2e-3, barrier_value),
+        "estimate: Heston digital": _case(ml.estimate, ml.Paths(calm, ml.Digital(1)), 2e-4),
+        # Linetsky (2004), Spectral expansions for Asian (average price) options, case 5.
+        "estimate: Asian call": _case(ml.estimate, asian, 2e-5, 0.2464156905),
         "value_at_risk": _case(ml.value_at_risk, loss, 0.03, at_risk, level=0.99),
         "expected_shortfall": _case(ml.expected_shortfall, loss, 0.03, shortfall, level=0.99),
     }
