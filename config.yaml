@@ -109,8 +109,8 @@ full:
     rtol: 0.02
   beyond/methods_combined:
     tolerances: [1e-2, 3e-3, 1e-3, 4e-4, 1.5e-4, 5e-5, 2e-5]
-    repeats: 6
-    most_work: 6e8
+    repeats: 14
+    enough_work: 7e7
   calibration/error_bars:
     seeds: 200
     every: 1

@@ -140,7 +140,8 @@ def test_the_plan_names_the_call_that_repeats_the_estimate(problem):
 def test_estimate_keeps_a_chosen_scheme_and_finds_a_rare_event():
     problem = ml.Paths(ml.GBM(100, 0.2), lambda s: np.maximum(s - 330, 0), scheme="milstein")
     result = ml.estimate(problem, rtol=0.01, seed=1)
-    assert "importance(problem)" in result.call
+    assert "importance(" in result.call
+    assert "scheme" not in result.call
     assert_agrees(result, ml.reference_value(problem.replace(payoff=ml.Call(330))))
 
 

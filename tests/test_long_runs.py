@@ -123,7 +123,7 @@ def test_resuming_draws_only_what_is_missing():
     first = ml.mc(problem, samples=5000, steps=1, seed=1)
     drawn.clear()
     second = ml.mc(problem, samples=7000, steps=1, resume=first)
-    assert 2000 <= sum(drawn) < 2100
+    assert 2000 <= sum(drawn) < 2500  # some go to checking that the problem is the same
     assert second.value != first.value
 
 

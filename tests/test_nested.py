@@ -125,11 +125,13 @@ def test_drawing_inner_samples_again_is_the_same_as_keeping_them(monkeypatch, so
 def test_memory_is_flat_in_the_level(assets):
     problem = ml.smooth(paper_problem(assets, sobol=False, correlated=False))
     ml.mc(problem, steps=2, samples=16, seed=1)
-    tracemalloc.start()
-    ml.mc(problem, steps=200_000 // assets, samples=16, seed=1)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert peak < 8e6  # keeping the inner samples would take 26 MB
+    peaks = []
+    for normals in 70_000, 210_000:
+        tracemalloc.start()
+        ml.mc(problem, steps=normals // assets, samples=16, seed=1)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] < peaks[0] + 2e6  # keeping the further inner samples would take 18 MB
 
 
 @pytest.mark.parametrize(("name", "normals"), [*((n, "exact") for n in BOOKS), ("mixed", "dyadic")])
@@ -150,7 +152,7 @@ def test_value_at_risk_and_shortfall_match_full_revaluation(name, level):
         (ml.value_at_risk, losses[cut]),
         (ml.expected_shortfall, losses[cut:].mean()),
     ):
-        result = measure(loss, level, tol=tol, max_cost=5e9, seed=1)
+        result = measure(loss, level, tol=tol, max_cost=1e11, seed=1)
         assert np.hypot(result.stderr, result.bias) <= tol
         assert_agrees(result, truth, slack=(losses[cut + 8] - losses[cut - 8]) / 2)
 

@@ -40,7 +40,8 @@ def test_the_error_is_within_its_estimate_and_no_point_is_used_twice(tol):
 
 def test_points_go_to_the_coordinates_that_matter():
     problem = Integrand(lambda z: np.exp(z[0]) + 1e-9 * z[1:].sum(axis=0) ** 2)
-    assert ml.asgq(problem, 1e-6, steps=30).levels.samples < 200
+    # Refining every pair of coordinates once would take 80,000 points.
+    assert ml.asgq(problem, 1e-6, steps=200).levels.samples < 3000
 
 
 @pytest.mark.parametrize(

@@ -176,9 +176,12 @@ class _Rehearsals:
         self._rehearse(best := self._first_guess())
         while untried := [method for method in self._neighbours(best) if method not in self.costs]:
             choosing = self.spent + _OVERHEAD * len(self.costs)
-            if choosing > _CHOOSING_SHARE * self.costs[best]:
+            if choosing <= _CHOOSING_SHARE * self.costs[best]:
+                self._rehearse(untried[0])
+            elif len(self.costs) == 1:
+                self._rehearse(untried[-1])  # plain sampling, the quickest to rehearse
+            else:
                 break
-            self._rehearse(untried[0])
             best = min(self.costs, key=self.costs.__getitem__)
         return best
 

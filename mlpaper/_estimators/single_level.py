@@ -84,7 +84,7 @@ def _on_one_grid(
         cost, seconds = survey.cost, survey.seconds
     job = dataclasses.replace(job, problem=job.problem.starting_at(steps))
     result, failure = run(method, job, goal, running, None if samples is None else [samples], bias)
-    failure = failure or (doubt and f"in the survey that measures the bias, {doubt}")
+    failure = f"in the survey that measures the bias, {doubt}" if doubt else failure
     return dataclasses.replace(
         result, converged=not failure, cost=result.cost + cost, seconds=result.seconds + seconds
     ), failure
