@@ -31,6 +31,7 @@ def execute(source: Path, target: Path, parameters: dict[str, Any]) -> None:
             cwd=source.parent,
             kernel_name="python3",
             progress_bar=False,
+            shutdown_kernel="immediate",
             config=Config({"KernelManager": transport}),
         )
     notebook.metadata = {key: notebook.metadata[key] for key in ["kernelspec"]}
