@@ -22,7 +22,7 @@ full:
     samples: [4e6, 4e6, 4e6, 2e6, 6e5, 2e5]
   beyond/nested_wall_time:
     tolerances: [1e-3, 3e-4, 1e-4, 5e-5, 2.5e-5, 1.5e-5]
-    repeats: 4
+    repeats: 8
   smoothing/fig_5_1_gbm_digital_richardson:
     grids: [1, 2, 4, 8, 16, 32, 64]
     most_work: 4e8

@@ -32,7 +32,9 @@ class GivenStream(Stream):
         """Start a block that is `normals`, of shape (dimension, samples). Returns `samples`."""
         samples = normals.shape[1]
         if samples % self.lanes:
-            normals = normals[:, np.minimum(np.arange(round_up(samples, self.lanes)), samples - 1)]
+            padded = np.empty((len(normals), round_up(samples, self.lanes)))
+            padded[:, :samples], padded[:, samples:] = normals, normals[:, -1:]
+            normals = padded
         self._table = table = np.ascontiguousarray(normals, np.float64)
         self.record["table"], self.record["table_size"] = table.ctypes.data, table.shape[1]
         self.start(0, samples)
