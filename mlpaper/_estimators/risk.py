@@ -20,6 +20,7 @@ from .run import run, split_options, warned
 _SCOUTS, _MOST_ROUNDS = 2048, 30
 # Tolerances on a tail probability, relative to it: to bracket the quantile, and to interpolate.
 _COARSE, _ROUGH = 0.25, 0.05
+_STEEP = 3  # a fall in probability between two points, relative to the tail
 
 
 def value_at_risk(
@@ -60,11 +61,18 @@ def expected_shortfall(
     quantile, density = search.quantile(10 * tol)
     while True:
         error = np.hypot(quantile.stderr, quantile.bias)
-        misplaced = density * error**2 / (2 * search.tail) if density else np.inf
-        if search.failure or misplaced <= 0.15 * tol:
+        if density == np.inf:
+            # Taken at the bracket's top, the sum is too large by at most its width: take off half.
+            start, misplaced, allowed = quantile.value + error, error, 0.6 * tol
+            sharper = max(error / 2, allowed)
+        else:
+            start, allowed = quantile.value, 0.15 * tol
+            misplaced = density * error**2 / (2 * search.tail) if density else np.inf
+            sharper = np.sqrt(0.2 * tol * search.tail / density) if density else tol
+        if search.failure or misplaced <= allowed:
             break
-        quantile, density = search.quantile(np.sqrt(0.1 * tol / misplaced) * error)
-    excess = search.run(loss.excess(quantile.value), 0.85 * tol * search.tail)
+        quantile, density = search.quantile(sharper)
+    excess = search.run(loss.excess(start), (tol - allowed) * search.tail)
     result = dataclasses.replace(
         excess,
         value=quantile.value + excess.value / search.tail,
@@ -96,6 +104,8 @@ class _Search:
         self.failure: str | None = None
         self._accuracy = _COARSE * min(self.tail, 1 - self.tail)
         self._centre, self._width = self._scout()
+        # The nearest points that are surely on each side of the quantile, with their chances.
+        self._below, self._above = (-np.inf, 1.0), (np.inf, 0.0)
 
     def run(self, problem: NestedProblem, tol: float, rtol: float | None = None) -> Result:
         self._runs += 1
@@ -118,7 +128,7 @@ class _Search:
         )
 
     def quantile(self, tol: float) -> tuple[Result, float]:
-        """The value at risk, and the loss's density there."""
+        """The value at risk, and the loss's density there: infinite if it is only bracketed."""
         smaller_tail = min(self.tail, 1 - self.tail)
         for _ in range(_MOST_ROUNDS):
             grid = self._centre + self._width * np.array([-1.0, 0.0, 1.0])
@@ -130,6 +140,13 @@ class _Search:
             if self.failure and curve.value.any():
                 return found, 0.0
             self.failure = None
+            self._narrow_bracket(grid, curve)
+            (below, before), (above, after) = self._below, self._above
+            if before - after > _STEEP * smaller_tail and 0 < above - below <= 2 * tol:
+                # As near a largest possible loss, where points any closer are very dear.
+                self._centre, self._width = (below + above) / 2, (above - below) / 4
+                bias = 2 * self._width
+                return dataclasses.replace(curve, value=self._centre, stderr=0.0, bias=bias), np.inf
             if not high > self.tail > low:
                 self._centre += self._width * (1 if low >= self.tail else -1)
                 self._width *= 2
@@ -144,12 +161,8 @@ class _Search:
             even = spread < 1.5 and self._accuracy <= _ROUGH * smaller_tail
             if even and np.hypot(stderr, bias + doubt) <= tol:
                 return found, density
-            if spread > 1.5 and self._width <= tol:
-                # The density is steep, as near a largest possible loss: the bracket must do.
-                halfway = float(grid[1] + grid[side]) / 2
-                return dataclasses.replace(found, value=halfway, bias=self._width / 2), density
             floor = max(self._width / 8, 0.99 * tol)
-            if spread < 3:
+            if spread < _STEEP:
                 needed = min(max(0.85 * tol * density, self._accuracy / 30), _ROUGH * smaller_tail)
                 self._accuracy = min(self._accuracy, needed)
                 floor = max(self._width / 8, 6 * self._accuracy / density)
@@ -157,6 +170,14 @@ class _Search:
             self._centre, self._width = root, max(wanted, floor)
         self.failure = f"the search for the quantile did not settle near {self._centre:.6g}"
         return found, 0.0
+
+    def _narrow_bracket(self, grid: np.ndarray, curve: Result) -> None:
+        margins = 2.5 * np.hypot(curve.stderr, curve.bias)
+        for point, chance, margin in zip(grid.tolist(), curve.value, margins, strict=True):
+            if chance - margin > self.tail:
+                self._below = max(self._below, (point, chance))
+            elif chance + margin < self.tail:
+                self._above = min(self._above, (point, chance))
 
     def _scout(self) -> tuple[float, float]:
         """A first guess and its uncertainty, from plain samples of the loss."""
