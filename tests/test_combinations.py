@@ -145,6 +145,13 @@ def test_estimate_keeps_a_chosen_scheme_and_finds_a_rare_event():
     assert_agrees(result, ml.reference_value(problem.replace(payoff=ml.Call(330))))
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_estimate_is_not_misled_by_a_rehearsal_with_few_hits(seed):
+    problem = ml.Paths(ml.GBM([1, 1], 0.2), ml.Digital(3, on=ml.Max()))
+    result = ml.estimate(problem, rtol=0.05, max_cost=1e8, seed=seed)
+    assert_agrees(result, 2 * stats.norm.sf((np.log(3) + 0.02) / 0.2))
+
+
 def test_estimate_passes_on_an_error_that_no_method_escapes():
     with pytest.raises(FloatingPointError):
         ml.estimate(ml.Paths(ml.GBM(1, 0.2), lambda s: np.log(s - 0.8)), 1e-2, seed=1)

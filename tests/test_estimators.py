@@ -172,6 +172,13 @@ def test_a_tolerance_that_would_take_days_stops_after_the_pilot(estimator):
     assert result.cost < 1e5
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_cost_limit_holds_though_the_forecast_is_too_low(seed):
+    rare = ml.Paths(ml.GBM([1, 1], 0.2), ml.Digital(3, on=ml.Max()), scheme="exact")
+    with pytest.warns(ml.ConvergenceWarning, match="max_cost"):
+        assert ml.mlmc(ml.smooth(rare), rtol=0.05, max_cost=2e7, seed=seed).cost <= 2e7
+
+
 def test_the_remedy_for_the_cost_limit_works():
     with pytest.warns(ml.ConvergenceWarning) as caught:
         ml.mlmc(CALL, tol=1e-4, max_cost=1e5, seed=1)

@@ -87,6 +87,14 @@ def test_every_route_of_a_best_of_is_found(assets):
     assert result.levels.routes[0] >= assets
 
 
+def test_a_route_that_smoothing_hides_does_not_give_a_wrong_value():
+    payoff = ml.Digital(2.5, on=ml.Max())
+    problem = ml.smooth(ml.Paths(ml.GBM([1] * 5, 0.2), payoff, scheme="exact"))
+    # With this seed the search misses the third asset.
+    result = ml.mlmc(ml.importance(problem), rtol=0.03, seed=9)
+    assert_agrees(result, 5 * norm.sf((np.log(2.5) + 0.02) / 0.2))
+
+
 def test_too_many_routes_is_a_warning_and_not_a_wrong_value():
     payoff = ml.Digital(strike(1e-9), on=ml.Max())
     problem = ml.Paths(ml.GBM([100] * 24, 0.2, 0.05), payoff, scheme="exact")

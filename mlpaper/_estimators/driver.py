@@ -91,8 +91,10 @@ def drive(
         if coarsest > evidence.coarsest:
             sampler.ledger.coarsest = coarsest
             _pilot(sampler, min(goal.pilot, PILOT), range(coarsest, coarsest + FIRST_LEVELS))
-        elif cost > goal.max_cost or (budget and max(next_work, sampler.cost) > budget(cost)):
-            return Outcome(evidence, _cost_limit(sampler, goal, cost), cost)
+        elif max(cost, next_work) > goal.max_cost or (
+            budget and max(next_work, sampler.cost) > budget(cost)
+        ):
+            return Outcome(evidence, _cost_limit(sampler, goal, max(cost, next_work)), cost)
         elif deeper:
             _pilot(sampler, min(goal.pilot, PILOT), [evidence.finest + 1])
         else:

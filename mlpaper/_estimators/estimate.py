@@ -17,6 +17,7 @@ from .._problems.levels import LevelFunction, Levels
 from .._problems.nested import NestedProblem
 from .._problems.paths import Paths
 from .._result import Result
+from .._statistics import Max, Min
 from .._tables import text_table
 from .._transforms.base import Transformed
 from .._transforms.importance import Importance, importance
@@ -34,6 +35,8 @@ _CHOOSING_SHARE = 0.3
 _UNSEEN_BIAS = 4
 _FIRST_STEPS = 4  # Sobol' points gain nothing from coarser grids
 _RARE = 100  # a kurtosis that suggests a rare event
+# A variance that rests on so few samples misses the larger ones to come, by such a factor in cost.
+_FEW_HITS, _UNSEEN_HITS = 16, 100
 
 
 @dataclass(frozen=True)
@@ -167,7 +170,8 @@ class _Rehearsals:
         core: Any = problem
         while isinstance(core, Transformed):
             core = core.inner
-        self._core, self._payoff = core, getattr(core, "payoff", None)
+        self._core = core
+        self._payoff: Any = getattr(core, "payoff", None)
         self._is_bare = isinstance(problem, Paths | NestedProblem)
         free = isinstance(problem, Paths) and problem.scheme is None
         self._schemes: list[Any] = list(core.model.promising_schemes) if free else [None]
@@ -196,7 +200,7 @@ class _Rehearsals:
     def _first_guess(self) -> Method:
         if isinstance(self._core, LevelFunction):
             return Method()
-        smoothed = self._can_smooth and not getattr(self._payoff, "profile").slope  # noqa: B009
+        smoothed = self._can_smooth and not self._payoff.profile.slope
         scheme, extrapolate, steps = self._schemes[0], False, 1
         if isinstance(self._core, Paths):
             # Schemes in logarithms often beat their declared order, and extrapolating then harms.
@@ -218,11 +222,14 @@ class _Rehearsals:
         changed = [{"quasi": not method.quasi, "normals": "dyadic" if method.quasi else "exact"}]
         if isinstance(self._core, Paths | Levels):
             changed.insert(0, {"richardson": 1 - method.richardson})  # type: ignore[dict-item]
-        if self._can_smooth and not getattr(self._payoff, "profile").spike:  # noqa: B009
+        if smoothing_is_optional := self._can_smooth and not self._payoff.profile.spike:
             changed.insert(0, {"smoothed": not method.smoothed})
         changed += [{"scheme": scheme} for scheme in self._schemes]
         if not isinstance(self._problem, Importance):
             changed.insert(0 if self._looks_rare else len(changed), {"drifted": not method.drifted})
+        if self._looks_rare and smoothing_is_optional and self._payoff.on in (Max(), Min()):
+            # Smoothing along one direction blurs the several routes to such an event.
+            changed.insert(0, {"drifted": True, "smoothed": False})
         changed.append({"quasi": False, "normals": "exact"})
         yield from (dataclasses.replace(method, **change) for change in changed)  # type: ignore[arg-type]
 
@@ -240,7 +247,9 @@ class _Rehearsals:
                 # What rules out one method, such as an unstable scheme, need not rule out all.
                 self.costs[method] = np.inf
                 return
-        kurtosis = sampler.tallies[evidence.terms[0]].difference.kurtosis
-        self._looks_rare |= evidence.blind or bool((kurtosis > _RARE).any())
+        coarsest = sampler.tallies[evidence.terms[0]].difference
+        self._looks_rare |= evidence.blind or bool((coarsest.kurtosis > _RARE).any())
+        if not method.drifted and (coarsest.kurtosis * _FEW_HITS > coarsest.count).any():
+            forecast *= _UNSEEN_HITS
         forecast *= 1 if method.scheme == self._schemes[0] else _UNSEEN_BIAS
         self.costs[method], self.spent = max(forecast, sampler.cost), self.spent + sampler.cost

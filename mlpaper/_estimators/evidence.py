@@ -11,7 +11,7 @@ from .._random.sobol import REPLICATES
 
 # A variance counts this many deviations that were not seen, as the "plus two" rule does for a
 # proportion. It changes nothing for a well-sampled term, and keeps a rarely hit one honest.
-_UNSEEN = 2
+_UNSEEN, _UNSEEN_IN_HEAVY_TAILS = 2, 32
 
 _SOBOL_POWER = 1.6
 _LEVELS_FOR_BIAS = 3
@@ -49,7 +49,9 @@ class Evidence:
         jumps = self._jumps(np.array([m.typical_jump for m in moments])) * random[:, None]
         self.blind = bool(random.any() and not jumps.any())
         """Whether every sample was zero, which says nothing of how large the others are."""
-        self.variances = self.seen_variances + _UNSEEN * jumps**2 / self.counts[:, None]
+        heavy = [sampler.job_for(term).problem.heavy_tailed for term in self.terms]
+        unseen = np.where(heavy, _UNSEEN_IN_HEAVY_TAILS, _UNSEEN) / self.counts
+        self.variances = self.seen_variances + unseen[:, None] * jumps**2
         self.variance = (self.variances / self.counts[:, None]).sum(axis=0)
 
     def _sobol_power(self) -> float:

@@ -77,6 +77,11 @@ class Problem(Portable, ABC):
         """The relative error of its own arithmetic, which no number of samples averages away."""
         return 1e-14
 
+    @property
+    def heavy_tailed(self) -> bool:
+        """Whether a large kurtosis would mean that far larger samples are still to come."""
+        return False
+
     def cheap_cost(self, level: int, depth: int, normal: float) -> float:
         """The same on approximate normals, each of which costs `normal`."""
         return self.cost(level, depth) - (1 - normal) * self.dimension(level)

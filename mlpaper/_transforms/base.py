@@ -41,6 +41,10 @@ class Transformed(Problem):
     def accuracy(self) -> float:
         return self.inner.accuracy
 
+    @property
+    def heavy_tailed(self) -> bool:
+        return self.inner.heavy_tailed
+
     def size(self, level: int) -> int:
         return self.inner.size(level)
 

@@ -75,6 +75,11 @@ class Importance(Transformed):
     gain: float = field(default=1.0, repr=False)
     settled: bool = field(default=False, repr=False)
 
+    @property
+    def heavy_tailed(self) -> bool:
+        # With several routes one may have been missed, and its rare samples weigh a great deal.
+        return self.routes is not None and len(self.routes) > 1
+
     def cost(self, level: int, depth: int) -> float:
         return self.inner.cost(level, depth) + self._overhead(level)
 
