@@ -159,13 +159,13 @@ def _adapt(
         for index in chosen:
             size = frontier.pop(index)
             beyond_rules += size if any(rule == HIGHEST_RULE for _, rule in index) else 0
-        for index in fresh:
-            difference = grid.difference(index).reshape(2, -1)
-            value += difference[0]
-            frontier[index] = np.abs(difference).max(axis=0)
-            sizes[index] = np.abs(difference[0]).max()
+        differences = np.reshape([*map(grid.difference, fresh)], (len(fresh), 2, len(value)))
+        value += differences[:, 0].sum(axis=0)
+        sizes.update(zip(fresh, np.abs(differences[:, 0]).max(axis=1).tolist(), strict=True))
+        for index, size in zip(fresh, np.abs(differences).max(axis=1), strict=True):
+            frontier[index] = size
             _promote_blockers(index, sizes, frontier)
-        error = beyond_rules + sum(frontier.values())
+        error = beyond_rules + np.sum([*frontier.values()], axis=0)
         allowed = np.maximum(np.maximum(tol, rtol * np.abs(value)), 1e-150)
         if not (value.any() or error.any()) and problem.is_random(0):
             return value, error + np.inf, 2 * grid.points, "every node gave zero; check the strike"

@@ -1,5 +1,6 @@
 """Differences of tensor Gauss–Hermite rules, the terms of a sparse grid."""
 
+import bisect
 import functools
 import itertools
 import math
@@ -30,25 +31,30 @@ def _product(rules: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
 
 
 @functools.cache
-def _expansion(rules: tuple[int, ...]) -> tuple[list[tuple[int, ...]], np.ndarray]:
-    """A tensor difference as a combination of the sums over lower indices' own points."""
-    choices = [
-        [(r, 1.0), *([(r - 1, -1.0)] if r > 1 else []), (0, _rule(r)[2] - _rule(r - 1)[2])]
-        for r in rules
-    ]
-    terms = list(itertools.product(*choices))
-    weights = np.array([math.prod(weight for _, weight in term) for term in terms])
-    return [tuple(rule for rule, _ in term) for term in terms], weights
+def _difference_weights(rules: tuple[int, ...]) -> np.ndarray:
+    """A tensor difference combines the sums over the own points of `_lower`'s indices."""
+    choices = [[1.0, *[-1.0] * (r > 1), _rule(r)[2] - _rule(r - 1)[2]] for r in rules]
+    return np.array([math.prod(term) for term in itertools.product(*choices)])
+
+
+def _lower(index: Index) -> list[Index]:
+    """The indices that have, in each coordinate, the same rule, the one below or the origin."""
+    lower: list[Index] = [()]
+    for coordinate, rule in index:
+        parts = [((coordinate, rule),), *[((coordinate, rule - 1),)] * (rule > 1), ()]
+        lower = [start + part for start in lower for part in parts]
+    return lower
 
 
 def own_points(index: Index) -> int:
-    return 1 << sum(rule for _, rule in index)
+    return 1 << sum([rule for _, rule in index])
 
 
 def moved(index: Index, coordinate: int, by: int) -> Index:
-    rules = dict(index)
-    rules[coordinate] = rules.get(coordinate, 0) + by
-    return tuple(sorted(pair for pair in rules.items() if pair[1]))
+    start = end = bisect.bisect(index, (coordinate, 0))
+    if start < len(index) and index[start][0] == coordinate:
+        by, end = by + index[start][1], end + 1
+    return index[:start] + (((coordinate, by),) if by else ()) + index[end:]
 
 
 class SparseGrid:
@@ -60,14 +66,15 @@ class SparseGrid:
 
     def __init__(self, function: Callable[[np.ndarray], np.ndarray], dimension: int) -> None:
         self._function, self._dimension = function, dimension
-        self._sums: dict[Index, np.ndarray] = {}
+        self._rows: dict[Index, int] = {}
+        self._sums = np.empty(0)
         self.points = 0
 
     def add(self, indices: Iterable[Index]) -> None:
         batch: list[Index] = []
         room = 0
         for index in dict.fromkeys(indices):
-            if index not in self._sums:
+            if index not in self._rows:
                 batch.append(index)
                 room += own_points(index) * self._dimension
             if room > 1 << 20:
@@ -78,18 +85,17 @@ class SparseGrid:
 
     def difference(self, index: Index) -> np.ndarray:
         """Needs every index up to this one to have been added."""
-        coordinates = [coordinate for coordinate, _ in index]
-        lower, weights = _expansion(tuple(rule for _, rule in index))
-        keys = (tuple([p for p in zip(coordinates, rules, strict=True) if p[1]]) for rules in lower)
-        return weights @ np.array([self._sums[key] for key in keys])
+        weights = _difference_weights(tuple([rule for _, rule in index]))
+        return weights @ self._sums.take([self._rows[lower] for lower in _lower(index)], axis=0)
 
     def _evaluate(self, batch: list[Index]) -> None:
         starts = np.cumsum([0, *map(own_points, batch)])
         points, weights = np.zeros((self._dimension, starts[-1])), np.empty(starts[-1])
         for index, (start, end) in zip(batch, itertools.pairwise(starts.tolist()), strict=True):
-            nodes, weights[start:end] = _product(tuple(rule for _, rule in index))
+            nodes, weights[start:end] = _product(tuple([rule for _, rule in index]))
             for (coordinate, _), row in zip(index, nodes, strict=True):
                 points[coordinate, start:end] = row
-        sums = np.add.reduceat(self._function(points) * weights, starts[:-1], axis=1)
-        self._sums.update(zip(batch, sums.T, strict=True))
+        sums = np.add.reduceat(self._function(points) * weights, starts[:-1], axis=1).T.copy()
+        self._sums = np.vstack([self._sums, sums]) if self._rows else sums
+        self._rows.update(zip(batch, itertools.count(len(self._rows))))
         self.points += int(starts[-1])
