@@ -170,6 +170,15 @@ def test_a_checkpoint_survives_kill_9_and_gives_the_unbroken_answer(tmp_path):
     assert same(resumed, ml.load(path))
 
 
+@pytest.fixture
+def interruptible():
+    """A shell starts its background jobs with Ctrl-C ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("interruptible")
 @pytest.mark.parametrize("workers", [1, 2])
 def test_ctrl_c_is_prompt_and_keeps_the_samples(workers):
     RUNS["mlmc"]()
