@@ -13,7 +13,7 @@ from .._result import Result
 from .._transforms.base import Transformed
 from .._transforms.richardson import extrapolated
 from .run import warned
-from .sparse_grid import HIGHEST_RULE, Index, SparseGrid, moved, own_points
+from .sparse_grid import HIGHEST_RULE, Index, SparseGrid, own_points, parents, raised
 
 _SHARE_REFINED = 0.7  # of the error estimate, in each round
 _TAIL_RULE, _MOST_SWEPT = 4, 16  # that rule has nodes out to 6.9
@@ -187,24 +187,23 @@ def _opened(index: Index, refined: dict[Index, list[int]], dimension: int) -> It
     `refined` lists, for each refined index, the coordinates in which the next index is refined too.
     """
     refined[index] = []
-    lower = [moved(index, coordinate, -1) for coordinate, _ in index]
+    lower = parents(index)
     for below, (coordinate, _) in zip(lower, index, strict=True):
         refined[below].append(coordinate)
     free = (
         set.intersection(*(set(refined[below]) for below in lower)) if lower else range(dimension)
     )
     rules = dict(index)
-    return iter([moved(index, c, 1) for c in sorted(free) if rules.get(c, 0) < HIGHEST_RULE])
+    return iter([raised(index, c) for c in sorted(free) if rules.get(c, 0) < HIGHEST_RULE])
 
 
 def _promote_blockers(
     index: Index, sizes: dict[Index, float], frontier: dict[Index, np.ndarray]
 ) -> None:
     """A mixed difference larger than its parent belies the small indices that bar its way."""
-    for coordinate, _ in index if len(index) > 1 else ():
-        parent = moved(index, coordinate, -1)
+    for parent in parents(index) if len(index) > 1 else ():
         for other, _ in parent if sizes[index] > sizes[parent] else ():
-            if (blocker := moved(parent, other, 1)) in frontier:
+            if (blocker := raised(parent, other)) in frontier:
                 frontier[blocker] = np.maximum(frontier[blocker], frontier[index] / 10)
 
 

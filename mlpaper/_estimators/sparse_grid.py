@@ -41,20 +41,34 @@ def _lower(index: Index) -> list[Index]:
     """The indices that have, in each coordinate, the same rule, the one below or the origin."""
     lower: list[Index] = [()]
     for coordinate, rule in index:
-        parts = [((coordinate, rule),), *[((coordinate, rule - 1),)] * (rule > 1), ()]
+        same = ((coordinate, rule),)
+        parts = (same, ((coordinate, rule - 1),), ()) if rule > 1 else (same, ())
         lower = [start + part for start in lower for part in parts]
     return lower
 
 
 def own_points(index: Index) -> int:
-    return 1 << sum([rule for _, rule in index])
+    points = 1
+    for _, rule in index:
+        points <<= rule
+    return points
 
 
-def moved(index: Index, coordinate: int, by: int) -> Index:
-    start = end = bisect.bisect(index, (coordinate, 0))
-    if start < len(index) and index[start][0] == coordinate:
-        by, end = by + index[start][1], end + 1
-    return index[:start] + (((coordinate, by),) if by else ()) + index[end:]
+def parents(index: Index) -> list[Index]:
+    """The indices with one rule lowered, in the order of the coordinates."""
+    return [
+        (*index[:k], (coordinate, rule - 1), *index[k + 1 :])
+        if rule > 1
+        else index[:k] + index[k + 1 :]
+        for k, (coordinate, rule) in enumerate(index)
+    ]
+
+
+def raised(index: Index, coordinate: int) -> Index:
+    k = bisect.bisect(index, (coordinate, 0))
+    if k < len(index) and index[k][0] == coordinate:
+        return (*index[:k], (coordinate, index[k][1] + 1), *index[k + 1 :])
+    return (*index[:k], (coordinate, 1), *index[k:])
 
 
 class SparseGrid:
