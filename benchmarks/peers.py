@@ -130,26 +130,24 @@ def against_our_own() -> Iterator[Row]:
             6e-3,
         ),
     ):
-        chosen = ml.estimate(problem, tol, seed=1, workers=1)
-        best, limit = np.inf, 2 * chosen.cost
+        chosen = partial(ml.estimate, problem, tol, seed=1, workers=1)
+        finished, limit = [], 2 * chosen().cost
         for scheme in problem.model.promising_schemes:
             paths = problem.replace(scheme=scheme)
             for variant in paths, ml.smooth(paths):
                 for estimator in ml.mlqmc, partial(ml.mlmc, normals="dyadic"):
                     for richardson in 0, 1, 2:
+                        run = partial(estimator, variant, tol, richardson=richardson, seed=1)
                         with warnings.catch_warnings(action="ignore"):
-                            result = estimator(
-                                variant,
-                                tol,
-                                richardson=richardson,
-                                max_cost=limit,
-                                seed=1,
-                                workers=1,
-                            )
+                            result = run(max_cost=limit, workers=1)
                         if result.converged:
-                            best, limit = min(best, result.seconds), min(limit, 1.5 * result.cost)
+                            finished.append(partial(run, workers=1))
+                            limit = min(limit, 1.5 * result.cost)
+        # Timed afresh, since the runs above may have compiled kernels.
+        ours, *explicit = side_by_side(chosen, *finished, repeats=2)
+        best = min(explicit)
         measure = f"`estimate` against the best explicit choice, {name}"
-        yield Row(measure, chosen.seconds / best, times(chosen.seconds, best), at_most=2)
+        yield Row(measure, ours / best, times(ours, best), at_most=2)
 
 
 def own_models() -> Iterator[Row]:

@@ -57,14 +57,15 @@ def sparse_grids() -> Iterator[Row]:
             run = partial(ml.asgq, smoothed, tol, steps=steps, richardson=richardson)
             if abs(run().value - HESTON_CALL) > allowed:
                 break
-            quadratures.append(side_by_side(run, repeats=3)[0])
+            quadratures.append(run)
         for scheme in "full_truncation", "ou":
             plain = problem.replace(scheme=scheme)
             bias = ml.qmc(ml.smooth(plain), allowed / 6, seed=1, **grid).value - HESTON_CALL
             if abs(bias) < 0.9 * allowed:
                 tol = np.sqrt(allowed**2 - bias**2)
-                samplings.append(ml.mc(plain, tol, seed=1, workers=1, **grid).seconds)  # type: ignore[arg-type]
-    ours, sampled = min(quadratures), min(samplings)
+                samplings.append(partial(ml.mc, plain, tol, seed=1, workers=1, **grid))  # type: ignore[arg-type]
+    best = side_by_side(*quadratures, *samplings)
+    ours, sampled = min(best[: len(quadratures)]), min(best[len(quadratures) :])
     yield Row(
         "`asgq` against `mc`, both extrapolated, Heston call to 0.05%",
         sampled / ours,
