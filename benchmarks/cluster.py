@@ -22,7 +22,7 @@ def _run(workers: int) -> tuple[float, float, int]:
     ):
         ml.mlmc(_CALL, 5e-3, seed=1, executor=client)
         before, started = cluster.scheduler.n_tasks, time.process_time()
-        result = ml.mlmc(_CALL, 5e-4, seed=1, executor=client)
+        result = ml.mlmc(_CALL, 2.7e-4, seed=1, executor=client)
         return result.seconds, time.process_time() - started, cluster.scheduler.n_tasks - before
 
 

@@ -15,7 +15,7 @@ from .._jit.memory import Scratch
 from .tasks import Tally, Task
 
 _WORK_WORTH_THREADS, _WORK_WORTH_SENDING = 1 << 19, 1 << 23
-_PARCEL_WORK = 1 << 26  # about a fifth of a second
+_PARCEL_WORK = 1 << 26  # 0.05 to 0.2 seconds
 
 _spare = threading.local()
 
