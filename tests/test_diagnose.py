@@ -26,6 +26,13 @@ def test_known_levels_are_measured_within_their_stated_errors():
     assert runs[0].gamma == pytest.approx(1)
 
 
+def test_the_telescoping_check_allows_for_root_finding_on_a_level_without_noise():
+    density = ml.smooth(ml.Paths(ml.GBM(spot=1, vol=0.2), ml.Density(1)))
+    levels = ml.diagnose(density, levels=3, seed=1)
+    assert levels.variance[0] == 0
+    assert (abs(levels.telescoping) < SIGMAS).all()
+
+
 def test_the_telescoping_check_passes_a_true_ladder_and_fails_a_false_one():
     paths = ml.Paths(ml.GBM(1, 0.4, 0.2), ml.Call([1, 1.2]), refinement=3)
     assert (abs(ml.diagnose(paths, levels=5, seed=1).telescoping) < SIGMAS).all()

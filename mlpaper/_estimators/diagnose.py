@@ -96,7 +96,9 @@ def diagnose(
         *((k.name.lower(), k, 0) for k in kinds[1:]),
     ]:
         columns |= {f"{prefix}_{name}": column for name, column in measure(kind, side).items()}
-    columns["telescoping"] = _telescoping(columns, measure(Kind.EXACT, 2, start=1))
+    columns["telescoping"] = _telescoping(
+        columns, measure(Kind.EXACT, 2, start=1), problem.accuracy
+    )
     dataset = level_dataset(columns).assign_attrs(seed=str(job.seed))
     dataset = dataset.assign(_rates(dataset.isel(level=slice(first, None)), problem.size_name))
     if show:
@@ -156,12 +158,16 @@ def _statistics(batches: list[Moments]) -> dict[str, np.ndarray]:
     }
 
 
-def _telescoping(columns: dict[str, np.ndarray], coarse: dict[str, np.ndarray]) -> np.ndarray:
+def _telescoping(
+    columns: dict[str, np.ndarray], coarse: dict[str, np.ndarray], accuracy: float
+) -> np.ndarray:
     scores = np.zeros_like(columns["mean"])
     if coarse:
         below = columns["fine_mean"][:-1]
         error = np.hypot(coarse["mean_stderr"], columns["fine_mean_stderr"][:-1])
-        scores[1:] = (coarse["mean"] - below) / (error + 1e-12 * np.abs(below) + 1e-300)
+        scores[1:] = (coarse["mean"] - below) / (
+            error + max(accuracy, 1e-12) * np.abs(below) + 1e-300
+        )
     return scores
 
 
