@@ -11,7 +11,7 @@ from scipy.special import ndtri, stdtrit
 
 from . import _checks as check
 from . import _storage
-from ._tables import SIZE_NAMES, level_dataset, text_table
+from ._tables import SIZE_NAMES, Checks, level_dataset, text_table
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -45,6 +45,7 @@ class Result:
     ----------
     value, stderr, bias : float, or an array with one entry for each output
         The estimate, its standard error, and the estimated size of its discretisation error.
+        The standard error includes what scouts found beyond the samples.
         The bias is NaN where one fixed grid was asked for.
     converged : bool
         False if the run stopped short of its tolerance or cannot vouch for its error.
@@ -57,6 +58,8 @@ class Result:
     method : str
     call, alternatives
         From `estimate`: the explicit call that repeats it, and the predicted costs of others.
+    checks
+        What `converged` rests on: each check's `name`, whether it `passed`, and a `detail`.
     """
 
     value: Any
@@ -72,6 +75,7 @@ class Result:
     _columns: dict[str, np.ndarray] = field(default_factory=dict)
     _replicates: int = 0
     _state: Any = None
+    checks: Checks = field(default_factory=Checks)
 
     @functools.cached_property
     def levels(self) -> "xr.Dataset":

@@ -12,12 +12,12 @@ from ._engine.identity import Identity
 from ._engine.moments import Moments
 from ._engine.sampler import Ledger
 from ._engine.tasks import Kind, Tally, Term
-from ._tables import level_dataset
+from ._tables import Check, Checks, level_dataset
 
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT, VERSION = "mlpaper result", 1
+FORMAT, VERSION = "mlpaper result", 2
 
 _ESTIMATES = ("value", "stderr", "bias")
 _MOST_SIDES = 3
@@ -46,6 +46,7 @@ def write(result: dict[str, Any], path: Any) -> None:
         "replicates": result["_replicates"],
         "call": result["call"] or "",
         "alternatives": json.dumps(result["alternatives"]),
+        "checks": json.dumps(result["checks"]),
         "columns": json.dumps(list(result["_columns"])),
     }
     if result["_state"]:
@@ -104,6 +105,7 @@ def _fields(data: "xr.Dataset") -> dict[str, Any]:
         "method": attrs["method"],
         "call": attrs["call"] or None,
         "alternatives": json.loads(attrs["alternatives"]),
+        "checks": Checks(Check(*row) for row in json.loads(attrs.get("checks", "[]"))),
         "_columns": {name: data[name].values for name in json.loads(attrs["columns"])},
         "_replicates": int(attrs["replicates"]),
         "_state": _state(data) if "ledger" in attrs else None,
@@ -119,10 +121,11 @@ def _add_state(data: "xr.Dataset", identity: Identity, ledger: Ledger) -> None:
             "terms": [[*term, t.blocks, len(t.moments)] for term, t in tallies.items()],
             "plans": [[*key, count] for key, count in ledger.plans.items()],
             "wanted": [[*term, count] for term, count in ledger.wanted.items()],
+            "looks": ledger.looks,
         }
     )
     data["probe"] = "probe_output", identity.probe
-    moments = np.zeros((len(tallies), _MOST_SIDES, 5, np.size(data["value"])))
+    moments = np.zeros((len(tallies), _MOST_SIDES, 7, np.size(data["value"])))
     for row, tally in zip(moments, tallies.values(), strict=True):
         row[: len(tally.moments)] = [side.table for side in tally.moments]
     data["moments"] = ("term", "side", "moment", "flat_output"), moments
@@ -135,9 +138,12 @@ def _state(data: "xr.Dataset") -> tuple[Identity, Ledger]:
         return Term(level, depth, Kind(kind), replicate)
 
     stored, sums = json.loads(data.attrs["ledger"]), data.get("replicate_sums")
+    # Version 1 kept no extremes, and had no scouts.
+    moments = Moments if data.attrs["format_version"] > 1 else Moments.without_extremes
+    looks = [(level, depth) for level, depth in stored.get("looks", [])]
     tallies = {
         term(*name): Tally(
-            [Moments(table.copy()) for table in data["moments"].values[index, :sides]],
+            [moments(table.copy()) for table in data["moments"].values[index, :sides]],
             blocks,
             None if sums is None else sums.values[index],
         )
@@ -146,4 +152,4 @@ def _state(data: "xr.Dataset") -> tuple[Identity, Ledger]:
     plans = {(level, depth): count for level, depth, count in stored["plans"]}
     wanted = {term(*name): count for *name, count in stored["wanted"]}
     identity = Identity(data.attrs["problem"], data["probe"].values)
-    return identity, Ledger(stored["coarsest"], tallies, plans, wanted)
+    return identity, Ledger(stored["coarsest"], tallies, plans, wanted, looks)

@@ -1,6 +1,6 @@
 """Columns of numbers as text, or as a dataset over levels."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -8,6 +8,20 @@ if TYPE_CHECKING:
     import xarray as xr
 
 SIZE_NAMES = ("steps", "inner_samples", "size")
+
+
+class Check(NamedTuple):
+    name: str
+    passed: bool
+    detail: str
+
+
+class Checks(tuple[Check, ...]):
+    """What a result's convergence rests on. It prints as a table."""
+
+    def __repr__(self) -> str:
+        rows = [[name, "yes" if passed else "NO", detail] for name, passed, detail in self]
+        return text_table([["check", "passed", "detail"], *rows])
 
 
 def text_table(rows: list[list[str]]) -> str:

@@ -36,10 +36,7 @@ class Identity(NamedTuple):
             stream.start(0, WIDTH)
             probe = evaluate(WIDTH).ravel().copy()
             raise_callback_error()
-        points = "Sobol' points" if job.quasi else job.normals or "exact normals"
-        return cls(
-            f"{_describe(problem)} on {points}, {'multi' if level else 'single-'}level", probe
-        )
+        return cls(describe(job, level), probe)
 
     def matches(self, other: "Identity") -> bool:
         """Up to another processor's rounding."""
@@ -47,6 +44,11 @@ class Identity(NamedTuple):
             return False
         scale = np.nanmax(np.abs(self.probe), initial=0)
         return np.allclose(self.probe, other.probe, rtol=0, atol=1e-7 * scale, equal_nan=True)
+
+
+def describe(job: Job, level: int) -> str:
+    points = "Sobol' points" if job.quasi else job.normals or "exact normals"
+    return f"{_describe(job.problem)} on {points}, {'multi' if level else 'single-'}level"
 
 
 def _describe(thing: Any) -> str:

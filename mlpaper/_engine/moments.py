@@ -1,4 +1,4 @@
-"""Central moments up to the fourth, merged without cancellation (Pébay, 2008)."""
+"""Central moments up to the fourth, merged without cancellation (Pébay, 2008), and extremes."""
 
 import functools
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ from numba import boolean
 
 from .._jit.compiler import Kernel, inline
 from .._jit.memory import INT, array_of, at
-from .._jit.simd import WIDTH, load, maximum, splat, total
+from .._jit.simd import WIDTH, highest, load, maximum, minimum, splat, total
 
 # Sums leave the vectors this often, so that float32 never adds up many numbers.
 _FLUSH = 128 * WIDTH
@@ -39,22 +39,26 @@ def _sample(first: Any, second: Any, subtract: bool, i: int) -> float:
 
 @inline
 def _power_sums(first: Any, second: Any, subtract: bool, n: int, centre: float, size: float) -> Any:
-    """Σ dᵖ for p = 1 to 4, where d = (sample - centre)/size."""
+    """Σ dᵖ for p = 1 to 4, where d = (sample - centre)/size; and the extreme samples."""
     s1 = s2 = s3 = s4 = 0.0
+    lows, highs = splat(np.inf, first), splat(-np.inf, first)
     whole = n - n % WIDTH
     offset, scale = splat(centre, first), splat(1 / size, first)
     for start in range(0, whole, _FLUSH):
         v1 = v2 = v3 = v4 = splat(0.0, first)
         for i in range(start, min(start + _FLUSH, whole), WIDTH):
             y = load(first, i) - load(second, i) if subtract else load(first, i)
+            lows, highs = minimum(lows, y), maximum(highs, y)
             d = (y - offset) * scale
             square = d * d
             v1, v2, v3, v4 = v1 + d, v2 + square, v3 + square * d, v4 + square * square
         s1, s2, s3, s4 = s1 + total(v1), s2 + total(v2), s3 + total(v3), s4 + total(v4)
+    low, high = -np.float64(highest(-lows)), np.float64(highest(highs))
     for i in range(whole, n):
-        e = (_sample(first, second, subtract, i) - centre) / size
+        sample = _sample(first, second, subtract, i)
+        low, high, e = min(low, sample), max(high, sample), (sample - centre) / size
         s1, s2, s3, s4 = s1 + e, s2 + e * e, s3 + e * e * e, s4 + e * e * e * e
-    return s1, s2, s3, s4
+    return s1, s2, s3, s4, low, high
 
 
 @inline
@@ -83,13 +87,13 @@ def _add_block(into: Any, values: Any, row: int, subtract: bool, n: int) -> None
         centre = (
             np.float64(total(splat(origin + centre / head, first))) / WIDTH
         )  # as vectors round it
-        s1 = s2 = s3 = s4 = size = 0.0
+        s1 = s2 = s3 = s4 = low = high = size = 0.0
         for extent in (head, n):
             size = _spread(first, second, subtract, extent, centre)
             if size == 0 and extent < n:
                 continue
             size = max(size, 1e-35)
-            s1, s2, s3, s4 = _power_sums(first, second, subtract, n, centre, size)
+            s1, s2, s3, s4, low, high = _power_sums(first, second, subtract, n, centre, size)
             if s4 < np.inf:
                 break
         m = s1 / n
@@ -97,11 +101,13 @@ def _add_block(into: Any, values: Any, row: int, subtract: bool, n: int) -> None
         m4 = max(s4 - m * (4 * s3 - m * (6 * s2 - 3 * m * s1)), 0.0)
         area = size * size
         _merge(into, k, n, centre + m * size, m2 * area, m3 * area * size, m4 * area * area)
+        into[5, k], into[6, k] = min(into[5, k], low), max(into[6, k], high)
 
 
 def _add_moments(into: Any, other: Any) -> None:
     for k in range(into.shape[1]):
         _merge(into, k, other[0, k], other[1, k], other[2, k], other[3, k], other[4, k])
+        into[5, k], into[6, k] = min(into[5, k], other[5, k]), max(into[6, k], other[6, k])
 
 
 _TABLE = array_of(np.float64, 2)
@@ -115,13 +121,21 @@ def _block_kernel(dtype: Any) -> Kernel:
 
 @dataclass(frozen=True)
 class Moments:
-    """For each output, the count, the mean, and the sums of the deviations' powers 2, 3 and 4."""
+    """For each output: the count, the mean, the sums of the deviations' powers 2, 3 and 4, and the
+    lowest and highest samples."""
 
     table: np.ndarray
 
     @classmethod
     def empty(cls, outputs: int) -> "Moments":
-        return cls(np.zeros((5, outputs)))
+        table = np.zeros((7, outputs))
+        table[5], table[6] = np.inf, -np.inf
+        return cls(table)
+
+    @classmethod
+    def without_extremes(cls, table: np.ndarray) -> "Moments":
+        """From the first five rows, with the bounds that the fourth moment sets on the others."""
+        return cls(np.vstack([table, table[1] + np.c_[[-1, 1]] * table[4] ** 0.25]))
 
     @classmethod
     def from_sums(cls, count: int, sums: Sequence[float]) -> "Moments":
@@ -130,7 +144,17 @@ class Moments:
         m2, m3 = s2 - mean * s1, s3 - mean * (3 * s2 - 2 * mean * s1)
         m4 = s4 - mean * (4 * s3 - mean * (6 * s2 - 3 * mean * s1))
         m2 = m2 if m2 > 1e-13 * s2 else 0 * m2  # anything smaller is rounding
-        return cls(np.c_[[count, mean, m2, m3, np.clip(m4, m2 * m2 / count, m2 * m2)]])
+        # Where rounding has swamped the fourth moment, it is taken to be a normal's.
+        m4 = 3 * m2 * m2 / count if m4 < 1e-13 * s4 else np.clip(m4, m2 * m2 / count, m2 * m2)
+        return cls.without_extremes(np.c_[[count, mean, m2, m3, m4]])
+
+    @classmethod
+    def from_batches(cls, counts: np.ndarray, sums: np.ndarray) -> "Moments":
+        """From the spread between the sums of batches, where the sums of squares lost theirs."""
+        count = counts.sum()
+        mean = sums.sum() / count
+        m2 = (count - 1) * counts @ (sums / counts - mean) ** 2 / max(len(counts) - 1, 1)
+        return cls.without_extremes(np.c_[[count, mean, m2, 0, 3 * m2 * m2 / count]])
 
     def add_block(self, values: np.ndarray, samples: int, row: int | None = None) -> None:
         """Add a block's fine-minus-coarse differences, or just one `row` of the two."""
@@ -158,8 +182,3 @@ class Moments:
         """NaN where the variance is zero."""
         with np.errstate(all="ignore"):
             return self.count * (self.table[4] / self.table[2]) / self.table[2]
-
-    @property
-    def typical_jump(self) -> np.ndarray:
-        """The size of the deviations that carry the variance: a rare digital's cash, or √3·σ."""
-        return np.sqrt(self.table[4] / np.where(self.table[2] > 0, self.table[2], 1))

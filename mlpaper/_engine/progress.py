@@ -1,10 +1,12 @@
-"""A progress bar for long runs, shown only where somebody is watching."""
+"""A progress bar where somebody is watching, and a notice of a long run wherever it runs."""
 
 import sys
 import time
+import warnings
 from typing import Any
 
 _QUIET_SECONDS = 2.0
+_LONG_SECONDS, _TIMING_SECONDS, _TIMINGS = 600.0, 0.4, 3
 
 
 def _watched() -> bool:
@@ -22,19 +24,42 @@ class Progress:
         self._wanted = _watched() if shown is None else shown
         self._appears = time.monotonic() + (_QUIET_SECONDS if shown is None else 0)
         self._bar: Any = None
-        self._done = 0.0
-        self.expected = 0.0
+        self._done = self._expected = 0.0
+        self._lap, self._speeds, self._announced = (time.monotonic(), 0.0), list[float](), False
+
+    def expect(self, work: float) -> None:
+        """So much is still to come."""
+        self._expected = self._done + work
 
     def advance(self, work: float) -> None:
-        self._done += work
-        if self._bar is None and self._wanted and time.monotonic() >= self._appears:
+        self._done, now = self._done + work, time.monotonic()
+        if not self._announced and now - self._lap[0] > _TIMING_SECONDS:
+            self._time(now)
+        if self._bar is None and self._wanted and now >= self._appears:
             from tqdm import tqdm
 
             self._bar = tqdm(initial=self._done - work, unit="step", unit_scale=True, leave=False)
         if self._bar is not None:
-            self._bar.total = max(self.expected, self._done)
+            self._bar.total = max(self._expected, self._done)
             self._bar.update(work)
 
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
+
+    def _time(self, now: float) -> None:
+        """The best of a few laps counts, and only one of several tasks: compiling stalls a task."""
+        (started, done), self._lap = self._lap, (now, self._done)
+        self._speeds.append((self._done - done) / (now - started))
+        seconds = (self._expected - self._done) / max(self._speeds[-_TIMINGS:])
+        if len(self._speeds) >= _TIMINGS and seconds > _LONG_SECONDS:
+            self._announced = True
+            units = (2 * 86400, 86400, "days"), (2 * 3600, 3600, "hours"), (0, 60, "minutes")
+            duration = next(
+                f"{seconds / n:,.0f} {name}" for least, n, name in units if seconds > least
+            )
+            warnings.warn(
+                f"this run will take about {duration} at its present speed. Ctrl-C stops it and "
+                "keeps the samples; a looser tolerance or fewer samples would shorten it.",
+                stacklevel=1,
+            )

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 import secrets
 import time
 import warnings
@@ -10,15 +11,27 @@ from dataclasses import dataclass, field
 from typing import Any, Self
 
 from .. import _checks as check
-from .._problems.base import Problem
+from .._limits import MOST_OUTPUTS, MOST_WORK
+from .._problems.base import Problem, Tuning
 from .._problems.levels import LevelFunction
 from .._random.approximate import ApproximateNormals, approximation
 from .._random.sobol import REPLICATES
 from .progress import Progress
+from .scouts import Scouts
 from .tasks import Job, Tally, Term
-from .workers import Workers
+from .workers import Workers, with_scratch
 
 _FEW_SAMPLES = 1 << 14
+_MOST_NORMALS_SCOUTED = 1 << 20
+LOOKOUT = 0
+"""In place of a depth: the scouts of a grid far finer than the level's."""
+
+
+class OverBudget(Exception):
+    """The next piece of work would take the run's cost to `cost`, which is above its limit."""
+
+    def __init__(self, cost: float) -> None:
+        self.cost = cost
 
 
 def make_job(
@@ -33,6 +46,9 @@ def make_job(
     job = Job(problem, seed, approximation(normals), quasi=quasi)
     if isinstance(problem, LevelFunction) and (job.normals or quasi):
         problem.refuse("other normals")
+    if job.outputs > MOST_OUTPUTS:
+        raise ValueError(f"problem has {job.outputs:,} outputs; pass at most {MOST_OUTPUTS:,}")
+    job.check_size(0)
     if problem.caveat:
         warnings.warn(f"{problem.caveat}.", stacklevel=3)
     return job
@@ -48,19 +64,33 @@ class Ledger:
         For each (level, depth) in order of first use, the count for which the problem was tuned.
     wanted
         The counts that were last asked for.
+    looks
+        The (level, depth) of each look that scouts have taken, in order.
     """
 
     coarsest: int = 0
     tallies: dict[Term, Tally] = field(default_factory=dict)
     plans: dict[tuple[int, int], int] = field(default_factory=dict)
     wanted: dict[Term, int] = field(default_factory=dict)
+    looks: list[tuple[int, int]] = field(default_factory=list)
 
     def copy(self) -> "Ledger":
-        return Ledger(self.coarsest, dict(self.tallies), dict(self.plans), dict(self.wanted))
+        tables = dict(self.tallies), dict(self.plans), dict(self.wanted)
+        return Ledger(self.coarsest, *tables, list(self.looks))
 
 
 class Sampler:
-    """Use it as a context manager. `watcher`, if set, is called whenever the ledger has grown."""
+    """Use it as a context manager.
+
+    Attributes
+    ----------
+    watcher
+        If set, it is called whenever the ledger has grown.
+    max_cost, spent
+        `OverBudget` is raised rather than pass the first, of which the second was spent before.
+    scouts
+        By level and depth.
+    """
 
     def __init__(
         self,
@@ -71,6 +101,8 @@ class Sampler:
     ) -> None:
         self.job, self.ledger = job, Ledger()
         self.watcher: Callable[[], None] | None = None
+        self.max_cost, self.spent = math.inf, 0.0
+        self.scouts: dict[tuple[int, int], Scouts] = {}
         # A level function keeps its own random state, which threads must not share.
         self._workers = Workers(
             *(1,) if isinstance(job.problem, LevelFunction) else (workers, executor)
@@ -78,7 +110,7 @@ class Sampler:
         self._progress = Progress(None if progress is None else check.flag("progress", progress))
         self._tuned: dict[tuple[int, int], Job] = {}
         self._costs: dict[Term, float] = {}
-        self._tuning_cost, self._started = 0.0, time.perf_counter()
+        self._searching, self._started = 0.0, time.perf_counter()
 
     def __enter__(self) -> Self:
         return self
@@ -97,9 +129,17 @@ class Sampler:
 
     @property
     def cost(self) -> float:
-        return self._tuning_cost + sum(
-            self.count(t) * self.sample_cost(t) for t in sorted(self.tallies)
-        )
+        searching = self._searching + sum(scouts.cost for scouts in self.scouts.values())
+        return searching + sum(self.count(t) * self.sample_cost(t) for t in sorted(self.tallies))
+
+    @property
+    def has_estimate(self) -> bool:
+        coarsest = self.ledger.coarsest
+        return all(term in self.tallies for term in self.job.terms(coarsest, coarsest))
+
+    @property
+    def can_scout(self) -> bool:
+        return self.job.problem.takes_normals and self.job.problem.is_random(0)
 
     def count(self, term: Term) -> int:
         return self.tallies[term].difference.count if term in self.tallies else 0
@@ -113,25 +153,63 @@ class Sampler:
             return self.job_for(term).cost(term)
         return self._costs.get(term) or self._costs.setdefault(term, self.job_for(term).cost(term))
 
+    def afford(self, work: float) -> None:
+        if (cost := self.spent + self.cost + work) > self.max_cost:
+            raise OverBudget(cost)
+
     def restore(self, ledger: Ledger) -> None:
-        self.ledger = ledger.copy()
+        self.ledger = dataclasses.replace(ledger.copy(), looks=[])
         for (level, depth), planned in ledger.plans.items():
             self._tune(level, depth, planned)
+        for key in ledger.looks:
+            self.look(*key)
 
-    def reach(self, counts: Mapping[Term, int], forecast: float = 0.0, sides: bool = False) -> None:
+    def look(self, level: int, depth: int) -> bool:
+        """Send a term's scouts out, or out again. False if its samples are too long for that."""
+        if not (scouts := self.scouts.get((level, depth)) or self._new_scouts(level, depth)):
+            return False
+        self.afford(scouts.next_cost)
+        with_scratch(scouts.look)
+        self.scouts[level, depth] = scouts
+        self.ledger.looks.append((level, depth))
+        return True
+
+    def reach_given(self, counts: Mapping[Term, int], max_cost: float, sides: bool = False) -> None:
+        """`reach` for a user's counts, which are refused if they are too large."""
+        self.job.check_size(max(term.level for term in counts))
+        work = sum(count * self.job.cost(term) for term, count in counts.items())
+        if work > min(max_cost, MOST_WORK):
+            limit = f"max_cost={max_cost:.1e}" if max_cost < MOST_WORK else f"{MOST_WORK:.0e}"
+            raise ValueError(f"samples would cost {work:.1e} steps, above {limit}; pass fewer")
+        self.reach(counts, sides=sides)
+
+    def reach(
+        self,
+        counts: Mapping[Term, int],
+        forecast: float = 0.0,
+        sides: bool = False,
+        coarsest: int | None = None,
+    ) -> None:
         """Sample until each term has its count. `forecast` is the whole run's cost, if known.
 
-        The sides of a difference are measured if asked, and anyway while its count is small.
+        The sides of a difference are measured if asked, and anyway while its count is small. With
+        `coarsest`, the estimate starts from that level from now on.
         """
         unit = REPLICATES if self.job.quasi else 1
-        self.ledger.wanted = counts = {term: n + -n % unit for term, n in counts.items()}
-        for term, count in counts.items():
-            if (term.level, term.depth) not in self._tuned:
-                finer = [self.count(t) // 2 for t in self.tallies if t.level == term.level - 1]
-                self._tune(term.level, term.depth, max([count, *finer]))
+        counts = {term: n + -n % unit for term, n in counts.items()}
         missing = {term: n - self.count(term) for term, n in counts.items() if n > self.count(term)}
         work = sum(n * self.sample_cost(term) for term, n in missing.items())
-        self._progress.expected = max(self.cost + work, forecast)
+        for term, count in counts.items():
+            if (term.level, term.depth) not in self._tuned:
+                self.afford(work)
+                self.job.check_size(term.level)
+                finer = [self.count(t) // 2 for t in self.tallies if t.level == term.level - 1]
+                self._tune(term.level, term.depth, max([count, *finer]))
+        work = sum(n * self.sample_cost(term) for term, n in missing.items())
+        self.afford(work)
+        self.ledger.wanted = counts
+        self.ledger.coarsest = self.ledger.coarsest if coarsest is None else coarsest
+        self._progress.expect(max(work, forecast - self.cost))
         requests = [
             self.job_for(term).tasks(
                 term,
@@ -151,9 +229,19 @@ class Sampler:
     def _tune(self, level: int, depth: int, planned: int) -> None:
         near = [(level, 2), (level - 1, 1), (level - 1, 2)]
         below = next((self._tuned[key].problem for key in near if key in self._tuned), None)
-        problem, cost = self.job.problem.tuned(
-            level, depth, below, planned, self.job.key(level, depth)
-        )
+        tuning = Tuning(below, planned, self.job.key(level, depth), self.afford)
+        problem, cost = self.job.problem.tuned(level, depth, tuning)
         self._tuned[level, depth] = dataclasses.replace(self.job, problem=problem)
         self.ledger.plans[level, depth] = planned
-        self._tuning_cost += cost
+        self._searching += cost
+
+    def _new_scouts(self, level: int, depth: int) -> Scouts | None:
+        """A difference's scouts, and the lookout, start where those of the last whole level went."""
+        problem, key = self._tuned[level, depth or 1].problem, self.job.key(level, depth, 0)
+        whole = [scouts for (_, kind), scouts in self.scouts.items() if kind == 1]
+        rays = whole[-1].rays if whole and depth != 1 else None
+        while depth == LOOKOUT and problem.size(level) < problem.lookout_size:
+            level += 1
+        if problem.dimension(level) > _MOST_NORMALS_SCOUTED:
+            return None
+        return Scouts(problem, level, depth or 1, key, rays)

@@ -17,8 +17,9 @@ import numpy as np
 from .._jit.callback import raise_callback_error
 from .._jit.memory import Scratch
 from .._jit.simd import WIDTH
+from .._limits import MOST_NORMALS, MOST_NORMALS_HELD, MOST_STEPS
 from .._problems.base import BlockFunction, Problem
-from .._problems.levels import LevelFunction
+from .._problems.levels import LOST_VARIANCE, LevelFunction
 from .._random.approximate import ApproximateNormals
 from .._random.exact import EXACT
 from .._random.sobol import REPLICATES, sobol_normals
@@ -27,6 +28,7 @@ from .moments import Moments
 
 _BLOCK_WORK, _TASK_WORK = 1 << 20, 1 << 21
 _MOST_BLOCKS = 64
+_BATCHES = 64
 _SCRAMBLING = 1.2  # the extra work of a Sobol' coordinate and its bridge
 # A block's outputs should stay in cache, but cheap samples need more of them to hide Python.
 _EXACT_OUTPUTS, _CHEAP_OUTPUTS = 1 << 16, 1 << 19
@@ -89,6 +91,21 @@ class Job:
             return exact
         cheap = self.problem.cheap_cost(term.level, term.depth, self.normals.relative_cost)
         return cheap if term.kind == Kind.CHEAP else exact + cheap
+
+    def too_large(self, level: int) -> str | None:
+        """What limit a sample of this level would pass, if any."""
+        problem = self.problem
+        most = MOST_NORMALS_HELD if self.quasi or problem.held_whole else MOST_NORMALS
+        size = f"{problem.size_name}={problem.size(level):,}"
+        if problem.size_name != "size" and problem.size(level) > MOST_STEPS:
+            return f"level {level} has {size}, above the limit of {MOST_STEPS:,}"
+        if (normals := problem.dimension(level)) > most:
+            return f"a sample at {size} takes {normals:,} normals, above the limit of {most:,}"
+        return None
+
+    def check_size(self, level: int) -> None:
+        if reason := self.too_large(level):
+            raise ValueError(f"{reason}; pass fewer {self.problem.size_name} or levels")
 
     def key(self, *name: int) -> np.ndarray:
         return _key(self.seed, self.purpose, *name)
@@ -161,7 +178,6 @@ class Task:
     sides: bool
 
     def run(self, scratch: Scratch) -> Tally:
-        scratch.release()
         sizes = [min(self.block_size, left) for left in range(self.samples, 0, -self.block_size)]
         if isinstance(self.job.problem, LevelFunction):
             tally = self._from_sums(self.job.problem, sizes)
@@ -226,25 +242,28 @@ class Task:
         return Tally(self._moments(map(evaluate, sizes)), point, sums)
 
     def _from_sums(self, problem: LevelFunction, sizes: list[int]) -> Tally:
-        *difference, fine, squared = np.sum(
-            [problem.sums(self.term.level, n) for n in sizes], axis=0
-        )
-        moments = [
-            Moments.from_sums(self.samples, s)
-            for s in (difference, [fine, squared, np.nan, np.nan])
-        ]
+        level, blocks = self.term.level, self.first_block + len(sizes)
+        if batched := problem.may_lose_variance(level):
+            parts = (np.diff(np.linspace(0, n, 1 + min(_BATCHES, n), dtype=int)) for n in sizes)
+            sizes = np.concatenate([*parts]).tolist()
+        sums = np.array([problem.sums(level, n) for n in sizes])
+        *difference, fine, squared = sums.sum(axis=0)
+        moments = []
+        for column, powers in (0, difference), (4, [fine, squared, np.nan, np.nan]):
+            moments.append(Moments.from_sums(self.samples, powers))
+            if batched and moments[-1].variance < LOST_VARIANCE * moments[-1].mean ** 2:
+                moments[-1] = Moments.from_batches(np.array(sizes), sums[:, column])
         # The coarse side's variance is not among the sums, so this is the most that it can be.
         spread = sum(np.sqrt(m.table[2, 0]) for m in moments) ** 2
-        coarse = np.c_[
-            [self.samples, (fine - difference[0]) / self.samples, spread, np.nan, np.nan]
-        ]
-        return Tally([*moments, Moments(coarse)], self.first_block + len(sizes))
+        coarse = [self.samples, (fine - difference[0]) / self.samples, spread, np.nan, np.nan]
+        return Tally([*moments, Moments.without_extremes(np.c_[coarse])], blocks)
 
     def _not_finite(self) -> str:
         problem, level = self.job.problem, self.term.level
         precision = "" if self.term.kind == Kind.EXACT else ', or use normals="exact" (float64)'
         return (
             f"a sample on level {level} ({problem.size_name}={problem.size(level)}) is NaN, "
-            "infinite or too large to square twice. Make the payoff finite wherever a discrete "
-            f"path can end, or raise the problem's {problem.size_name}{precision}"
+            "infinite or too large to square twice: either a path blew up, or a function is not "
+            "finite wherever a discrete path can go. Mend the function, or raise the problem's "
+            f"{problem.size_name}{precision}"
         )

@@ -6,27 +6,35 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypeVar
 
 from numba import cloudpickle
 
 from .. import _checks as check
 from .._jit.memory import Scratch
+from .._limits import MOST_WORKERS
 from .tasks import Tally, Task
 
 _WORK_WORTH_THREADS, _WORK_WORTH_SENDING = 1 << 19, 1 << 23
 _PARCEL_WORK = 1 << 26  # 0.05 to 0.2 seconds
 
+Outcome = TypeVar("Outcome")
 _spare = threading.local()
 
 
-def run_task(task: Task) -> Tally:
+def with_scratch(function: Callable[[Scratch], Outcome]) -> Outcome:
+    """Call `function` with this thread's working memory."""
     # Taken out while in use, in case a user's function runs an estimate of its own.
     scratch = vars(_spare).pop("scratch", None) or Scratch()
     try:
-        return task.run(scratch)
+        scratch.release()
+        return function(scratch)
     finally:
         _spare.scratch = scratch
+
+
+def run_task(task: Task) -> Tally:
+    return with_scratch(task.run)
 
 
 def _run_parcel(parcel: bytes) -> list[Tally]:
@@ -52,7 +60,7 @@ class Workers:
         if count is None:
             size = sum(executor.nthreads().values()) if self._is_dask else None
             count = size or getattr(executor, "_max_workers", None) or _cores()
-        self._count = check.integer("workers", count, at_least=1)
+        self._count = check.integer("workers", count, at_least=1, at_most=MOST_WORKERS)
 
     def close(self) -> None:
         if self._pool:

@@ -54,8 +54,10 @@ def cheapest_plan(
 ) -> tuple[int, float]:
     """How many levels to add, and the whole run's predicted cost if they are."""
     extra, exponent = np.arange(min(spare_levels, _MOST_LEVELS_AHEAD) + 1), 1 + 1 / evidence.power
-    biases = bias * evidence.decay ** extra[:, None] if spare_levels else bias[None]
-    relative = (evidence.seen_variances / goal.variance_left(allowed, biases)[:, None]).max(axis=2)
+    biases = bias * evidence.fit.decay ** extra[:, None] if spare_levels else bias[None]
+    relative = (evidence.expected_variances / goal.variance_left(allowed, biases)[:, None]).max(
+        axis=2
+    )
     efforts = evidence.by_level(_efforts(evidence, relative, evidence.counts, evidence.costs).T)
     costs = efforts.sum(axis=0) ** exponent
     if spare_levels:
@@ -74,7 +76,7 @@ def cheapest_plan(
 def best_coarsest(sampler: Sampler, evidence: Evidence, more_levels: int, cost: float) -> int:
     """The level that is cheapest to start from: alone it can beat those below and the steps up."""
     counts, costs = evidence.counts[:, None], evidence.costs[:, None]
-    efforts = _efforts(evidence, evidence.seen_variances, counts, costs)
+    efforts = _efforts(evidence, evidence.expected_variances, counts, costs)
     best, most_saved = evidence.coarsest, 0.0
     for level in range(
         best + 1, min(evidence.finest, evidence.finest + more_levels + 1 - FIRST_LEVELS) + 1
@@ -87,7 +89,8 @@ def best_coarsest(sampler: Sampler, evidence: Evidence, more_levels: int, cost: 
         # A variance that rests on a few samples may be far too small; on none, it is NaN here.
         doubt = 1 + 2 * np.sqrt(tally.moments[1].kurtosis / tally.moments[1].count)
         alone_cost = np.array(sampler.job_for(term).cost(term._replace(depth=1)))
-        alone = _efforts(evidence, tally.variance(1) * doubt, counts[index], alone_cost)
+        to_come = evidence.to_come[through].sum(axis=0)
+        alone = _efforts(evidence, tally.variance(1) * doubt + to_come, counts[index], alone_cost)
         if (alone < 0.95 * replaced).all():
             share = 1 - (1 - (replaced - alone) / efforts.sum(axis=0)) ** (1 + 1 / evidence.power)
             saved = share.min() * cost - 2 * evidence.counts[through] @ evidence.costs[through]

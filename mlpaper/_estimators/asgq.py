@@ -53,7 +53,7 @@ def asgq(
     """
     started, users_own = time.perf_counter(), not isinstance(problem, Transformed)
     problem = _on_grid(problem, steps, richardson)
-    swept = min(problem.drift_rows(0)[0], _MOST_SWEPT) if users_own else 0
+    swept = min(problem.directions(0).factors, _MOST_SWEPT) if users_own else 0
     if tol is None and rtol is None:
         raise ValueError("tol=None and rtol=None do not say when to stop; pass such as tol=1e-4")
     tol = 0.0 if tol is None else check.number("tol", tol, above=0)

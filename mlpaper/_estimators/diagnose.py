@@ -9,6 +9,7 @@ from .. import _checks as check
 from .._engine.moments import Moments
 from .._engine.sampler import Sampler, make_job
 from .._engine.tasks import Kind, Term
+from .._limits import MOST_SAMPLES
 from .._problems.base import Problem
 from .._random.approximate import ApproximateNormals
 from .._rates import fit_power
@@ -64,13 +65,14 @@ def diagnose(
     counts = _counts(samples, levels)
     kinds = list(Kind) if job.normals else [Kind.EXACT]
     with Sampler(job, workers, progress, executor) as sampler:
-        sampler.reach(
+        sampler.reach_given(
             {
                 _term(level, kind, batch): (counts[level] + batch) // _BATCHES
                 for level in range(levels)
                 for kind in kinds
                 for batch in range(_BATCHES)
             },
+            np.inf,
             sides=True,
         )
 
@@ -133,7 +135,10 @@ def _counts(samples: Any, levels: int) -> list[int]:
     counts = list(samples) if np.ndim(samples) else [samples] * levels
     if len(counts) != levels:
         raise ValueError(f"samples={samples!r} does not fit levels={levels}; pass one a level")
-    return [check.integer("samples", count, at_least=2 * _BATCHES) for count in counts]
+    return [
+        check.integer("samples", count, at_least=2 * _BATCHES, at_most=MOST_SAMPLES)
+        for count in counts
+    ]
 
 
 def _merged(batches: list[Moments]) -> Moments:

@@ -1,4 +1,4 @@
-"""The adaptive driver: add samples and levels until the mean squared error meets the goal."""
+"""The adaptive driver: add samples, scouts and levels until every check passes."""
 
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
@@ -6,17 +6,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _checks as check
-from .._engine.sampler import Sampler
+from .._engine.sampler import LOOKOUT, OverBudget, Sampler
+from .._limits import MOST_LEVELS, MOST_SAMPLES
 from .allocation import allocate, best_coarsest, cheapest_plan, sharpen_bias
 from .evidence import Evidence
-from .goal import FIRST_LEVELS, PILOT, Goal
+from .goal import FIRST_LEVELS, PILOT, Goal, stable_level
+from .verdict import Verdict, unstable
 
-_SEARCH_WORK = 1 << 27
+_SEARCH_WORK = 1 << 27  # what is spent where there is little hope
 _NEARLY_THERE = 1.5  # a variance within this factor of tol² is small enough to judge the bias by
+_SCOUTING_SHARE = 0.01  # of a long run
 
 
 class Outcome(NamedTuple):
-    evidence: Evidence
+    verdict: Verdict | None
+    """None if the run stopped before it had any samples to speak of."""
     failure: str | None = None
     """Why the goal was missed."""
     forecast: float = 0.0
@@ -34,77 +38,150 @@ def drive(
     With `known_bias`, only level 0 is sampled, and that bias is counted against the tolerance.
     With `budget`, from the predicted cost to what may be spent, the run is only a rehearsal.
     """
-    limit = goal.level_limit(sampler.job.problem) if known_bias is None else 0
-    if sampler.ledger.wanted:
-        sampler.reach(sampler.ledger.wanted)
-    finest = max((term.level for term in sampler.tallies), default=-1)
-    if missing := range(finest + 1, min(FIRST_LEVELS, limit + 1)):
+    problem = sampler.job.problem
+    limit = goal.level_limit(sampler.job) if known_bias is None else None
+    if limit is not None and stable_level(problem) >= limit:
+        return Outcome(None, unstable(problem, problem.size(limit)), np.inf)
+    if problem.infinite_variance and not budget:
+        budget = lambda _: _SEARCH_WORK  # noqa: E731
+    sampler.max_cost = goal.max_cost
+    try:
+        _start(sampler, goal, limit)
+        while True:
+            _scout(sampler, goal)
+            verdict = Verdict(Evidence(sampler, goal), goal, limit, known_bias)
+            if outcome := _step(sampler, goal, verdict, limit, budget):
+                return outcome
+    except OverBudget as over:
+        stopped = _cost_limit(sampler, goal, over.cost)
+        if not sampler.has_estimate:
+            return Outcome(None, stopped, over.cost)
+        verdict = Verdict(Evidence(sampler, goal), goal, limit, known_bias)
+        return Outcome(verdict, verdict.failure(stopped), over.cost)
+
+
+def _start(sampler: Sampler, goal: Goal, limit: int | None) -> None:
+    """Finish what an earlier run had begun, and pilot the first levels that can be evidence."""
+    ledger, stable = sampler.ledger, stable_level(sampler.job.problem) if limit else 0
+    if ledger.wanted:
+        sampler.reach(ledger.wanted)
+    if goal.drop_levels:
+        ledger.coarsest = max(ledger.coarsest, stable)
+    sampled = max((term.level for term in sampler.tallies), default=0)
+    levels = range(ledger.coarsest, max(min(stable + FIRST_LEVELS - 1, limit or 0), sampled) + 1)
+    terms = sampler.job.terms
+    if missing := [k for k in levels if not all(map(sampler.count, terms(k, ledger.coarsest)))]:
         _pilot(sampler, goal.pilot, missing)
-    while True:
-        evidence = Evidence(sampler)
-        if evidence.blind or (goal.tol is None and evidence.never_hit.any()):
-            if sampler.cost * 4 > min(_SEARCH_WORK, goal.max_cost, budget(0) if budget else np.inf):
-                return Outcome(evidence, _all_zero(evidence), np.inf)
-            counts = 4 * sampler.cost / len(evidence.terms) / evidence.costs
-            sampler.reach(
-                dict(zip(evidence.terms, map(int, 2 ** np.ceil(np.log2(counts))), strict=True))
-            )
-            continue
-
-        allowed, spare = goal.error(evidence.value) ** 2, max(limit - evidence.finest, 0)
-        if (evidence.rounding**2 > allowed / 4).any():
-            return Outcome(evidence, _too_fine(evidence), np.inf)
-        unsettled = bool(spare) and (evidence.means_grow or evidence.paths_disagree)
-        # Until the variance is near the tolerance, the bias is mostly noise and the value unsure.
-        if early := (evidence.variance > _NEARLY_THERE * allowed).any():
-            variance = 1.2 * allowed
-            allowed = goal.error(np.abs(evidence.value) + 2 * np.sqrt(evidence.variance)) ** 2
-            bias = evidence.proven_bias if known_bias is None else known_bias
-        else:
-            bias = evidence.bias if known_bias is None else known_bias
-            variance = goal.variance_left(allowed, bias)
-            if (evidence.variance <= variance).all() and not unsettled:
-                if (bias**2 <= goal.most_bias * allowed).all() and not (
-                    limit and evidence.means_grow
-                ):
-                    return Outcome(evidence)
-                if not spare and (
-                    not limit
-                    or evidence.means_grow
-                    or (evidence.likely_bias**2 > goal.most_bias * allowed).any()
-                ):
-                    return Outcome(evidence, _level_limit(limit, bias), np.inf)
-
-        shrinkable = evidence.likely_bias if limit and not early else bias
-        more_levels, cost = cheapest_plan(evidence, goal, allowed, shrinkable, spare)
-        cost, counts = max(cost, sampler.cost), allocate(evidence, variance)
-        if not early and (evidence.variance <= variance).all():
-            counts = sharpen_bias(evidence)
-        needed = not early or (
-            more_levels and (evidence.least_bias**2 > goal.most_bias * allowed).any()
-        )
-        deeper = unsettled or bool(more_levels and needed)
-        next_work = (
-            PILOT * 2 * evidence.costs[-1] if deeper else np.dot([*counts.values()], evidence.costs)
-        )
-        coarsest = best_coarsest(sampler, evidence, more_levels, cost) if goal.drop_levels else 0
-        if coarsest > evidence.coarsest:
-            sampler.ledger.coarsest = coarsest
-            _pilot(sampler, min(goal.pilot, PILOT), range(coarsest, coarsest + FIRST_LEVELS))
-        elif max(cost, next_work) > goal.max_cost or (
-            budget and max(next_work, sampler.cost) > budget(cost)
-        ):
-            return Outcome(evidence, _cost_limit(sampler, goal, max(cost, next_work)), cost)
-        elif deeper:
-            _pilot(sampler, min(goal.pilot, PILOT), [evidence.finest + 1])
-        else:
-            sampler.reach(counts, cost)
 
 
-def spend(sampler: Sampler, samples: Any) -> Outcome:
+def _scout(sampler: Sampler, goal: Goal) -> None:
+    """Give each term its first scouts, and more to the coarsest as the run grows."""
+    if not (goal.scout and sampler.can_scout):
+        return
+    coarsest = sampler.ledger.coarsest
+    for level in range(coarsest, max(term.level for term in sampler.tallies) + 1):
+        if (key := (level, 1 if level == coarsest else 2)) not in sampler.scouts:
+            sampler.look(*key)
+    scouts = sampler.scouts.get((coarsest, 1))
+    while (
+        scouts
+        and scouts.can_grow
+        and scouts.cost + scouts.next_cost < _SCOUTING_SHARE * sampler.cost
+    ):
+        sampler.look(coarsest, 1)
+
+
+def _step(
+    sampler: Sampler,
+    goal: Goal,
+    verdict: Verdict,
+    limit: int | None,
+    budget: Callable[[float], float] | None,
+) -> Outcome | None:
+    """Do what the first check to fail calls for, or end the run."""
+    evidence = verdict.evidence
+    if unsure := verdict.unsure_scouts():
+        for key in unsure:
+            sampler.look(*key)
+        return None
+    if not verdict.spread():
+        if sampler.cost * 8 > min(_SEARCH_WORK, goal.max_cost, budget(0) if budget else np.inf):
+            return Outcome(verdict, verdict.failure(), np.inf)
+        counts = 2 ** np.ceil(np.log2(4 * sampler.cost / len(evidence.terms) / evidence.costs))
+        sampler.reach(dict(zip(evidence.terms, map(int, counts), strict=True)))
+        return None
+    if not verdict.precise():
+        return Outcome(verdict, verdict.failure(), np.inf)
+
+    spare = max((limit or 0) - evidence.finest, 0)
+    if verdict.within_tolerance() and (verdict.settled() or not spare):
+        if limit and not budget and _look_out(sampler, evidence):
+            return None
+        failure = None if verdict.passed else verdict.failure(_level_limit(verdict, limit))
+        return Outcome(verdict, failure, 0.0 if verdict.settled() else np.inf)
+    return _sample_more(sampler, goal, verdict, limit, budget)
+
+
+def _look_out(sampler: Sampler, evidence: Evidence) -> bool:
+    """Scout a far finer grid, once: coarse ones may all have tails that are too thin."""
+    problem, key = evidence.problem, (evidence.coarsest, LOOKOUT)
+    wanted = evidence.scouted and problem.size(evidence.finest) < problem.lookout_size
+    return bool(wanted) and key not in sampler.scouts and sampler.look(*key)
+
+
+def _sample_more(
+    sampler: Sampler,
+    goal: Goal,
+    verdict: Verdict,
+    limit: int | None,
+    budget: Callable[[float], float] | None,
+) -> Outcome | None:
+    """More samples, another level or fewer levels, whichever makes the whole run cheapest."""
+    evidence, allowed = verdict.evidence, verdict.evidence.tolerance**2
+    spare = max((limit or 0) - evidence.finest, 0)
+    # Until the variance is near the tolerance, the bias is mostly noise and the value unsure.
+    if early := (evidence.variance > _NEARLY_THERE * verdict.allowed).any():
+        variance = 1.2 * allowed
+        allowed = goal.error(np.abs(evidence.value) + 2 * np.sqrt(evidence.variance)) ** 2
+        shrinkable = evidence.fit.proven if limit else verdict.bias
+    else:
+        allowed = verdict.allowed
+        variance = goal.variance_left(allowed, verdict.bias)
+        shrinkable = evidence.likely_bias if limit else verdict.bias
+    precise_enough = not early and (evidence.variance <= variance).all()
+    if precise_enough and not spare:
+        if not verdict.settled() or (shrinkable**2 > goal.most_bias * allowed).any():
+            return Outcome(verdict, verdict.failure(_level_limit(verdict, limit)), np.inf)
+
+    more_levels, cost = cheapest_plan(evidence, goal, allowed, shrinkable, spare)
+    cost = max(cost, sampler.cost)
+    counts = sharpen_bias(evidence) if precise_enough else allocate(evidence, variance)
+    needed = more_levels and (not early or (evidence.fit.least**2 > goal.most_bias * allowed).any())
+    deeper = bool(needed or (spare and not verdict.settled()))
+    next_work = (
+        PILOT * 2 * evidence.costs[-1] if deeper else np.dot([*counts.values()], evidence.costs)
+    )
+    coarsest = best_coarsest(sampler, evidence, more_levels, cost) if goal.drop_levels else 0
+    if coarsest > evidence.coarsest:
+        _pilot(sampler, min(goal.pilot, PILOT), range(coarsest, coarsest + FIRST_LEVELS), coarsest)
+    elif sampler.spent + cost > goal.max_cost or (
+        budget and max(next_work, sampler.cost) > budget(cost)
+    ):
+        stopped = _cost_limit(sampler, goal, sampler.spent + max(cost, next_work))
+        return Outcome(verdict, verdict.failure(stopped), cost)
+    elif deeper:
+        _pilot(sampler, min(goal.pilot, PILOT), [evidence.finest + 1])
+    else:
+        sampler.reach(counts, 0.0 if budget else cost)
+    return None
+
+
+def spend(sampler: Sampler, goal: Goal, samples: Any) -> Outcome:
     """`drive`'s counterpart for a user's counts, by level."""
     if isinstance(samples, str) or not np.iterable(samples) or not (rows := list(samples)):
         raise ValueError(f"samples={samples!r} lists no levels; pass such as [10000, 1000, 100]")
+    if len(rows) > MOST_LEVELS:
+        raise ValueError(f"samples lists {len(rows):,} levels; pass at most {MOST_LEVELS}")
     job, counts, sampler.ledger.coarsest = sampler.job, {}, 0
     for level, row in enumerate(rows):
         name = f"samples[{level}]"
@@ -113,53 +190,42 @@ def spend(sampler: Sampler, samples: Any) -> Outcome:
                 f"{name}={row!r} is not a pair; with approximate normals pass (cheap, correction)"
             )
         for term, count in zip(job.terms(level), row if job.normals else [row], strict=False):
-            counts[term] = check.integer(name, count, at_least=2)
-    sampler.reach(counts)
-    evidence = Evidence(sampler)
-    return Outcome(evidence, _all_zero(evidence) if evidence.blind else None)
+            counts[term] = check.integer(name, count, at_least=2, at_most=MOST_SAMPLES)
+    sampler.reach_given(counts, goal.given_max_cost)
+    while True:
+        _scout(sampler, goal)
+        verdict = Verdict(Evidence(sampler, goal), goal)
+        if not [sampler.look(*key) for key in verdict.unsure_scouts()]:
+            return Outcome(verdict, verdict.failure())
 
 
-def _pilot(sampler: Sampler, count: int, levels: Iterable[int]) -> None:
-    job = sampler.job
+def _pilot(
+    sampler: Sampler, count: int, levels: Iterable[int], coarsest: int | None = None
+) -> None:
+    job, coarsest = sampler.job, sampler.ledger.coarsest if coarsest is None else coarsest
     count = 1 << (count - 1).bit_length() if job.quasi else count
-    terms = [term for level in levels for term in job.terms(level, sampler.ledger.coarsest)]
-    sampler.reach({term: count if job.problem.is_random(term.level) else 2 for term in terms})
+    terms = [term for level in levels for term in job.terms(level, coarsest)]
+    counts = {term: count if job.problem.is_random(term.level) else 2 for term in terms}
+    sampler.reach(counts, coarsest=coarsest)
 
 
-def _all_zero(evidence: Evidence) -> str:
-    if not evidence.blind:
-        return (
-            f"outputs {np.flatnonzero(evidence.never_hit).tolist()} were zero in every sample, so "
-            "rtol alone cannot be met. Pass tol as well"
-        )
-    return (
-        f"all {evidence.counts.sum():,.0f} samples were zero, so the error is unknown. The payoff "
-        "is zero or very rare; check the strike, or pass importance(problem)"
-    )
-
-
-def _too_fine(evidence: Evidence) -> str:
-    return (
-        f"the problem's own arithmetic is good to about {evidence.rounding.max():.0e}, which is "
-        "too coarse for the tolerance. Loosen the tolerance"
-    )
-
-
-def _level_limit(limit: int, bias: np.ndarray) -> str:
+def _level_limit(verdict: Verdict, limit: int | None) -> str:
     named = (
         f"the level limit, max_level={limit}" if limit else "the finest grid that max_level allows"
     )
     return (
-        f"the bias is still {bias.max():.2g} or more at {named}, so the tolerance is not assured. "
-        "Raise max_level, or loosen the tolerance"
+        f"the bias is still {verdict.bias.max():.2g} or more at {named}, so the tolerance is not "
+        "assured. Raise max_level, or loosen the tolerance"
     )
 
 
 def _cost_limit(sampler: Sampler, goal: Goal, cost: float) -> str:
     days = cost * 3e-9 / 86400
     duration = f", roughly {days:,.0f} days of one core" if 2 <= days < 1e9 else ""
+    spent = sampler.spent + sampler.cost
+    remedy = "Loosen the tolerance" if sampler.has_estimate else "Take a coarser grid or less pilot"
     return (
         f"the tolerance is predicted to cost {cost:.1e} steps{duration}, above "
-        f"max_cost={goal.max_cost:.1e}, so the run stopped after {sampler.cost:.1e}. "
-        f"Loosen the tolerance, or pass max_cost={10 * cost:.0e} to run it anyway"
+        f"max_cost={goal.max_cost:.1e}, so the run stopped after {spent:.1e}. "
+        f"{remedy}, or pass max_cost={10 * cost:.0e} to run it anyway"
     )

@@ -1,7 +1,6 @@
 """Choose a scheme, transforms and an estimator by rehearsing them, and run the cheapest."""
 
 import dataclasses
-import math
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -25,7 +24,7 @@ from .._transforms.richardson import extrapolated
 from .._transforms.smoothing import smooth
 from .driver import drive
 from .goal import Goal
-from .run import Running, run, split_options, warned
+from .run import Running, run, split_options, stabilised, warned
 
 _LEAST_REHEARSAL = 1e6
 _REHEARSAL_SHARE = 0.02  # of the cheapest run predicted so far
@@ -34,9 +33,8 @@ _CHOOSING_SHARE = 0.3
 # A rehearsal is often too short to see the larger bias of a scheme that is second in line.
 _UNSEEN_BIAS = 4
 _FIRST_STEPS = 4  # Sobol' points gain nothing from coarser grids
+_MOST_FIRST_STEPS = 1 << 17
 _RARE = 100  # a kurtosis that suggests a rare event
-# A variance that rests on so few samples misses the larger ones to come, by such a factor in cost.
-_FEW_HITS, _UNSEEN_HITS = 16, 100
 
 
 @dataclass(frozen=True)
@@ -106,7 +104,9 @@ class Plan:
         return warned(*self._run())
 
     def _run(self) -> tuple[Result, str | None]:
-        result, failure = run(self._method.estimator, self._job, *self._settings)
+        result, failure = run(
+            self._method.estimator, self._job, *self._settings, spent=self._spent[0]
+        )
         cost, seconds = result.cost + self._spent[0], result.seconds + self._spent[1]
         return dataclasses.replace(
             result, cost=cost, seconds=seconds, call=self.call, alternatives=self.alternatives
@@ -174,7 +174,9 @@ class _Rehearsals:
         self._payoff: Any = getattr(core, "payoff", None)
         self._is_bare = isinstance(problem, Paths | NestedProblem)
         free = isinstance(problem, Paths) and problem.scheme is None
-        self._schemes: list[Any] = list(core.model.promising_schemes) if free else [None]
+        self._schemes: list[Any] = (
+            list(core.model.promising_schemes(core.maturity)) if free else [None]
+        )
 
     def cheapest(self) -> Method:
         self._rehearse(best := self._first_guess())
@@ -207,7 +209,9 @@ class _Rehearsals:
             paths = self._core.replace(scheme=scheme or self._core.scheme)
             extrapolate = not paths.discretised.logarithmic
             if self._is_bare and paths.steps == 1 and paths.scheme != "exact":
-                steps = max(_FIRST_STEPS, math.ceil(paths.model.pace * paths.maturity))
+                name = paths.scheme or paths.model.schemes[0]
+                steps = max(_FIRST_STEPS, paths.model.first_steps(name, paths.maturity))
+                steps = steps if steps <= _MOST_FIRST_STEPS else 1
         return Method(
             scheme,
             smoothed,
@@ -240,16 +244,17 @@ class _Rehearsals:
             return max(_LEAST_REHEARSAL, _REHEARSAL_SHARE * min(predicted, least, 1e10))
 
         self.jobs[method] = job = method.job(self._problem, self._seed)
-        with self._running.sampler(dataclasses.replace(job, purpose=2)) as sampler:
+        rehearsed = dataclasses.replace(stabilised(job), purpose=2)
+        with self._running.sampler(rehearsed, self.spent) as sampler:
             try:
-                evidence, _, forecast = drive(sampler, self._goal, budget=budget)
+                verdict, _, forecast = drive(sampler, self._goal, budget=budget)
             except (FloatingPointError, ValueError):
                 # What rules out one method, such as an unstable scheme, need not rule out all.
                 self.costs[method] = np.inf
                 return
-        coarsest = sampler.tallies[evidence.terms[0]].difference
-        self._looks_rare |= evidence.blind or bool((coarsest.kurtosis > _RARE).any())
-        if not method.drifted and (coarsest.kurtosis * _FEW_HITS > coarsest.count).any():
-            forecast *= _UNSEEN_HITS
+        if verdict:
+            evidence = verdict.evidence
+            kurtosis = sampler.tallies[evidence.terms[0]].difference.kurtosis
+            self._looks_rare |= evidence.blind or evidence.to_come.any() or (kurtosis > _RARE).any()
         forecast *= 1 if method.scheme == self._schemes[0] else _UNSEEN_BIAS
         self.costs[method], self.spent = max(forecast, sampler.cost), self.spent + sampler.cost

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import _checks as check
+from .._engine.tasks import Job
+from .._limits import MOST_LEVELS, MOST_SAMPLES
 from .._problems.base import Problem
 
 MAX_COST = 1e13
@@ -13,6 +15,14 @@ PILOT = 512
 FIRST_LEVELS = 3
 
 _LARGEST_SIZE = 1 << 20
+
+
+def stable_level(problem: Problem) -> int:
+    """The coarsest level that can be evidence."""
+    level, least = 0, problem.stable_size
+    while problem.size(level) < least:
+        level += 1
+    return level
 
 
 @dataclass(frozen=True)
@@ -26,6 +36,7 @@ class Goal:
     pilot: int = PILOT
     bias_share: float | None = None
     drop_levels: bool = True
+    scout: bool = True
 
     def __post_init__(self) -> None:
         for name in "tol", "rtol", "bias_share", "max_cost":
@@ -36,12 +47,16 @@ class Goal:
                 )
         if self.max_level is not None:
             check.assign(
-                self, max_level=check.integer("max_level", self.max_level, at_least=1, at_most=60)
+                self,
+                max_level=check.integer(
+                    "max_level", self.max_level, at_least=1, at_most=MOST_LEVELS - 1
+                ),
             )
         check.assign(
             self,
-            pilot=check.integer("pilot", self.pilot, at_least=16),
+            pilot=check.integer("pilot", self.pilot, at_least=16, at_most=MOST_SAMPLES),
             drop_levels=check.flag("drop_levels", self.drop_levels),
+            scout=check.flag("scout", self.scout),
         )
 
     def check_stopping(self, samples: object) -> None:
@@ -51,11 +66,21 @@ class Goal:
                 "stop; pass a tolerance, such as tol=1e-3, or samples, but not both"
             )
 
-    def level_limit(self, problem: Problem) -> int:
+    def level_limit(self, job: Job) -> int:
+        problem = job.problem
         doublings = math.log2(_LARGEST_SIZE / problem.size(0))
-        return self.max_level or max(
+        limit = self.max_level or max(
             FIRST_LEVELS - 1, int(doublings / math.log2(problem.refinement))
         )
+        # A user's ladder is not asked about levels that it may not have.
+        while problem.size_name != "size" and limit > 1 and job.too_large(limit):
+            limit -= 1
+        return limit
+
+    @property
+    def given_max_cost(self) -> float:
+        """The default guards against a tolerance of unforeseen cost; given samples need no guard."""
+        return math.inf if self.max_cost == MAX_COST else self.max_cost
 
     @property
     def most_bias(self) -> float:

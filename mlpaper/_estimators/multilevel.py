@@ -6,6 +6,7 @@ from typing import Any
 
 from .. import _checks as check
 from .._engine.sampler import make_job
+from .._limits import MOST_LEVELS
 from .._problems.base import Problem
 from .._random.approximate import ApproximateNormals
 from .._result import Result
@@ -29,6 +30,7 @@ def mlmc(
     pilot: int = PILOT,
     bias_share: float | None = None,
     drop_levels: bool = True,
+    scout: bool = True,
     workers: int | None = None,
     executor: Any = None,
     progress: bool | None = None,
@@ -56,13 +58,16 @@ def mlmc(
     max_level : int, optional
         The finest level allowed; by default the last with at most 2²⁰ steps.
     max_cost : float
-        A run that is predicted to cost more steps than this stops at once.
+        A run that is predicted to cost more steps than this, pilots included, stops at once.
     pilot : int
         Samples with which each term of the first three levels starts.
     bias_share : float, optional
         A fixed share of the squared tolerance for the bias. By default the split is the cheapest.
     drop_levels : bool
-        Whether to leave out coarse levels that cost more than they save.
+        Whether to leave out coarse levels that cost more than they save, or are unstable.
+    scout : bool
+        Whether to look for what the samples have not seen. Without it the error bar rests on the
+        samples alone, as in the papers, and can miss a rare event.
     workers : int, optional
         Threads; by default one for each core. With an executor, how many tasks it runs at once.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
@@ -76,7 +81,7 @@ def mlmc(
     Warns
     -----
     ConvergenceWarning
-        If a limit is reached or every sample is zero. The result then has `converged=False`.
+        If any of `result.checks` fails. The result then has `converged=False`.
 
     Raises
     ------
@@ -89,7 +94,7 @@ def mlmc(
     Giles and Sheridan-Methven (2022), Analysis of nested multilevel Monte Carlo using approximate
     normal random variables, section 3.2.
     """
-    goal = Goal(tol, rtol, max_level, max_cost, pilot, bias_share, drop_levels)
+    goal = Goal(tol, rtol, max_level, max_cost, pilot, bias_share, drop_levels, scout)
     running = Running(workers, executor, progress, resume, checkpoint)
     goal.check_stopping(samples)
     job = make_job(extrapolated(problem, richardson), running.seed(seed), normals)
@@ -136,7 +141,7 @@ def fixed_allocation(problem: Problem, finest: int) -> list[int]:
     all aₗ = 1 and weak order 1. Their confidence interval is `result.interval(bias=False)`.
     """
     check.instance("problem", problem, Problem, "a problem, such as Paths(model, payoff)")
-    finest, m = check.integer("finest", finest, at_least=1), problem.refinement
+    finest, m = check.integer("finest", finest, at_least=1, at_most=MOST_LEVELS), problem.refinement
     while isinstance(problem, Transformed):
         problem = problem.inner
     total = m ** (2 * finest) * (m - 1) * getattr(problem, "maturity", 1.0) * finest

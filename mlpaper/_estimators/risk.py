@@ -112,7 +112,7 @@ class _Search:
         smoothed = dataclasses.replace(self._smoothed, inner=problem)
         job = dataclasses.replace(self._job, problem=smoothed, purpose=100 + self._runs)
         goal = dataclasses.replace(self._goal, tol=tol, rtol=rtol)
-        result, failure = run("mlmc", job, goal, self._running)
+        result, failure = run("mlmc", job, goal, self._running, spent=self._cost)
         self._cost, self.failure = self._cost + result.cost, failure or self.failure
         return result
 

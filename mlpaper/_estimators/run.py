@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 
 from .. import _checks as check
-from .._engine.identity import Identity
+from .._engine.identity import Identity, describe
 from .._engine.sampler import Sampler
 from .._engine.tasks import Job, Kind
 from .._random.sobol import REPLICATES
 from .._result import ConvergenceWarning, Interrupted, Result, load
+from .._tables import Checks
 from .driver import Outcome, drive, spend
 from .evidence import Evidence
 from .goal import Goal
@@ -33,8 +34,10 @@ class Running:
     resume: Any = None
     checkpoint: Any = None
 
-    def sampler(self, job: Job) -> Sampler:
-        return Sampler(job, self.workers, self.progress, self.executor)
+    def sampler(self, job: Job, spent: float = 0.0) -> Sampler:
+        sampler = Sampler(job, self.workers, self.progress, self.executor)
+        sampler.spent = spent
+        return sampler
 
     def earlier(self) -> Result | None:
         """The result to go on from: the checkpoint if there is one yet, or else `resume`."""
@@ -80,17 +83,30 @@ def warned(result: Result, failure: str | None) -> Result:
 
 
 def run(
-    method: str, job: Job, goal: Goal, running: Running, samples: Any = None, grid_bias: Any = None
+    method: str,
+    job: Job,
+    goal: Goal,
+    running: Running,
+    samples: Any = None,
+    grid_bias: Any = None,
+    spent: float = 0.0,
 ) -> tuple[Result, str | None]:
-    """The result, and why it did not converge. With `grid_bias`, NaN if unknown, only level 0."""
-    with running.sampler(job) as sampler:
-        identity = Identity.of(job, level=int(grid_bias is None))
-        if earlier := running.earlier():
+    """The result, and why it did not converge. With `grid_bias`, NaN if unknown, only level 0.
+
+    `spent` is the work that went into choosing the run, and counts towards `max_cost`.
+    """
+    earlier, level = running.earlier(), int(grid_bias is None)
+    if samples is None and level:
+        job = stabilised(job, earlier)
+    with running.sampler(job, spent) as sampler:
+        job.check_size(level)
+        identity = Identity.of(job, level)
+        if earlier:
             _continue(sampler, identity, earlier)
         due = time.monotonic() + _FIRST_CHECKPOINT
 
         def result_of(outcome: Outcome | None = None) -> Result:
-            result = _result(method, sampler, outcome, grid_bias)
+            result = _result(method, sampler, goal, outcome, grid_bias)
             result = dataclasses.replace(result, _state=(identity, sampler.ledger.copy()))
             if running.checkpoint is not None:
                 result.save(running.checkpoint)
@@ -106,7 +122,9 @@ def run(
         known_bias = None if grid_bias is None else np.nan_to_num(grid_bias)
         try:
             outcome = (
-                drive(sampler, goal, known_bias) if samples is None else spend(sampler, samples)
+                drive(sampler, goal, known_bias)
+                if samples is None
+                else spend(sampler, goal, samples)
             )
         except KeyboardInterrupt:
             raise Interrupted(result_of()) from None
@@ -118,6 +136,13 @@ def run(
                 )
             raise
         return result_of(outcome), outcome.failure
+
+
+def stabilised(job: Job, earlier: Result | None = None) -> Job:
+    """On a scheme whose paths cannot explode, unless an earlier run of the job has to go on."""
+    if earlier and earlier._state and earlier._state[0].description == describe(job, 1):
+        return job
+    return dataclasses.replace(job, problem=job.problem.stabilised())
 
 
 def _continue(sampler: Sampler, identity: Identity, earlier: Result) -> None:
@@ -139,23 +164,26 @@ def _continue(sampler: Sampler, identity: Identity, earlier: Result) -> None:
     sampler.restore(ledger)
 
 
-def _result(method: str, sampler: Sampler, outcome: Outcome | None, grid_bias: Any) -> Result:
+def _result(
+    method: str, sampler: Sampler, goal: Goal, outcome: Outcome | None, grid_bias: Any
+) -> Result:
     """Without an outcome, what the samples so far amount to."""
     job, shaped = sampler.job, sampler.job.problem.shaped
     unknown = shaped(np.full(job.outputs, np.nan))
     result = Result(
         unknown, unknown, unknown, False, sampler.cost, sampler.seconds, job.seed, method
     )
-    coarsest = job.terms(sampler.ledger.coarsest, sampler.ledger.coarsest)
-    if not all(term in sampler.tallies for term in coarsest):
+    verdict = outcome and outcome.verdict
+    if not sampler.has_estimate or (outcome and not verdict):
         return result
-    evidence = outcome.evidence if outcome else Evidence(sampler)
+    evidence = verdict.evidence if verdict else Evidence(sampler, goal)
     return dataclasses.replace(
         result,
         value=shaped(evidence.value),
         stderr=shaped(np.sqrt(evidence.variance) + (np.inf if evidence.blind else 0)),
         bias=shaped(evidence.bias if grid_bias is None else grid_bias),
         converged=outcome is not None and outcome.failure is None,
+        checks=verdict.checks() if verdict else Checks(),
         _columns=_columns(sampler, evidence),
         _replicates=REPLICATES if job.quasi else 0,
     )

@@ -8,14 +8,16 @@ import numpy as np
 from .. import _checks as check
 from .._engine.sampler import Sampler, make_job
 from .._engine.tasks import Job
+from .._limits import MOST_STEPS
 from .._problems.base import Problem
 from .._random.approximate import ApproximateNormals
 from .._result import Result
+from .._tables import Check, Checks
 from .._transforms.richardson import extrapolated
 from .driver import drive
 from .goal import Goal
 from .multilevel import sobol_options
-from .run import Running, run, split_options, warned
+from .run import Running, run, split_options, stabilised, warned
 
 # With cost proportional to steps and bias to their inverse, this share of tol² is cheapest.
 _BIAS_SHARE = 1 / 3
@@ -74,19 +76,25 @@ def _on_one_grid(
     goal.check_stopping(samples)
     bias, cost, seconds, doubt = np.full(job.outputs, np.nan), 0.0, 0.0, None
     if steps is not None:
-        steps = check.integer("steps", steps, at_least=1)
+        steps = check.integer("steps", steps, at_least=1, at_most=MOST_STEPS)
     elif samples is not None:
         raise ValueError(f"samples={samples!r} needs a grid; pass steps too, such as steps=64")
     else:
         job.problem.starting_at(job.problem.size(0))  # refuses now, if it is going to
+        job = stabilised(job)
         with running.sampler(dataclasses.replace(job, purpose=1)) as survey:
             steps, bias, doubt = _choose_grid(survey, goal)
         cost, seconds = survey.cost, survey.seconds
     job = dataclasses.replace(job, problem=job.problem.starting_at(steps))
-    result, failure = run(method, job, goal, running, None if samples is None else [samples], bias)
-    failure = f"in the survey that measures the bias, {doubt}" if doubt else failure
+    given = None if samples is None else [samples]
+    result, failure = run(method, job, goal, running, given, bias, cost)
+    checks = result.checks
+    if doubt:
+        failure = f"in the survey that measures the bias, {doubt}"
+        checks = Checks((*checks, Check("survey", False, doubt)))
+    cost, seconds = result.cost + cost, result.seconds + seconds
     return dataclasses.replace(
-        result, converged=not failure, cost=result.cost + cost, seconds=result.seconds + seconds
+        result, converged=not failure, cost=cost, seconds=seconds, checks=checks
     ), failure
 
 
@@ -95,19 +103,19 @@ def _choose_grid(survey: Sampler, goal: Goal) -> tuple[int, np.ndarray, str | No
     rough = dataclasses.replace(
         goal, tol=goal.tol and 2 * goal.tol, rtol=goal.rtol and 2 * goal.rtol
     )
-    evidence, failure, _ = drive(survey, rough)
-    allowed, level, bias = (
-        _BIAS_SHARE * goal.error(evidence.value) ** 2,
-        evidence.finest,
-        evidence.bias,
-    )
+    (verdict, failure, _), problem = drive(survey, rough), survey.job.problem
+    if verdict is None:
+        return problem.size(0), np.full(survey.job.outputs, np.nan), failure
+    evidence = verdict.evidence
+    allowed = _BIAS_SHARE * goal.error(evidence.value) ** 2
+    level, bias = evidence.finest, evidence.bias
     if failure:
-        return evidence.problem.size(level), bias, failure
-    while level < goal.level_limit(evidence.problem) and (bias**2 > allowed).any():
-        level, bias = level + 1, bias * evidence.decay
+        return problem.size(level), bias, failure
+    while level < goal.level_limit(survey.job) and (bias**2 > allowed).any():
+        level, bias = level + 1, bias * evidence.fit.decay
     drops = np.abs(evidence.by_level(evidence.means)) + evidence.level_errors
-    while evidence.coarsest < level <= evidence.finest:
+    while max(evidence.coarsest, evidence.stable) < level <= evidence.finest:
         if ((coarser := bias + drops[level - evidence.coarsest]) ** 2 > allowed).any():
             break
         level, bias = level - 1, coarser
-    return evidence.problem.size(level), bias, None
+    return problem.size(level), bias, None

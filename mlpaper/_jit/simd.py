@@ -218,18 +218,25 @@ def any_lane(_: Any, mask: Any) -> Any:
     return types.boolean(mask), emit
 
 
-@intrinsic
-def total(_: Any, vector: Any) -> Any:
-    """The sum of the lanes, added pairwise in a fixed order."""
+def _reduction(combine: Callable[[Any, Any, Any], Any]) -> Any:
+    @intrinsic
+    def reduce(_: Any, vector: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            value = args[0]
+            while (half := value.type.count // 2) > 0:
+                low, high = (shuffle(builder, value, value, range(s, s + half)) for s in (0, half))
+                value = combine(builder, low, high)
+            return builder.extract_element(value, ir.IntType(32)(0))
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        value = args[0]
-        while (half := value.type.count // 2) > 0:
-            low, high = (shuffle(builder, value, value, range(s, s + half)) for s in (0, half))
-            value = builder.fadd(low, high)
-        return builder.extract_element(value, ir.IntType(32)(0))
+        return vector.dtype(vector), emit
 
-    return vector.dtype(vector), emit
+    return reduce
+
+
+total = _reduction(lambda do, a, b: do.fadd(a, b))
+"""The sum of the lanes, added pairwise in a fixed order."""
+highest = _reduction(lambda do, a, b: do.select(do.fcmp_ordered(">", a, b), a, b))
+"""The largest of the lanes."""
 
 
 @intrinsic

@@ -4,6 +4,7 @@ import ctypes
 import functools
 import math
 import pickle
+import re
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -13,10 +14,13 @@ import numpy as np
 from numba import cloudpickle, float64
 from numba.core.compiler_lock import global_compiler_lock
 
-from .callback import Callback, array_at
+from .callback import Callback, array_at, raise_callback_error
 from .compiler import Kernel
 from .memory import DOUBLES, INT, pointer_to
+from .simd import WIDTH
 from .tracing import NAMES, trace
+
+_ROWS = ctypes.c_int64, ctypes.c_double, *[ctypes.c_int64] * 3
 
 
 def row_kernel(function: Callable[..., None], dtype: Any, ours: bool = True) -> Kernel:
@@ -70,6 +74,22 @@ class UserFunction:
             return sum(self._source.count(text) * cost for text, cost in _WORK.items())
         return (3.0 if self._frozen and not self._state else 20.0) * self._size**0.5
 
+    @property
+    def regular(self) -> bool:
+        """Whether it is known to have no jump and no infinite slope."""
+        return bool(self._source and not re.search(r"sqrt\(|log\(| / v", self._source))
+
+    def __call__(self, t: float, states: np.ndarray) -> np.ndarray:
+        """The compiled function's values, shape (*shape, samples), at (components, samples)."""
+        count = states.shape[1]
+        x = np.empty((len(states), count + -count % WIDTH))
+        x[:, :count], x[:, count:] = states, states[:, -1:]
+        out = np.full((*self.shape, x.shape[1]), np.nan)
+        kernel = ctypes.CFUNCTYPE(None, *_ROWS)(self.address(np.float64))
+        kernel(0, t, x.ctypes.data, out.ctypes.data, x.shape[1])
+        raise_callback_error()
+        return out[..., :count]
+
     def address(self, dtype: Any) -> int:
         if self._source:
             return _traced(self._source, dtype).address
@@ -92,24 +112,29 @@ def _traced(source: str, dtype: Any) -> Kernel:
 
 @functools.cache
 def _compiled(frozen: bytes, state: tuple[int, ...], size: int, dtype: Any) -> Kernel:
-    function, inputs = numba.njit(pickle.loads(frozen), error_model="numpy"), math.prod(state)
+    # Scouts take the function far from the states that it was written for.
+    function = numba.njit(pickle.loads(frozen), error_model="numpy", boundscheck=True)
+    inputs = math.prod(state)
 
     def scalar(p: Any, t: float, x: Any, out: Any, lanes: int) -> None:
         for i in range(lanes):
-            out[i] = np.nan  # stays if the function raises
-        for i in range(lanes):
-            out[i] = function(t, np.float64(x[i]))
+            try:
+                out[i] = function(t, np.float64(x[i]))
+            except Exception:
+                out[i] = np.nan
 
     def vector(p: Any, t: float, x: Any, out: Any, lanes: int) -> None:
         point = np.empty(inputs)
-        for i in range(size * lanes):
-            out[i] = np.nan
         for i in range(lanes):
             for row in range(inputs):
                 point[row] = x[row * lanes + i]
-            values = np.asarray(function(t, point)).ravel()
-            for row in range(size):
-                out[row * lanes + i] = values[row]
+            try:
+                values = np.asarray(function(t, point)).ravel()
+                for row in range(size):
+                    out[row * lanes + i] = values[row]
+            except Exception:
+                for row in range(size):
+                    out[row * lanes + i] = np.nan
 
     return row_kernel(vector if state else scalar, dtype, ours=False)
 
@@ -144,4 +169,4 @@ def _in_numpy(
                 chosen.append(together if agree else one_by_one)
         array_at(out_at, values.size, dtype)[:] = values.ravel()
 
-    return Callback(rows, ctypes.c_int64, ctypes.c_double, *[ctypes.c_int64] * 3)
+    return Callback(rows, *_ROWS)

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from .._jit.compiler import Kernel
+from .stability import Linearised
 
 Advance = Callable[[Any, bool], Kernel]
 """A kernel `(parameters, t, h, scale, x, z, shift, steps, lanes)`, by precision and use of `shift`.
@@ -81,18 +82,36 @@ class Model(ABC):
     def assets(self) -> int:
         return 1
 
-    @property
-    def pace(self) -> float:
-        """Steps a year below which a scheme may be unstable, if that is known."""
-        return 0.0
+    @abstractmethod
+    def discretise(self, scheme: str) -> Scheme: ...
 
-    @property
-    def promising_schemes(self) -> tuple[str, ...]:
+    @abstractmethod
+    def stable_steps(self, scheme: str, maturity: float) -> int:
+        """The fewest steps whose paths resemble the model's. Coarser grids are no evidence."""
+
+    def first_steps(self, scheme: str, maturity: float) -> int:
+        """A good guess at the cheapest level 0."""
+        return self.stable_steps(scheme, maturity)
+
+    def promising_schemes(self, maturity: float) -> tuple[str, ...]:
         """Those worth a trial, the likeliest first."""
         return self.schemes[::-1]
 
-    @abstractmethod
-    def discretise(self, scheme: str) -> Scheme: ...
+    def safe_scheme(self, maturity: float) -> str:
+        """The default, unless its paths can explode."""
+        return self.schemes[0]
+
+    def least_order(self, scheme: str, maturity: float) -> float:
+        """The lowest weak order that the coefficients leave possible."""
+        return 1.0
+
+    def linearised(self, maturity: float) -> Linearised | None:
+        """For a model that may forget early shocks."""
+        return None
+
+    def infinite_variance(self, maturity: float) -> str | None:
+        """Why an asset has no second moment, if that is known."""
+        return None
 
     def caveat(self, scheme: str, maturity: float) -> str | None:
         """An error of the scheme that finer steps do not remove, if it has one."""

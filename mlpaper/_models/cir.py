@@ -9,6 +9,7 @@ from .. import _checks as check
 from .._jit.compiler import inline
 from .._jit.simd import maximum, sqrt, where
 from .base import Model, Scheme
+from .stability import Linearised, explicit_steps, square_root_order
 from .steppers import single_asset
 
 
@@ -49,9 +50,14 @@ class CIR(Model):
             check.assign(self, **{name: check.number(name, getattr(self, name), at_least=0)})
         check.assign(self, rate=check.number("rate", self.rate))
 
-    @property
-    def pace(self) -> float:
-        return self.kappa
+    def stable_steps(self, scheme: str, maturity: float) -> int:
+        return explicit_steps(-self.kappa, 0.0, maturity)
+
+    def least_order(self, scheme: str, maturity: float) -> float:
+        return square_root_order(self.x0, self.kappa, self.theta, self.sigma, maturity)
+
+    def linearised(self, maturity: float) -> Linearised:
+        return Linearised(np.array([[-self.kappa]]), np.ones((1, 1)))
 
     def discretise(self, scheme: str) -> Scheme:
         advance, strong_order = _SCHEMES[scheme]

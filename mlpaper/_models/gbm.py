@@ -7,6 +7,7 @@ from .._jit.compiler import inline
 from .._jit.elementary import exp
 from .assets import Assets
 from .base import Scheme
+from .stability import explicit_steps
 from .steppers import many_assets, single_asset
 
 
@@ -58,9 +59,14 @@ class GBM(Assets):
     def __post_init__(self) -> None:
         self.check_assets(vol={"at_least": 0})
 
-    @property
-    def promising_schemes(self) -> tuple[str, ...]:
+    def promising_schemes(self, maturity: float) -> tuple[str, ...]:
         return "exact", "milstein"
+
+    def stable_steps(self, scheme: str, maturity: float) -> int:
+        if scheme == "exact":
+            return 1
+        growth = self.rate - self.each("dividend")
+        return explicit_steps(growth, self.each("vol").max() ** 2, maturity)
 
     def discretise(self, scheme: str) -> Scheme:
         single, many, strong_order = _SCHEMES[scheme]

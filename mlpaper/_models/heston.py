@@ -10,8 +10,22 @@ from .assets import Assets
 from .base import Scheme
 from .heston_fourier import exceedance
 from .heston_steps import ORNSTEIN_UHLENBECK, STEPS
+from .stability import explicit_steps, square_root_order
 
 _MOST_OU_FACTORS = 64
+
+
+def _explosion_time(kappa: float, xi: float, rho: float) -> float:
+    """When E[S²] becomes infinite (Andersen and Piterbarg, 2007, Moment explosions in stochastic
+    volatility models): the time in which B' = ½ξ²B² + bB + 1 runs from zero to infinity."""
+    b = 2 * rho * xi - kappa
+    discriminant = b * b - 2 * xi * xi
+    root = math.sqrt(abs(discriminant))
+    if discriminant < 0:
+        return 2 * math.atan2(root, b) / root
+    if b <= 0:
+        return math.inf
+    return 2 * math.atanh(root / b) / root if root else 2 / b
 
 
 @dataclass(frozen=True)
@@ -42,12 +56,29 @@ class Heston(Assets):
         bounds = {name: {"at_least": 0.0} for name in ("v0", "kappa", "theta", "xi")}
         self.check_assets(**bounds, rho={"at_least": -1, "at_most": 1})
 
-    @property
-    def pace(self) -> float:
-        return float(max(self.each("kappa").max() / 2, self.each("xi").max() ** 2))
+    def stable_steps(self, scheme: str, maturity: float) -> int:
+        v0, kappa, theta, _, _ = self._variance()
+        if scheme == "qe":
+            return explicit_steps(-kappa / 2, 0.0, maturity)
+        rates = np.append(-kappa / (1 + (scheme == "ou")), self.rate - self.each("dividend"))
+        return explicit_steps(rates, max(v0.max(), theta.max()), maturity)
 
-    @property
-    def promising_schemes(self) -> tuple[str, ...]:
+    def first_steps(self, scheme: str, maturity: float) -> int:
+        wild = math.ceil(self.each("xi").max() ** 2 * maturity)
+        return max(self.stable_steps(scheme, maturity), wild)
+
+    def least_order(self, scheme: str, maturity: float) -> float:
+        v0, kappa, theta, xi, _ = self._variance()
+        return 1.0 if scheme in ("qe", "ou") else square_root_order(v0, kappa, theta, xi, maturity)
+
+    def infinite_variance(self, maturity: float) -> str | None:
+        _, kappa, _, xi, rho = self._variance()
+        soonest = min(map(_explosion_time, kappa, xi, rho))
+        if soonest > maturity:
+            return None
+        return f"the asset's second moment explodes after {soonest:.3g} years"
+
+    def promising_schemes(self, maturity: float) -> tuple[str, ...]:
         """Euler steps are cheap, but their bias falls slowly if the variance often nears zero."""
         v0, kappa, theta, xi, _ = self._variance()
         calm = (xi**2 <= np.maximum(kappa * theta, v0 / 2)).all()

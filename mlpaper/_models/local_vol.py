@@ -14,7 +14,10 @@ from .._jit.simd import WIDTH, load, store
 from .._jit.user_function import UserFunction, row_kernel
 from .assets import Assets
 from .base import Scheme
+from .stability import explicit_steps
 from .steppers import correlated, kernels
+
+_SMILE_BOUND = 0.72
 
 
 def _smile(p: Any, t: float, x: Any, out: Any, lanes: int) -> None:
@@ -81,6 +84,18 @@ class LocalVol(Assets):
                 f'vol={self.vol!r} is no volatility surface; pass vol(t, x) or "smile"'
             )
         check.assign(self, _surface=((self.vol, self.assets), function, self.each("spot")))
+
+    def stable_steps(self, scheme: str, maturity: float) -> int:
+        function, vol = self._surface[1], _SMILE_BOUND
+        if function:
+            times = maturity * np.arange(0.5, 8) / 8
+            vols = [function(time, self.each("spot")[None]) for time in times]
+            vol = np.sqrt(np.nan_to_num(np.square(vols)).mean(axis=0).max())
+        return explicit_steps(self.rate - self.each("dividend"), vol**2, maturity)
+
+    def least_order(self, scheme: str, maturity: float) -> float:
+        function = self._surface[1]
+        return 0.5 if function and not function.regular else 1.0
 
     def discretise(self, scheme: str) -> Scheme:
         _, function, centres = self._surface

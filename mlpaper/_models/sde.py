@@ -1,5 +1,6 @@
 """A user's own stochastic differential equation."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,70 +8,18 @@ from typing import Any
 import numpy as np
 
 from .. import _checks as check
-from .._jit.memory import at, call
-from .._jit.simd import WIDTH, load, store
+from .._jit.compiler import Portable
 from .._jit.user_function import UserFunction
 from .base import Model, Scheme
-from .steppers import kernels, normal
+from .sde_steps import STEPS
+from .sde_survey import Coefficients, Survey
+from .stability import Linearised
 
-
-def _euler(
-    p: Any, t: float, h: float, scale: float, x: Any, z: Any, shift: Any, steps: int, lanes: int
-) -> None:
-    """Parameters: the two kernels, then the numbers of states, factors and the diffusion's columns.
-
-    After the states, x has room for the drift and the diffusion.
-    """
-    size, factors, columns = int(p[2]), int(p[3]), int(p[4])
-    drift, diffusion = at(x, size * lanes), at(x, 2 * size * lanes)
-    for n in range(steps):
-        call(int(p[0]), (p, t + n * h, x, drift, lanes))
-        call(int(p[1]), (p, t + n * h, x, diffusion, lanes))
-        for j in range(size):
-            first = j if columns < factors else 0
-            for i in range(0, lanes, WIDTH):
-                noise = load(diffusion, j * columns * lanes + i) * normal(
-                    z, shift, n * factors, first, lanes, i
-                )
-                for k in range(1, columns):
-                    noise += load(diffusion, (j * columns + k) * lanes + i) * normal(
-                        z, shift, n * factors, k, lanes, i
-                    )
-                store(
-                    x,
-                    j * lanes + i,
-                    load(x, j * lanes + i) + h * load(drift, j * lanes + i) + scale * noise,
-                )
-
-
-def _milstein(
-    p: Any, t: float, h: float, scale: float, x: Any, z: Any, shift: Any, steps: int, lanes: int
-) -> None:
-    """For one state, with a difference in place of the diffusion's derivative."""
-    drift, diffusion, ahead, there, root = (
-        at(x, lanes),
-        at(x, 2 * lanes),
-        at(x, 3 * lanes),
-        at(x, 4 * lanes),
-        np.sqrt(h),
-    )
-    for n in range(steps):
-        call(int(p[0]), (p, t + n * h, x, drift, lanes))
-        call(int(p[1]), (p, t + n * h, x, diffusion, lanes))
-        for i in range(0, lanes, WIDTH):
-            store(ahead, i, load(x, i) + (0.1 * root) * load(diffusion, i))
-        call(int(p[1]), (p, t + n * h, ahead, there, lanes))
-        for i in range(0, lanes, WIDTH):
-            dw, b = scale * normal(z, shift, n, 0, lanes, i), load(diffusion, i)
-            correction = (load(there, i) - b) * (5 / root) * (dw * dw - h)
-            store(x, i, load(x, i) + h * load(drift, i) + b * dw + correction)
-
-
-_SCHEMES = {"euler": (kernels(_euler), 0.5), "milstein": (kernels(_milstein), 1.0)}
+_DEARER = 4  # the implicit scheme must save this many Euler steps for each of its own
 
 
 @dataclass(frozen=True)
-class SDE(Model):
+class SDE(Portable, Model):
     """dX = drift(t, X) dt + diffusion(t, X) dW, from plain Python functions.
 
     Parameters
@@ -90,8 +39,9 @@ class SDE(Model):
     vector code as fast as a built-in model's. Others are compiled by Numba if it can, and otherwise
     run as NumPy, with a warning. Compiling freezes the variables that they refer to.
 
-    A payoff without `on` is written on the first component. The schemes are "euler" and, for one
-    component, "milstein".
+    A payoff without `on` is written on the first component. The schemes are "euler"; "milstein",
+    for one component; and "implicit", the linearised trapezoidal rule. A run to a tolerance that
+    names none takes the last if the drift grows faster than linearly, or oscillates stiffly.
     """
 
     x0: Any
@@ -126,26 +76,62 @@ class SDE(Model):
 
     @property
     def schemes(self) -> tuple[str, ...]:  # type: ignore[override]
-        return tuple(_SCHEMES)[: 2 if np.prod(self._compiled[2].shape) == 1 else 1]
+        scalar = np.prod(self._compiled[2].shape) == 1
+        return tuple(name for name in STEPS if scalar or name != "milstein")
+
+    def promising_schemes(self, maturity: float) -> tuple[str, ...]:
+        if self.safe_scheme(maturity) == "implicit":
+            return ("implicit",)
+        explicit = self.schemes[-2::-1]
+        stiff = self.stable_steps("euler", maturity) > _DEARER
+        return ("implicit", *explicit) if stiff else explicit
+
+    def safe_scheme(self, maturity: float) -> str:
+        survey = self._survey(maturity)
+        dear = survey.explicit_steps > _DEARER * survey.implicit_steps
+        return "implicit" if dear or self._coefficients.superlinear else "euler"
+
+    def stable_steps(self, scheme: str, maturity: float) -> int:
+        survey = self._survey(maturity)
+        return survey.implicit_steps if scheme == "implicit" else survey.explicit_steps
+
+    def least_order(self, scheme: str, maturity: float) -> float:
+        return 1.0 if all(function.regular for function in self._compiled[1:]) else 0.5
+
+    def linearised(self, maturity: float) -> Linearised | None:
+        return self._survey(maturity).linearised
 
     def discretise(self, scheme: str) -> Scheme:
-        (advance, strong_order), (_, drift, diffusion), size = (
-            _SCHEMES[scheme],
-            self._compiled,
-            self.assets,
-        )
+        (advance, strong_order), (_, drift, diffusion) = STEPS[scheme], self._compiled
+        size = self.assets
         columns = diffusion.shape[1] if len(diffusion.shape) == 2 else 1
         factors = columns if len(diffusion.shape) == 2 else size
+        parameters = np.array([size, factors, 1 if factors == 1 else columns], float)
+        room = size * (1 + columns) + 2 * (scheme == "milstein")
+        work = drift.work + (2 * strong_order) * diffusion.work + 0.04 * size * (1 + columns)
+        if scheme == "implicit":
+            known = self._coefficients
+            parameters = np.concatenate([parameters, known.sizes, known.positive])
+            room += size * (size + 1) + 1
+            work += size * (drift.work + 0.4 + 0.05 * size + 0.02 * size**2)
         return Scheme(
             advance,
-            parameters=np.array([size, factors, 1 if factors == 1 else columns], float),
-            initial=np.append(self.x0, np.zeros(size * (1 + columns) + 2 * (scheme == "milstein"))),
+            parameters=parameters,
+            initial=np.append(self.x0, np.zeros(room)),
             factors=factors,
             weak_order=1.0,
             strong_order=strong_order,
             random=True,
-            arithmetic=drift.work
-            + (2 * strong_order) * diffusion.work
-            + 0.04 * size * (1 + columns),
+            arithmetic=work,
             links=lambda dtype: [drift.address(dtype), diffusion.address(dtype)],
+        )
+
+    @functools.cached_property
+    def _coefficients(self) -> Coefficients:
+        return Coefficients(np.atleast_1d(self.x0), *self._compiled[1:])
+
+    @functools.cached_property
+    def _survey(self) -> Callable[[float], Survey]:
+        return functools.cache(
+            lambda maturity: self._coefficients.survey(self.discretise, maturity)
         )

@@ -2,13 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from .._jit.callback import raise_callback_error
 from .._jit.compiler import Portable
 from .._jit.memory import Scratch
+from .._random.directions import Directions
 from .._random.given import GivenStream
 from .._random.stream import Stream, tile_lanes
 
@@ -24,6 +25,7 @@ class Problem(Portable, ABC):
     """An expectation, approached through levels whose size grows by `refinement` each."""
 
     size_name: ClassVar[str] = "steps"
+    takes_normals: ClassVar[bool] = True
     refinement: int
 
     @property
@@ -78,9 +80,33 @@ class Problem(Portable, ABC):
         return 1e-14
 
     @property
-    def heavy_tailed(self) -> bool:
-        """Whether a large kurtosis would mean that far larger samples are still to come."""
-        return False
+    def least_order(self) -> float:
+        """The lowest order at which the bias might fall, for all that is known of the problem."""
+        return self.weak_order
+
+    @property
+    def stable_size(self) -> int:
+        """The least size at which a level resembles the limit. Smaller ones are no evidence."""
+        return 1
+
+    @property
+    def infinite_variance(self) -> str | None:
+        """Why the output has no variance, and what to do, if that is known."""
+        return None
+
+    @property
+    def lookout_size(self) -> int:
+        """A size, cheap enough to scout, whose tails are the limit's; 0 if none is known."""
+        return 0
+
+    @property
+    def held_whole(self) -> bool:
+        """Whether all the normals of a sample are in memory at once."""
+        return True
+
+    def stabilised(self) -> "Problem":
+        """The same problem, with a scheme whose paths cannot explode if that was left open."""
+        return self
 
     def cheap_cost(self, level: int, depth: int, normal: float) -> float:
         """The same on approximate normals, each of which costs `normal`."""
@@ -98,18 +124,12 @@ class Problem(Portable, ABC):
         """The level's normals, from as many others whose first rows matter most."""
         return normals
 
-    def drift_rows(self, level: int) -> tuple[int, int]:
-        """(factors, repeats): a drift moves the first normals, so many repeats of the factors."""
-        return self.dimension(level), 1
+    def directions(self, level: int) -> Directions:
+        """Along which drifts and scouts move the normals."""
+        return Directions(self.dimension(level))
 
-    def tuned(
-        self, level: int, depth: int, below: "Problem | None", planned: int, key: np.ndarray
-    ) -> tuple["Problem", float]:
-        """This problem fitted to one term, and the work of fitting it.
-
-        `below` is the nearest term's fitted problem, `planned` about how many samples will be
-        taken, and `key` that of a random stream which nothing else uses.
-        """
+    def tuned(self, level: int, depth: int, tuning: "Tuning") -> tuple["Problem", float]:
+        """This problem fitted to one term, and the work of fitting it."""
         return self, 0.0
 
     def remarks(self) -> dict[str, np.ndarray]:
@@ -138,6 +158,19 @@ class Problem(Portable, ABC):
             return values
 
         return evaluate
+
+
+class Tuning(NamedTuple):
+    """What fitting a problem to a term can draw on."""
+
+    below: Problem | None
+    """The nearest term's fitted problem."""
+    planned: int
+    """About how many samples will be taken."""
+    key: np.ndarray
+    """That of a random stream which nothing else uses."""
+    afford: Callable[[float], None]
+    """Raises if so much more work would pass the run's limit."""
 
 
 def weighted_sum(stream: Stream, parts: Sequence[tuple[float, BlockFunction]]) -> BlockFunction:

@@ -11,8 +11,12 @@ import numpy as np
 
 from .. import _checks as check
 from .._jit.memory import Scratch
+from .._limits import MOST_NORMALS_HELD
 from .._random.stream import Stream
 from .base import BlockFunction, Problem, at_most_two
+
+LOST_VARIANCE = 1e-11
+"""Below this share of the squared mean, a variance from sums of squares is mostly rounding."""
 
 
 @dataclass(frozen=True)
@@ -56,7 +60,8 @@ class Levels(Problem):
 
     @functools.cached_property
     def shape(self) -> tuple[int, ...]:
-        z = np.random.default_rng(0).standard_normal((self.dimension(0), self.dimension(0) + 2))
+        rows = self.dimension(0)
+        z = np.random.default_rng(0).standard_normal((rows, min(rows, 3) + 2 + (rows == 5)))
         shape = np.shape(self._outputs(0, z, 1)[0])
         if shape[-1:] != z.shape[1:] or len(shape) > 2:
             raise ValueError(
@@ -69,12 +74,16 @@ class Levels(Problem):
     def weak_order(self) -> float:
         return self.order
 
+    @property
+    def least_order(self) -> float:
+        return self.order / 2
+
     def size(self, level: int) -> int:
         return self.refinement ** (self.first + level)
 
     def dimension(self, level: int) -> int:
         count = self.normals(self.first + level) if callable(self.normals) else self.normals
-        return check.integer("normals", count, at_least=1)
+        return check.integer("normals", count, at_least=1, at_most=MOST_NORMALS_HELD)
 
     def cost(self, level: int, depth: int) -> float:
         work = self.work or (lambda level: self.refinement**level)
@@ -129,6 +138,7 @@ class LevelFunction(Problem):
     order: float = 1.0
     size_name = "size"
     shape = ()
+    takes_normals = False
 
     def __post_init__(self) -> None:
         check.instance("function", self.function, Callable, "a function of a level and a count")
@@ -136,12 +146,16 @@ class LevelFunction(Problem):
             self,
             refinement=check.integer("refinement", self.refinement, at_least=2),
             order=check.number("order", self.order, above=0),
-            _costs={},
+            _trials={},
         )
 
     @property
     def weak_order(self) -> float:
         return self.order
+
+    @property
+    def least_order(self) -> float:
+        return self.order / 2
 
     def size(self, level: int) -> int:
         return self.refinement**level
@@ -150,10 +164,12 @@ class LevelFunction(Problem):
         return 1
 
     def cost(self, level: int, depth: int) -> float:
-        costs = vars(self)["_costs"]
-        if level not in costs:
-            costs[level] = check.number("the function's cost", self._call(level, 2)[1], above=0) / 2
-        return costs[level]
+        return self._trial(level)[1]
+
+    def may_lose_variance(self, level: int) -> bool:
+        sums = self._trial(level)[0]
+        means, squares = sums[[0, 4]] / 2, sums[[1, 5]] / 2
+        return bool((squares - means**2 < 100 * LOST_VARIANCE * means**2).any())
 
     def is_random(self, level: int) -> bool:
         return True
@@ -172,6 +188,14 @@ class LevelFunction(Problem):
             f"a LevelFunction draws its own samples, so it cannot take {what}; use plain mlmc or "
             "diagnose, or write it as Levels"
         )
+
+    def _trial(self, level: int) -> tuple[np.ndarray, float]:
+        """The sums over two samples, and the cost of one."""
+        trials = vars(self)["_trials"]
+        if level not in trials:
+            sums, cost = self._call(level, 2)
+            trials[level] = sums, check.number("the function's cost", cost, above=0) / 2
+        return trials[level]
 
     def _call(self, level: int, samples: int) -> tuple[np.ndarray, Any]:
         returned = self.function(level, samples)

@@ -14,7 +14,9 @@ from .. import _checks as check
 from .._jit.compiler import Portable
 from .._jit.memory import Scratch
 from .._jit.simd import WIDTH
+from .._limits import MOST_NORMALS_HELD, MOST_STEPS
 from .._payoffs import Call, Digital, Payoff
+from .._random.directions import Directions
 from .._random.stream import Stream
 from .base import BlockFunction, Problem, at_most_two
 
@@ -39,7 +41,9 @@ class ConditionalLoss(Portable, ABC):
     def check_sampling(self) -> None:
         check.assign(
             self,
-            inner_samples=check.integer("inner_samples", self.inner_samples, at_least=1),
+            inner_samples=check.integer(
+                "inner_samples", self.inner_samples, at_least=1, at_most=MOST_STEPS
+            ),
             antithetic=check.flag("antithetic", self.antithetic),
         )
 
@@ -106,11 +110,15 @@ class NestedProblem(Problem):
     def is_random(self, level: int) -> bool:
         return self.loss.is_random
 
+    @property
+    def held_whole(self) -> bool:
+        return isinstance(self.loss, Nested)
+
     def lanes(self, level: int) -> int:
         return WIDTH
 
-    def drift_rows(self, level: int) -> tuple[int, int]:
-        return self.loss.outer_normals, 1
+    def directions(self, level: int) -> Directions:
+        return Directions(self.loss.outer_normals)
 
     def starting_at(self, size: int) -> "NestedProblem":
         return dataclasses.replace(self, inner_samples=size)
@@ -181,7 +189,8 @@ class Nested(ConditionalLoss):
     def __post_init__(self) -> None:
         for name in "outer", "inner":
             check.instance(name, getattr(self, name), Callable, "a function of NumPy arrays")
-            count = check.integer(f"{name}_normals", getattr(self, f"{name}_normals"), at_least=1)
+            count = getattr(self, f"{name}_normals")
+            count = check.integer(f"{name}_normals", count, at_least=1, at_most=MOST_NORMALS_HELD)
             check.assign(self, **{f"{name}_normals": count})
         self.check_sampling()
         self.mean(np.zeros((self.outer_normals, 5)), np.zeros((self.inner_normals, 3, 5)))

@@ -12,13 +12,30 @@ import numpy as np
 from .. import _checks as check
 from .._jit.callback import raise_callback_error
 from .._jit.memory import Scratch
+from .._limits import MOST_STEPS
 from .._models.base import Model, Scheme
-from .._payoffs import Barrier, Density, Payoff, copy_rows, on_arrays, pay, pay_barrier, pay_kernel
+from .._models.gbm import GBM
+from .._payoffs import (
+    Barrier,
+    Call,
+    Density,
+    Lookback,
+    Payoff,
+    copy_rows,
+    on_arrays,
+    pay,
+    pay_barrier,
+    pay_kernel,
+)
+from .._random.directions import Directions, cosines, orthonormal
 from .._random.given import GivenStream
 from .._random.stream import Stream, tile_lanes
+from .._statistics import Min
 from .base import BlockFunction, Problem, weighted_sum
 from .bridge import brownian_bridge
 from .simulation import Grids, Outputs, simulation
+
+_MOST_DIRECTIONS = 12
 
 
 @dataclass(frozen=True)
@@ -61,20 +78,18 @@ class Paths(Problem):
         check.assign(
             self,
             maturity=check.number("maturity", self.maturity, above=0),
-            refinement=check.integer("refinement", self.refinement, at_least=2),
+            refinement=check.integer("refinement", self.refinement, at_least=2, at_most=1 << 12),
             discount=check.flag("discount", self.discount),
         )
         on = getattr(self.payoff, "on", None)
         natural = on.natural_steps(self.maturity) if on else 1
-        check.assign(
-            self,
-            steps=check.integer("steps", natural if self.steps is None else self.steps, at_least=1),
-        )
+        steps = natural if self.steps is None else self.steps
+        check.assign(self, steps=check.integer("steps", steps, at_least=1, at_most=MOST_STEPS))
         _ = self.discretised, self.shape, self.statistic(np.float64)
 
     @functools.cached_property
     def discretised(self) -> Scheme:
-        scheme, payoff = self.model.discretise(self.scheme or self.model.schemes[0]), self.payoff
+        scheme, payoff = self.model.discretise(self._scheme_name), self.payoff
         return (
             payoff.watching(scheme, self.model, self.maturity)
             if isinstance(payoff, Payoff)
@@ -122,7 +137,42 @@ class Paths(Problem):
 
     @functools.cached_property
     def caveat(self) -> str | None:
-        return self.model.caveat(self.scheme or self.model.schemes[0], self.maturity)
+        return self.model.caveat(self._scheme_name, self.maturity)
+
+    @functools.cached_property
+    def least_order(self) -> float:
+        return self.model.least_order(self._scheme_name, self.maturity)
+
+    @functools.cached_property
+    def stable_size(self) -> int:
+        return self.model.stable_steps(self._scheme_name, self.maturity)
+
+    @functools.cached_property
+    def infinite_variance(self) -> str | None:
+        payoff, on = self.payoff, getattr(self.payoff, "on", None)
+        if isinstance(payoff, Barrier):
+            unbounded = isinstance(payoff.payoff, Call) and payoff.kind != "up_out"
+        else:
+            spares = getattr(on, "geometric", False) or min(getattr(on, "weights", [1])) <= 0
+            spares = spares or (on == Min() and self.model.assets > 1)
+            unbounded = isinstance(payoff, Call | Lookback) and not spares
+        last = max(getattr(on, "fixings", None) or [self.maturity])
+        if unbounded and (reason := self.model.infinite_variance(last)):
+            return f"{reason}. Price a bounded payoff, such as the put, and use parity"
+        return None
+
+    @property
+    def lookout_size(self) -> int:
+        exact = self.discretised.logarithmic and isinstance(self.model, GBM)
+        return 0 if exact else max(64, 8 * self.stable_size)
+
+    def stabilised(self) -> "Paths":
+        safe = self.scheme or self.model.safe_scheme(self.maturity)
+        return self if safe == self._scheme_name else self.replace(scheme=safe)
+
+    @property
+    def _scheme_name(self) -> str:
+        return self.scheme or self.model.schemes[0]
 
     @property
     def discount_factor(self) -> float:
@@ -159,13 +209,30 @@ class Paths(Problem):
     def by_importance(self, level: int, normals: np.ndarray) -> np.ndarray:
         return brownian_bridge(normals, self.size(level))
 
+    @property
+    def held_whole(self) -> bool:
+        return False
+
     def lanes(self, level: int) -> int:
         # A step's calls, one an asset, need wide tiles to hide them.
         several = 1 < self.discretised.factors <= 6 and self.size(level) <= 1024
         return max(super().lanes(level), 256 if several else 0)
 
-    def drift_rows(self, level: int) -> tuple[int, int]:
-        return self.discretised.factors, self.size(level)
+    def directions(self, level: int) -> Directions:
+        scheme, steps = self.discretised, self.size(level)
+        # Only the end points move GBM's assets; a path's record has its own shape in time.
+        waves = 4 if scheme.wrapped else 1 if isinstance(self.model, GBM) else 2
+        most = max(_MOST_DIRECTIONS // scheme.factors, 1)
+        shapes = cosines(min(waves, most), steps)
+        if steps > len(shapes) and (linear := self.model.linearised(self.maturity)):
+            # Over a long time a rare event comes from the last shocks. The longer of two memories
+            # is for a noise that grows with the state.
+            lags = self.maturity * (1 - (np.arange(steps) + 0.5) / steps)
+            responses = linear.responses(lags)
+            main = responses[np.argsort(-np.abs(responses).sum(axis=1))[:2]]
+            profiles = [shapes[0], *main, np.sqrt(np.abs(main[0])), *shapes[1:]]
+            shapes = orthonormal(profiles[: min(max(most, 2), steps)])
+        return Directions(scheme.factors, shapes)
 
     def replace(self, **changes: Any) -> "Paths":
         """A copy with some arguments changed."""

@@ -14,9 +14,10 @@ from .._jit.compiler import Kernel, inline
 from .._jit.elementary import exp
 from .._jit.memory import INT, Scratch, array_of, at, call, layout, pointer_at, record_reader
 from .._jit.simd import WIDTH, convert, load, splat, store
+from .directions import Directions
 from .stream import Stream, fill_kernel, next_row
 
-_DRIFT = layout(floats="scale", integers="fill factors rows shifts sums routes table weights")
+_DRIFT = layout(integers="fill factors steps shapes profiles shifts sums routes table weights")
 _drift_at = record_reader(_DRIFT)
 
 
@@ -24,13 +25,14 @@ _drift_at = record_reader(_DRIFT)
 def _weigh(drift: Any, lanes: int, out: Any) -> None:
     """A row of the table is a route's log share less half its squared length, then the route."""
     sums, table = pointer_at(drift.sums, np.float64), pointer_at(drift.table, np.float64)
+    size = drift.shapes * drift.factors
     for i in range(0, lanes, WIDTH):
         mixture = splat(0.0, sums)
         for route in range(drift.routes):
-            row = at(table, route * (1 + drift.factors))
+            row = at(table, route * (1 + size))
             exponent = splat(row[0], sums)
-            for f in range(drift.factors):
-                exponent += (row[1 + f] * drift.scale) * load(sums, f * lanes + i)
+            for k in range(size):
+                exponent += row[1 + k] * load(sums, k * lanes + i)
             mixture += exp(exponent)
         store(out, i, 1.0 / mixture)
 
@@ -39,22 +41,24 @@ def _fill(stream: Any, out: Any, rows: int) -> None:
     drift, lanes, first, tile = _drift_at(stream.drift), stream.lanes, stream.row, stream.tile
     call(drift.fill, (stream, out, rows))
     sums, shifts = pointer_at(drift.sums, np.float64), pointer_at(drift.shifts, np.float64)
-    factor = first % drift.factors
-    for row in range(first, min(first + rows, drift.rows)):
-        z, total = at(out, (row - first) * lanes), at(sums, factor * lanes)
-        shift = convert(load(shifts, factor * WIDTH), out)
-        for i in range(0, lanes, WIDTH):
-            moved = load(z, i) + shift
-            store(z, i, moved)
-            store(
-                total,
-                i,
-                convert(moved, sums)
-                if row < drift.factors
-                else convert(moved, sums) + load(total, i),
-            )
-        factor = factor + 1 if factor + 1 < drift.factors else 0
-    if first < drift.rows <= first + rows:
+    factors, moved_rows = drift.factors, drift.factors * drift.steps
+    step, factor = first // factors, first % factors
+    for row in range(first, min(first + rows, moved_rows)):
+        z = at(out, (row - first) * lanes)
+        heights = at(pointer_at(drift.profiles, np.float64), step * drift.shapes)
+        wide = splat(0.0, sums)
+        for shape in range(drift.shapes):
+            wide += heights[shape] * load(shifts, (shape * factors + factor) * WIDTH)
+        for shape in range(drift.shapes):
+            total, height = at(sums, (shape * factors + factor) * lanes), heights[shape]
+            shift = convert(wide * (1.0 if shape == 0 else 0.0), out)
+            for i in range(0, lanes, WIDTH):
+                moved = load(z, i) + shift
+                store(z, i, moved)
+                added = height * convert(moved, sums)
+                store(total, i, added + load(total, i) if step else added)
+        step, factor = (step, factor + 1) if factor + 1 < factors else (step + 1, 0)
+    if first < moved_rows <= first + rows:
         _weigh(drift, lanes, at(pointer_at(drift.weights, np.float64), tile * lanes))
     # Not every source keeps its place.
     stream.row, stream.tile = first + rows - 1, tile
@@ -81,26 +85,23 @@ def lane_routes(count: int) -> np.ndarray:
 
 
 def shift_stream(
-    stream: Stream, routes: np.ndarray, repeats: int, scratch: Scratch
+    stream: Stream, routes: np.ndarray, directions: Directions, scratch: Scratch
 ) -> Callable[[np.ndarray, int], np.ndarray]:
     """Add drifts to the stream from now on; returns what multiplies a block by its weights.
 
-    `routes`, of shape (routes, factors), move each factor's normalised sum over `repeats` rows.
+    Each row of `routes` moves the coordinates along `directions`.
     """
-    lanes, weights, factors = (
-        lane_routes(len(routes)),
-        scratch.take(stream.capacity),
-        routes.shape[1],
-    )
+    lanes, weights = lane_routes(len(routes)), scratch.take(stream.capacity)
     constants = np.log(np.bincount(lanes) / WIDTH) - 0.5 * (routes**2).sum(axis=1)
     drift = scratch.record(
         _DRIFT,
-        scale=repeats**-0.5,
         fill=stream.record["fill"][0],
-        factors=factors,
-        rows=factors * repeats,
-        shifts=routes[lanes].T * repeats**-0.5,
-        sums=scratch.take((factors, stream.lanes)).ctypes.data,
+        factors=directions.factors,
+        steps=directions.shapes.shape[1],
+        shapes=len(directions.shapes),
+        profiles=directions.shapes.T,
+        shifts=routes[lanes].T,
+        sums=scratch.take((directions.size, stream.lanes)).ctypes.data,
         routes=len(routes),
         table=np.column_stack([constants, routes]),
         weights=weights.ctypes.data,

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from .._problems.base import Problem
+from .._random.directions import Directions
 
 
 @dataclass(frozen=True)
@@ -42,8 +43,24 @@ class Transformed(Problem):
         return self.inner.accuracy
 
     @property
-    def heavy_tailed(self) -> bool:
-        return self.inner.heavy_tailed
+    def least_order(self) -> float:
+        return self.inner.least_order
+
+    @property
+    def stable_size(self) -> int:
+        return self.inner.stable_size
+
+    @property
+    def infinite_variance(self) -> str | None:
+        return self.inner.infinite_variance
+
+    @property
+    def lookout_size(self) -> int:
+        return self.inner.lookout_size
+
+    @property
+    def held_whole(self) -> bool:
+        return self.inner.held_whole
 
     def size(self, level: int) -> int:
         return self.inner.size(level)
@@ -63,8 +80,12 @@ class Transformed(Problem):
     def by_importance(self, level: int, normals: np.ndarray) -> np.ndarray:
         return self.inner.by_importance(level, normals)
 
-    def drift_rows(self, level: int) -> tuple[int, int]:
-        return self.inner.drift_rows(level)
+    def directions(self, level: int) -> Directions:
+        return self.inner.directions(level)
+
+    def stabilised(self) -> Self:
+        inner = self.inner.stabilised()
+        return self if inner is self.inner else dataclasses.replace(self, inner=inner)
 
     def starting_at(self, size: int) -> Self:
         return dataclasses.replace(self, inner=self.inner.starting_at(size))

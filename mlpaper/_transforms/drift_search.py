@@ -1,7 +1,7 @@
 """Finding the drifts that minimise a term's second moment, from samples of its own.
 
-W is the vector of the factors' normalised sums, standard normal without a drift. Under the drift
-λ the second moment is E[Y²·exp(½|λ|² - λ·W)], whose logarithm is strongly convex: (7.1) of
+W holds the coordinates along the problem's directions, standard normal without a drift. Under the
+drift λ the second moment is E[Y²·exp(½|λ|² - λ·W)], whose logarithm is strongly convex: (7.1) of
 Kebaier and Lelong. Everything is held in logarithms, so that no event is too rare.
 """
 
@@ -12,12 +12,12 @@ from scipy.special import logsumexp
 
 from .._jit.memory import Scratch
 from .._jit.simd import WIDTH
-from .._problems.base import Problem
+from .._problems.base import Problem, Tuning
+from .._problems.probe import Probe
+from .._random.directions import Directions
 from .._random.drift import lane_routes
-from .._random.exact import EXACT
-from .._random.stream import Stream
 
-_NORMALS_AT_ONCE, _MOST_STORED = 1 << 18, 1 << 23
+_MOST_STORED = 1 << 23
 _SPREADS = (2.5, 5.0, 10.0)
 _MOST_STAGES = 12
 _SAME_ROUTE = 1.5  # drifts closer than this, in standard deviations, sample the same region
@@ -91,40 +91,27 @@ class Pool:
 
 
 class DriftSearch:
-    def __init__(self, problem: Problem, level: int, depth: int, key: np.ndarray) -> None:
-        self._problem, self._level, self._depth, self._key = problem, level, depth, key
-        self.factors, self._repeats = problem.drift_rows(level)
-        self.zero, self.batches, self._blocks = np.zeros(self.factors), list[Batch](), 0
-        self.batch_size = int(np.clip(48 * self.factors, 512, 4096))
-        self.most_samples = _MOST_STORED // (self.factors + int(np.prod(problem.shape)))
+    def __init__(
+        self, problem: Problem, level: int, depth: int, directions: Directions, tuning: Tuning
+    ) -> None:
+        self._probe = Probe(problem, level, depth, directions, tuning.key)
+        self._afford, self._scratch, self.size = tuning.afford, Scratch(), directions.size
+        self.zero, self.batches = np.zeros(self.size), list[Batch]()
+        self.batch_size = int(np.clip(48 * self.size, 512, 4096))
+        self.most_samples = _MOST_STORED // (self.size + int(np.prod(problem.shape)))
 
     @property
     def cost(self) -> float:
-        each = self._problem.cost(self._level, self._depth) + self._problem.dimension(self._level)
-        return sum(batch.count for batch in self.batches) * (each + 10 + 3 * self.factors)
+        return sum(batch.count for batch in self.batches) * self._probe.sample_cost
 
     def sample(self, centre: np.ndarray, count: int, spread: float = 1.0) -> Batch:
-        dimension, count = self._problem.dimension(self._level), min(count, self.most_samples)
-        size, ends, values = max(WIDTH, _NORMALS_AT_ONCE // dimension), [], []
-        stream = Stream(EXACT, dimension, min(size, count), Scratch(), self._key)
-        for start in range(0, count, size):
-            self._blocks += 1
-            stream.start(self._blocks, samples := min(size, count - start))
-            normals = stream.draw_block()
-            rows = normals[: self.factors * self._repeats].reshape(self._repeats, self.factors, -1)
-            drawn = rows.sum(axis=0) * self._repeats**-0.5
-            moved = centre[:, None] + spread * drawn
-            if centre.any() or spread != 1:
-                rows += (moved - drawn) * self._repeats**-0.5
-            outputs = self._problem.evaluate(self._level, normals[:, :samples], self._depth)
-            with np.errstate(invalid="ignore"):
-                y = (outputs[0] - outputs[1:].sum(axis=0)).T
-            hits = np.isfinite(y).all(axis=1) & y.any(axis=1)
-            ends.append(moved.T[:samples][hits])
-            values.append(y[hits])
-        self.batches.append(
-            Batch(centre, spread, count, np.concatenate(ends), np.concatenate(values))
-        )
+        count = min(count, self.most_samples)
+        self._afford(self.cost + count * self._probe.sample_cost)
+        self._scratch.release()
+        ends = centre[:, None] + spread * self._probe.normals(self.size, count, self._scratch)
+        values = self._probe.differences(ends, self._scratch)
+        hits = np.isfinite(values).all(axis=0) & values.any(axis=0)
+        self.batches.append(Batch(centre, spread, count, ends.T[hits], values.T[hits]))
         return self.batches[-1]
 
     def follow(self, start: np.ndarray) -> np.ndarray | None:
@@ -137,7 +124,7 @@ class DriftSearch:
             last, drift = drift, pool.best_drift(drift)
             effective = pool.log_second_moment(drift[None])[1]
             if np.linalg.norm(drift - last) < _SAME_ROUTE:
-                if effective > min(15 * self.factors, 300) or count >= 8 * self.batch_size:
+                if effective > min(15 * self.size, 300) or count >= 8 * self.batch_size:
                     break
                 count *= 2
         return drift

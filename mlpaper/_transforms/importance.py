@@ -8,8 +8,9 @@ import numpy as np
 
 from .. import _checks as check
 from .._jit.memory import Scratch
-from .._problems.base import BlockFunction, Problem
+from .._problems.base import BlockFunction, Problem, Tuning
 from .._problems.levels import LevelFunction
+from .._random.directions import Directions
 from .._random.drift import shift_stream
 from .._random.stream import Stream
 from .base import Transformed
@@ -72,13 +73,9 @@ class Importance(Transformed):
     routes: np.ndarray | None = field(default=None, repr=False, compare=False)
     found: np.ndarray | None = field(default=None, repr=False, compare=False)
     """A drift for each region that pays, whether or not this level uses them."""
+    along: Directions | None = field(default=None, repr=False, compare=False)
     gain: float = field(default=1.0, repr=False)
     settled: bool = field(default=False, repr=False)
-
-    @property
-    def heavy_tailed(self) -> bool:
-        # With several routes one may have been missed, and its rare samples weigh a great deal.
-        return self.routes is not None and len(self.routes) > 1
 
     def cost(self, level: int, depth: int) -> float:
         return self.inner.cost(level, depth) + self._overhead(level)
@@ -93,10 +90,10 @@ class Importance(Transformed):
         )
 
     def remarks(self) -> dict[str, np.ndarray]:
-        assert self.routes is not None
+        assert self.routes is not None and self.along
         count = np.int64(len(self.routes) if self.routes.any() else 0)
         return {
-            "drift": self.routes[0],
+            "drift": self.routes[0, : self.along.factors],
             "routes": np.array(count),
             "variance_reduction": np.array(self.gain),
         }
@@ -107,7 +104,8 @@ class Importance(Transformed):
         inner = self.inner.block_function(level, stream, scratch, depth)
         if self.routes is None or not self.routes.any():
             return inner
-        weigh = shift_stream(stream, self.routes, self.drift_rows(level)[1], scratch)
+        along = self._drifted(level)
+        weigh = shift_stream(stream, along.fitted(self.routes), along, scratch)
         return lambda samples: weigh(inner(samples), samples)
 
     def evaluator(
@@ -123,11 +121,10 @@ class Importance(Transformed):
 
         return evaluate if self.routes is None or len(self.routes) == 1 else shuffled
 
-    def tuned(
-        self, level: int, depth: int, below: Problem | None, planned: int, key: np.ndarray
-    ) -> tuple[Problem, float]:
-        search = DriftSearch(self.inner, level, depth, key)
-        none = dataclasses.replace(self, routes=search.zero[None])
+    def tuned(self, level: int, depth: int, tuning: Tuning) -> tuple[Problem, float]:
+        along, below, planned = self._drifted(level), tuning.below, tuning.planned
+        search = DriftSearch(self.inner, level, depth, along, tuning)
+        none = dataclasses.replace(self, routes=search.zero[None], along=along)
         if not self.is_random(level):
             return none, 0.0
         if self.pilot is not None:
@@ -137,18 +134,15 @@ class Importance(Transformed):
                 if self.pilot == "paper"
                 else self.pilot
             )
-            if not len(search.sample(search.zero, max(int(count), 16)).ends):
-                return none, search.cost
-            pool = Pool(search.batches)
-            return self._with(pool.best_drift(search.zero)[None], pool), search.cost
+            return none._from_pilot(max(int(count), 16), search), search.cost
 
         start = search.zero[None]
         if isinstance(below, Importance) and below.found is not None and below.routes is not None:
-            start = _resized(below.found, search.factors)
+            start = along.fitted(below.found)
             small = _SEARCH_SHARE * planned < 2 * len(start) * search.batch_size
             if below.settled and small and depth == 2:
-                routes = _resized(below.routes, search.factors)
-                return dataclasses.replace(below, routes=routes, gain=np.nan), 0.0
+                routes = along.fitted(below.routes)
+                return dataclasses.replace(below, routes=routes, along=along, gain=np.nan), 0.0
         found: list[np.ndarray] = []
         for route in map(search.follow, start):
             found = [*found, route] if route is not None and is_new(route, found) else found
@@ -160,8 +154,24 @@ class Importance(Transformed):
         moved = np.linalg.norm(np.array(found)[:, None] - start, axis=2).min(axis=1).max()
         settled = level >= _FIRST_SETTLED and moved < _SETTLED
         return dataclasses.replace(
-            self._best(found, search), found=np.array(found), settled=settled
+            none._best(found, search), found=np.array(found), settled=settled
         ), search.cost
+
+    def _drifted(self, level: int) -> Directions:
+        """A fixed pilot fits the paper's drift, which is constant in time."""
+        if self.along and self.along.rows == self.dimension(level):
+            return self.along
+        return self.directions(level) if self.pilot is None else self.directions(level).end_points()
+
+    def _from_pilot(self, count: int, search: DriftSearch) -> "Importance":
+        """The pilot's drift; but, outside the paper's rule, not one that starves another region."""
+        fitted, found = self, []
+        if len(search.sample(search.zero, count).ends):
+            pool = Pool(search.batches)
+            found = [pool.best_drift(search.zero)]
+            fitted = self._with(found[0][None], pool)
+        routes = found if self.pilot == "paper" else search.explore(found)
+        return self._best(routes, search) if len(routes) > len(found) else fitted
 
     def _best(self, routes: list[np.ndarray], search: DriftSearch) -> "Importance":
         """No drift, one drift or the mixture: whichever does best on all the samples together."""
@@ -171,7 +181,7 @@ class Importance(Transformed):
         scores = [pool.log_variance(options[0])]
         for option in options[1:]:
             # A drift fitted to few samples looks better on them than it is.
-            flattery = min(2 * search.factors / pool.log_second_moment(option)[1], 1)
+            flattery = min(2 * search.size / pool.log_second_moment(option)[1], 1)
             second, variance = pool.log_second_moment(option)[0], pool.log_variance(option)
             scores.append(np.logaddexp(variance, second + np.log(flattery)) + np.log(_LEAST_GAIN))
         return self._with(options[int(np.argmin(scores))], pool)
@@ -183,10 +193,6 @@ class Importance(Transformed):
     def _overhead(self, level: int) -> float:
         if self.routes is None or not self.routes.any():
             return 0.0
-        factors, repeats = self.drift_rows(level)
-        return 0.1 * factors * repeats + len(self.routes) * (0.5 + 0.04 * factors)
-
-
-def _resized(routes: np.ndarray, factors: int) -> np.ndarray:
-    """A user's problem may have more normals on a finer level."""
-    return np.pad(routes, [(0, 0), (0, max(factors - routes.shape[1], 0))])[:, :factors]
+        along = self._drifted(level)
+        shifting = (0.05 + 0.05 * len(along.shapes)) * along.rows
+        return shifting + len(self.routes) * (0.5 + 0.04 * along.size)

@@ -22,7 +22,7 @@ class JointDensity(Transformed):
     inner: Paths
 
     def __post_init__(self) -> None:
-        steps = 16
+        steps = max(16, min(self.inner.stable_size, 1 << 14))
         bridges = np.random.default_rng(0).standard_normal((steps, self._directions.shape[1], 8))
         jacobians = self._linearise(bridges, np.zeros((len(self._directions), 8)))[1]
         square = jacobians.shape[1] == jacobians.shape[2]
@@ -36,6 +36,10 @@ class JointDensity(Transformed):
     @property
     def has_kink(self) -> bool:
         return False
+
+    @property
+    def held_whole(self) -> bool:
+        return True
 
     @property
     def accuracy(self) -> float:

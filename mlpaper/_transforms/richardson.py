@@ -9,6 +9,7 @@ from .. import _checks as check
 from .._jit.memory import Scratch
 from .._problems.base import BlockFunction, Problem
 from .._problems.levels import LevelFunction
+from .._random.directions import Directions
 from .._random.stream import Stream
 from .base import Transformed
 from .importance import inside_drift
@@ -33,6 +34,12 @@ class Extrapolated(Transformed):
     def weak_order(self) -> float:
         return self.inner.weak_order + self.order
 
+    @property
+    def least_order(self) -> float:
+        """A slower term than the declared one survives extrapolation."""
+        inner = self.inner
+        return inner.least_order if inner.least_order < inner.weak_order else self.weak_order
+
     def dimension(self, level: int) -> int:
         return self.inner.dimension(level + self.order)
 
@@ -48,8 +55,8 @@ class Extrapolated(Transformed):
     def lanes(self, level: int) -> int:
         return self.inner.lanes(level + self.order)
 
-    def drift_rows(self, level: int) -> tuple[int, int]:
-        return self.inner.drift_rows(level + self.order)
+    def directions(self, level: int) -> Directions:
+        return self.inner.directions(level + self.order)
 
     def by_importance(self, level: int, normals: np.ndarray) -> np.ndarray:
         return self.inner.by_importance(level + self.order, normals)

@@ -90,8 +90,9 @@ def _smoothed(problem: Problem, direction: Any, laguerre: int | None) -> Problem
 
 
 def path_gradient(problem: Paths) -> np.ndarray:
+    problem = problem.stabilised()
     scheme = problem.discretised
-    steps = max(_PROBE_STEPS, min(problem.size(0), 256))
+    steps = max(_PROBE_STEPS, min(problem.size(0), 256), min(problem.stable_size, 4096))
     return gradients(lambda z: problem.underlying(scheme, z)[0], scheme.factors, steps).mean(axis=1)
 
 
@@ -117,6 +118,10 @@ class SmoothedPaths(Transformed):
     @property
     def has_kink(self) -> bool:
         return False
+
+    @property
+    def held_whole(self) -> bool:
+        return True
 
     @property
     def accuracy(self) -> float:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from .. import _checks as check
 from .._jit.memory import Scratch
 from .._problems.base import BlockFunction, Problem
+from .._random.directions import Directions
 from .._random.stream import Stream
 from .base import Transformed
 from .importance import Importance
@@ -56,6 +58,29 @@ class Stacked(Transformed):
     def accuracy(self) -> float:
         return max(part.accuracy for part in self.parts)
 
+    @property
+    def least_order(self) -> float:
+        return min(part.least_order for part in self.parts)
+
+    @property
+    def stable_size(self) -> int:
+        return max(part.stable_size for part in self.parts)
+
+    @property
+    def infinite_variance(self) -> str | None:
+        return next(filter(None, (part.infinite_variance for part in self.parts)), None)
+
+    @property
+    def lookout_size(self) -> int:
+        return max(part.lookout_size for part in self.parts)
+
+    @property
+    def held_whole(self) -> bool:
+        return any(part.held_whole for part in self.parts)
+
+    def directions(self, level: int) -> Directions:
+        return max((part.directions(level) for part in self.parts), key=lambda found: found.size)
+
     def cost(self, level: int, depth: int) -> float:
         return sum(part.cost(level, depth) for part in self.parts)
 
@@ -66,11 +91,16 @@ class Stacked(Transformed):
         return min(part.lanes(level) for part in self.parts)
 
     def starting_at(self, size: int) -> "Stacked":
-        parts = tuple(part.starting_at(size) for part in self.parts)
-        return dataclasses.replace(self, inner=parts[0], parts=parts)
+        return self._each(lambda part: part.starting_at(size))
 
     def for_quadrature(self) -> "Stacked":
-        parts = tuple(part.for_quadrature() for part in self.parts)
+        return self._each(lambda part: part.for_quadrature())
+
+    def stabilised(self) -> "Stacked":
+        return self._each(lambda part: part.stabilised())
+
+    def _each(self, change: Callable[[Problem], Problem]) -> "Stacked":
+        parts = tuple(map(change, self.parts))
         return dataclasses.replace(self, inner=parts[0], parts=parts)
 
     def block_function(

@@ -1,0 +1,180 @@
+"""Scouts: a small weighted sample from a much wider law, to see what a term's samples have not.
+
+They never enter the estimate. Their law is a mixture of spheres, on which all the problem's
+directions are widened alike, and rays, which go far along one line. Each look after the first aims
+rays at the largest outputs found so far.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._jit.memory import Scratch
+from .._problems.base import Problem
+from .._problems.probe import Probe
+
+_SPREADS = np.array([1.0, 2.5, 2.5, 5.0])  # a quarter of the spheres' scouts each
+_FIRST, _FIRST_ON_DIFFERENCE, _MOST = 1024, 128, 1 << 15
+_MOST_STORED = 1 << 22
+_MOST_AXES, _AXIS_REACH, _ON_AN_AXIS = 128, 4.0, 16
+_NEW_RAYS = 8
+_LARGEST = 1e100
+
+
+class Unseen(NamedTuple):
+    """How far a term's outputs go beyond some range. Each field has an entry for each output."""
+
+    mean: np.ndarray
+    """The mean excess, plus its standard error."""
+    effective: np.ndarray
+    """The number of scouts that this rests on."""
+    hint: np.ndarray
+    """The most that one scout could stand for, were its region nearer than it was found."""
+
+
+class Scouts:
+    """Those of one term. `rays` are where to begin, in another level's coordinates."""
+
+    def __init__(
+        self, problem: Problem, level: int, depth: int, key: np.ndarray, rays: np.ndarray | None
+    ) -> None:
+        directions, outputs = problem.directions(level), math.prod(problem.shape)
+        self._probe, self.size = Probe(problem, level, depth, directions, key), directions.size
+        self._first = _FIRST_ON_DIFFERENCE if rays is not None else _FIRST << (self.size > 2)
+        self._most = int(np.clip(_MOST_STORED // (outputs + self.size), 128, _MOST))
+        self._inherited = None if rays is None else directions.fitted(rays)
+        self._ends, self._values = np.empty((self.size, 0)), np.empty((outputs, 0))
+        self._rays, self._on_rays, self._on_spheres = np.empty((0, self.size)), np.empty(0), 0
+        self._weights = np.empty(0)
+        self._aimed: np.ndarray | None = None
+        self._last: tuple[bytes, Unseen] | None = None
+        self.looks, self.count = 0, 0
+
+    @property
+    def cost(self) -> float:
+        return self.count * self._probe.sample_cost
+
+    @property
+    def next_cost(self) -> float:
+        return self._next_count * self._probe.sample_cost
+
+    @property
+    def can_grow(self) -> bool:
+        return self.count < self._most
+
+    @property
+    def found_anything(self) -> np.ndarray:
+        return self._values.any(axis=1)
+
+    @property
+    def _next_count(self) -> int:
+        axes = 4 * _ON_AN_AXIS * self.size if self._uses_axes else 0
+        return min(max(self._first << max(self.looks - 1, 0), axes), self._most)
+
+    @property
+    def _uses_axes(self) -> bool:
+        return not self.looks and self._inherited is None and 2 < self.size <= _MOST_AXES
+
+    def look(self, scratch: Scratch) -> None:
+        count, rays = self._next_count, self._next_rays()
+        each = count // 2 // len(rays) if len(rays) else 0
+        rays, on_spheres = rays[: each and None], (count - each * len(rays)) // 4 * 4
+        ends = self._probe.normals(self.size, on_spheres + each * len(rays), scratch)
+        ends[:, :on_spheres] *= np.repeat(_SPREADS, on_spheres // 4)
+        if each:
+            units, reaches, spreads = (np.repeat(x, each, axis=0) for x in _lines(rays))
+            along = np.einsum("nk,kn->n", units, ends[:, on_spheres:])
+            ends[:, on_spheres:] += units.T * (reaches + (spreads - 1) * along)
+        values = self._probe.differences(ends, scratch)
+        self._rays = np.vstack([self._rays, rays])
+        self._on_rays = np.append(self._on_rays, np.full(len(rays), each))
+        self._on_spheres += on_spheres
+        self.looks, self.count = self.looks + 1, self.count + ends.shape[1]
+        # Where a scheme or a function breaks down, the run's own samples are left to report it.
+        kept = (np.abs(values) < _LARGEST).all(axis=0)
+        self._ends = np.hstack([self._ends, ends[:, kept]])
+        self._values = np.hstack([self._values, values[:, kept]])
+        self._weights, self._aimed, self._last = self._weigh(), None, None
+
+    def unseen(self, extremes: np.ndarray) -> Unseen:
+        """Beyond the lowest and highest of the samples, given as two rows."""
+        if self._last is None or self._last[0] != extremes.tobytes():
+            excess = self._excess(extremes)
+            parts = excess * self._weights
+            mean, error = parts.sum(axis=1), np.sqrt(np.einsum("kn,kn->k", parts, parts))
+            hint = (excess * np.sqrt(self._weights / self.count)).max(axis=1, initial=0)
+            effective = (mean / np.maximum(error, 1e-300)) ** 2
+            self._last = extremes.tobytes(), Unseen(mean + error, effective, hint)
+        return self._last[1]
+
+    def variance_to_come(self, extremes: np.ndarray, negligible: np.ndarray) -> np.ndarray:
+        """The excess's second moment, less its largest values, whose mean is `negligible`."""
+        excess = self._excess(extremes)
+        order = np.argsort(-excess, axis=1)
+        excess = np.take_along_axis(excess, order, axis=1)
+        parts = excess * self._weights[order]
+        return (parts * excess * (parts.cumsum(axis=1) > negligible[:, None])).sum(axis=1)
+
+    @property
+    def rays(self) -> np.ndarray:
+        """Towards each distinct region of large outputs."""
+        if self._aimed is None:
+            self._aimed = self._aim() if self.size > 1 and len(self._weights) else self._rays[:0]
+        return self._aimed
+
+    def _excess(self, extremes: np.ndarray) -> np.ndarray:
+        low, high = extremes[:, :, None]
+        return np.maximum(np.maximum(low - self._values, self._values - high), 0)
+
+    def _next_rays(self) -> np.ndarray:
+        if self.looks:
+            return self.rays
+        if self._inherited is not None:
+            return self._inherited[self._inherited.any(axis=1)]
+        if self.size <= 2:
+            return self._rays
+        lines = np.full((1, self.size), self.size**-0.5)
+        lines = np.vstack([lines, np.eye(self.size)]) if self._uses_axes else lines
+        return _AXIS_REACH * np.vstack([lines, -lines])
+
+    def _weigh(self) -> np.ndarray:
+        """The normal density over the mixture's, so that the weights sum to about 1."""
+        squares = np.einsum("kn,kn->n", self._ends, self._ends)
+        logs = np.multiply.outer(0.5 - 0.5 / _SPREADS**2, squares)
+        logs += (np.log(self._on_spheres / 4) - self.size * np.log(_SPREADS))[:, None]
+        if len(self._rays):
+            units, reaches, spreads = _lines(self._rays)
+            along = units @ self._ends
+            rays = 0.5 * (along**2 - ((along - reaches[:, None]) / spreads[:, None]) ** 2)
+            logs = np.vstack([logs, rays + np.log(self._on_rays / spreads)[:, None]])
+        return 1 / np.exp(logs.clip(-600, 600)).sum(axis=0)
+
+    def _aim(self) -> np.ndarray:
+        """The best scout left starts a ray, which turns to the mean of the scouts around it."""
+        weights = self._weights / self._weights.sum()
+        deviations = np.abs(self._values - (self._values @ weights)[:, None])
+        # The square root keeps faith in a large output that was found too far out.
+        with np.errstate(under="ignore"):
+            scores = deviations**2 * np.sqrt(weights)
+        scores = (scores / np.maximum(scores.max(axis=1, keepdims=True), 1e-300)).max(axis=0)
+        ends, lengths = self._ends, np.linalg.norm(self._ends, axis=0)
+        scores[lengths < 2] = 0
+        rays = []
+        while len(rays) < _NEW_RAYS and scores[best := scores.argmax()] > 1e-12:
+            ray = ends[:, best]
+            for _ in range(2):
+                around = ray @ ends > 0.6 * (ray @ ray) ** 0.5 * np.minimum(lengths, 5)
+                near = around & (scores > 1e-3 * scores[best])
+                near[best] = True
+                pull = np.sqrt(scores[near])
+                ray = ends[:, near] @ pull / pull.sum()
+            scores[near | (ray @ ends > 0.8 * (ray @ ray) ** 0.5 * lengths)] = 0
+            rays.append(ray)
+        return np.reshape(rays, (-1, self.size))
+
+
+def _lines(rays: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each ray's direction, and the mean and spread of its scouts along that."""
+    reaches = np.linalg.norm(rays, axis=1)
+    return rays / reaches[:, None], reaches, np.maximum(reaches / 3, 1.5)

@@ -1,0 +1,111 @@
+"""The sum of the levels left out, from the means of the last few that were sampled."""
+
+from typing import Any
+
+import numpy as np
+
+from .._problems.base import Problem
+
+_LEVELS, _LEVELS_FOR_TWO_TERMS = 3, 5
+_LOWEST_ORDER, _ORDER_DOUBT = 0.3, 0.25
+_MISFIT = 0.05  # how far a level's mean may stray from a pure power law
+
+
+class Bias:
+    """From level means and their errors, over (level, output), the finest last.
+
+    Attributes
+    ----------
+    decay
+        The ratio of successive means.
+    size
+        The bias, with its own uncertainty.
+    likely
+        The part of it that a further level would shrink; more samples shrink the rest.
+    proven, least
+        The part that sampling noise cannot explain; and the same if the declared order holds.
+    """
+
+    def __init__(self, problem: Problem, means: np.ndarray, errors: np.ndarray) -> None:
+        self._refinement, self._order = float(problem.refinement), problem.weak_order
+        self._sizes, self._errors = _sizes(means[-_LEVELS:], errors[-_LEVELS:]), errors[-_LEVELS:]
+        self._distances = np.arange(len(self._sizes))[::-1, None]
+        fit = np.array(self._one_term())
+        self.proven = self._beyond_noise(fit[0])
+        if problem.least_order < self._order:
+            last = slice(-_LEVELS_FOR_TWO_TERMS, None)
+            slower = np.array(self._two_terms(means[last], errors[last], problem.least_order))
+            fit = np.where(slower[1:].sum(axis=0) > fit[1:].sum(axis=0), slower, fit)
+        self.decay, shown, noise = fit
+        self.size = np.maximum(np.sqrt(shown + noise), self.proven)
+        self.likely = np.maximum(np.sqrt(np.maximum(shown - noise, 0)), self.proven)
+
+    @property
+    def least(self) -> np.ndarray:
+        return self._beyond_noise(self._refinement**-self._order)
+
+    def growth(self, rounding: np.ndarray) -> float:
+        """The largest ratio of the finest mean to the last, among those that stand out."""
+        sizes, errors = self._sizes, self._errors
+        if len(sizes) < 2:
+            return 0.0
+        clear = sizes[-1] > 3 * errors[-1] + 10 * rounding
+        return float(
+            (clear * sizes[-1] / np.maximum(sizes[-2], 1e-9 * sizes[-1].clip(1e-200))).max()
+        )
+
+    def _beyond_noise(self, decay: Any) -> np.ndarray:
+        finest = (np.maximum(self._sizes - 2 * self._errors, 0) * decay**self._distances).max(
+            axis=0
+        )
+        return finest * decay / (1 - decay)
+
+    def _one_term(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The decay, the bias² that the means show, and that of their noise, for one power of h.
+
+        All are averaged over the orders that the samples allow. The declared order is the
+        likeliest beforehand, and no higher one is believed.
+        """
+        sizes, errors, declared = self._sizes, self._errors, self._order
+        orders = np.linspace(min(_LOWEST_ORDER, declared), declared, 15)[:, None]
+        decays = self._refinement**-orders
+        unit = np.maximum((np.abs(sizes) + errors).max(axis=0), 1e-300)
+        weights = 1 / ((errors / unit) ** 2 + (_MISFIT * sizes / unit) ** 2 + 1e-30)
+        growth = decays[:, None] ** -self._distances
+        precision = (weights * growth**2).sum(axis=1)
+        finest = (weights * growth * sizes / unit).sum(axis=1) / precision
+        misfit = (weights * (sizes / unit - finest[:, None] * growth) ** 2).sum(axis=1)
+        misfit += ((orders - declared) / (_ORDER_DOUBT * declared)) ** 2
+        chances = np.exp((misfit.min(axis=0) - misfit) / 2)
+        chances /= chances.sum(axis=0)
+        tails = chances * (decays / (1 - decays)) ** 2 * unit**2
+        return (chances * decays).sum(0), (tails * finest**2).sum(0), (tails / precision).sum(0)
+
+    def _two_terms(
+        self, means: np.ndarray, errors: np.ndarray, slow_order: float
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The same for a·hᵖ + b·h^q, where the declared term may hide a slower one for a while.
+
+        Beforehand b is about as large as would explain the means alone. Higher terms let a level
+        stray further from the fit, the coarser it is.
+        """
+        decays = self._refinement ** -np.array([self._order, slow_order])
+        distances = np.arange(len(means))[::-1, None]
+        design, tails = decays**-distances, decays / (1 - decays)
+        unit = np.maximum(((np.abs(means) + errors) / design[:, 1:])[-_LEVELS:].max(axis=0), 1e-300)
+        means, errors = means / unit, errors / unit
+        stray = _MISFIT * 2.0**distances * np.maximum(np.abs(means), 0.1)
+        weights = 1 / (errors**2 + stray**2)
+        precision = np.einsum("lk,li,lj->kij", weights, design, design) + np.diag([0.01, 1.0])
+        covariance = np.linalg.inv(precision)
+        terms = np.einsum("kij,lk,lj->ki", covariance, weights * means, design) * tails
+        decay = np.abs(terms) @ decays / np.maximum(np.abs(terms).sum(axis=1), 1e-300)
+        noise = np.einsum("i,kij,j->k", tails, covariance, tails)
+        return decay.clip(*decays), (terms.sum(axis=1) * unit) ** 2, noise * unit**2
+
+
+def _sizes(means: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """A mean lost in noise keeps its sign against the others', or noise would pass for bias."""
+    scores = means / np.maximum(errors, 1e-9 * np.abs(means) + 1e-300)
+    aligned = means * np.where(scores.sum(axis=0) < 0, -1, 1)
+    return np.where(np.abs(scores) > 2, np.abs(means), aligned)

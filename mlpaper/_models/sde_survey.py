@@ -1,0 +1,147 @@
+"""What a user's drift and diffusion show of themselves: far out, and on a few paths."""
+
+import ctypes
+import functools
+from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from .._jit.callback import raise_callback_error
+from .._jit.simd import WIDTH
+from .._jit.user_function import UserFunction
+from .base import Scheme
+from .stability import ENDLESS, Linearised, explicit_steps, implicit_steps
+
+_VISITS = 8  # times at which the paths' states are examined
+_FEWEST_STEPS, _MOST_STEPS = 32, 1 << 20
+_ADVANCE = ctypes.CFUNCTYPE(None, ctypes.c_int64, *[ctypes.c_double] * 3, *[ctypes.c_int64] * 5)
+
+
+class Survey(NamedTuple):
+    explicit_steps: int
+    implicit_steps: int
+    linearised: Linearised | None
+
+
+class Coefficients:
+    def __init__(self, start: np.ndarray, drift: UserFunction, diffusion: UserFunction) -> None:
+        self._start, self._functions, self._size = start, (drift, diffusion), len(start)
+        shaken = np.linalg.norm(self._diffusion(0.0, start[:, None])[..., 0], axis=1)
+        sizes = np.maximum(np.abs(start), np.nan_to_num(shaken))
+        self.sizes = np.where(sizes > 0, sizes, sizes.max() or 1.0)
+        """A rough scale for each component."""
+
+    @functools.cached_property
+    def superlinear(self) -> bool:
+        """Whether the drift's slope keeps growing. Euler's paths can then explode on any grid."""
+        axes = np.hstack([np.eye(self._size), np.ones((self._size, 1))])
+        rays = self.sizes[:, None] * np.hstack([axes, -axes])
+        with np.errstate(all="ignore"):
+            near, far = (
+                np.abs(self._drift(0.0, self._start[:, None] + reach * rays)).T / self.sizes / reach
+                for reach in (1e2, 1e4)
+            )
+            near, far = near.max(axis=1), far.max(axis=1)
+            return bool(((far > 5 * near) | (far == np.inf)).any())
+
+    @functools.cached_property
+    def positive(self) -> np.ndarray:
+        """Which components cannot reach zero, since their noise dies away in proportion."""
+        own, found = np.arange(self._size), self._start > 0
+        noises = []
+        for share in 1e-4, 1e-8:
+            states = self._start[:, None] * np.where(np.eye(self._size), share, 1)
+            noises.append(np.abs(self._diffusion(0.0, states)[own, :, own]).sum(axis=1) / share)
+        pushed = self._drift(0.0, self._start[:, None] * (1 - np.eye(self._size)))[own, own]
+        return found & (noises[0] > 0) & (noises[1] <= 2 * noises[0]) & ~(pushed < 0)
+
+    def survey(self, discretise: Callable[[str], Scheme], maturity: float) -> Survey:
+        """Refine a few paths until the slopes that they meet ask for no finer grid."""
+        implicit, steps = self.superlinear, _FEWEST_STEPS
+        times = maturity * np.arange(_VISITS + 1) / _VISITS
+        # The last visit stays inside the interval on which the functions are defined.
+        times[-1] -= maturity / (4 * _VISITS)
+        with np.errstate(all="ignore"):
+            while steps <= _MOST_STEPS:
+                states = self._walk(
+                    discretise("implicit" if implicit else "euler"), maturity, steps
+                )
+                survey = self._examine(states, times, maturity)
+                implicit |= survey.explicit_steps > 16 * survey.implicit_steps
+                needed = survey.implicit_steps if implicit else survey.explicit_steps
+                if needed <= steps:
+                    return survey
+                steps *= 4
+        return survey
+
+    def _walk(self, scheme: Scheme, maturity: float, steps: int) -> np.ndarray:
+        """States of shape (visits + 1, components, paths)."""
+        advance, h = _ADVANCE(scheme.advance(np.float64, False).address), maturity / steps
+        x, parameters = np.repeat(scheme.initial[:, None], WIDTH, 1), scheme.linked(np.float64)
+        states, generator = (
+            np.full((_VISITS + 1, self._size, WIDTH), np.nan),
+            np.random.default_rng(0),
+        )
+        states[0], each = x[: self._size], steps // _VISITS
+        chunk = min(each, 1024)
+        with suppress(Exception):  # the run itself reports what the functions raise
+            for done in range(0, steps, chunk):
+                z = generator.standard_normal((chunk, scheme.factors, WIDTH))
+                rows = x.ctypes.data, z.ctypes.data
+                advance(parameters.ctypes.data, done * h, h, h**0.5, *rows, 0, chunk, WIDTH)
+                raise_callback_error()
+                states[done // each + 1] = x[: self._size]
+        return states
+
+    def _examine(self, states: np.ndarray, times: np.ndarray, maturity: float) -> Survey:
+        """Slopes are taken across a good part of the paths' spread, so that a jump is finite."""
+        size, own = self._size, np.arange(self._size)
+        if (np.abs(states) > 1e100 * self.sizes[:, None]).any():
+            return Survey(ENDLESS, ENDLESS, None)
+        known = np.nan_to_num(states)
+        nudges = 0.25 * known.std(axis=2) + 1e-6 * (self.sizes + np.abs(known).max(axis=2))
+        nudges[0] = nudges[1:].min(axis=0)
+        moved = np.repeat(states[:, :, None], size + 1, axis=2)
+        moved[:, own, own + 1] += nudges[:, :, None]
+        flat = moved.reshape(len(times), size, -1)
+        drifts = np.array([*map(self._drift, times, flat)]).reshape(moved.shape)
+        noises = np.array([*map(self._diffusion, times, flat)])
+        noises = noises.reshape(len(times), size, -1, size + 1, WIDTH)
+        slopes = (drifts[:, :, 1:] - drifts[:, :, :1]) / nudges[:, None, :, None]
+        jacobians = np.nan_to_num(np.moveaxis(slopes, 3, 1), posinf=0, neginf=0)
+        changes = np.einsum("tjfjp->tjfp", noises[:, :, :, 1:]) - noises[:, :, :, 0]
+        variances = np.nan_to_num((changes**2).sum(axis=2) / nudges[:, :, None] ** 2, posinf=0)
+        variance = float(np.sort(variances)[:, :, WIDTH // 2].mean(axis=0).max())
+
+        # A typical path decides: the levels' own differences show what a few stiffer ones do.
+        order = np.abs(jacobians / nudges[:, None, :, None] * nudges[:, None, None]).sum((2, 3))
+        typical = jacobians[np.arange(len(times)), order.argsort(axis=1)[:, 3 * WIDTH // 4]]
+        rates = np.linalg.eigvals(typical)
+        # Implicit steps get through a stiff start unharmed.
+        steps = (
+            explicit_steps(rates, variance, maturity),
+            implicit_steps(rates[1:], variance, maturity),
+        )
+        noise = np.nan_to_num(noises[-1, :, :, 0], posinf=0, neginf=0).mean(axis=2)
+        return Survey(*steps, Linearised(jacobians[-2:].mean(axis=(0, 1)), noise))
+
+    def _drift(self, t: float, states: np.ndarray) -> np.ndarray:
+        """Shape (components, samples)."""
+        return _tried(self._functions[0], t, states).reshape(self._size, -1)
+
+    def _diffusion(self, t: float, states: np.ndarray) -> np.ndarray:
+        """Shape (components, factors, samples)."""
+        values = _tried(self._functions[1], t, states)
+        return (
+            values if values.ndim == 3 else np.eye(self._size)[:, :, None] * np.atleast_2d(values)
+        )
+
+
+def _tried(function: UserFunction, t: float, states: np.ndarray) -> np.ndarray:
+    """NaN if the function raises, since these states are of our choosing."""
+    try:
+        return function(t, states)
+    except Exception:
+        return np.full((*function.shape, states.shape[1]), np.nan)

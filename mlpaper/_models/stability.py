@@ -1,0 +1,63 @@
+"""The coarsest grid on which a scheme follows its model, and the shape of the model's memory."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+Numbers = np.ndarray | float
+ENDLESS = 1 << 62
+"""A number of steps that stands for no grid at all."""
+
+
+def explicit_steps(rates: Numbers, variance: float, maturity: float) -> int:
+    """For Euler steps, where the drift's Jacobian has the eigenvalues `rates`.
+
+    A step multiplies a mode by 1 + hλ where it should by exp(hλ), which is off by ½|hλ|². Summed
+    over the steps that the mode remembers, that must stay under ½. For mean reversion this says
+    that hκ ≤ 1; an oscillation needs far more. `variance` is that of the noise relative to the
+    state, and a step should not take more than 1 of it.
+    """
+    sizes = np.abs(rates)
+    return _whole(maturity * max(np.max(sizes**2 * _memory(rates, maturity)), variance))
+
+
+def implicit_steps(rates: np.ndarray, variance: float, maturity: float) -> int:
+    """The same for trapezoidal steps, which are off by |hλ|³/12, and overshoot if |hλ| > 2."""
+    sizes = np.abs(rates)
+    pace = np.maximum(np.sqrt(sizes**3 * _memory(rates, maturity) / 6), sizes / 2)
+    return _whole(maturity * max(pace.max(), variance))
+
+
+def _memory(rates: Numbers, maturity: float) -> np.ndarray:
+    return 1 / np.maximum(-np.real(rates), 1 / maturity)
+
+
+def _whole(steps: float) -> int:
+    return max(math.ceil(steps * (1 - 1e-6)), 1) if steps < ENDLESS else ENDLESS
+
+
+class Linearised(NamedTuple):
+    """A model as dX = jacobian·X dt + noise dW, for its first component's response to a shock."""
+
+    jacobian: np.ndarray
+    noise: np.ndarray
+
+    def responses(self, lags: np.ndarray) -> np.ndarray:
+        """To each factor, so long after; shape (factors, lags)."""
+        # A nudge keeps apart the equal eigenvalues of, say, critical damping.
+        nudge = 1e-6 * np.diag(np.arange(len(self.jacobian))) / lags.max()
+        rates, modes = np.linalg.eig(self.jacobian - nudge)
+        weights = modes[0][:, None] * np.linalg.lstsq(modes, self.noise.astype(modes.dtype))[0]
+        exponents = rates[:, None] * lags
+        return (weights.T @ np.exp(exponents - exponents.real.max())).real
+
+
+def square_root_order(
+    start: Numbers, kappa: Numbers, theta: Numbers, xi: Numbers, maturity: float
+) -> float:
+    """Euler's weak order for square-root processes: Feller's ratio, if they may well reach zero."""
+    lag = -np.expm1(-np.maximum(kappa, 1e-9) * maturity) / np.maximum(kappa, 1e-9)
+    squared = np.maximum(xi**2, 1e-100)
+    reaches_zero = 2 * start * (1 - kappa * lag) / (squared * lag) < 3  # with a chance over e⁻³
+    return float(np.where(reaches_zero, 2 * kappa * theta / squared, 1).clip(0.3, 1).min())
