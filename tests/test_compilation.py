@@ -1,13 +1,22 @@
 """What only a new process can show: other processors, and edits to the source."""
 
+import multiprocessing
 import os
+import pickletools
 import platform
 import shutil
 import subprocess
 import sys
+from concurrent.futures import ProcessPoolExecutor
 
 import pytest
-from helpers import ROOT
+from helpers import ROOT, assert_agrees, black_scholes
+from numba import cloudpickle
+
+import mlpaper as ml
+from mlpaper._engine.tasks import Job
+from mlpaper._engine.workers import run_task
+from mlpaper._jit.tables import register_entries
 
 ESTIMATE = """
 import mlpaper as ml
@@ -61,3 +70,66 @@ def test_a_small_change_to_the_euler_step_is_recompiled_and_fails_nbval(tmp_path
     changed = python(*NBVAL, notebook, check=False, **here)
     assert changed.returncode == 1
     assert "mismatch 'stdout'" in changed.stdout
+
+
+class Counting(ProcessPoolExecutor):
+    sent = 0
+
+    def submit(self, *arguments):
+        self.sent += 1
+        return super().submit(*arguments)
+
+
+@pytest.fixture(scope="module")
+def other_processor():
+    """A worker without vector registers for tables."""
+    if not register_entries():
+        pytest.skip("this processor reads tables as the generic one does")
+    with Counting(1, multiprocessing.get_context("spawn")) as pool:
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setenv("NUMBA_CPU_NAME", "generic")
+            patch.delenv("NUMBA_CPU_FEATURES", raising=False)
+            assert pool.submit(register_entries).result() == 0
+        yield pool
+
+
+@pytest.mark.parametrize("normals", ["dyadic", "quantised", "polynomial"])
+def test_a_worker_on_another_processor_gives_the_same_answer(normals, other_processor):
+    problem = ml.Paths(ml.GBM(100, 0.2, 0.05), ml.Call(100), scheme="exact")
+    options = {"samples": [(40_000_000, 100_000)], "normals": normals, "seed": 1, "workers": 1}
+    here, before = ml.mlmc(problem, **options), other_processor.sent
+    there = ml.mlmc(problem, executor=other_processor, **options)
+    assert other_processor.sent > before
+    assert there.value == pytest.approx(here.value, rel=1e-5)
+    assert_agrees(there, black_scholes(problem.payoff, 100, 0.2, 0.05))
+
+
+def _loss():
+    option = {"asset": 0, "kind": "call", "strike": 100, "maturity": 1, "quantity": 1}
+    return ml.Loss(ml.Portfolio(ml.GBM(100, 0.2), [option]), 0.1)
+
+
+@pytest.mark.parametrize(
+    ("make", "normals"),
+    [
+        (lambda: ml.Paths(ml.GBM(100, 0.2), ml.Call(100)), ml.DyadicNormals),
+        (lambda: ml.Paths(ml.GBM(100, 0.2), ml.Call(100, ml.Average())), ml.QuantisedNormals),
+        (lambda: ml.Paths(ml.GBM(100, 0.2), lambda x: x), ml.PolynomialNormals),
+        (lambda: ml.Paths(ml.SDE(1, lambda t, x: -x, lambda t, x: x), ml.Call(1)), None),
+        (lambda: ml.Paths(ml.LocalVol(100), ml.Call(100)), None),
+        (lambda: ml.sensitivity(ml.Paths(ml.GBM(100, 0.2), ml.Call(100)), "spot"), None),
+        (lambda: ml.importance(ml.Paths(ml.GBM(100, 0.2), ml.Call(100))), None),
+        (lambda: _loss().exceeds(1), None),
+    ],
+)
+def test_running_a_task_leaves_nothing_in_it_that_would_travel(make, normals):
+    def contents(task):
+        """Every number and array in its pickle. Text is shared differently from time to time."""
+        operations = pickletools.genops(cloudpickle.dumps(task))
+        return [x for op, x, _ in operations if any(s in op.name for s in ("INT", "LONG", "BYTE"))]
+
+    job = Job(make(), 1, normals and normals())
+    task = next(job.tasks(job.terms(1)[-1], 0, 64, True))
+    before = contents(task)
+    run_task(task)
+    assert contents(task) == before

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
 from .. import _checks as check
-from .._jit.compiler import Kernel, inline
+from .._jit.compiler import Kernel, Portable, inline
 from .._jit.simd import WIDTH, any_lane, convert, load, reinterpret, splat, where
 from .._jit.tables import gather, permute, register_entries
 from .exact import as_uniforms
@@ -21,7 +21,7 @@ _SIGN = 1 << 31
 _EXPONENT_OF_ONE = 127
 
 
-class ApproximateNormals(ABC):
+class ApproximateNormals(Portable, ABC):
     """An odd approximation of Φ⁻¹. Call it on uniforms to evaluate it in float64."""
 
     dtype: ClassVar[Any] = np.float32
@@ -46,7 +46,7 @@ class ApproximateNormals(ABC):
     @property
     @abstractmethod
     def table(self) -> np.ndarray:
-        """The coefficients, as the kernel reads them."""
+        """The coefficients, as this processor's kernel reads them. They are never pickled."""
 
     @abstractmethod
     def _lower_half(self, u: np.ndarray) -> np.ndarray: ...
