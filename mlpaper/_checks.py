@@ -2,11 +2,14 @@
 
 import difflib
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from numbers import Real
 from typing import Any, TypeVar
 
 import numpy as np
+
+from . import _labels as labels
+from ._limits import MOST_ASSETS, MOST_OUTPUTS
 
 Kind = TypeVar("Kind")
 
@@ -42,14 +45,45 @@ def number(
     return result
 
 
-def numbers(name: str, value: Any, **bounds: float) -> float | tuple[float, ...]:
-    """One number, or a flat and non-empty sequence of them, each within `bounds`."""
-    if isinstance(value, str) or not np.iterable(value):
+def is_collection(value: Any) -> bool:
+    return np.iterable(value) and not isinstance(value, str)
+
+
+def labelled(
+    name: str, value: Any, most: int = MOST_ASSETS, /, **bounds: float
+) -> float | tuple[float, ...]:
+    """One number, or from one to `most` of them with any labels, each within `bounds`."""
+    if not is_collection(value):
         return number(name, value, **bounds)
-    values = tuple(number(f"{name}[{i}]", item, **bounds) for i, item in enumerate(value))
-    if not values:
+    items = labels.entries(name, value, most)
+    if not items:
         raise ValueError(f"{name}={value!r} is empty; pass at least one number")
-    return values
+    names = labels.of(items)
+    places = zip(names or range(len(items)), items, strict=True)
+    return labels.attach((number(f"{name}[{i!r}]", item, **bounds) for i, item in places), names)
+
+
+def numbers(name: str, value: Any, **bounds: float) -> float | tuple[float, ...]:
+    """The same for numbers that do not belong to assets, so that their labels mean nothing."""
+    values = labelled(name, value, MOST_OUTPUTS, **bounds)
+    keys = labels.of(values) if isinstance(value, Mapping) else None
+    if keys and labels.are_names(keys) and all(isinstance(key, Real) for key in keys):
+        raise ValueError(
+            f"{name} is a dict whose keys, {labels.shown(keys)}, are numbers too; pass a list of "
+            "its keys or of its values"
+        )
+    return tuple(values) if isinstance(values, tuple) else values
+
+
+def rows(name: str, value: Any, most: int) -> tuple[Any, ...]:
+    """At most `most` rows of a number for each asset, all in the order of the first."""
+    found = labels.entries(name, value, most, flat=False)
+    checked = [labelled(f"{name}[{i}]", row) for i, row in enumerate(found)]
+    columns = next(filter(None, map(labels.of, checked)), None)
+    ordered = [labels.aligned(f"{name}[{i}]", row, columns) for i, row in enumerate(checked)]
+    if len({np.shape(row) for row in ordered}) > 1:
+        raise ValueError(f"{name} has rows of different lengths; make them alike")
+    return labels.attach(ordered, labels.of(found))
 
 
 def integer(name: str, value: Any, *, at_least: int, at_most: int | None = None) -> int:

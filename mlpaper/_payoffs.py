@@ -2,18 +2,20 @@
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from numba import float64
 
 from . import _checks as check
+from . import _labels as labels
 from ._jit.compiler import Kernel, inline
 from ._jit.memory import DOUBLES, INT, at, pointer_to
 from ._jit.simd import WIDTH, load, maximum, store, where
+from ._limits import MOST_OUTPUTS
 from ._models import watched
 from ._models.base import Model, Scheme
 from ._statistics import Rebound, Statistic, check_one_asset
@@ -54,6 +56,11 @@ class Payoff(ABC):
     def parameters(self) -> np.ndarray:
         """What kernels read: the profile, then the strikes."""
         return np.append(self.profile, self.strike)
+
+    def aligned(self, model: Model) -> "Payoff":
+        """The same, with whatever it holds for each asset in the model's order."""
+        on = self.on and self.on.aligned(model)
+        return self if on is self.on else replace(self, on=on)  # type: ignore[type-var]
 
     def watching(self, scheme: Scheme, model: Model, maturity: float) -> Scheme:
         """The scheme, made to keep whatever the payoff needs of the path."""
@@ -112,25 +119,55 @@ class Density(Payoff):
     """The probability density of x at one point or on a grid. It needs `smooth`.
 
     For several assets and no `on`, it is their joint density, and a point has a coordinate for
-    each asset. A density is never discounted.
+    each asset; a table has a row for each point. A density is never discounted.
     """
 
     at: Any
     on: Statistic | None = None
 
     def __post_init__(self) -> None:
-        if np.iterable(self.at) and any(np.ndim(point) for point in self.at):
-            at: Any = tuple(check.numbers(f"at[{i}]", point) for i, point in enumerate(self.at))
-            if len({np.shape(point) for point in at}) > 1:
-                raise ValueError(f"at={at} has points of different lengths; make them alike")
-        else:
-            at = check.numbers("at", self.at)
+        at = _points(self.at)
         check.assign(self, at=at, strike=at)
         self._check_statistic()
+
+    def aligned(self, model: Model) -> Payoff:
+        at = self.at
+        if self.on or model.assets == 1:
+            if isinstance(keys := labels.of(at), labels.Keys):
+                check.numbers(
+                    "at", dict(zip(keys, at, strict=True))
+                )  # a grid, so keys may be meant
+            return super().aligned(model)
+        if len(self.shape) == 2:
+            at = tuple(labels.aligned("at", point, model.names) for point in at)
+        elif not model.first_is_the_asset:
+            at = labels.aligned("at", at, model.names)
+        elif labels.overlap(labels.of(at), model.names):
+            at = (labels.aligned("at", at, model.names),)  # no grid, since it names the components
+        return replace(self, at=at)
 
     @property
     def profile(self) -> Profile:
         return Profile(side=1.0, spike=1.0)
+
+
+def _points(at: Any) -> Any:
+    """One number, a flat tuple or a tuple of points. Only the model can say what labels mean."""
+    if not check.is_collection(at):
+        return check.number("at", at)
+    if sum(len(axis) > 1 for axis in labels.axes(at)) == 2:
+        return tuple(check.rows("at", at, MOST_OUTPUTS))
+    items = labels.entries("at", at, MOST_OUTPUTS)
+    if not any(map(check.is_collection, items)):
+        return check.labelled("at", items, MOST_OUTPUTS)
+    if isinstance(at, Mapping):  # of columns
+        columns = [check.numbers("at", column) for column in items]
+        if len(set(map(np.shape, columns))) > 1:
+            raise ValueError("at has columns of different lengths; make them alike")
+        return tuple(
+            labels.attach(point, labels.of(items)) for point in np.array(columns).T.tolist()
+        )
+    return tuple(check.rows("at", items, MOST_OUTPUTS))
 
 
 @dataclass(frozen=True)

@@ -3,13 +3,14 @@
 import functools
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
 from . import _checks as check
+from . import _labels as labels
 from ._jit.compiler import Kernel
 from ._jit.elementary import exp
 from ._jit.memory import DOUBLES, INT, pointer_to
@@ -19,6 +20,10 @@ from ._models.base import Model, Scheme
 
 
 class Statistic(ABC):
+    def aligned(self, model: Model) -> "Statistic":
+        """The same, with whatever it holds for each asset in the model's order."""
+        return self
+
     def watching(self, scheme: Scheme, model: Model, maturity: float) -> Scheme:
         """The scheme, made to keep whatever the statistic needs of the path."""
         return scheme
@@ -64,13 +69,17 @@ def _kernel(function: Any, dtype: Any) -> Kernel:
 
 @dataclass(frozen=True)
 class Basket(Statistic):
-    """Σ weights·S at maturity. Weights of both signs make a spread."""
+    """Σ weights·S at maturity. Weights of both signs make a spread. Labels name their assets."""
 
     weights: Any
 
     def __post_init__(self) -> None:
-        weights = check.numbers("weights", self.weights)
+        weights = check.labelled("weights", self.weights)
         check.assign(self, weights=weights if isinstance(weights, tuple) else (weights,))
+
+    def aligned(self, model: Model) -> "Basket":
+        weights = labels.aligned("weights", self.weights, model.names)
+        return self if weights is self.weights else replace(self, weights=weights)
 
     def compiled(self, scheme: Scheme, model: Model, dtype: Any) -> tuple[Kernel, np.ndarray]:
         if len(self.weights) != (assets := model.assets):

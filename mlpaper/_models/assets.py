@@ -1,17 +1,41 @@
 """What models of several correlated assets share: one value an asset, and a correlation matrix."""
 
 import functools
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from .. import _checks as check
+from .. import _labels as labels
+from .._limits import MOST_ASSETS
 from .base import Model
 
 _ROUNDING = 1e-8
 
 
-class Assets(Model):
+@dataclass(frozen=True)
+class Named(Model):
+    """A model whose assets are named by the labels of its parameters."""
+
+    # A field, so that `dataclasses.replace` keeps it; hidden, so that saved runs do not see it.
+    _names: Any = field(default=None, repr=False, compare=False, kw_only=True)
+
+    def by_label(self, values: dict[str, Any], **witnesses: Any) -> dict[str, Any]:
+        """Name the assets, and put `values` in their order. `witnesses` only show another order."""
+        several = {name: v for name, v in values.items() if isinstance(v, tuple)}
+        names = labels.shared(several | witnesses, self._names)
+        several = {name: labels.aligned(name, v, names) for name, v in several.items()}
+        if len(set(map(len, several.values()))) > 1:
+            found = ", ".join(f"{name} has {len(v)}" for name, v in several.items())
+            raise ValueError(
+                f"the numbers of assets differ: {found}; pass one number, or one an asset"
+            )
+        check.assign(self, _names=names)
+        return values | {k: v if labels.of(v) == names else tuple(v) for k, v in several.items()}
+
+
+class Assets(Named):
     """A model whose fields are each one number, or a tuple with one for each asset."""
 
     spot: Any
@@ -40,34 +64,49 @@ class Assets(Model):
     def check_assets(self, **bounds: dict[str, float]) -> None:
         """Check and store the common fields and those in `bounds`, which must agree in length."""
         bounds = {"spot": {"above": 0}, **bounds, "dividend": {}}
-        values = {name: check.numbers(name, getattr(self, name), **b) for name, b in bounds.items()}
-        lengths = {name: len(v) for name, v in values.items() if isinstance(v, tuple)}
-        if np.iterable(self.correlation) and not isinstance(self.correlation, str):
-            lengths["correlation"] = len(list(self.correlation))
-        if len(set(lengths.values())) > 1:
-            found = ", ".join(f"{name} has {length}" for name, length in lengths.items())
-            raise ValueError(
-                f"the numbers of assets differ: {found}; pass one number, or one an asset"
-            )
-        count = max(lengths.values(), default=1)
-        if count > 1:
-            values["spot"] = tuple(np.broadcast_to(values["spot"], count).tolist())
-        correlation = None if self.correlation is None else _correlation(self.correlation, count)
-        check.assign(self, **values, rate=check.number("rate", self.rate), correlation=correlation)
+        values: dict[str, Any] = {
+            name: check.labelled(name, getattr(self, name), **b) for name, b in bounds.items()
+        }
+        given, witnesses = self.correlation, {}
+        if check.is_collection(given):
+            values["correlation"], first = _square(given)
+            if labels.order(labels.of(first), labels.of(values["correlation"])):
+                # Only its labels count: its numbers say nothing of whether the order matters.
+                witnesses["a row of correlation"] = labels.attach(
+                    [0] * len(first), labels.of(first)
+                )
+        before, values = values, self.by_label(values, **witnesses)
+        count = max((len(v) for v in values.values() if isinstance(v, tuple)), default=1)
+        if count > 1 and not isinstance(values["spot"], tuple):
+            values["spot"] = (values["spot"],) * count
+        if "correlation" in values:
+            # The rows have moved, and the columns follow.
+            places = labels.order(labels.of(before["correlation"]), self.names) or slice(None)
+            matrix = _correlation(given, np.array(values["correlation"])[:, places])
+            values["correlation"] = labels.attach(matrix, labels.of(values["correlation"]))
+        elif given is not None:
+            values["correlation"] = _correlation(given, _all_pairs(given, count))
+        check.assign(self, **values, rate=check.number("rate", self.rate))
 
 
-def _correlation(given: Any, count: int) -> tuple[tuple[float, ...], ...]:
-    if isinstance(given, str) or not np.iterable(given):
-        if count == 1:
-            raise ValueError(f"correlation={given!r} needs several assets; pass a spot for each")
-        common = check.number("correlation", given, at_least=-1 / (count - 1), at_most=1)
-        matrix = np.where(np.eye(count), 1, common)
-    else:
-        given = given.to_numpy() if hasattr(given, "to_numpy") else given
-        rows = [check.numbers(f"correlation[{i}]", row) for i, row in enumerate(given)]
-        if any(np.shape(row) != (count,) for row in rows):
-            raise ValueError(f"correlation={given!r} is not square; pass {count} rows of {count}")
-        matrix = np.array(rows)
+def _square(given: Any) -> tuple[tuple[Any, ...], tuple[float, ...]]:
+    """The rows, with their columns in the same order; and the first row as it was given."""
+    rows = check.rows("correlation", given, MOST_ASSETS)
+    names = labels.naming(labels.of(rows), *map(labels.of, rows[:1]))
+    square = [labels.aligned("a row of correlation", row, names) for row in rows]
+    if not rows or np.shape(square[0]) != (len(rows),):
+        raise ValueError(f"correlation={given!r} is not square; pass a row and a column an asset")
+    return labels.attach(square, names), rows[0]
+
+
+def _all_pairs(given: Any, count: int) -> np.ndarray:
+    if count == 1:
+        raise ValueError(f"correlation={given!r} needs several assets; pass a spot for each")
+    common = check.number("correlation", given, at_least=-1 / (count - 1), at_most=1)
+    return np.where(np.eye(count), 1, common)
+
+
+def _correlation(given: Any, matrix: np.ndarray) -> tuple[tuple[float, ...], ...]:
     if max(np.abs(matrix - matrix.T).max(), np.abs(matrix.diagonal() - 1).max()) > _ROUNDING:
         raise ValueError(
             f"correlation={given!r} is no correlation matrix; make it symmetric, with ones on the "

@@ -82,6 +82,11 @@ class Model(ABC):
         return 1
 
     @property
+    def names(self) -> tuple[Any, ...] | None:
+        """The assets' names, in order, if its parameters had labels."""
+        return getattr(self, "_names", None)
+
+    @property
     def pace(self) -> float:
         """Steps a year below which a scheme may be unstable, if that is known."""
         return 0.0

@@ -10,7 +10,8 @@ from .. import _checks as check
 from .._jit.memory import at, call
 from .._jit.simd import WIDTH, load, store
 from .._jit.user_function import UserFunction
-from .base import Model, Scheme
+from .assets import Named
+from .base import Scheme
 from .steppers import kernels, normal
 
 
@@ -70,7 +71,7 @@ _SCHEMES = {"euler": (kernels(_euler), 0.5), "milstein": (kernels(_milstein), 1.
 
 
 @dataclass(frozen=True)
-class SDE(Model):
+class SDE(Named):
     """dX = drift(t, X) dt + diffusion(t, X) dW, from plain Python functions.
 
     Parameters
@@ -103,7 +104,8 @@ class SDE(Model):
     first_is_the_asset = True
 
     def __post_init__(self) -> None:
-        check.assign(self, x0=check.numbers("x0", self.x0), rate=check.number("rate", self.rate))
+        start = self.by_label({"x0": check.labelled("x0", self.x0)})
+        check.assign(self, **start, rate=check.number("rate", self.rate))
         made_for = self.drift, self.diffusion, np.shape(self.x0)
         if self._compiled is None or self._compiled[0] != made_for:
             drift = UserFunction("drift", self.drift, self.x0)

@@ -58,10 +58,11 @@ class Loss(ConditionalLoss):
     def __post_init__(self) -> None:
         check.instance("book", self.book, Portfolio, "a Portfolio")
         model = self.book.model
+        drift = model.rate if self.drift is None else check.labelled("drift", self.drift)
         check.assign(
             self,
             horizon=check.number("horizon", self.horizon, above=0),
-            drift=model.rate if self.drift is None else check.numbers("drift", self.drift),
+            drift=self.book.aligned("drift", drift),
             sobol=check.flag("sobol", self.sobol),
             correlated=check.flag("correlated", self.correlated),
             outer_normals=model.assets,

@@ -64,6 +64,8 @@ class Paths(Problem):
             refinement=check.integer("refinement", self.refinement, at_least=2),
             discount=check.flag("discount", self.discount),
         )
+        if isinstance(self.payoff, Payoff):
+            check.assign(self, payoff=self.payoff.aligned(self.model))
         on = getattr(self.payoff, "on", None)
         natural = on.natural_steps(self.maturity) if on else 1
         check.assign(

@@ -1,5 +1,6 @@
 """A book of options and stock, read from a table."""
 
+import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -8,6 +9,9 @@ import numpy as np
 from scipy.special import ndtr
 
 from .. import _checks as check
+from .. import _labels as labels
+from .._labels import Names, key
+from .._limits import MOST_ASSETS
 from .._models.gbm import GBM
 
 _COLUMNS = ("asset", "kind", "strike", "maturity", "quantity")
@@ -35,16 +39,26 @@ class Portfolio:
         now) and quantity (negative for short), in any order and letter case. Stock needs no strike
         or maturity. Other columns are ignored.
     assets : sequence of str, optional
-        The assets' names, in the model's order. Without them an asset is its number, from 0.
+        The assets' names, in the model's order; by default the model's own. Without them an asset
+        may also be its number, from 0.
     """
 
     def __init__(self, model: GBM, options: Any, assets: Sequence[str] | None = None) -> None:
         self.model: GBM = check.instance("model", model, GBM, "a GBM, with a spot for each asset")
-        names = list(range(model.assets)) if assets is None else list(assets)
-        self._numbers = {_key(name): number for number, name in enumerate(names)}
-        if not len(self._numbers) == len(names) == model.assets:
-            raise ValueError(f"assets={assets!r} does not fit; pass {model.assets} different names")
-        self.positions = tuple(self._position(label, cells) for label, cells in _rows(options))
+        given = model.names if assets is None else _checked_names(model, assets)
+        # The model's own names keep its order, but plain lists could then follow either.
+        places = labels.order(given, model.names) if labels.overlap(given, model.names) else None
+        self._other_order = given if places and places != sorted(places) else None
+        self.names = model.names if self._other_order else given
+        for name in "spot", "vol", "dividend", "correlation":
+            self._check_order(f"the model's {name}", getattr(model, name))
+        rows = list(_rows(options))
+        if assets is None:
+            used = [cells["asset"] for _, cells in rows if not _is_empty(cells.get("asset"))]
+            self._numbers = labels.numbering("the asset column", used, self.names, model.assets)
+        else:
+            self._numbers = {key(name): number for number, name in enumerate(self.names or ())}
+        self.positions = tuple(self._position(label, cells) for label, cells in rows)
         if not self.positions:
             raise ValueError("options has no rows; pass at least one position")
 
@@ -52,9 +66,12 @@ class Portfolio:
         return f"Portfolio({len(self.positions)} positions on {self.model.assets} assets)"
 
     def value(self, spot: Any = None, time: float = 0.0) -> Any:
-        """The Black–Scholes value at `time`, for spots of shape (assets, ...) or today's."""
+        """The Black–Scholes value at `time`, for spots of shape (assets, ...) or today's.
+
+        Labelled spots are aligned, and a table may have the assets as its rows or its columns.
+        """
         model, total = self.model, np.float64(0)
-        spot = model.each("spot") if spot is None else np.asarray(spot, float)
+        spot = model.each("spot") if spot is None else self._spots(spot)
         if len(spot) != model.assets:
             raise ValueError(
                 f"spot has {len(spot)} rows; pass one for each of {model.assets} assets"
@@ -71,6 +88,38 @@ class Portfolio:
                 worth = side * math.exp(-model.rate * left) * worth
             total = total + quantity * worth
         return total if np.ndim(total) else float(total)
+
+    def aligned(self, name: str, values: Any) -> Any:
+        """`values` in the model's order, by the book's names for the assets or by the model's."""
+        result = labels.aligned(name, values, self._matching(labels.of(values)) or self.names)
+        if self._other_order and np.ndim(result) == 1:  # scenarios come from `Loss.spots`
+            self._check_order(name, result)
+        return result
+
+    def _check_order(self, name: str, values: Any) -> None:
+        if self._other_order and labels.goes_by_place(values, self.names):
+            raise ValueError(
+                f"{name} does not name the assets, and could follow assets="
+                f"{labels.shown(self._other_order)} or the model's {labels.shown(self.names or ())}"
+                "; label it, or put both in one order"
+            )
+
+    def _matching(self, given: Names | None) -> Names | None:
+        return next((n for n in (self.names, self.model.names) if labels.order(given, n)), None)
+
+    def _spots(self, spot: Any) -> np.ndarray:
+        if axes := labels.axes(spot):
+            fitting = [labels.along(axis) if len(axis) <= MOST_ASSETS else None for axis in axes]
+            named = (i for i, x in enumerate(fitting) if labels.are_names(x) and self._matching(x))
+            axis = next(named, 0)
+            values = np.moveaxis(np.asarray(spot, float), axis, 0)
+            if len(values) != self.model.assets and not labels.are_names(fitting[axis]):
+                return values
+            spot = labels.attach(values, fitting[axis])
+        elif isinstance(spot, Mapping):
+            items = labels.entries("spot", spot, MOST_ASSETS)
+            spot = labels.attach(np.broadcast_arrays(*items), labels.of(items))
+        return np.asarray(self.aligned("spot", spot), float)
 
     def check_alive(self, name: str, time: float) -> None:
         for position in self.positions:
@@ -91,8 +140,8 @@ class Portfolio:
             return cells[column]
 
         try:
-            side = _SIDES[check.choice("kind", _key(cell("kind")), _SIDES)]
-            asset = self._numbers[check.choice("asset", _key(cell("asset")), self._numbers)]
+            side = _SIDES[check.choice("kind", key(cell("kind")), _SIDES)]
+            asset = self._numbers[check.choice("asset", key(cell("asset")), self._numbers)]
             strike, maturity = (
                 check.number(column, _as_number(cell(column)), above=0) if side else 0.0
                 for column in ("strike", "maturity")
@@ -101,6 +150,21 @@ class Portfolio:
         except (ValueError, TypeError) as error:
             raise ValueError(f"options, row {label}: {error}") from None
         return Position(label, asset, side, strike, maturity, quantity)
+
+
+def _checked_names(model: GBM, assets: Iterable[Any]) -> Names:
+    names, own = tuple(itertools.islice(assets, model.assets + 1)), model.names
+    if not len(set(map(key, names))) == len(names) == model.assets:
+        raise ValueError(f"assets={assets!r} does not fit; pass {model.assets} different names")
+    if own is None or labels.order(names, own):
+        return names
+    texts = {key(name) for name in own if isinstance(name, str)}
+    if any(key(new) in texts and key(new) != key(old) for new, old in zip(names, own, strict=True)):
+        raise ValueError(
+            f"assets={labels.shown(names)} has only some of the model's names, "
+            f"{labels.shown(own)}, and in other places; leave assets out, or follow that order"
+        )
+    return names
 
 
 def _rows(options: Any) -> Iterator[tuple[Any, dict[str, Any]]]:
@@ -117,18 +181,13 @@ def _rows(options: Any) -> Iterator[tuple[Any, dict[str, Any]]]:
             raise TypeError(f"options, row {label}: {row!r} has no column names; pass a dict")
         cells: dict[str, Any] = {}
         for column, value in row.items():
-            if _key(column) in _COLUMNS and _key(column) in cells:
+            if key(column) in _COLUMNS and key(column) in cells:
                 raise ValueError(
                     f"options, row {label}: the column {column!r} comes twice; keep one"
                 )
-            cells[_key(column)] = value
+            cells[key(column)] = value
         if not all(map(_is_empty, cells.values())):
             yield label, cells
-
-
-def _key(name: Any) -> str:
-    """A name without its case or stray spaces. A spreadsheet's 2.0 is 2."""
-    return str(name).strip().strip("\ufeff").casefold().removesuffix(".0")
 
 
 def _is_empty(value: Any) -> bool:

@@ -1,11 +1,13 @@
 """Which combination of the normal factors to integrate over."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from .. import _checks as check
+from .. import _labels as labels
+from .._limits import MOST_OUTPUTS
 
 _PROBES = 64
 _TOO_WEAK = 0.1
@@ -39,8 +41,17 @@ def main_direction(gradient: np.ndarray, preferred: np.ndarray | None = None) ->
     return within / size if size > 0 else np.eye(len(gradient))[-1]
 
 
-def given_direction(direction: Any, factors: int) -> np.ndarray:
-    vector = np.atleast_1d(check.numbers("direction", direction))
+def given_direction(direction: Any, factors: int, names: labels.Names | None) -> np.ndarray:
+    """Labels can name the assets only where each asset has one factor."""
+    weights = check.labelled("direction", direction, MOST_OUTPUTS)
+    if names is None or len(names) == factors:
+        weights = labels.aligned("direction", weights, names)
+    elif labels.are_names(given := labels.of(weights)) and isinstance(direction, Mapping):
+        raise ValueError(
+            f"direction has the labels {labels.shown(given or ())}, but the {factors} normal "
+            "factors are not the assets; pass a plain list"
+        )
+    vector = np.atleast_1d(weights)
     if len(vector) != factors or not vector.any():
         raise ValueError(
             f"direction={direction!r} is not usable; pass a weight for each of the {factors} "

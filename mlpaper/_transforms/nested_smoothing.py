@@ -38,7 +38,8 @@ def smooth_nested(problem: NestedProblem, direction: Any, laguerre: int | None) 
     if direction is None:
         vector = steepest_direction(gradients(loss.roughly, count, 1))
     else:
-        vector = given_direction(direction, count)
+        names = loss.book.names if isinstance(loss, Loss) else None
+        vector = given_direction(direction, count, names)
     kind = SmoothedBook if isinstance(loss, Loss) else SmoothedSamplers
     return kind(problem, tuple(vector.tolist()), laguerre)
 

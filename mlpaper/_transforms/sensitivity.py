@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import _checks as check
+from .. import _labels as labels
 from .._jit.memory import Scratch
 from .._problems.base import BlockFunction, Problem, weighted_sum
 from .._random.stream import Stream
@@ -20,7 +21,7 @@ _STATES = ("spot", "x0")
 
 
 def sensitivity(
-    problem: Problem, parameter: str, order: int = 1, *, asset: int | None = None
+    problem: Problem, parameter: str, order: int = 1, *, asset: int | str | None = None
 ) -> Problem:
     """The problem whose expectation is a derivative of this one's.
 
@@ -33,13 +34,13 @@ def sensitivity(
     parameter : str
         The name of any number of the model, such as "spot", "vol", "v0" or "rate".
     order : 1 or 2
-    asset : int, optional
-        Which asset's parameter, counting from 0, if the model has several.
+    asset : int or str, optional
+        Which asset's parameter, by name or counting from 0, if the model has several.
     """
     return inside_drift(problem, lambda inner: _derivative(inner, parameter, order, asset))
 
 
-def _derivative(problem: Problem, parameter: str, order: int, asset: int | None) -> Problem:
+def _derivative(problem: Problem, parameter: str, order: int, asset: int | str | None) -> Problem:
     smoothed = smooth(problem)
     if not isinstance(smoothed, SmoothedPaths):
         raise ValueError(
@@ -56,6 +57,7 @@ def _derivative(problem: Problem, parameter: str, order: int, asset: int | None)
     check.choice("parameter", parameter, names)
     if asset is None and model.assets > 1 and not model.first_is_the_asset and parameter != "rate":
         raise ValueError(f"asset=None does not say whose {parameter}; pass asset=0 for the first")
+    asset = labels.position("asset", asset, model.names)
     asset = check.integer("asset", asset or 0, at_least=0, at_most=model.assets - 1)
     order = check.integer("order", order, at_least=1, at_most=2)
     result = Sensitivity(dataclasses.replace(smoothed, careful=True), parameter, order, asset)

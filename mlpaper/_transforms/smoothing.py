@@ -101,7 +101,7 @@ def _direction(problem: Paths, direction: Any) -> np.ndarray:
         check.choice("direction", direction, ["equal"])
         return main_direction(np.ones(scheme.factors), scheme.asset_directions)
     if direction is not None:
-        return given_direction(direction, scheme.factors)
+        return given_direction(direction, scheme.factors, problem.model.names)
     if scheme.factors == 1:
         return np.ones(1)
     return main_direction(path_gradient(problem), scheme.asset_directions)
