@@ -2,6 +2,7 @@
 
 MOST_ASSETS = 2_000
 MOST_OUTPUTS = 100_000
+"""Strikes, points, thresholds or fixings."""
 MOST_STEPS = 1 << 24
 """Of one path; likewise of inner samples in one scenario."""
 MOST_NORMALS = 1 << 28

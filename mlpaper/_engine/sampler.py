@@ -236,7 +236,7 @@ class Sampler:
         self._searching += cost
 
     def _new_scouts(self, level: int, depth: int) -> Scouts | None:
-        """A difference's scouts, and the lookout, start where those of the last whole level went."""
+        """A difference's scouts, and the lookout, start where the coarsest level's went."""
         problem, key = self._tuned[level, depth or 1].problem, self.job.key(level, depth, 0)
         whole = [scouts for (_, kind), scouts in self.scouts.items() if kind == 1]
         rays = whole[-1].rays if whole and depth != 1 else None

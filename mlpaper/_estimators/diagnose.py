@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .. import _checks as check
+from .. import _labels as labels
 from .._engine.moments import Moments
 from .._engine.sampler import Sampler, make_job
 from .._engine.tasks import Kind, Term
-from .._limits import MOST_SAMPLES
+from .._limits import MOST_LEVELS, MOST_SAMPLES
 from .._problems.base import Problem
 from .._random.approximate import ApproximateNormals
 from .._rates import fit_power
@@ -132,7 +133,8 @@ def _term(level: int, kind: Kind = Kind.EXACT, batch: int = 0) -> Term:
 
 
 def _counts(samples: Any, levels: int) -> list[int]:
-    counts = list(samples) if np.ndim(samples) else [samples] * levels
+    several = check.is_collection(samples)
+    counts = labels.entries("samples", samples, MOST_LEVELS) if several else [samples] * levels
     if len(counts) != levels:
         raise ValueError(f"samples={samples!r} does not fit levels={levels}; pass one a level")
     return [

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _checks as check
+from .. import _labels as labels
 from .._engine.sampler import LOOKOUT, OverBudget, Sampler
 from .._limits import MOST_LEVELS, MOST_SAMPLES
 from .allocation import allocate, best_coarsest, cheapest_plan, sharpen_bias
@@ -149,9 +150,9 @@ def _sample_more(
         variance = goal.variance_left(allowed, verdict.bias)
         shrinkable = evidence.likely_bias if limit else verdict.bias
     precise_enough = not early and (evidence.variance <= variance).all()
-    if precise_enough and not spare:
-        if not verdict.settled() or (shrinkable**2 > goal.most_bias * allowed).any():
-            return Outcome(verdict, verdict.failure(_level_limit(verdict, limit)), np.inf)
+    too_biased = (shrinkable**2 > goal.most_bias * allowed).any()
+    if precise_enough and not spare and (too_biased or not verdict.settled()):
+        return Outcome(verdict, verdict.failure(_level_limit(verdict, limit)), np.inf)
 
     more_levels, cost = cheapest_plan(evidence, goal, allowed, shrinkable, spare)
     cost = max(cost, sampler.cost)
@@ -178,10 +179,8 @@ def _sample_more(
 
 def spend(sampler: Sampler, goal: Goal, samples: Any) -> Outcome:
     """`drive`'s counterpart for a user's counts, by level."""
-    if isinstance(samples, str) or not np.iterable(samples) or not (rows := list(samples)):
+    if isinstance(samples, str) or not np.iterable(samples) or not len(rows := _rows(samples)):
         raise ValueError(f"samples={samples!r} lists no levels; pass such as [10000, 1000, 100]")
-    if len(rows) > MOST_LEVELS:
-        raise ValueError(f"samples lists {len(rows):,} levels; pass at most {MOST_LEVELS}")
     job, counts, sampler.ledger.coarsest = sampler.job, {}, 0
     for level, row in enumerate(rows):
         name = f"samples[{level}]"
@@ -197,6 +196,10 @@ def spend(sampler: Sampler, goal: Goal, samples: Any) -> Outcome:
         verdict = Verdict(Evidence(sampler, goal), goal)
         if not [sampler.look(*key) for key in verdict.unsure_scouts()]:
             return Outcome(verdict, verdict.failure())
+
+
+def _rows(samples: Any) -> tuple[Any, ...]:
+    return labels.entries("samples", samples, MOST_LEVELS, flat=False)
 
 
 def _pilot(

@@ -79,7 +79,7 @@ class Goal:
 
     @property
     def given_max_cost(self) -> float:
-        """The default guards against a tolerance of unforeseen cost; given samples need no guard."""
+        """The default guards against a tolerance of unforeseen cost; given samples need none."""
         return math.inf if self.max_cost == MAX_COST else self.max_cost
 
     @property

@@ -82,6 +82,11 @@ class Model(ABC):
     def assets(self) -> int:
         return 1
 
+    @property
+    def names(self) -> tuple[Any, ...] | None:
+        """The assets' names, in order, if its parameters had labels."""
+        return getattr(self, "_names", None)
+
     @abstractmethod
     def discretise(self, scheme: str) -> Scheme: ...
 

@@ -10,7 +10,8 @@ import numpy as np
 from .. import _checks as check
 from .._jit.compiler import Portable
 from .._jit.user_function import UserFunction
-from .base import Model, Scheme
+from .assets import Named
+from .base import Scheme
 from .sde_steps import STEPS
 from .sde_survey import Coefficients, Survey
 from .stability import Linearised
@@ -19,7 +20,7 @@ _DEARER = 4  # the implicit scheme must save this many Euler steps for each of i
 
 
 @dataclass(frozen=True)
-class SDE(Portable, Model):
+class SDE(Portable, Named):
     """dX = drift(t, X) dt + diffusion(t, X) dW, from plain Python functions.
 
     Parameters
@@ -53,7 +54,8 @@ class SDE(Portable, Model):
     first_is_the_asset = True
 
     def __post_init__(self) -> None:
-        check.assign(self, x0=check.numbers("x0", self.x0), rate=check.number("rate", self.rate))
+        start = self.by_label({"x0": check.labelled("x0", self.x0)})
+        check.assign(self, **start, rate=check.number("rate", self.rate))
         made_for = self.drift, self.diffusion, np.shape(self.x0)
         if self._compiled is None or self._compiled[0] != made_for:
             drift = UserFunction("drift", self.drift, self.x0)

@@ -67,7 +67,7 @@ def _milstein(
 
 @inline
 def _solve(matrix: Any, vector: Any, size: int, lanes: int, i: int) -> None:
-    """Gaussian elimination in place. A pivot under ½ is a mode that grows fast, and is held back."""
+    """Gaussian elimination in place. A pivot under ½ is a fast-growing mode, and is held back."""
     for k in range(size):
         row = at(matrix, k * size * lanes + i)
         store(row, k * lanes, 1.0 / maximum(load(row, k * lanes), 0.5))
@@ -88,7 +88,7 @@ def _solve(matrix: Any, vector: Any, size: int, lanes: int, i: int) -> None:
 def _implicit(
     p: Any, t: float, h: float, scale: float, x: Any, z: Any, shift: Any, steps: int, lanes: int
 ) -> None:
-    """The trapezoidal rule, linearised: (I - ½hJ)·ΔX = h·drift + diffusion·ΔW, for the Jacobian J."""
+    """Linearised trapezoids: (I - ½hJ)·ΔX = h·drift + diffusion·ΔW, with J = ∂drift/∂X."""
     size, columns = int(p[2]), int(p[4])
     drift, diffusion = at(x, size * lanes), at(x, 2 * size * lanes)
     there = at(diffusion, size * columns * lanes)

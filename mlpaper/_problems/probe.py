@@ -61,7 +61,7 @@ class Probe:
         ends: np.ndarray,
         splits: int,
     ) -> np.ndarray:
-        """A user's function may raise this far out. The nearer samples are saved; others are NaN."""
+        """A user's function may raise this far out. What can be is saved; the rest are NaN."""
         try:
             values = evaluate(normals)
             return values[0] - values[1] if self._depth == 2 else values[0].copy()
