@@ -1,0 +1,65 @@
+"""Options on several geometric Brownian motions."""
+
+import numpy as np
+from scipy.stats import multivariate_normal
+
+from ..draws import Case, Draw, placed, rounded
+from ..truths import lognormals
+from ..truths.laws import KINDS, lognormal
+from .gbm import SCHEMES, UNSMOOTHED, Market
+
+
+def _alike(draw: Draw, m: Market, count: int, rho: float) -> tuple[str, np.ndarray, np.ndarray]:
+    """A model of assets near enough to the market's for each to matter; forwards; spreads."""
+    gap = min(m.spread, 0.5)
+    spots = [placed(m.spot * np.exp(gap * draw.uniform(-1, 1)), m.spot * gap) for _ in range(count)]
+    vols = [draw.spanning(max(0.01, m.vol / 1.6), min(1.5, m.vol * 1.6)) for _ in range(count)]
+    model = f"ml.GBM({spots}, {vols}, {m.rate}, {m.dividend}, {rho})"
+    return model, np.array(spots) * m.forward / m.spot, np.array(vols) * np.sqrt(m.maturity)
+
+
+def basket(draw: Draw) -> Case:
+    if draw.chance(0.25):
+        return draw.pick([_geometric_basket, _joint_density])(draw)
+    m, count = Market.drawn(draw), draw.pick([2, 2, 3])
+    rho = draw.uniform(-0.8 / (count - 1), 0.95)
+    model, forwards, spreads = _alike(draw, m, count, rho)
+    weights = [draw.uniform(0.2, 1) for _ in range(count)]
+    if draw.chance(0.4):
+        weights = [1, -1] if count == 2 else [1, -0.5, -0.5]
+    law, on = lognormals.basket(forwards * weights, spreads, rho), f"ml.Basket({weights})"
+    return draw.option(model, law, m.maturity, m.rate, schemes=SCHEMES, on=on)
+
+
+def _geometric_basket(draw: Draw) -> Case:
+    m, count, rho = Market.drawn(draw), draw.pick([4, 8, 16]), draw.uniform(0, 0.9)
+    model, forwards, spreads = _alike(draw, m, count, rho)
+    variance = (rho * spreads.sum() ** 2 + (1 - rho) * spreads @ spreads) / count**2
+    centre = np.mean(np.log(forwards) - spreads**2 / 2)
+    law = lognormal(np.exp(centre + variance / 2), np.sqrt(variance))
+    strike = draw.strike(law)
+    function = f"lambda x: np.maximum(np.abs(x).prod(0) ** {1 / count} - {strike}, 0)"
+    problem = f"ml.Paths({model}, {function}, {m.maturity}{draw.scheme(SCHEMES)})"
+    return Case(problem, m.discount * law.value("call", strike), transforms=UNSMOOTHED)
+
+
+def _joint_density(draw: Draw) -> Case:
+    m, rho = Market.drawn(draw), draw.uniform(-0.8, 0.9)
+    model, forwards, spreads = _alike(draw, m, 2, rho)
+    correlation, angle = np.array([[1, rho], [rho, 1]]), draw.uniform(0, np.pi)
+    z = draw.deviations() * np.linalg.cholesky(correlation) @ [np.cos(angle), np.sin(angle)]
+    point = [placed(x, x * min(spreads)) for x in forwards * np.exp(spreads * (z - spreads / 2))]
+    normals = np.log(point / forwards) / spreads + spreads / 2
+    truth = multivariate_normal(cov=correlation).pdf(normals) / np.prod(spreads * point)
+    problem = f"ml.Paths({model}, ml.Density({point}), {m.maturity}{draw.scheme(SCHEMES)})"
+    return Case(problem, truth, transforms=("smooth",))
+
+
+def max_min(draw: Draw) -> Case:
+    m, side, rho = Market.drawn(draw), draw.pick([-1, 1]), rounded(draw.uniform(0, 0.9), 2)
+    model, forwards, spreads = _alike(draw, m, draw.pick([2, 2, 3, 5]), rho)
+    law, on = (
+        lognormals.extreme(forwards, spreads, rho, side),
+        "ml.Max()" if side > 0 else "ml.Min()",
+    )
+    return draw.option(model, law, m.maturity, m.rate, schemes=SCHEMES, kinds=KINDS[:4], on=on)

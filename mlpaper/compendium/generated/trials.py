@@ -1,0 +1,95 @@
+"""Run generated problems, and record how each went."""
+
+import time
+import warnings
+from collections.abc import Iterable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import mlpaper as ml
+
+from .problems import Generated, problem
+
+WRONG = 4
+"""A converged run is wrong if it is more than so many tolerances from the truth."""
+
+
+class Trial(NamedTuple):
+    problem: Generated
+    got: str
+    message: str
+    """The warnings, or the exception."""
+    seconds: float
+    converged: bool = False
+    raised: bool = False
+    error: float = np.nan
+    """In units of tol, with its sign, of the worst output."""
+    mean_square: float = np.nan
+    covered: float = np.nan
+    """The share of the outputs whose 95% interval holds the truth."""
+    cost: float = np.nan
+
+    @property
+    def wrong(self) -> bool:
+        return self.converged and not abs(self.error) <= WRONG
+
+    @property
+    def failed(self) -> bool:
+        return self.wrong or not self.converged
+
+    @property
+    def line(self) -> str:
+        """To paste. Nothing in it depends on the clock."""
+        p = self.problem
+        verdict = f"{self.error:+.3g} tol" if self.converged else "not converged"
+        verdict = "raised" if self.raised else f"WRONG by {verdict}" if self.wrong else verdict
+        about = (
+            f"{p.family} {p.number}, {p.kind}{'' if p.finite_variance else ', infinite variance'}"
+        )
+        return f"{p.source}  # truth {_text(p.truth)}, got {self.got}: {verdict} ({about})"
+
+
+def _text(values: Any, digits: int = 5) -> str:
+    texts = [f"{value:.{digits}g}" for value in np.ravel(values)]
+    return texts[0] if len(texts) == 1 else f"[{', '.join(texts)}]"
+
+
+def attempt(seed: int, index: int) -> Trial:
+    p, start = problem(seed, index), time.perf_counter()
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        try:
+            result = eval(p.source, {"ml": ml, "np": np})
+        except ml.Interrupted:
+            raise
+        except Exception as error:
+            message = " ".join(f"{type(error).__name__}: {error}".split())
+            return Trial(p, "nothing", message, time.perf_counter() - start, raised=True)
+    seconds = time.perf_counter() - start
+    messages = dict.fromkeys(" ".join(str(warning.message).split()) for warning in caught or ())
+    with np.errstate(all="ignore"):
+        truth, (low, high) = np.array(p.truth), map(np.ravel, result.interval(0.95))
+        errors = (np.ravel(result.value) - truth) / p.tol
+        return Trial(
+            p,
+            f"{_text(result.value)} ± {_text((high - low) / 2, 2)}",
+            " ".join(messages),
+            seconds,
+            converged=bool(result.converged),
+            error=float(errors[np.argmax(np.abs(errors))]),
+            mean_square=float(np.mean(errors**2)),
+            covered=float(np.mean((low - p.accuracy <= truth) & (truth <= high + p.accuracy))),
+            cost=float(result.cost),
+        )
+
+
+def trials(seed: int, indices: Iterable[int], processes: int = 1) -> Iterator[Trial]:
+    """In order, each as soon as it is known."""
+    if processes == 1:
+        yield from map(partial(attempt, seed), indices)
+        return
+    with ProcessPoolExecutor(processes, get_context("spawn")) as pool:
+        yield from pool.map(partial(attempt, seed), indices)
