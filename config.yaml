@@ -9,6 +9,7 @@ alone:
   - importance_sampling/fig_3_heston_basket
   - importance_sampling/fig_4_heston_best_of
   - calibration/error_bars
+  - calibration/generated_problems
 
 # Parameters that differ from a notebook's defaults. A section `quick` may be added likewise.
 full:
@@ -114,4 +115,7 @@ full:
   calibration/error_bars:
     seeds: 200
     every: 1
+    processes: 2
+  calibration/generated_problems:
+    count: 3200
     processes: 2

@@ -63,7 +63,7 @@ class Draw:
         return self.rng.random() < probability
 
     def pick(self, options: Sequence[T]) -> T:
-        return options[self.rng.integers(len(options))]
+        return options[int(self.rng.integers(len(options)))]
 
     def uniform(self, low: float, high: float) -> float:
         return rounded(self.rng.uniform(low, high))

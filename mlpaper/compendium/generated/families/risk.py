@@ -36,7 +36,8 @@ def nested(draw: Draw) -> Case:
         loss = f"ml.Nested(lambda z: {size} * z.sum(0), lambda y, z: y + {noise} * z[0], {count})"
         law = normal(0, size * np.sqrt(count))
     else:
-        spread, noise = draw.spanning(0.02, 1), draw.spanning(0.05, 1)
+        spread = draw.spanning(0.02, 1)
+        noise = draw.spanning(0.3 * spread, min(10 * spread, 1.5))
         inner = f"y * np.exp({noise} * z[0] - {noise}**2 / 2) - {size}"
         loss = f"ml.Nested(lambda z: {size} * np.exp({spread} * z[0]), lambda y, z: {inner})"
         law = shifted(lognormal(size * np.exp(spread**2 / 2), spread), -size)

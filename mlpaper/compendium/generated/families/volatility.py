@@ -32,6 +32,8 @@ def _heston(draw: Draw, m: Market, feller: float) -> tuple[str, Law, bool]:
 
 def _heston_option(draw: Draw, feller: float) -> Case:
     m = Market.drawn(draw)
+    if draw.chance(0.25):  # else few would be long and volatile enough for a moment to explode
+        m = m._replace(vol=draw.spanning(0.15, 0.6), maturity=draw.spanning(2, 30))
     model, law, heavy = _heston(draw, m, feller)
     return draw.option(model, law, m.maturity, m.rate, schemes=_HESTON_SCHEMES, heavy_tail=heavy)
 
@@ -46,7 +48,7 @@ def heston_no_feller(draw: Draw) -> Case:
 
 def local_vol(draw: Draw) -> Case:
     m, shape = Market.drawn(draw), draw.pick(["cev", "displaced", "time", "two values"])
-    spot, dividend, kinds = m.spot, m.dividend, KINDS[:4]
+    spot, dividend = m.spot, m.dividend
     if shape == "cev":
         scale, beta = draw.pick([(0.05, 0.5), (2, 0.5), (1, 0.75)])
         spot = rounded((scale / draw.spanning(0.03, 1.5)) ** (1 / (1 - beta)))
@@ -67,7 +69,7 @@ def local_vol(draw: Draw) -> Case:
         vol = f"{below} if x < 90 else {above}"
         law = diffusions.two_valued(spot, 90, below, above, m.maturity)
     model = f"ml.LocalVol({spot}, lambda t, x: {vol}, {m.rate}, {dividend})"
-    kinds = KINDS if shape in ("displaced", "time") else kinds
+    kinds = KINDS if shape in ("displaced", "time") else KINDS[:4]
     return draw.option(model, law, m.maturity, m.rate, kinds=kinds)
 
 

@@ -85,10 +85,11 @@ def additive(
         peclet, rate = 2 * h * drift(y[1:] - h / 2) / noise**2, noise**2 / (2 * h * h)
         up, down = np.append(rate / exprel(-peclet), 0), np.append(0, rate / exprel(peclet))
         source = (np.abs(y - start) < h / 2) / h + 0j
-        return sum(
+        parts = [
             weight * solve_banded((1, 1), np.array([-down, point + up + down, -up]), source)
             for point, weight in zip(*_talbot(time, terms), strict=True)
-        ).real
+        ]
+        return np.sum(parts, axis=0).real
 
     def on_grid(cells: int, terms: int) -> Law:
         h = (high - low) / cells

@@ -63,9 +63,11 @@ def average(spot: float, growth: float, vol: float, times: np.ndarray) -> Law:
         mass = phi((y[:, None] - means) / spread) @ mass * step / spread
         logs = np.log((1 + later * np.exp(y)) / (1 + later))
     given = lognormal(spot * np.exp(logs + growth * gaps[0]), vol * np.sqrt(gaps[0]))
-    spread = vol * np.sqrt(np.minimum.outer(times, times).mean())
-    like = lognormal(spot * np.exp(growth * times).mean(), spread)
-    return Law(lambda kind, strike: mass @ given.value(kind, strike), like.point)
+    median = np.exp(mass @ np.log(given.point(0)))
+    spread = np.sqrt(mass @ (logs - mass @ logs) ** 2 + vol**2 * gaps[0])
+    return Law(
+        lambda kind, strike: mass @ given.value(kind, strike), lambda z: median * np.exp(spread * z)
+    )
 
 
 def continuous_average(spot: float, growth: float, vol: float, time: float) -> Law:
