@@ -43,10 +43,18 @@ def allocate(evidence: Evidence, variance: np.ndarray) -> dict[Term, int]:
     return dict(zip(evidence.terms, map(int, counts), strict=True))
 
 
-def sharpen_bias(evidence: Evidence) -> dict[Term, int]:
-    """Twice the samples on the last differences, when only their noise stands in the way."""
-    last = evidence.levels > max(evidence.coarsest, evidence.finest - FIRST_LEVELS)
-    return dict(zip(evidence.terms, map(int, evidence.counts * (1 + last)), strict=True))
+def sharpen_bias(sampler: Sampler, evidence: Evidence) -> dict[Term, int]:
+    """Twice the samples on the levels that tell most of the bias, if its noise is in the way."""
+    levels = range(evidence.finest - evidence.differences + 1, evidence.finest + 1)
+    groups = [[term for term in evidence.terms if term.level == level] for level in levels]
+    if (noises := evidence.fit.noise_by_level) is None:
+        chosen = groups[-FIRST_LEVELS:]
+    else:
+        groups = [*evidence.dropped, *groups]
+        costs = [sum(sampler.count(t) * sampler.sample_cost(t) for t in terms) for terms in groups]
+        gains = (noises / evidence.tolerance**2).max(axis=1) / costs
+        chosen = [terms for terms, gain in zip(groups, gains, strict=True) if gain >= gains.max() / 3]
+    return {term: 2 * sampler.count(term) for terms in chosen for term in terms}
 
 
 def cheapest_plan(

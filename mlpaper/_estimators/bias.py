@@ -6,13 +6,15 @@ import numpy as np
 
 from .._problems.base import Problem
 
-_LEVELS, _LEVELS_FOR_TWO_TERMS = 3, 5
+_LEVELS = 3
 _LOWEST_ORDER, _ORDER_DOUBT = 0.3, 0.25
 _MISFIT = 0.05  # how far a level's mean may stray from a pure power law
 
 
 class Bias:
     """From level means and their errors, over (level, output), the finest last.
+
+    The last `used` levels are part of the estimate; any before them only serve the fit.
 
     Attributes
     ----------
@@ -24,18 +26,22 @@ class Bias:
         The part of it that a further level would shrink; more samples shrink the rest.
     proven, least
         The part that sampling noise cannot explain; and the same if the declared order holds.
+    noise_by_level
+        Each level's part in the square of the uncertainty, if the fit is of two terms.
     """
 
-    def __init__(self, problem: Problem, means: np.ndarray, errors: np.ndarray) -> None:
+    def __init__(self, problem: Problem, means: np.ndarray, errors: np.ndarray, used: int) -> None:
         self._refinement, self._order = float(problem.refinement), problem.weak_order
-        self._sizes, self._errors = _sizes(means[-_LEVELS:], errors[-_LEVELS:]), errors[-_LEVELS:]
+        last = slice(-min(_LEVELS, max(used, 1)), None)
+        self._sizes, self._errors = _sizes(means[last], errors[last]), errors[last]
+        self.noise_by_level: np.ndarray | None = None
         self._distances = np.arange(len(self._sizes))[::-1, None]
         fit = np.array(self._one_term())
         self.proven = self._beyond_noise(fit[0])
         if problem.least_order < self._order:
-            last = slice(-_LEVELS_FOR_TWO_TERMS, None)
-            slower = np.array(self._two_terms(means[last], errors[last], problem.least_order))
-            fit = np.where(slower[1:].sum(axis=0) > fit[1:].sum(axis=0), slower, fit)
+            *slower, self.noise_by_level = self._two_terms(means, errors, problem.least_order)
+            # The finest levels alone are noisier, and only overrule with what they prove.
+            fit = np.where(fit[1] - 4 * fit[2] > slower[1] + slower[2], fit, slower)
         self.decay, shown, noise = fit
         self.size = np.maximum(np.sqrt(shown + noise), self.proven)
         self.likely = np.maximum(np.sqrt(np.maximum(shown - noise, 0)), self.proven)
@@ -83,25 +89,27 @@ class Bias:
 
     def _two_terms(
         self, means: np.ndarray, errors: np.ndarray, slow_order: float
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    ) -> tuple[np.ndarray, ...]:
         """The same for a·hᵖ + b·h^q, where the declared term may hide a slower one for a while.
 
-        Beforehand b is about as large as would explain the means alone. Higher terms let a level
-        stray further from the fit, the coarser it is.
+        Beforehand b is about as large as would explain the means alone. A level may stray further
+        from the fit, the nearer it is to the stable grid and the further from the finest.
         """
         decays = self._refinement ** -np.array([self._order, slow_order])
         distances = np.arange(len(means))[::-1, None]
         design, tails = decays**-distances, decays / (1 - decays)
         unit = np.maximum(((np.abs(means) + errors) / design[:, 1:])[-_LEVELS:].max(axis=0), 1e-300)
         means, errors = means / unit, errors / unit
-        stray = _MISFIT * 2.0**distances * np.maximum(np.abs(means), 0.1)
+        stray = _MISFIT * 1.3**distances + 0.3 * self._refinement ** -distances[::-1]
+        stray = stray * np.maximum(np.abs(means), 1e-3 * design[:, 1:])
         weights = 1 / (errors**2 + stray**2)
         precision = np.einsum("lk,li,lj->kij", weights, design, design) + np.diag([0.01, 1.0])
         covariance = np.linalg.inv(precision)
         terms = np.einsum("kij,lk,lj->ki", covariance, weights * means, design) * tails
         decay = np.abs(terms) @ decays / np.maximum(np.abs(terms).sum(axis=1), 1e-300)
         noise = np.einsum("i,kij,j->k", tails, covariance, tails)
-        return decay.clip(*decays), (terms.sum(axis=1) * unit) ** 2, noise * unit**2
+        parts = (np.einsum("i,kij,lj->lk", tails, covariance, design) * weights * errors * unit) ** 2
+        return decay.clip(*decays), (terms.sum(axis=1) * unit) ** 2, noise * unit**2, parts
 
 
 def _sizes(means: np.ndarray, errors: np.ndarray) -> np.ndarray:

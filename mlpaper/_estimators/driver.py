@@ -40,6 +40,8 @@ def drive(
     With `budget`, from the predicted cost to what may be spent, the run is only a rehearsal.
     """
     problem = sampler.job.problem
+    if problem.unbiased and goal.drop_levels and known_bias is None:
+        known_bias = np.zeros(sampler.job.outputs)
     limit = goal.level_limit(sampler.job) if known_bias is None else None
     if limit is not None and stable_level(problem) >= limit:
         return Outcome(None, unstable(problem, problem.size(limit)), np.inf)
@@ -156,12 +158,11 @@ def _sample_more(
 
     more_levels, cost = cheapest_plan(evidence, goal, allowed, shrinkable, spare)
     cost = max(cost, sampler.cost)
-    counts = sharpen_bias(evidence) if precise_enough else allocate(evidence, variance)
+    counts = sharpen_bias(sampler, evidence) if precise_enough else allocate(evidence, variance)
     needed = more_levels and (not early or (evidence.fit.least**2 > goal.most_bias * allowed).any())
     deeper = bool(needed or (spare and not verdict.settled()))
-    next_work = (
-        PILOT * 2 * evidence.costs[-1] if deeper else np.dot([*counts.values()], evidence.costs)
-    )
+    next_work = sum(count * sampler.sample_cost(term) for term, count in counts.items())
+    next_work = PILOT * 2 * evidence.costs[-1] if deeper else next_work
     coarsest = best_coarsest(sampler, evidence, more_levels, cost) if goal.drop_levels else 0
     if coarsest > evidence.coarsest:
         _pilot(sampler, min(goal.pilot, PILOT), range(coarsest, coarsest + FIRST_LEVELS), coarsest)

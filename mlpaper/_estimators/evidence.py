@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from .._engine.sampler import LOOKOUT, Sampler
-from .._engine.tasks import Kind
+from .._engine.tasks import Kind, Term
 from .._random.sobol import REPLICATES
 from .bias import Bias
 from .goal import Goal, stable_level
@@ -37,6 +37,7 @@ class Evidence:
     def __init__(self, sampler: Sampler, goal: Goal) -> None:
         self.problem, self.quasi = sampler.job.problem, sampler.job.quasi
         self.coarsest, self._scouts = sampler.ledger.coarsest, sampler.scouts
+        self._tallies = dict(sampler.tallies)
         self.terms = sorted(
             term
             for term in sampler.tallies
@@ -139,7 +140,27 @@ class Evidence:
     @functools.cached_property
     def fit(self) -> Bias:
         last = slice(-max(self.differences, 1), None)
-        return Bias(self.problem, self.by_level(self.means)[last], self.level_errors[last])
+        means, errors = self.by_level(self.means)[last], self.level_errors[last]
+        for terms in self.dropped[::-1]:
+            tallies = [self._tallies[term] for term in terms]
+            mean = sum(tally.difference.mean for tally in tallies)
+            variance = sum(tally.variance() / tally.difference.count for tally in tallies)
+            # The next level's error stands in for what so few samples may have missed.
+            floor = errors[0] * self.counts[self._first_terms[1]] / tallies[0].difference.count
+            error = np.maximum(np.sqrt(variance), np.minimum(floor, errors[0]) / 2)
+            means, errors = np.vstack([mean, means]), np.vstack([error, errors])
+        return Bias(self.problem, means, errors, self.differences)
+
+    @functools.cached_property
+    def dropped(self) -> list[list[Term]]:
+        """The terms of the levels just below, which no longer add to the value but show its bias."""
+        dropped: list[list[Term]] = []
+        if self.differences and self.problem.least_order < self.problem.weak_order:
+            for level in range(self.coarsest, self.stable, -1):
+                if not (terms := [term for term in self._tallies if term[:2] == (level, 2)]):
+                    break
+                dropped.insert(0, sorted(terms))
+        return dropped
 
     @functools.cached_property
     def beyond(self) -> np.ndarray:
@@ -153,6 +174,8 @@ class Evidence:
     @property
     def bias(self) -> np.ndarray:
         """The sum of the levels left out, in size. NaN without a difference to judge it by."""
+        if self.problem.unbiased:
+            return self.rounding
         if not self.differences:
             return np.full_like(self.value, np.nan)
         return np.maximum(self.fit.size, self.beyond) + self.rounding

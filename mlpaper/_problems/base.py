@@ -80,6 +80,11 @@ class Problem(Portable, ABC):
         return 1e-14
 
     @property
+    def unbiased(self) -> bool:
+        """Whether every level is known to have the limit's own expectation."""
+        return False
+
+    @property
     def least_order(self) -> float:
         """The lowest order at which the bias might fall, for all that is known of the problem."""
         return self.weak_order

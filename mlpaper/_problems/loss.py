@@ -76,6 +76,10 @@ class Loss(ConditionalLoss):
     def is_random(self) -> bool:
         return bool(self.book.model.each("vol")[[p.asset for p in self.book.positions]].any())
 
+    @property
+    def has_inner_noise(self) -> bool:
+        return any(spread for _, _, spread in self._tables[1])
+
     def dimension(self, inner_samples: int) -> int:
         return self.outer_normals * (1 + (1 if self.sobol else inner_samples))
 

@@ -51,6 +51,10 @@ class ConditionalLoss(Portable, ABC):
     def is_random(self) -> bool:
         return True
 
+    @property
+    def has_inner_noise(self) -> bool:
+        return True
+
     @abstractmethod
     def dimension(self, inner_samples: int) -> int:
         """The normals of one scenario; the outer ones come first."""
@@ -93,6 +97,10 @@ class NestedProblem(Problem):
     @property
     def weak_order(self) -> float:
         return 1.0
+
+    @property
+    def unbiased(self) -> bool:
+        return not self.loss.has_inner_noise
 
     @property
     def has_kink(self) -> bool:

@@ -141,6 +141,10 @@ class Paths(Problem):
     def caveat(self) -> str | None:
         return self.model.caveat(self._scheme_name, self.maturity)
 
+    @property
+    def unbiased(self) -> bool:
+        return self.scheme == "exact" and not self.discretised.wrapped
+
     @functools.cached_property
     def least_order(self) -> float:
         return self.model.least_order(self._scheme_name, self.maturity)
@@ -165,8 +169,7 @@ class Paths(Problem):
 
     @property
     def lookout_size(self) -> int:
-        exact = self.discretised.logarithmic and isinstance(self.model, GBM)
-        return 0 if exact else max(64, 8 * self.stable_size)
+        return 0 if self.scheme == "exact" else max(64, 8 * self.stable_size)
 
     def stabilised(self) -> "Paths":
         safe = self.scheme or self.model.safe_scheme(self.maturity)

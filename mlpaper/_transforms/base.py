@@ -43,6 +43,10 @@ class Transformed(Problem):
         return self.inner.accuracy
 
     @property
+    def unbiased(self) -> bool:
+        return self.inner.unbiased
+
+    @property
     def least_order(self) -> float:
         return self.inner.least_order
 

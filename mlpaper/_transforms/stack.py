@@ -59,6 +59,10 @@ class Stacked(Transformed):
         return max(part.accuracy for part in self.parts)
 
     @property
+    def unbiased(self) -> bool:
+        return all(part.unbiased for part in self.parts)
+
+    @property
     def least_order(self) -> float:
         return min(part.least_order for part in self.parts)
 
