@@ -53,7 +53,9 @@ def sharpen_bias(sampler: Sampler, evidence: Evidence) -> dict[Term, int]:
         groups = [*evidence.dropped, *groups]
         costs = [sum(sampler.count(t) * sampler.sample_cost(t) for t in terms) for terms in groups]
         gains = (noises / evidence.tolerance**2).max(axis=1) / costs
-        chosen = [terms for terms, gain in zip(groups, gains, strict=True) if gain >= gains.max() / 3]
+        chosen = [
+            terms for terms, gain in zip(groups, gains, strict=True) if gain >= gains.max() / 3
+        ]
     return {term: 2 * sampler.count(term) for terms in chosen for term in terms}
 
 

@@ -1,6 +1,8 @@
 """Dimension-adaptive sparse-grid quadrature (Gerstner and Griebel, 2003)."""
 
+import dataclasses
 import itertools
+import math
 import time
 import warnings
 from collections.abc import Iterator, Sequence
@@ -8,14 +10,20 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from .. import _checks as check
+from .._engine.scouts import Scouts
+from .._engine.workers import with_scratch
 from .._problems.base import Problem
 from .._result import Result
+from .._tables import Check, Checks
 from .._transforms.base import Transformed
 from .._transforms.richardson import extrapolated
 from .run import warned
 from .sparse_grid import HIGHEST_RULE, Index, SparseGrid, own_points, parents, raised
+from .verdict import unstable
 
 _SHARE_REFINED = 0.7  # of the error estimate, in each round
+_MOST_NORMALS = 1 << 14
+_GROWTH = 2  # times the range of the values at the nodes
 _TAIL_RULE, _MOST_SWEPT = 4, 16  # that rule has nodes out to 6.9
 
 
@@ -27,6 +35,7 @@ def asgq(
     richardson: int = 0,
     rtol: float | None = None,
     max_points: int = 200_000,
+    scout: bool = True,
 ) -> Result:
     """Integrate a smooth problem on one time grid by adaptive sparse Gauss–Hermite quadrature.
 
@@ -45,6 +54,8 @@ def asgq(
         How many finer grids to extrapolate with.
     max_points : int
         The limit on evaluations. Reaching it warns and gives `converged=False`.
+    scout : bool
+        Whether to look, by a few thousand random points, for large values that no node came near.
 
     Returns
     -------
@@ -53,15 +64,33 @@ def asgq(
     """
     started, users_own = time.perf_counter(), not isinstance(problem, Transformed)
     problem = _on_grid(problem, steps, richardson)
-    swept = min(problem.directions(0).factors, _MOST_SWEPT) if users_own else 0
+    leading = set(range(min(problem.directions(0).factors, _MOST_SWEPT)))
     if tol is None and rtol is None:
         raise ValueError("tol=None and rtol=None do not say when to stop; pass such as tol=1e-4")
     tol = 0.0 if tol is None else check.number("tol", tol, above=0)
     rtol = 0.0 if rtol is None else check.number("rtol", rtol, above=0)
     max_points = check.integer("max_points", max_points, at_least=2)
-    value, error, points, failure = _adapt(problem, tol, rtol, max_points, swept)
-    error = error + problem.accuracy * np.abs(value)
+    scouts = _scouts(problem) if check.flag("scout", scout) and problem.is_random(0) else None
+    points, unseen, far = 0, np.zeros(1), False
+    # Smoothing leaves its own normal to the last coordinate.
+    for swept in leading if users_own else set(), {*leading, problem.dimension(0) - 1}:
+        extremes = np.c_[[np.inf, -np.inf]].repeat(math.prod(problem.shape), axis=1)
+        value, error, used, failure = _adapt(
+            problem, tol, rtol, max_points - points, swept, extremes
+        )
+        points, allowed = points + used, np.maximum(tol, rtol * np.abs(value))
+        if scouts:
+            # A rule is exact for polynomials, so it allows for some growth beyond its nodes.
+            unseen = scouts.unseen(extremes + _GROWTH * (extremes - extremes[::-1])).mean
+        if (unseen <= allowed).all() or (failure and value.any()):
+            break
+        far = True
+    else:
+        failure = failure or "scouts found it beyond the nodes"
+    error = np.maximum(error, unseen) + problem.accuracy * np.abs(value)
     failure = failure and f"the error may still be {error.max():.2g}; {failure}"
+    checks = _checks(problem, failure, unseen if scouts else None, far)
+    failure = next((detail for _, passed, detail in checks if not passed), None)
     columns = {
         "level": np.array([0]),
         problem.size_name: np.array([problem.size(0)]),
@@ -71,11 +100,35 @@ def asgq(
     }
     value, error, bias = (problem.shaped(x) for x in (value, error, np.nan * value))
     seconds = time.perf_counter() - started
-    cost = points * problem.cost(0, 1)
-    return warned(
-        Result(value, error, bias, not failure, cost, seconds, None, "asgq", _columns=columns),
-        failure,
+    cost = points * problem.cost(0, 1) + (scouts.cost if scouts else 0)
+    result = Result(value, error, bias, not failure, cost, seconds, None, "asgq")
+    return warned(dataclasses.replace(result, _columns=columns, checks=checks), failure)
+
+
+def _scouts(problem: Problem) -> Scouts:
+    scouts = Scouts(problem, 0, 1, np.zeros(2, np.uint64), None)
+    for _ in range(1 + (scouts.size > 2)):
+        with_scratch(scouts.look)
+    return scouts
+
+
+def _checks(problem: Problem, failure: str | None, unseen: np.ndarray | None, far: bool) -> Checks:
+    """`far` says whether the scouts have at some time found more than the tolerance."""
+    stable = 2 * problem.size(0) >= problem.stable_size
+    grid = "the grid was given" if stable else unstable(problem, problem.size(0))
+    tails = "not scouted" if unseen is None else f"scouts found {unseen.max():.2g} beyond the nodes"
+    if heavy := bool(far and failure):
+        tails = (
+            "the integrand has a tail too rare or heavy for a sparse grid, as when its variance is "
+            "enormous; use estimate"
+        )
+    error = failure or "the differences left out are within the tolerance"
+    rows = (
+        ("stable grids", stable, grid),
+        ("tails", not heavy, tails),
+        ("error", not failure, error),
     )
+    return Checks(Check(*row) for row in rows)
 
 
 def mixed_differences(
@@ -113,7 +166,13 @@ def _on_grid(problem: Problem, steps: int, richardson: int) -> Problem:
     if problem.caveat:
         warnings.warn(f"{problem.caveat}.", stacklevel=3)
     steps = check.integer("steps", steps, at_least=1)
-    return extrapolated(problem.starting_at(steps), richardson)
+    problem = extrapolated(problem.starting_at(steps), richardson)
+    if problem.dimension(0) > _MOST_NORMALS:
+        raise ValueError(
+            f"steps={steps} makes {problem.dimension(0):,} normals, above the limit of "
+            f"{_MOST_NORMALS:,} for a sparse grid; pass fewer, or use mlqmc"
+        )
+    return problem
 
 
 def _integrand(problem: Problem, points: np.ndarray) -> np.ndarray:
@@ -127,11 +186,17 @@ def _integrand(problem: Problem, points: np.ndarray) -> np.ndarray:
 
 
 def _adapt(
-    problem: Problem, tol: float, rtol: float, max_points: int, swept: int
+    problem: Problem,
+    tol: float,
+    rtol: float,
+    max_points: int,
+    swept: set[int],
+    extremes: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, int, str | None]:
     """The value, its error estimate, the number of evaluations, and why it stopped short.
 
-    The first `swept` coordinates are refined into the tails, where a user's function may bend.
+    The `swept` coordinates are refined into the tails, where the integrand may bend. `extremes`
+    receives its lowest and highest values.
     """
     dimension = problem.dimension(0)
     # A difference can vanish by symmetry about the origin, and hide larger ones behind it. So each
@@ -141,6 +206,9 @@ def _adapt(
 
     def both(points: np.ndarray) -> np.ndarray:
         values = _integrand(problem, np.hstack([points, points + offset]))
+        nodes = values[:, : points.shape[1]]
+        np.minimum(extremes[0], nodes.min(axis=1), out=extremes[0])
+        np.maximum(extremes[1], nodes.max(axis=1), out=extremes[1])
         return np.vstack(np.hsplit(values, 2))
 
     grid = SparseGrid(both, dimension)
@@ -167,14 +235,15 @@ def _adapt(
             _promote_blockers(index, sizes, frontier)
         error = beyond_rules + np.sum([*frontier.values()], axis=0)
         allowed = np.maximum(np.maximum(tol, rtol * np.abs(value)), 1e-150)
-        if not (value.any() or error.any()) and problem.is_random(0):
-            return value, error + np.inf, 2 * grid.points, "every node gave zero; check the strike"
         if (error <= allowed).all():
             chosen = [
-                i for i in frontier if len(i) == 1 and i[0][0] < swept and i[0][1] < _TAIL_RULE
+                i for i in frontier if len(i) == 1 and i[0][0] in swept and i[0][1] < _TAIL_RULE
             ]
             if chosen:
                 continue
+            if not (value.any() or error.any()) and problem.is_random(0):
+                zero = "every node gave zero; check the strike"
+                return value, error + np.inf, 2 * grid.points, zero
             return value, error, 2 * grid.points, None
         if (beyond_rules >= allowed).any():
             return value, error, 2 * grid.points, "the integrand is too rough; use mc or mlmc"

@@ -42,9 +42,9 @@ class Bias:
             *slower, self.noise_by_level = self._two_terms(means, errors, problem.least_order)
             # The finest levels alone are noisier, and only overrule with what they prove.
             fit = np.where(fit[1] - 4 * fit[2] > slower[1] + slower[2], fit, slower)
-        self.decay, shown, noise = fit
+        self.decay, shown, noise, lasting = fit
         self.size = np.maximum(np.sqrt(shown + noise), self.proven)
-        self.likely = np.maximum(np.sqrt(np.maximum(shown - noise, 0)), self.proven)
+        self.likely = np.maximum(np.sqrt(np.maximum(shown - noise, 0) + 2 * lasting), self.proven)
 
     @property
     def least(self) -> np.ndarray:
@@ -66,8 +66,9 @@ class Bias:
         )
         return finest * decay / (1 - decay)
 
-    def _one_term(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The decay, the bias² that the means show, and that of their noise, for one power of h.
+    def _one_term(self) -> tuple[np.ndarray, ...]:
+        """The decay; and the bias² that the means show, that of their noise, and the part of that
+        which is misfit and outlasts any sampling; for one power of h.
 
         All are averaged over the orders that the samples allow. The declared order is the
         likeliest beforehand, and no higher one is believed.
@@ -85,7 +86,8 @@ class Bias:
         chances = np.exp((misfit.min(axis=0) - misfit) / 2)
         chances /= chances.sum(axis=0)
         tails = chances * (decays / (1 - decays)) ** 2 * unit**2
-        return (chances * decays).sum(0), (tails * finest**2).sum(0), (tails / precision).sum(0)
+        shown = (tails * finest**2).sum(0)
+        return (chances * decays).sum(0), shown, (tails / precision).sum(0), _MISFIT**2 * shown
 
     def _two_terms(
         self, means: np.ndarray, errors: np.ndarray, slow_order: float
@@ -102,14 +104,14 @@ class Bias:
         means, errors = means / unit, errors / unit
         stray = _MISFIT * 1.3**distances + 0.3 * self._refinement ** -distances[::-1]
         stray = stray * np.maximum(np.abs(means), 1e-3 * design[:, 1:])
-        weights = 1 / (errors**2 + stray**2)
-        precision = np.einsum("lk,li,lj->kij", weights, design, design) + np.diag([0.01, 1.0])
-        covariance = np.linalg.inv(precision)
-        terms = np.einsum("kij,lk,lj->ki", covariance, weights * means, design) * tails
+        weights = 1 / (np.array([errors**2, 0 * errors]) + stray**2)
+        precisions = np.einsum("nlk,li,lj->nkij", weights, design, design) + np.diag([0.01, 1.0])
+        covariances = np.linalg.inv(precisions)
+        noise, lasting = covariances @ tails @ tails * unit**2
+        terms = np.einsum("kij,lk,lj->ki", covariances[0], weights[0] * means, design) * tails
         decay = np.abs(terms) @ decays / np.maximum(np.abs(terms).sum(axis=1), 1e-300)
-        noise = np.einsum("i,kij,j->k", tails, covariance, tails)
-        parts = (np.einsum("i,kij,lj->lk", tails, covariance, design) * weights * errors * unit) ** 2
-        return decay.clip(*decays), (terms.sum(axis=1) * unit) ** 2, noise * unit**2, parts
+        parts = (design @ (covariances[0] @ tails).T * weights[0] * errors * unit) ** 2
+        return decay.clip(*decays), (terms.sum(axis=1) * unit) ** 2, noise, lasting, parts
 
 
 def _sizes(means: np.ndarray, errors: np.ndarray) -> np.ndarray:

@@ -182,7 +182,7 @@ class _Rehearsals:
         self._rehearse(best := self._first_guess())
         while untried := [method for method in self._neighbours(best) if method not in self.costs]:
             choosing = self.spent + _OVERHEAD * len(self.costs)
-            if choosing <= _CHOOSING_SHARE * self.costs[best]:
+            if choosing <= _CHOOSING_SHARE * min(self.costs[best], self._goal.max_cost):
                 self._rehearse(untried[0])
             elif len(self.costs) == 1:
                 self._rehearse(untried[-1])  # plain sampling, the quickest to rehearse

@@ -2,6 +2,7 @@
 
 import dataclasses
 import time
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,15 +10,18 @@ from scipy.special import ndtri
 
 from .. import _checks as check
 from .._engine.sampler import make_job
-from .._jit.memory import Scratch
-from .._problems.nested import ConditionalLoss, NestedProblem, pooled
-from .._random.exact import EXACT
-from .._random.stream import Stream
+from .._engine.tasks import Job
+from .._problems.nested import ConditionalLoss, NestedProblem
 from .._result import Result
+from .._tables import Check, Checks
+from .._transforms.importance import importance
 from .._transforms.smoothing import smooth
+from .driver import drive
+from .goal import Goal
 from .run import run, split_options, warned
 
-_SCOUTS, _MOST_ROUNDS = 2048, 30
+_GUESSES, _MOST_ROUNDS = 2048, 30
+_MODEST_RUN = 1e8
 # Tolerances on a tail probability, relative to it: to bracket the quantile, and to interpolate.
 _COARSE, _ROUGH = 0.25, 0.05
 _STEEP = 3  # a fall in probability between two points, relative to the tail
@@ -100,10 +104,10 @@ class _Search:
         for name in {"rtol", "resume", "checkpoint"} & set(options):
             raise TypeError(f"{name} does not apply to a search made of several runs; leave it out")
         self._smoothed: Any = smooth(self._job.problem)
-        self._runs, self._cost = 0, _SCOUTS * loss.cost(loss.inner_samples)
+        self._runs, self._cost = 0, 0.0
         self.failure: str | None = None
         self._accuracy = _COARSE * min(self.tail, 1 - self.tail)
-        self._centre, self._width = self._scout()
+        self._centre, self._width = self._first_guess()
         # The nearest points that are surely on each side of the quantile, with their chances.
         self._below, self._above = (-np.inf, 1.0), (np.inf, 0.0)
 
@@ -112,12 +116,30 @@ class _Search:
         smoothed = dataclasses.replace(self._smoothed, inner=problem)
         job = dataclasses.replace(self._job, problem=smoothed, purpose=100 + self._runs)
         goal = dataclasses.replace(self._goal, tol=tol, rtol=rtol)
-        result, failure = run("mlmc", job, goal, self._running, spent=self._cost)
-        self._cost, self.failure = self._cost + result.cost, failure or self.failure
+        modest = min(goal.max_cost, self._cost + _MODEST_RUN)
+        result, failure = self._sampled(job, dataclasses.replace(goal, max_cost=modest))
+        if failure and all(check.passed for check in result.checks if check.name == "spread"):
+            # A long run is worth two rehearsals, with and without a drift.
+            jobs = [dataclasses.replace(job, problem=p) for p in (smoothed, importance(smoothed))]
+            result, failure = self._sampled(min(jobs, key=partial(self._forecast, goal)), goal)
+        self.failure = failure or self.failure
         return result
+
+    def _sampled(self, job: Job, goal: Goal) -> tuple[Result, str | None]:
+        result, failure = run("mlmc", job, goal, self._running, spent=self._cost)
+        self._cost += result.cost
+        return result, failure
+
+    def _forecast(self, goal: Goal, job: Job) -> float:
+        rehearsed = dataclasses.replace(job, purpose=job.purpose + 1000)
+        with self._running.sampler(rehearsed, self._cost) as sampler:
+            forecast = drive(sampler, goal, budget=lambda _: _MODEST_RUN / 10).forecast
+        self._cost += sampler.cost
+        return max(forecast, sampler.cost)
 
     def finish(self, method: str, result: Result) -> Result:
         seconds = time.perf_counter() - self._started
+        found = self.failure or f"{self._runs} runs; the other checks are those of the last"
         return dataclasses.replace(
             result,
             method=method,
@@ -125,6 +147,7 @@ class _Search:
             cost=self._cost,
             seconds=seconds,
             _state=None,
+            checks=Checks((*result.checks, Check("search", not self.failure, found))),
         )
 
     def quantile(self, tol: float) -> tuple[Result, float]:
@@ -179,18 +202,18 @@ class _Search:
             elif chance + margin < self.tail:
                 self._above = min(self._above, (point, chance))
 
-    def _scout(self) -> tuple[float, float]:
-        """A first guess and its uncertainty, from plain samples of the loss."""
-        loss, size, scratch = self._loss, self._loss.inner_samples, Scratch()
-        key = self._job.key(0)
-        stream = Stream(EXACT, loss.dimension(size), _SCOUTS, scratch, key, lanes=16)
-        stream.start(0, _SCOUTS)
-        losses = pooled(loss.half_means(size, stream, scratch)(_SCOUTS), size, 0, 1)
-        if not np.isfinite(losses).all() or not np.ptp(losses):
-            raise ValueError(f"loss={loss!r} is constant or not finite; check its inputs")
+    def _first_guess(self) -> tuple[float, float]:
+        """A quantile of the rough loss, and its uncertainty."""
+        shape = self._loss.outer_normals, _GUESSES
+        outer = np.random.default_rng(self._job.key(0)).standard_normal(shape)
+        losses = self._loss.roughly(outer)
+        # A loss that is nearly always the same, as on a far option, takes its scale from further out.
+        spread = losses.std() if np.ptp(losses) else np.ptp(self._loss.roughly(3 * outer)) / 100
+        if not 0 < spread < np.inf:
+            raise ValueError(f"loss={self._loss!r} is constant or not finite; check its inputs")
         levels = 1 - self.tail + min(self.tail, 1 - self.tail) * np.array([-0.6, 0, 0.6])
         low, centre, high = np.quantile(losses, levels)
-        return float(centre), float(max((high - low) / 2, 0.02 * losses.std()))
+        return float(centre), float(max((high - low) / 2, 0.02 * spread))
 
 
 def _invert(grid: np.ndarray, chances: np.ndarray, tail: float, side: int) -> tuple[float, float]:

@@ -75,6 +75,10 @@ class UserFunction:
         return (3.0 if self._frozen and not self._state else 20.0) * self._size**0.5
 
     @property
+    def traced(self) -> bool:
+        return self._source is not None
+
+    @property
     def regular(self) -> bool:
         """Whether it is known to have no jump and no infinite slope."""
         return bool(self._source and not re.search(r"sqrt\(|log\(| / v", self._source))

@@ -98,7 +98,7 @@ class SDE(Portable, Named):
         return survey.implicit_steps if scheme == "implicit" else survey.explicit_steps
 
     def least_order(self, scheme: str, maturity: float) -> float:
-        return 1.0 if all(function.regular for function in self._compiled[1:]) else 0.5
+        return 1.0 if all(map(self._is_regular, self._compiled[1:])) else 0.5
 
     def linearised(self, maturity: float) -> Linearised | None:
         return self._survey(maturity).linearised
@@ -113,7 +113,12 @@ class SDE(Portable, Named):
         work = drift.work + (2 * strong_order) * diffusion.work + 0.04 * size * (1 + columns)
         if scheme == "implicit":
             known = self._coefficients
-            parameters = np.concatenate([parameters, known.sizes, known.positive])
+            milstein = size * columns == 1 and self._is_regular(diffusion)
+            parameters = np.concatenate([parameters, known.sizes, known.positive, [milstein]])
+            strong_order, work = (
+                strong_order * (1 + milstein),
+                work + milstein * (diffusion.work + 0.3),
+            )
             room += size * (size + 1) + 1
             work += size * (drift.work + 0.4 + 0.05 * size + 0.02 * size**2)
         return Scheme(
@@ -127,6 +132,10 @@ class SDE(Portable, Named):
             arithmetic=work,
             links=lambda dtype: [drift.address(dtype), diffusion.address(dtype)],
         )
+
+    def _is_regular(self, function: UserFunction) -> bool:
+        """Roots and quotients are harmless to states that cannot reach zero."""
+        return function.regular or (function.traced and bool(self._coefficients.positive.all()))
 
     @functools.cached_property
     def _coefficients(self) -> Coefficients:

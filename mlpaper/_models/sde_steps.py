@@ -1,8 +1,8 @@
 """The schemes of a user's equation.
 
 Parameters: the two kernels; the numbers of states, factors and the diffusion's columns; then, for
-the implicit scheme, each state's typical size and whether it stays positive. After the states, x
-has room for the drift, the diffusion and the scheme's own work.
+the implicit scheme, each state's typical size, whether each stays positive, and whether to add
+Milstein's term. After the states, x has room for the drift, the diffusion and other work.
 """
 
 from typing import Any
@@ -88,7 +88,10 @@ def _solve(matrix: Any, vector: Any, size: int, lanes: int, i: int) -> None:
 def _implicit(
     p: Any, t: float, h: float, scale: float, x: Any, z: Any, shift: Any, steps: int, lanes: int
 ) -> None:
-    """Linearised trapezoids: (I - ½hJ)·ΔX = h·drift + diffusion·ΔW, with J = ∂drift/∂X."""
+    """Linearised trapezoids: (I - ½hJ)·ΔX = h·drift + diffusion·ΔW, with J = ∂drift/∂X.
+
+    One state with one factor and a smooth diffusion gets Milstein's term too.
+    """
     size, columns = int(p[2]), int(p[4])
     drift, diffusion = at(x, size * lanes), at(x, 2 * size * lanes)
     there = at(diffusion, size * columns * lanes)
@@ -109,6 +112,14 @@ def _implicit(
                 for j in range(size):
                     fall = load(drift, j * lanes + i) - load(there, j * lanes + i)
                     store(matrix, (j * size + k) * lanes + i, weight * fall + 1.0 * (j == k))
+        if p[5 + 2 * size]:
+            for i in range(0, lanes, WIDTH):
+                store(kept, i, load(x, i) + _NUDGE * (abs(load(x, i)) + p[5]))
+            call(int(p[1]), (p, middle, kept, there, lanes))
+            for i in range(0, lanes, WIDTH):
+                dw, b = scale * normal(z, shift, n, 0, lanes, i), load(diffusion, i)
+                slope = (load(there, i) - b) / (load(kept, i) - load(x, i))
+                store(drift, i, load(drift, i) + (0.5 / h) * b * slope * (dw * dw - h))
         for i in range(0, lanes, WIDTH):
             for j in range(size):
                 noise = _noise(p, diffusion, z, shift, n, j, lanes, i)

@@ -18,7 +18,7 @@ from .drift_search import DriftSearch, Pool, is_new
 
 _PAPER_MOST = 500_000
 _SEARCH_SHARE = 0.03  # of a level's planned samples; one in a search costs about two
-_FIRST_SETTLED, _LONG = 2, 2.0
+_FIRST_SETTLED, _LONG, _MOST_EXPLORED = 2, 2.0, 2
 _SETTLED = 0.5  # a drift that moved less than this between two levels may be inherited unseen
 _LEAST_GAIN = 1.15
 
@@ -76,6 +76,7 @@ class Importance(Transformed):
     along: Directions | None = field(default=None, repr=False, compare=False)
     gain: float = field(default=1.0, repr=False)
     settled: bool = field(default=False, repr=False)
+    explored: int = field(default=0, repr=False)
 
     def cost(self, level: int, depth: int) -> float:
         return self.inner.cost(level, depth) + self._overhead(level)
@@ -146,15 +147,21 @@ class Importance(Transformed):
         found: list[np.ndarray] = []
         for route in map(search.follow, start):
             found = [*found, route] if route is not None and is_new(route, found) else found
-        # A short drift starves no region of samples; a long one must know of them all.
-        if depth == 1 or not found or np.linalg.norm(found, axis=1).max() > _LONG:
+        # A short drift starves no region of samples; a long one must know of them all. Regions
+        # that the first two levels lack are left to the scouts.
+        long = not found or np.linalg.norm(found, axis=1).max() > _LONG
+        explored = below.explored if isinstance(below, Importance) else 0
+        if exploring := not found or not explored or (long and explored < _MOST_EXPLORED):
             found = search.explore(found)
         if not found:
             return none, search.cost
         moved = np.linalg.norm(np.array(found)[:, None] - start, axis=2).min(axis=1).max()
         settled = level >= _FIRST_SETTLED and moved < _SETTLED
         return dataclasses.replace(
-            none._best(found, search), found=np.array(found), settled=settled
+            none._best(found, search),
+            found=np.array(found),
+            settled=settled,
+            explored=explored + exploring,
         ), search.cost
 
     def _drifted(self, level: int) -> Directions:

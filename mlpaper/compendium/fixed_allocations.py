@@ -1,5 +1,7 @@
 """Kebaier and Lelong's comparison: four estimators on fixed allocations, error against time."""
 
+from typing import Any
+
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
@@ -33,17 +35,13 @@ def error_against_time(problem: ml.Paths, finest: int, finest_mc: int, seed: int
             chosen = drifted if "IS" in variant else problem
             runs: list[ml.Result] = []
             while len(runs) < (3 if level < 4 else 1) and ("ML" in variant or level <= finest_mc):
+                options: dict[str, Any] = {"seed": seed, "workers": 1, "scout": False}
                 if "ML" in variant:
                     runs.append(
-                        ml.mlmc(
-                            chosen,
-                            samples=ml.fixed_allocation(problem, level),
-                            seed=seed,
-                            workers=1,
-                        )
+                        ml.mlmc(chosen, samples=ml.fixed_allocation(problem, level), **options)
                     )
                 else:
-                    runs.append(ml.mc(chosen, steps=steps, samples=steps**2, seed=seed, workers=1))
+                    runs.append(ml.mc(chosen, steps=steps, samples=steps**2, **options))
             if runs:
                 run = min(runs, key=lambda result: result.seconds)
                 values = np.hypot(run.stderr, bias), run.cost, run.seconds

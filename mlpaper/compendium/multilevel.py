@@ -82,9 +82,9 @@ def complexity(
     seed: int,
     **options: Any,
 ) -> xr.Dataset:
-    """Real runs of `mlmc` on the whole ladder, as the papers have it, with `repeats` seeds each."""
+    """Real runs of `mlmc` on the whole ladder and no scouts, as in the papers, `repeats` seeds each."""
     runs = [
-        ml.mlmc(problem, tol, seed=seed + repeat, drop_levels=False, **options)
+        ml.mlmc(problem, tol, seed=seed + repeat, drop_levels=False, scout=False, **options)
         for problem in problems.values()
         for tol in tolerances
         for repeat in range(repeats)

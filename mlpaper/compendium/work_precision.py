@@ -58,7 +58,9 @@ def _timed(run: Callable[[], ml.Result]) -> ml.Result:
 def _sampling(
     problem: Problem, richardson: int, truth: float, most_work: float, seed: int, steps: int
 ) -> Iterator[_Run]:
-    run = partial(ml.mc, problem, steps=steps, richardson=richardson, seed=seed, workers=1)
+    run = partial(
+        ml.mc, problem, steps=steps, richardson=richardson, seed=seed, workers=1, scout=False
+    )
     runs = [_timed(partial(run, samples=1000))]
     while (
         runs[-1].cost * _GROWTH < most_work and abs(runs[-1].value - truth) < 10 * runs[-1].stderr
@@ -71,7 +73,8 @@ def _sampling(
 def _quadrature(
     problem: Problem, richardson: int, truth: float, most_work: float, steps: int
 ) -> Iterator[_Run]:
-    run, runs, points = partial(ml.asgq, problem, steps=steps, richardson=richardson), [], 8
+    run = partial(ml.asgq, problem, steps=steps, richardson=richardson, scout=False)
+    runs, points = [], 8
     with warnings.catch_warnings(action="ignore", category=ml.ConvergenceWarning):
         while points < most_work / 3000:
             runs.append(_timed(partial(run, rtol=1e-5, max_points=points)))
