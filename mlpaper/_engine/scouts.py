@@ -9,16 +9,17 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from .._jit.memory import Scratch
 from .._problems.base import Problem
 from .._problems.probe import Probe
 
-_SPREADS = np.array([1.0, 2.5, 2.5, 5.0])  # a quarter of the spheres' scouts each
+_SPREADS, _QUARTERS = np.array([1.0, 2.5, 5.0]), np.array([1, 2, 1])
 _FIRST, _FIRST_ON_DIFFERENCE, _MOST = 1024, 128, 1 << 15
 _MOST_STORED = 1 << 22
 _MOST_AXES, _AXIS_REACH, _ON_AN_AXIS = 128, 4.0, 16
-_NEW_RAYS = 8
+_NEW_RAYS, _BEST, _FURTHEST = 8, 256, 5.5
 _LARGEST = 1e100
 
 
@@ -31,6 +32,8 @@ class Unseen(NamedTuple):
     """The number of scouts that this rests on."""
     hint: np.ndarray
     """The most that one scout could stand for, were its region nearer than it was found."""
+    largest: np.ndarray
+    """The largest excess, however unlikely."""
 
 
 class Scouts:
@@ -41,7 +44,7 @@ class Scouts:
     ) -> None:
         directions, outputs = problem.directions(level), math.prod(problem.shape)
         self._probe, self.size = Probe(problem, level, depth, directions, key), directions.size
-        self._first = _FIRST_ON_DIFFERENCE if rays is not None else _FIRST << (self.size > 2)
+        self._first = _FIRST_ON_DIFFERENCE if rays is not None else _FIRST << (self.size > 1)
         self._most = int(np.clip(_MOST_STORED // (outputs + self.size), 128, _MOST))
         self._inherited = None if rays is None else directions.fitted(rays)
         self._ends, self._values = np.empty((self.size, 0)), np.empty((outputs, 0))
@@ -79,9 +82,14 @@ class Scouts:
     def look(self, scratch: Scratch) -> None:
         count, rays = self._next_count, self._next_rays()
         each = count // 2 // len(rays) if len(rays) else 0
+        each = min(each, 2 * _ON_AN_AXIS) if self._uses_axes else each
         rays, on_spheres = rays[: each and None], (count - each * len(rays)) // 4 * 4
         ends = self._probe.normals(self.size, on_spheres + each * len(rays), scratch)
-        ends[:, :on_spheres] *= np.repeat(_SPREADS, on_spheres // 4)
+        counts = _QUARTERS * on_spheres // 4
+        # Stratified, so that in one dimension no narrow band falls between the scouts.
+        strata = np.concatenate([np.arange(n) for n in counts]) + ndtr(ends[0, :on_spheres])
+        ends[0, :on_spheres] = ndtri(strata / np.repeat(counts, counts))
+        ends[:, :on_spheres] *= np.repeat(_SPREADS, counts)
         if each:
             units, reaches, spreads = (np.repeat(x, each, axis=0) for x in _lines(rays))
             along = np.einsum("nk,kn->n", units, ends[:, on_spheres:])
@@ -103,9 +111,10 @@ class Scouts:
             excess = self._excess(extremes)
             parts = excess * self._weights
             mean, error = parts.sum(axis=1), np.sqrt(np.einsum("kn,kn->k", parts, parts))
-            hint = (excess * np.sqrt(self._weights / self.count)).max(axis=1, initial=0)
+            hint = np.sqrt((parts * excess).max(axis=1, initial=0) / self.count)
+            largest = excess.max(axis=1, initial=0)
             effective = (mean / np.maximum(error, 1e-300)) ** 2
-            self._last = extremes.tobytes(), Unseen(mean + error, effective, hint)
+            self._last = extremes.tobytes(), Unseen(mean + error, effective, hint, largest)
         return self._last[1]
 
     def variance_to_come(self, extremes: np.ndarray, negligible: np.ndarray) -> np.ndarray:
@@ -142,13 +151,24 @@ class Scouts:
         """The normal density over the mixture's, so that the weights sum to about 1."""
         squares = np.einsum("kn,kn->n", self._ends, self._ends)
         logs = np.multiply.outer(0.5 - 0.5 / _SPREADS**2, squares)
-        logs += (np.log(self._on_spheres / 4) - self.size * np.log(_SPREADS))[:, None]
+        logs += (np.log(_QUARTERS * self._on_spheres / 4) - self.size * np.log(_SPREADS))[:, None]
         if len(self._rays):
             units, reaches, spreads = _lines(self._rays)
             along = units @ self._ends
             rays = 0.5 * (along**2 - ((along - reaches[:, None]) / spreads[:, None]) ** 2)
             logs = np.vstack([logs, rays + np.log(self._on_rays / spreads)[:, None]])
-        return 1 / np.exp(logs.clip(-600, 600)).sum(axis=0)
+        largest = logs.max(axis=0)
+        logs -= largest
+        return np.exp(-largest.clip(max=600)) / np.exp(logs.clip(-50), dtype=np.float32).sum(axis=0)
+
+    def _towards_largest(self, deviations: np.ndarray) -> list[np.ndarray]:
+        """Rays to the nearest of the largest outputs, and to their mean, which holds up in many
+        dimensions."""
+        large = deviations > 0.1 * deviations.max(axis=1, keepdims=True)
+        if not (ends := self._ends[:, large.any(axis=0)]).size:
+            return []
+        rays = [ends[:, np.einsum("kn,kn->n", ends, ends).argmin()], ends.mean(axis=1)]
+        return [ray * min(1, _FURTHEST / np.linalg.norm(ray)) for ray in rays]
 
     def _aim(self) -> np.ndarray:
         """The best scout left starts a ray, which turns to the mean of the scouts around it."""
@@ -158,17 +178,18 @@ class Scouts:
         with np.errstate(under="ignore"):
             scores = deviations**2 * np.sqrt(weights)
         scores = (scores / np.maximum(scores.max(axis=1, keepdims=True), 1e-300)).max(axis=0)
-        ends, lengths = self._ends, np.linalg.norm(self._ends, axis=0)
+        lengths = np.sqrt(np.einsum("kn,kn->n", self._ends, self._ends))
         scores[lengths < 2] = 0
-        rays = []
+        kept = np.argsort(-scores)[: _BEST * (1 + self.size // 8)]
+        ends, lengths, scores = self._ends[:, kept], lengths[kept], scores[kept]
+        least = 0.6 * np.minimum(lengths, 5)
+        rays = self._towards_largest(deviations)
         while len(rays) < _NEW_RAYS and scores[best := scores.argmax()] > 1e-12:
             ray = ends[:, best]
-            for _ in range(2):
-                around = ray @ ends > 0.6 * (ray @ ray) ** 0.5 * np.minimum(lengths, 5)
-                near = around & (scores > 1e-3 * scores[best])
-                near[best] = True
-                pull = np.sqrt(scores[near])
-                ray = ends[:, near] @ pull / pull.sum()
+            near = (ray @ ends > lengths[best] * least) & (scores > 1e-3 * scores[best])
+            near[best] = True
+            pull = np.sqrt(scores) * near
+            ray = ends @ pull / pull.sum()
             scores[near | (ray @ ends > 0.8 * (ray @ ray) ** 0.5 * lengths)] = 0
             rays.append(ray)
         return np.reshape(rays, (-1, self.size))

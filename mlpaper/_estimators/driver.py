@@ -39,7 +39,7 @@ def drive(
     With `known_bias`, only level 0 is sampled, and that bias is counted against the tolerance.
     With `budget`, from the predicted cost to what may be spent, the run is only a rehearsal.
     """
-    problem = sampler.job.problem
+    problem, rehearsal = sampler.job.problem, budget is not None
     if problem.unbiased and goal.drop_levels and known_bias is None:
         known_bias = np.zeros(sampler.job.outputs)
     limit = goal.level_limit(sampler.job) if known_bias is None else None
@@ -51,7 +51,7 @@ def drive(
     try:
         _start(sampler, goal, limit)
         while True:
-            _scout(sampler, goal)
+            _scout(sampler, goal, rehearsal, limit)
             verdict = Verdict(Evidence(sampler, goal), goal, limit, known_bias)
             if outcome := _step(sampler, goal, verdict, limit, budget):
                 return outcome
@@ -77,21 +77,21 @@ def _start(sampler: Sampler, goal: Goal, limit: int | None) -> None:
         _pilot(sampler, goal.pilot, missing)
 
 
-def _scout(sampler: Sampler, goal: Goal) -> None:
-    """Give each term its first scouts, and more to the coarsest as the run grows."""
+def _scout(sampler: Sampler, goal: Goal, rehearsal: bool = False, limit: int | None = None) -> None:
+    """Give each term its first scouts, and the coarsest more as the run grows."""
     if not (goal.scout and sampler.can_scout):
         return
-    coarsest = sampler.ledger.coarsest
-    for level in range(coarsest, max(term.level for term in sampler.tallies) + 1):
-        if (key := (level, 1 if level == coarsest else 2)) not in sampler.scouts:
+    problem, coarsest = sampler.job.problem, sampler.ledger.coarsest
+    finest = coarsest if rehearsal else max(term.level for term in sampler.tallies)
+    wanted = [(coarsest, 1), *((level, 2) for level in range(coarsest + 1, finest + 1))]
+    if limit and not rehearsal and problem.size(finest) < problem.lookout_size:
+        wanted.append((coarsest, LOOKOUT))  # coarse grids may all have tails that are too thin
+    for key in wanted:
+        if key not in sampler.scouts:
             sampler.look(*key)
-    scouts = sampler.scouts.get((coarsest, 1))
-    while (
-        scouts
-        and scouts.can_grow
-        and scouts.cost + scouts.next_cost < _SCOUTING_SHARE * sampler.cost
-    ):
-        sampler.look(coarsest, 1)
+    scouts, share = sampler.scouts.get(wanted[0]), _SCOUTING_SHARE * sampler.cost
+    while scouts and scouts.can_grow and scouts.cost + scouts.next_cost < share:
+        sampler.look(*wanted[0])
 
 
 def _step(
@@ -118,18 +118,9 @@ def _step(
 
     spare = max((limit or 0) - evidence.finest, 0)
     if verdict.within_tolerance() and (verdict.settled() or not spare):
-        if limit and not budget and _look_out(sampler, evidence):
-            return None
         failure = None if verdict.passed else verdict.failure(_level_limit(verdict, limit))
         return Outcome(verdict, failure, 0.0 if verdict.settled() else np.inf)
     return _sample_more(sampler, goal, verdict, limit, budget)
-
-
-def _look_out(sampler: Sampler, evidence: Evidence) -> bool:
-    """Scout a far finer grid, once: coarse ones may all have tails that are too thin."""
-    problem, key = evidence.problem, (evidence.coarsest, LOOKOUT)
-    wanted = evidence.scouted and problem.size(evidence.finest) < problem.lookout_size
-    return bool(wanted) and key not in sampler.scouts and sampler.look(*key)
 
 
 def _sample_more(

@@ -245,9 +245,12 @@ class _Rehearsals:
 
         self.jobs[method] = job = method.job(self._problem, self._seed)
         rehearsed = dataclasses.replace(stabilised(job), purpose=2)
+        # Once scouts have found the tails tame, only a drift could change that.
+        scout = self._goal.scout and (not self.costs or self._looks_rare or method.drifted)
+        goal = dataclasses.replace(self._goal, scout=bool(scout))
         with self._running.sampler(rehearsed, self.spent) as sampler:
             try:
-                verdict, _, forecast = drive(sampler, self._goal, budget=budget)
+                verdict, _, forecast = drive(sampler, goal, budget=budget)
             except (FloatingPointError, ValueError):
                 # What rules out one method, such as an unstable scheme, need not rule out all.
                 self.costs[method] = np.inf

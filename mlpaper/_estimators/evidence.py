@@ -153,7 +153,7 @@ class Evidence:
 
     @functools.cached_property
     def dropped(self) -> list[list[Term]]:
-        """The terms of the levels just below, which no longer add to the value but show its bias."""
+        """The terms of the levels just below, which no longer add to the value but show bias."""
         dropped: list[list[Term]] = []
         if self.differences and self.problem.least_order < self.problem.weak_order:
             for level in range(self.coarsest, self.stable, -1):
@@ -171,7 +171,7 @@ class Evidence:
         spanned = self._extremes[self._first_terms].sum(axis=0)
         return np.maximum(scouts.unseen(spanned).mean - 2 * self.unseen.sum(axis=0), 0)
 
-    @property
+    @functools.cached_property
     def bias(self) -> np.ndarray:
         """The sum of the levels left out, in size. NaN without a difference to judge it by."""
         if self.problem.unbiased:

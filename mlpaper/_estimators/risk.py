@@ -207,7 +207,7 @@ class _Search:
         shape = self._loss.outer_normals, _GUESSES
         outer = np.random.default_rng(self._job.key(0)).standard_normal(shape)
         losses = self._loss.roughly(outer)
-        # A loss that is nearly always the same, as on a far option, takes its scale from further out.
+        # A loss that is nearly always the same, as on a far option, takes its scale from far out.
         spread = losses.std() if np.ptp(losses) else np.ptp(self._loss.roughly(3 * outer)) / 100
         if not 0 < spread < np.inf:
             raise ValueError(f"loss={self._loss!r} is constant or not finite; check its inputs")

@@ -1,5 +1,6 @@
 """What convergence rests on: a short list of checks, and what to say when one fails."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -12,7 +13,8 @@ from .goal import FIRST_LEVELS, Goal
 
 _ENOUGH_SCOUTS = 10
 _MOST_LOOKS = 4
-_FAINTEST_HINT = 1e-3  # of the tolerance; ten times as much after each look
+_RAREST = 1e-6  # the chance of an event that must be found, if it matters
+_FAINTEST_HINT = 0.01  # of the tolerance, at the first look on the coarsest level; later 0.1
 _BLOW_UP = 10  # a growth of the means from one level to the next
 
 
@@ -44,7 +46,7 @@ class Verdict:
             Check(name, passes(self), text(self)) for name, (passes, text) in _CHECKS.items()
         )
 
-    @property
+    @functools.cached_property
     def bias(self) -> np.ndarray:
         return self.evidence.bias if self._known_bias is None else self._known_bias
 
@@ -90,16 +92,19 @@ class Verdict:
 
     def unsure_scouts(self) -> list[tuple[int, int]]:
         """The levels and depths whose scouts saw signs of more than they could measure."""
-        evidence, unsure = self.evidence, {}
+        evidence, keys = self.evidence, []
         scale = evidence.tolerance if self._has_tolerance else np.sqrt(evidence.variance)
         for index, (scouts, unseen) in evidence.scouted.items():
             term = evidence.terms[index]
-            # In several dimensions a second region can lie behind one that is well measured.
-            crowded = scouts.looks == 1 and scouts.size > 2 and term.depth == 1
-            hinted = unseen.hint > _FAINTEST_HINT * 10.0 ** (scouts.looks + term.depth - 2) * scale
-            if (hinted & (crowded | (unseen.effective < _ENOUGH_SCOUTS))).any():
-                unsure[term[:2]] = scouts.looks < _MOST_LOOKS
-        return [key for key, more in unsure.items() if more]
+            first = scouts.looks == 1 and term.depth == 1
+            hinted = unseen.hint > _FAINTEST_HINT * (1 if first else 10) * scale
+            unsure = hinted & (unseen.effective < _ENOUGH_SCOUTS)
+            if term.depth == 1 and scouts.size > 2 and scouts.looks < _MOST_LOOKS - 1:
+                # In several dimensions a second region can lie behind one that is well measured.
+                unsure |= (hinted & first) | (_RAREST * unseen.largest > 0.3 * scale)
+            if unsure.any() and scouts.looks < _MOST_LOOKS:
+                keys.append(term[:2])
+        return list(dict.fromkeys(keys))
 
     def tails(self) -> bool:
         unseen = self.evidence.unseen

@@ -25,11 +25,7 @@ class Probe:
         self._problem, self._level, self._depth = problem, level, depth
         self._directions, self._key, self._blocks = directions, key, 0
         self._dimension = problem.dimension(level)
-
-    @property
-    def sample_cost(self) -> float:
-        own = self._dimension + 10 + 3 * self._directions.size
-        return self._problem.cost(self._level, self._depth) + own
+        self.sample_cost = problem.cost(level, depth) + self._dimension + 10 + 3 * directions.size
 
     def normals(self, rows: int, count: int, scratch: Scratch) -> np.ndarray:
         """Fresh ones, shape (rows, count)."""

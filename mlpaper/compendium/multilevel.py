@@ -82,7 +82,7 @@ def complexity(
     seed: int,
     **options: Any,
 ) -> xr.Dataset:
-    """Real runs of `mlmc` on the whole ladder and no scouts, as in the papers, `repeats` seeds each."""
+    """Real runs of `mlmc` on the whole ladder and without scouts, as the papers have it."""
     runs = [
         ml.mlmc(problem, tol, seed=seed + repeat, drop_levels=False, scout=False, **options)
         for problem in problems.values()
