@@ -127,8 +127,15 @@ class Average(Statistic):
         """One that holds every fixing, if there is a small one. Otherwise they are interpolated."""
         shares = [time / maturity for time in self.fixings or ()]
         steps = math.lcm(*(Fraction(share).limit_denominator(2000).denominator for share in shares))
-        aligned = steps <= 2000 and all(abs(s * steps - round(s * steps)) < 1e-9 for s in shares)
-        return steps if aligned else 2 * len(shares)
+        return steps if steps <= 2000 and self._lies_on(steps, maturity) else 2 * len(shares)
+
+    def is_exact_on(self, steps: int, maturity: float) -> bool:
+        """Whether exact steps of the logarithm give the average's own law."""
+        return self._lies_on(steps, maturity) if self.fixings else self.geometric
+
+    def _lies_on(self, steps: int, maturity: float) -> bool:
+        places = np.array(self.fixings or ()) / maturity * steps
+        return bool((np.abs(places - places.round()) < 1e-9).all())
 
     def watching(self, scheme: Scheme, model: Model, maturity: float) -> Scheme:
         check_one_asset("Average", model)

@@ -238,10 +238,11 @@ class Sampler:
     def _new_scouts(self, level: int, depth: int) -> Scouts | None:
         """A difference's scouts, and the lookout, start where the coarsest level's went."""
         problem, key = self._tuned[level, depth or 1].problem, self.job.key(level, depth, 0)
+        planned = self.ledger.plans[level, depth or 1]
         whole = [scouts for (_, kind), scouts in self.scouts.items() if kind == 1]
         rays = whole[-1].rays if whole and depth != 1 else None
         while depth == LOOKOUT and problem.size(level) < problem.lookout_size:
             level += 1
         if problem.dimension(level) > _MOST_NORMALS_SCOUTED:
             return None
-        return Scouts(problem, level, depth or 1, key, rays)
+        return Scouts(problem, level, depth or 1, key, rays, planned)

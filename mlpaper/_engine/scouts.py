@@ -17,7 +17,7 @@ from .._problems.probe import Probe
 
 _SPREADS, _QUARTERS = np.array([1.0, 2.5, 5.0]), np.array([1, 2, 1])
 _FIRST, _FIRST_ON_DIFFERENCE, _MOST = 1024, 128, 1 << 15
-_MOST_STORED = 1 << 22
+_MOST_STORED, _SLIGHT_WORK = 1 << 23, 1e7
 _MOST_AXES, _AXIS_REACH, _ON_AN_AXIS = 128, 4.0, 16
 _NEW_RAYS, _BEST, _FURTHEST = 8, 256, 5.5
 _LARGEST = 1e100
@@ -37,15 +37,25 @@ class Unseen(NamedTuple):
 
 
 class Scouts:
-    """Those of one term. `rays` are where to begin, in another level's coordinates."""
+    """Those of one term. `rays` are where to begin, in another level's coordinates.
+
+    If samples are dear, a look takes no more than a few times the `planned` number of them.
+    """
 
     def __init__(
-        self, problem: Problem, level: int, depth: int, key: np.ndarray, rays: np.ndarray | None
+        self,
+        problem: Problem,
+        level: int,
+        depth: int,
+        key: np.ndarray,
+        rays: np.ndarray | None = None,
+        planned: int = 0,
     ) -> None:
         directions, outputs = problem.directions(level), math.prod(problem.shape)
         self._probe, self.size = Probe(problem, level, depth, directions, key), directions.size
         self._first = _FIRST_ON_DIFFERENCE if rays is not None else _FIRST << (self.size > 1)
-        self._most = int(np.clip(_MOST_STORED // (outputs + self.size), 128, _MOST))
+        affordable = max(4 * planned, _SLIGHT_WORK / self._probe.sample_cost)
+        self._most = int(np.clip(min(_MOST_STORED // (outputs + self.size), affordable), 32, _MOST))
         self._inherited = None if rays is None else directions.fitted(rays)
         self._ends, self._values = np.empty((self.size, 0)), np.empty((outputs, 0))
         self._rays, self._on_rays, self._on_spheres = np.empty((0, self.size)), np.empty(0), 0

@@ -106,7 +106,7 @@ def asgq(
 
 
 def _scouts(problem: Problem) -> Scouts:
-    scouts = Scouts(problem, 0, 1, np.zeros(2, np.uint64), None)
+    scouts = Scouts(problem, 0, 1, np.zeros(2, np.uint64))
     for _ in range(1 + (scouts.size > 2)):
         with_scratch(scouts.look)
     return scouts

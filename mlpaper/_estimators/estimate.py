@@ -207,7 +207,10 @@ class _Rehearsals:
         if isinstance(self._core, Paths):
             # Schemes in logarithms often beat their declared order, and extrapolating then harms.
             paths = self._core.replace(scheme=scheme or self._core.scheme)
-            extrapolate = not paths.discretised.logarithmic
+            extrapolate = not paths.discretised.logarithmic and paths.scheme != "implicit"
+            # The end point, along which smoothing integrates, says little of a model that forgets.
+            forgets = paths.model.linearised(paths.maturity) and paths.stable_size > _FIRST_STEPS
+            smoothed = smoothed and bool(self._payoff.profile.spike or not forgets)
             if self._is_bare and paths.steps == 1 and paths.scheme != "exact":
                 name = paths.scheme or paths.model.schemes[0]
                 steps = max(_FIRST_STEPS, paths.model.first_steps(name, paths.maturity))

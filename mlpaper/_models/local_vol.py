@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 
 from .. import _checks as check
-from .._jit.compiler import Kernel
+from .._jit.compiler import Kernel, inline
 from .._jit.elementary import exp
 from .._jit.memory import at, call
-from .._jit.simd import WIDTH, load, store
+from .._jit.simd import WIDTH, load, maximum, store
 from .._jit.user_function import UserFunction, row_kernel
 from .assets import Assets
-from .base import Scheme
+from .base import Advance, Scheme
 from .stability import explicit_steps
 from .steppers import correlated, kernels
 
-_SMILE_BOUND = 0.72
+_SMILE_BOUND, _TINY = 0.72, 1e-30
 
 
 def _smile(p: Any, t: float, x: Any, out: Any, lanes: int) -> None:
@@ -33,32 +33,50 @@ def _smile_kernel(dtype: Any) -> Kernel:
     return row_kernel(_smile, dtype)
 
 
-def _euler(
-    p: Any, t: float, h: float, scale: float, x: Any, z: Any, shift: Any, steps: int, lanes: int
-) -> None:
+@inline
+def _euler(x: Any, vol: Any, growth: float, h: float, dw: Any) -> Any:
+    return x + x * (growth + vol * dw)
+
+
+@inline
+def _log_euler(x: Any, vol: Any, growth: float, h: float, dw: Any) -> Any:
+    # A price that an unbounded volatility drives to zero stays just above it.
+    return maximum(x * exp(maximum(growth + vol * (dw - (0.5 * h) * vol), -50.0)), _TINY)
+
+
+def _advance(step: Any) -> Advance:
     """Parameters: the volatility's kernel, then `Assets.table`. x has one spare row."""
-    assets = int(p[1])
-    vol = at(x, assets * lanes)
-    for n in range(steps):
-        for j in range(assets):
-            own, row = at(p, 2 + j * (3 + assets)), at(x, j * lanes)
-            call(int(p[0]), (own, t + n * h, row, vol, lanes))
-            growth = own[0] * h
-            for i in range(0, lanes, WIDTH):
-                noise = scale * correlated(at(own, 3), j + 1, z, shift, n * assets, lanes, i)
-                store(row, i, load(row, i) + load(row, i) * (growth + load(vol, i) * noise))
+
+    def advance(
+        p: Any, t: float, h: float, scale: float, x: Any, z: Any, shift: Any, steps: int, lanes: int
+    ) -> None:
+        assets = int(p[1])
+        vol = at(x, assets * lanes)
+        for n in range(steps):
+            for j in range(assets):
+                own, row = at(p, 2 + j * (3 + assets)), at(x, j * lanes)
+                call(int(p[0]), (own, t + n * h, row, vol, lanes))
+                growth = own[0] * h
+                for i in range(0, lanes, WIDTH):
+                    dw = scale * correlated(at(own, 3), j + 1, z, shift, n * assets, lanes, i)
+                    store(row, i, step(load(row, i), load(vol, i), growth, h, dw))
+
+    return kernels(advance)
 
 
-_EULER = kernels(_euler)
+# A scheme's `advance`, and the declared work that it adds to a step of one asset.
+_SCHEMES = {"euler": (_advance(_euler), 0.0), "log_euler": (_advance(_log_euler), 0.5)}
 
 
 @dataclass(frozen=True)
 class LocalVol(Assets):
-    """dS = (rate - dividend)·S dt + vol(t, S)·S dW, for one asset or several, by Euler steps.
+    """dS = (rate - dividend)·S dt + vol(t, S)·S dW, for one asset or several.
 
     `vol` is a function of the time and one asset's price, compiled as those of `SDE` are. Or it is
     "smile", Kebaier and Lelong's 0.6·(1.2 - exp(-0.1t - 0.001(S·exp(rate·t) - s)²))·exp(-0.05√t),
     with s the asset's spot. The other parameters are those of `GBM`.
+
+    The schemes are "euler" and "log_euler", which steps the logarithm and so stays positive.
     """
 
     spot: Any
@@ -68,7 +86,7 @@ class LocalVol(Assets):
     correlation: Any = None
     # The smile's centres, or the compiled function. A copy with another spot keeps the surface.
     _surface: Any = field(default=None, repr=False, compare=False, kw_only=True)
-    schemes = ("euler",)
+    schemes = tuple(_SCHEMES)
 
     def __post_init__(self) -> None:
         self.check_assets()
@@ -85,6 +103,9 @@ class LocalVol(Assets):
             )
         check.assign(self, _surface=((self.vol, self.assets), function, self.each("spot")))
 
+    def promising_schemes(self, maturity: float) -> tuple[str, ...]:
+        return self.schemes
+
     def stable_steps(self, scheme: str, maturity: float) -> int:
         function, vol = self._surface[1], _SMILE_BOUND
         if function:
@@ -99,8 +120,9 @@ class LocalVol(Assets):
 
     def discretise(self, scheme: str) -> Scheme:
         _, function, centres = self._surface
+        advance, extra = _SCHEMES[scheme]
         return Scheme(
-            _EULER,
+            advance,
             parameters=self.table(self.rate - self.each("dividend"), centres, self.rate),
             initial=np.append(self.each("spot"), 0.0),
             factors=self.assets,
@@ -108,7 +130,7 @@ class LocalVol(Assets):
             strong_order=0.5,
             random=True,
             arithmetic=self.assets
-            * ((function.work if function else 0.5) + 0.02 * (self.assets + 4)),
+            * ((function.work if function else 0.5) + extra + 0.02 * (self.assets + 4)),
             links=lambda dtype: [
                 function.address(dtype) if function else _smile_kernel(dtype).address
             ],

@@ -30,7 +30,7 @@ from .._payoffs import (
 from .._random.directions import Directions, cosines, orthonormal
 from .._random.given import GivenStream
 from .._random.stream import Stream, tile_lanes
-from .._statistics import Min
+from .._statistics import Average, Min
 from .base import BlockFunction, Problem, weighted_sum
 from .bridge import brownian_bridge
 from .simulation import Grids, Outputs, simulation
@@ -143,7 +143,10 @@ class Paths(Problem):
 
     @property
     def unbiased(self) -> bool:
-        return self.scheme == "exact" and not self.discretised.wrapped
+        """Exact steps have exact bridges too; only an average can fall between them."""
+        on = getattr(self.payoff, "on", None)
+        exact_record = not isinstance(on, Average) or on.is_exact_on(self.size(0), self.maturity)
+        return self.scheme == "exact" and exact_record
 
     @functools.cached_property
     def least_order(self) -> float:
