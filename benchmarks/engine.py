@@ -6,6 +6,7 @@ import sys
 import tempfile
 from collections.abc import Iterator, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from .harness import Row, seconds, side_by_side, times
 from .normals import draw_on_threads
 
 _CALL = ml.Paths(ml.GBM(1, 0.2, 0.05), ml.Call(1), refinement=4, discount=False)
+_SEEDS = 8
 _SCRIPT = """
 import resource, sys
 import mlpaper as ml
@@ -96,3 +98,27 @@ def start_up_and_memory() -> Iterator[Row]:
 def small_estimate() -> Iterator[Row]:
     best = side_by_side(lambda: ml.mlmc(_CALL, tol=1e-3, seed=1), repeats=30)[0]
     yield Row("a small estimate in a warm process", best * 1e3, "tol 1e-3", at_most=10, unit=" ms")
+
+
+def scouting() -> Iterator[Row]:
+    """The target is met by either 25% or 3 ms."""
+    gbm, heston = ml.GBM(100, 0.2, 0.05), ml.Heston(100, 0.04, 2, 0.04, 0.3, -0.7, 0.03)
+    basket = ml.Paths(
+        ml.GBM([100] * 5, 0.2, correlation=0.3), ml.Call(100, on=ml.Basket([0.2] * 5))
+    )
+    for name, estimator, problem, tol in (
+        ("`mlmc` of a call", ml.mlmc, _CALL, 1e-3),
+        ("`estimate` of a call", ml.estimate, ml.Paths(gbm, ml.Call(100)), 1e-2),
+        ("`estimate` of a basket", ml.estimate, basket, 1e-2),
+        ("`estimate` of a Heston digital", ml.estimate, ml.Paths(heston, ml.Digital(100)), 1e-3),
+    ):
+
+        def runs(scout: bool, run: Any = partial(estimator, problem, tol, workers=1)) -> None:
+            for seed in range(_SEEDS):
+                run(seed=seed, scout=scout)
+
+        on, off = (t / _SEEDS for t in side_by_side(partial(runs, True), partial(runs, False)))
+        most = round(max(3, 250 * off), 1)
+        yield Row(
+            f"time that scouts add to {name}", (on - off) * 1e3, times(on, off), None, most, " ms"
+        )

@@ -63,7 +63,9 @@ def path_steps() -> Iterator[Row]:
         ("local-volatility basket", _numpy_local_vol),
         ("Heston basket", _numpy_heston),
     ):
-        run = partial(ml.mc, _CASES[name][0], steps=_STEPS, samples=_SAMPLES, seed=1, workers=1)
+        run = partial(
+            ml.mc, _CASES[name][0], steps=_STEPS, samples=_SAMPLES, seed=1, workers=1, scout=False
+        )
         numpy, ours = side_by_side(baseline, run, repeats=8)
         yield Row(
             f"steps of the {name} against NumPy",

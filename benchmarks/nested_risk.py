@@ -27,7 +27,15 @@ def _numpy_inner(scenarios: int, inner: int) -> None:
 
 def inner_samples() -> Iterator[Row]:
     scenarios, inner = 512, 1024
-    run = partial(ml.mc, paper_problem(_ASSETS), steps=inner, samples=scenarios, seed=1, workers=1)
+    run = partial(
+        ml.mc,
+        paper_problem(_ASSETS),
+        steps=inner,
+        samples=scenarios,
+        seed=1,
+        workers=1,
+        scout=False,
+    )
     numpy, ours = side_by_side(partial(_numpy_inner, scenarios, inner), run, repeats=10)
     detail = each(ours, numpy, scenarios * inner * _ASSETS, "sample")
     yield Row("inner asset-samples against NumPy", numpy / ours, detail, 3)

@@ -132,7 +132,7 @@ def against_our_own() -> Iterator[Row]:
     ):
         chosen = partial(ml.estimate, problem, tol, seed=1, workers=1)
         finished, limit = [], 2 * chosen().cost
-        for scheme in problem.model.promising_schemes:
+        for scheme in problem.model.promising_schemes(problem.maturity):
             paths = problem.replace(scheme=scheme)
             for variant in paths, ml.smooth(paths):
                 for estimator in ml.mlqmc, partial(ml.mlmc, normals="dyadic"):

@@ -17,7 +17,7 @@ def heston_steps() -> Iterator[Row]:
     problem, steps, samples = ml.Paths(HESTON, ml.Call(100), scheme="full_truncation"), 64, 30_000
     theirs, ours = side_by_side(
         lambda: heston_call(FULL_TRUNCATION, steps, samples, 1),
-        lambda: ml.mc(problem, steps=steps, samples=samples, seed=1, workers=1),
+        lambda: ml.mc(problem, steps=steps, samples=samples, seed=1, workers=1, scout=False),
     )
     detail = each(ours, theirs, steps * samples, "step")
     yield Row("Heston steps against QuantLib, full truncation", theirs / ours, detail, 20)
@@ -25,7 +25,7 @@ def heston_steps() -> Iterator[Row]:
 
 def smoothed_sample() -> Iterator[Row]:
     for name, problem in ("GBM", _DIGITAL), ("Heston", ml.Paths(HESTON, ml.Digital(100))):
-        run = partial(ml.mc, steps=64, samples=100_000, seed=1, workers=1)
+        run = partial(ml.mc, steps=64, samples=100_000, seed=1, workers=1, scout=False)
         plain, smoothed = side_by_side(
             partial(run, problem), partial(run, ml.smooth(problem)), repeats=8
         )

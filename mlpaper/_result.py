@@ -76,6 +76,7 @@ class Result:
     _replicates: int = 0
     _state: Any = None
     checks: Checks = field(default_factory=Checks)
+    _forecast: float = 0.0
 
     @functools.cached_property
     def levels(self) -> "xr.Dataset":

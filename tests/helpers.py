@@ -34,6 +34,10 @@ def assert_agrees(result, truth, slack=0.0):
     assert np.all(np.abs(result.value - truth) <= allowed), f"{result}\nagainst {truth}"
 
 
+def double_well(x0=1.0):
+    return ml.SDE(x0, lambda t, x: x - x**3, lambda t, x: 0.7)
+
+
 def block_of_normals(source, dimension, samples, key=(1, 2), block=0, coupled=True):
     """Shape (dimension, samples)."""
     stream = Stream(source, dimension, samples, Scratch(), key, coupled)

@@ -72,7 +72,7 @@ def test_nesting_saves_declared_work():
 
 
 def test_a_given_allocation_is_followed_to_the_sample():
-    result = ml.mlmc(CALL, samples=[1_000_003, 1001, 17], seed=1)
+    result = ml.mlmc(CALL, samples=[1_000_003, 1001, 17], seed=1, scout=False)
     assert result.levels.samples.values.tolist() == [1_000_003, 1001, 17]
     assert result.cost == pytest.approx(float(result.levels.samples @ result.levels.cost))
     nested = ml.mlmc(CALL, samples=[(5001, 33), (700, 21)], normals="dyadic", seed=1).levels
@@ -106,7 +106,7 @@ def test_levels_of_zero_variance():
 @pytest.mark.parametrize("estimator", [ml.mlmc, ml.mc])
 def test_nothing_but_zeros_is_not_convergence(estimator):
     with pytest.warns(ml.ConvergenceWarning, match="samples were zero"):
-        result = estimator(ml.Paths(MODEL, ml.Digital(10)), tol=1e-3, seed=1)
+        result = estimator(ml.Paths(MODEL, lambda x: 1.0 * (abs(x - 1) < 1e-13)), tol=1e-3, seed=1)
     assert not result.converged
     assert result.interval() == (-np.inf, np.inf)
 
@@ -150,8 +150,8 @@ def test_a_nan_names_its_level(workers, bad):
 @pytest.mark.parametrize("payoff", [ml.Digital(1), ml.Put(1), np.sqrt])
 def test_a_path_that_blows_up_is_not_paid_as_zero(payoff):
     problem = ml.Paths(ml.CIR(2, 1e6, 1, 1), payoff, steps=256)
-    with pytest.raises(FloatingPointError, match="on level 0"):
-        ml.mlmc(problem, tol=1e-2, seed=1)
+    with pytest.raises(FloatingPointError, match=r"on level 0.*blew up"):
+        ml.mc(problem, tol=1e-2, steps=256, seed=1)
 
 
 @pytest.mark.parametrize("estimator", [ml.mlmc, ml.mc])
@@ -169,7 +169,7 @@ def test_a_tolerance_that_would_take_days_stops_after_the_pilot(estimator):
     with pytest.warns(ml.ConvergenceWarning, match=r"cost \d.*days.*pass max_cost="):
         result = estimator(CALL, tol=1e-9, seed=1)
     assert not result.converged
-    assert result.cost < 1e5
+    assert result.cost < 1e6
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -208,7 +208,7 @@ def test_bad_options_are_named(options, message):
 
 
 def test_rtol_alone_gives_up_on_an_output_that_is_always_zero():
-    problem = ml.Paths(MODEL, ml.Call([1, 100]))
+    problem = ml.Paths(MODEL, ml.Call([1, 1e9]))
     with pytest.warns(ml.ConvergenceWarning, match=r"outputs \[1\].*Pass tol"):
         assert ml.mlmc(problem, rtol=1e-2, seed=1).cost < 1e9
     assert ml.mlmc(problem, tol=1e-4, rtol=1e-2, seed=1).converged

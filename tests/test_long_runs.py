@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import assert_agrees
+from helpers import assert_agrees, double_well
 
 import mlpaper as ml
 
@@ -23,6 +23,7 @@ GBM = ml.GBM(100, 0.2, 0.05)
 CALL = ml.Paths(GBM, ml.Call(100))
 STRIKES = ml.Paths(GBM, ml.Call([100, 140]))
 SAVED = Path(__file__).with_name("saved")
+FAR_ASIAN = ml.Call(120, on=ml.Average())
 RUNS = {
     "mlmc": lambda tol=0.05, **more: ml.mlmc(CALL, tol, **more),
     "nested": lambda tol=0.05, **more: ml.mlmc(STRIKES, tol, normals="dyadic", **more),
@@ -60,6 +61,7 @@ def test_a_result_comes_back_whole_and_opens_with_xarray_alone(run, tmp_path):
         result.seed,
         result.seconds,
     )
+    assert loaded.checks == result.checks != ()
     assert np.array_equal(xr.load_dataset(tmp_path / "run.nc")["value"], result.value)
     assert [path.name for path in tmp_path.iterdir()] == ["run.nc"]
 
@@ -74,6 +76,34 @@ def test_files_of_format_version_1_open_and_resume(name):
     tighter = RUNS[name](tol=0.01, resume=path)
     assert_agrees(old, tighter.value)
     assert tighter.cost > old.cost
+
+
+@pytest.mark.parametrize(
+    ("name", "problem", "truth"),
+    [
+        # New runs of these take another scheme, start on a finer level, and shape their drift.
+        ("double_well", lambda: ml.Paths(double_well(), lambda x: x * x, 5, steps=64), 0.83244),
+        ("stiff", lambda: ml.Paths(ml.CIR(0.2, 6, 1, 0.5), ml.Call(1)), None),
+        ("drifted_asian", lambda: ml.importance(CALL.replace(payoff=FAR_ASIAN)), None),
+    ],
+)
+def test_version_1_resumes_where_a_new_run_would_differ(name, problem, truth):
+    old = ml.load(SAVED / f"version_1_{name}.nc")
+    tighter = ml.mlmc(problem(), old.stderr / 2, resume=old)
+    assert_agrees(old, truth or tighter.value)
+    assert_agrees(
+        tighter, truth or ml.mlqmc(problem(), old.stderr / 8, seed=1).value, old.stderr / 2
+    )
+    before, after = (result._state[1].tallies for result in (old, tighter))
+    assert all(after[term].difference.count >= before[term].difference.count for term in before)
+
+
+def test_a_file_of_format_version_2_opens_and_resumes():
+    path = SAVED / "version_2_drifted_mlqmc.nc"
+    old = ml.load(path)
+    assert xr.load_dataset(path).format_version == 2
+    assert len(old.checks) == 7
+    assert_agrees(old, RUNS["drifted_mlqmc"](tol=0.01, resume=path).value)
 
 
 def test_bad_files_get_clear_errors(tmp_path):
@@ -120,9 +150,9 @@ def test_resuming_keeps_every_sample(name):
 def test_resuming_draws_only_what_is_missing():
     drawn = []
     problem = ml.Paths(GBM, lambda s: drawn.append(len(s)) or s)
-    first = ml.mc(problem, samples=5000, steps=1, seed=1)
+    first = ml.mc(problem, samples=5000, steps=1, seed=1, scout=False)
     drawn.clear()
-    second = ml.mc(problem, samples=7000, steps=1, resume=first)
+    second = ml.mc(problem, samples=7000, steps=1, resume=first, scout=False)
     assert 2000 <= sum(drawn) < 2500  # some go to checking that the problem is the same
     assert second.value != first.value
 

@@ -19,9 +19,8 @@ def accumulate(values, cuts=()):
 def two_pass(values):
     values = values.astype(np.longdouble)
     deviations = values - values.mean()
-    return np.array(
-        [len(values), values.mean(), *((deviations**p).sum() for p in (2, 3, 4))], float
-    )
+    sums = [(deviations**p).sum() for p in (2, 3, 4)]
+    return np.array([len(values), values.mean(), *sums, values.min(), values.max()], float)
 
 
 @given(

@@ -124,11 +124,11 @@ def test_drawing_inner_samples_again_is_the_same_as_keeping_them(monkeypatch, so
 @pytest.mark.parametrize("assets", [50, 500])
 def test_memory_is_flat_in_the_level(assets):
     problem = ml.smooth(paper_problem(assets, sobol=False, correlated=False))
-    ml.mc(problem, steps=2, samples=16, seed=1)
+    ml.mc(problem, steps=2, samples=16, seed=1, scout=False)
     peaks = []
     for normals in 70_000, 210_000:
         tracemalloc.start()
-        ml.mc(problem, steps=normals // assets, samples=16, seed=1)
+        ml.mc(problem, steps=normals // assets, samples=16, seed=1, scout=False)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < peaks[0] + 2e6  # keeping the further inner samples would take 18 MB

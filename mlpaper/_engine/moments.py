@@ -53,7 +53,8 @@ def _power_sums(first: Any, second: Any, subtract: bool, n: int, centre: float, 
             square = d * d
             v1, v2, v3, v4 = v1 + d, v2 + square, v3 + square * d, v4 + square * square
         s1, s2, s3, s4 = s1 + total(v1), s2 + total(v2), s3 + total(v3), s4 + total(v4)
-    low, high = -np.float64(highest(-lows)), np.float64(highest(highs))
+    low: float = -np.float64(highest(-lows))
+    high: float = np.float64(highest(highs))
     for i in range(whole, n):
         sample = _sample(first, second, subtract, i)
         low, high, e = min(low, sample), max(high, sample), (sample - centre) / size

@@ -22,7 +22,7 @@ from .tasks import Job, Tally, Term
 from .workers import Workers, with_scratch
 
 _FEW_SAMPLES = 1 << 14
-_MOST_NORMALS_SCOUTED = 1 << 20
+_MOST_NORMALS_SCOUTED = 1 << 18
 LOOKOUT = 0
 """In place of a depth: the scouts of a grid far finer than the level's."""
 

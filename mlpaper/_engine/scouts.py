@@ -78,7 +78,7 @@ class Scouts:
 
     @property
     def found_anything(self) -> np.ndarray:
-        return self._values.any(axis=1)
+        return np.count_nonzero(self._values, axis=1) > 0
 
     @property
     def _next_count(self) -> int:

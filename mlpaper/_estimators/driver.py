@@ -161,7 +161,8 @@ def _sample_more(
         budget and max(next_work, sampler.cost) > budget(cost)
     ):
         stopped = _cost_limit(sampler, goal, sampler.spent + max(cost, next_work))
-        return Outcome(verdict, verdict.failure(stopped), cost)
+        forecast = cost if budget else sampler.spent + cost
+        return Outcome(verdict, verdict.failure(stopped), forecast)
     elif deeper:
         _pilot(sampler, min(goal.pilot, PILOT), [evidence.finest + 1])
     else:

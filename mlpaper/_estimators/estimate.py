@@ -10,6 +10,8 @@ import numpy as np
 
 from .._engine.sampler import make_job
 from .._engine.tasks import Job
+from .._models.cir import CIR
+from .._models.sde import SDE
 from .._payoffs import Payoff
 from .._problems.base import Problem
 from .._problems.levels import LevelFunction, Levels
@@ -34,6 +36,8 @@ _CHOOSING_SHARE = 0.3
 _UNSEEN_BIAS = 4
 _FIRST_STEPS = 4  # Sobol' points gain nothing from coarser grids
 _MOST_FIRST_STEPS = 1 << 17
+_PATIENCE = 20  # a run that proves so many times dearer than predicted is chosen again
+_MOST_CHOICES = 2
 _RARE = 100  # a kurtosis that suggests a rare event
 
 
@@ -128,42 +132,32 @@ def estimate(
     scheme or a transform that the problem already has is kept. `result.call` repeats the run, and
     `result.alternatives` shows what else was tried. The options, such as `rtol`, are `mlmc`'s.
     """
-    return warned(*plan(problem, tol, seed=seed, **options)._run())
+    rehearsals = _Rehearsals(problem, tol, seed, options)
+    return warned(*rehearsals.run_cheapest())
 
 
 def plan(
     problem: Problem, tol: float | None = None, *, seed: int | None = None, **options: Any
 ) -> Plan:
     """What `estimate` would do, without doing it. Print it, or call its `run()`."""
-    started, (goal, running) = time.perf_counter(), split_options(options | {"tol": tol})
-    goal.check_stopping(None)
-    if running.resume is not None:
-        raise ValueError(
-            "resume= needs the same method as before, which estimate might not choose again; pass "
-            "it to the call in the earlier result's `call`"
-        )
-    seed = make_job(problem, running.seed(seed)).seed
-    rehearsals = _Rehearsals(problem, seed, goal, running)
-    best = rehearsals.cheapest()
-    given = {
-        f.name: v for f in dataclasses.fields(goal) if (v := getattr(goal, f.name)) != f.default
-    }
-    ranked = sorted(rehearsals.costs.items(), key=lambda pair: pair[1])
-    return Plan(
-        best.call(**given, seed=seed),
-        {method.call(): cost for method, cost in ranked},
-        rehearsals.jobs[best],
-        best,
-        (goal, running),
-        (rehearsals.spent, time.perf_counter() - started),
-    )
+    return _Rehearsals(problem, tol, seed, options).plan()
 
 
 class _Rehearsals:
     """Starts from a good guess, and changes one thing at a time while looking further can pay."""
 
-    def __init__(self, problem: Problem, seed: int, goal: Goal, running: Running) -> None:
-        self._problem, self._seed, self._goal, self._running = problem, seed, goal, running
+    def __init__(
+        self, problem: Problem, tol: float | None, seed: int | None, options: dict[str, Any]
+    ) -> None:
+        self._started, self._problem = time.perf_counter(), problem
+        self._goal, self._running = split_options(options | {"tol": tol})
+        self._goal.check_stopping(None)
+        if self._running.resume is not None:
+            raise ValueError(
+                "resume= needs the same method as before, which estimate might not choose again; "
+                "pass it to the call in the earlier result's `call`"
+            )
+        self._seed = make_job(problem, self._running.seed(seed)).seed
         self.costs: dict[Method, float] = {}
         self.jobs: dict[Method, Job] = {}
         self.spent, self._looks_rare = 0.0, False
@@ -178,11 +172,49 @@ class _Rehearsals:
             list(core.model.promising_schemes(core.maturity)) if free else [None]
         )
 
+    def plan(self) -> Plan:
+        best, goal = self.cheapest(), self._goal
+        fields = dataclasses.fields(goal)
+        given = {f.name: v for f in fields if (v := getattr(goal, f.name)) != f.default}
+        ranked = sorted(self.costs.items(), key=lambda pair: pair[1])
+        return Plan(
+            best.call(**given, seed=self._seed),
+            {method.call(): cost for method, cost in ranked},
+            self.jobs[best],
+            best,
+            (goal, self._running),
+            (self.spent, time.perf_counter() - self._started),
+        )
+
+    def run_cheapest(self) -> tuple[Result, str | None]:
+        """A rehearsal can be far too hopeful. If the run shows that, the choice is reopened."""
+        begun: dict[Method, Result] = {}
+        while True:
+            plan, goal = self.plan(), self._goal
+            method = plan._method
+            if earlier := begun.pop(method, None):
+                self.spent -= earlier.cost
+            patience = self.spent + _PATIENCE * max(self.costs[method], _OVERHEAD)
+            final = earlier or len(begun) == _MOST_CHOICES or self._running.checkpoint is not None
+            limit = goal.max_cost if final else min(patience, goal.max_cost)
+            running = dataclasses.replace(self._running, resume=earlier)
+            settings = dataclasses.replace(goal, max_cost=limit), running
+            spent = self.spent, plan._spent[1]
+            result, failure = dataclasses.replace(plan, _settings=settings, _spent=spent)._run()
+            if final or not failure or not limit < result._forecast < np.inf:
+                return result, failure
+            self.costs[method], self._looks_rare = result._forecast, True
+            begun[method] = dataclasses.replace(result, cost=result.cost - self.spent)
+            self.spent = result.cost
+
     def cheapest(self) -> Method:
-        self._rehearse(best := self._first_guess())
+        if not self.costs:
+            self._rehearse(self._first_guess())
+        best = min(self.costs, key=self.costs.__getitem__)
         while untried := [method for method in self._neighbours(best) if method not in self.costs]:
             choosing = self.spent + _OVERHEAD * len(self.costs)
-            if choosing <= _CHOOSING_SHARE * min(self.costs[best], self._goal.max_cost):
+            affordable = choosing <= _CHOOSING_SHARE * min(self.costs[best], self._goal.max_cost)
+            if affordable or (self._looks_rare and untried[0].drifted and len(self.costs) == 1):
                 self._rehearse(untried[0])
             elif len(self.costs) == 1:
                 self._rehearse(untried[-1])  # plain sampling, the quickest to rehearse
@@ -209,7 +241,7 @@ class _Rehearsals:
             paths = self._core.replace(scheme=scheme or self._core.scheme)
             extrapolate = not paths.discretised.logarithmic and paths.scheme != "implicit"
             # The end point, along which smoothing integrates, says little of a model that forgets.
-            forgets = paths.model.linearised(paths.maturity) and paths.stable_size > _FIRST_STEPS
+            forgets = isinstance(paths.model, CIR | SDE) and paths.stable_size > _FIRST_STEPS
             smoothed = smoothed and bool(self._payoff.profile.spike or not forgets)
             if self._is_bare and paths.steps == 1 and paths.scheme != "exact":
                 name = paths.scheme or paths.model.schemes[0]
@@ -261,6 +293,7 @@ class _Rehearsals:
         if verdict:
             evidence = verdict.evidence
             kurtosis = sampler.tallies[evidence.terms[0]].difference.kurtosis
-            self._looks_rare |= evidence.blind or evidence.to_come.any() or (kurtosis > _RARE).any()
+            heavy = evidence.to_come.any() or (kurtosis > _RARE).any()
+            self._looks_rare |= evidence.blind or bool(heavy)
         forecast *= 1 if method.scheme == self._schemes[0] else _UNSEEN_BIAS
         self.costs[method], self.spent = max(forecast, sampler.cost), self.spent + sampler.cost

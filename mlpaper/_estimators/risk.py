@@ -118,7 +118,7 @@ class _Search:
         goal = dataclasses.replace(self._goal, tol=tol, rtol=rtol)
         modest = min(goal.max_cost, self._cost + _MODEST_RUN)
         result, failure = self._sampled(job, dataclasses.replace(goal, max_cost=modest))
-        if failure and all(check.passed for check in result.checks if check.name == "spread"):
+        if failure and modest < result._forecast < np.inf:
             # A long run is worth two rehearsals, with and without a drift.
             jobs = [dataclasses.replace(job, problem=p) for p in (smoothed, importance(smoothed))]
             result, failure = self._sampled(min(jobs, key=partial(self._forecast, goal)), goal)

@@ -107,7 +107,11 @@ def run(
 
         def result_of(outcome: Outcome | None = None) -> Result:
             result = _result(method, sampler, goal, outcome, grid_bias)
-            result = dataclasses.replace(result, _state=(identity, sampler.ledger.copy()))
+            result = dataclasses.replace(
+                result,
+                _state=(identity, sampler.ledger.copy()),
+                _forecast=outcome.forecast if outcome else 0.0,
+            )
             if running.checkpoint is not None:
                 result.save(running.checkpoint)
             return result

@@ -117,7 +117,10 @@ class Verdict:
             return "not scouted, so the error bar rests on the samples alone"
         count = sum({id(s): s.count for s, _ in evidence.scouted.values()}.values())
         unseen = np.linalg.norm(evidence.unseen, axis=0).max()
-        return f"{count:,} scouts found {unseen:.2g} beyond the samples, which stderr includes"
+        text = f"{count:,} scouts found {unseen:.2g} beyond the samples, which stderr includes"
+        if len(evidence.scouted) < len(evidence.terms):
+            text += f"; {len(evidence.terms) - len(evidence.scouted)} terms were too long to scout"
+        return text
 
     def settled(self) -> bool:
         evidence, limit = self.evidence, self._limit

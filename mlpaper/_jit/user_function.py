@@ -7,6 +7,7 @@ import pickle
 import re
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numba
@@ -20,7 +21,7 @@ from .memory import DOUBLES, INT, pointer_to
 from .simd import WIDTH
 from .tracing import NAMES, trace
 
-_ROWS = ctypes.c_int64, ctypes.c_double, *[ctypes.c_int64] * 3
+_ROWS: list[Any] = [ctypes.c_int64, ctypes.c_double, *[ctypes.c_int64] * 3]
 
 
 def row_kernel(function: Callable[..., None], dtype: Any, ours: bool = True) -> Kernel:
@@ -83,15 +84,19 @@ class UserFunction:
         """Whether it is known to have no jump and no infinite slope."""
         return bool(self._source and not re.search(r"sqrt\(|log\(| / v", self._source))
 
-    def __call__(self, t: float, states: np.ndarray) -> np.ndarray:
-        """The compiled function's values, shape (*shape, samples), at (components, samples)."""
+    def tried(self, t: float, states: np.ndarray) -> np.ndarray:
+        """The values, shape (*shape, samples), at states of shape (components, samples).
+
+        They are NaN if the function raises, since these states are of our choosing.
+        """
         count = states.shape[1]
         x = np.empty((len(states), count + -count % WIDTH))
         x[:, :count], x[:, count:] = states, states[:, -1:]
         out = np.full((*self.shape, x.shape[1]), np.nan)
         kernel = ctypes.CFUNCTYPE(None, *_ROWS)(self.address(np.float64))
         kernel(0, t, x.ctypes.data, out.ctypes.data, x.shape[1])
-        raise_callback_error()
+        with suppress(Exception):
+            raise_callback_error()
         return out[..., :count]
 
     def address(self, dtype: Any) -> int:

@@ -8,7 +8,6 @@ from typing import Any, ClassVar
 import numpy as np
 
 from .._jit.compiler import Kernel
-from .stability import Linearised
 
 Advance = Callable[[Any, bool], Kernel]
 """A kernel `(parameters, t, h, scale, x, z, shift, steps, lanes)`, by precision and use of `shift`.
@@ -110,8 +109,8 @@ class Model(ABC):
         """The lowest weak order that the coefficients leave possible."""
         return 1.0
 
-    def linearised(self, maturity: float) -> Linearised | None:
-        """For a model that may forget early shocks."""
+    def responses(self, times: np.ndarray, maturity: float) -> np.ndarray | None:
+        """How much shocks at these times move the end value, a row a factor; None if all alike."""
         return None
 
     def infinite_variance(self, maturity: float) -> str | None:

@@ -9,7 +9,7 @@ from .. import _checks as check
 from .._jit.compiler import inline
 from .._jit.simd import maximum, sqrt, where
 from .base import Model, Scheme
-from .stability import Linearised, explicit_steps, square_root_order
+from .stability import explicit_steps, square_root_order
 from .steppers import single_asset
 
 
@@ -56,8 +56,8 @@ class CIR(Model):
     def least_order(self, scheme: str, maturity: float) -> float:
         return square_root_order(self.x0, self.kappa, self.theta, self.sigma, maturity)
 
-    def linearised(self, maturity: float) -> Linearised:
-        return Linearised(np.array([[-self.kappa]]), np.ones((1, 1)))
+    def responses(self, times: np.ndarray, maturity: float) -> np.ndarray:
+        return np.exp(self.kappa * (times - times[-1]))[None]
 
     def discretise(self, scheme: str) -> Scheme:
         advance, strong_order = _SCHEMES[scheme]

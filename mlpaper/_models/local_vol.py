@@ -18,6 +18,7 @@ from .stability import explicit_steps
 from .steppers import correlated, kernels
 
 _SMILE_BOUND, _TINY = 0.72, 1e-30
+_TIMES = np.arange(0.5, 24) / 24
 
 
 def _smile(p: Any, t: float, x: Any, out: Any, lanes: int) -> None:
@@ -107,12 +108,22 @@ class LocalVol(Assets):
         return self.schemes
 
     def stable_steps(self, scheme: str, maturity: float) -> int:
-        function, vol = self._surface[1], _SMILE_BOUND
-        if function:
-            times = maturity * np.arange(0.5, 8) / 8
-            vols = [function(time, self.each("spot")[None]) for time in times]
-            vol = np.sqrt(np.nan_to_num(np.square(vols)).mean(axis=0).max())
-        return explicit_steps(self.rate - self.each("dividend"), vol**2, maturity)
+        vols = self._vols(maturity)
+        variance = _SMILE_BOUND**2 if vols is None else (vols**2).mean(axis=0).max()
+        return explicit_steps(self.rate - self.each("dividend"), variance, maturity)
+
+    def responses(self, times: np.ndarray, maturity: float) -> np.ndarray | None:
+        vols = self._vols(maturity)
+        if vols is None or not np.ptp(vols[:, 0]):
+            return None
+        return np.interp(times / maturity, _TIMES, vols[:, 0])[None]
+
+    def _vols(self, maturity: float) -> np.ndarray | None:
+        """A user's volatility at today's spots, over (time, asset)."""
+        if not (function := self._surface[1]):
+            return None
+        spots = self.each("spot")[None]
+        return np.nan_to_num([function.tried(t, spots) for t in maturity * _TIMES], posinf=0)
 
     def least_order(self, scheme: str, maturity: float) -> float:
         function = self._surface[1]

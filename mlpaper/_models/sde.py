@@ -14,7 +14,6 @@ from .assets import Named
 from .base import Scheme
 from .sde_steps import STEPS
 from .sde_survey import Coefficients, Survey
-from .stability import Linearised
 
 _DEARER = 4  # the implicit scheme must save this many Euler steps for each of its own
 
@@ -100,8 +99,9 @@ class SDE(Portable, Named):
     def least_order(self, scheme: str, maturity: float) -> float:
         return 1.0 if all(map(self._is_regular, self._compiled[1:])) else 0.5
 
-    def linearised(self, maturity: float) -> Linearised | None:
-        return self._survey(maturity).linearised
+    def responses(self, times: np.ndarray, maturity: float) -> np.ndarray | None:
+        linearised = self._survey(maturity).linearised
+        return linearised.responses(maturity - times) if linearised else None
 
     def discretise(self, scheme: str) -> Scheme:
         (advance, strong_order), (_, drift, diffusion) = STEPS[scheme], self._compiled

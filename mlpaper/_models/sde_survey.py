@@ -129,19 +129,11 @@ class Coefficients:
 
     def _drift(self, t: float, states: np.ndarray) -> np.ndarray:
         """Shape (components, samples)."""
-        return _tried(self._functions[0], t, states).reshape(self._size, -1)
+        return self._functions[0].tried(t, states).reshape(self._size, -1)
 
     def _diffusion(self, t: float, states: np.ndarray) -> np.ndarray:
         """Shape (components, factors, samples)."""
-        values = _tried(self._functions[1], t, states)
+        values = self._functions[1].tried(t, states)
         return (
             values if values.ndim == 3 else np.eye(self._size)[:, :, None] * np.atleast_2d(values)
         )
-
-
-def _tried(function: UserFunction, t: float, states: np.ndarray) -> np.ndarray:
-    """NaN if the function raises, since these states are of our choosing."""
-    try:
-        return function(t, states)
-    except Exception:
-        return np.full((*function.shape, states.shape[1]), np.nan)

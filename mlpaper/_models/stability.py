@@ -30,7 +30,7 @@ def implicit_steps(rates: np.ndarray, variance: float, maturity: float) -> int:
 
 
 def _memory(rates: Numbers, maturity: float) -> np.ndarray:
-    return 1 / np.maximum(-np.real(rates), 1 / maturity)
+    return 1 / np.maximum(-np.asarray(rates).real, 1 / maturity)
 
 
 def _whole(steps: float) -> int:

@@ -232,11 +232,10 @@ class Paths(Problem):
         waves = 4 if scheme.wrapped else 1 if isinstance(self.model, GBM) else 2
         most = max(_MOST_DIRECTIONS // scheme.factors, 1)
         shapes = cosines(min(waves, most), steps)
-        if steps > len(shapes) and (linear := self.model.linearised(self.maturity)):
-            # Over a long time a rare event comes from the last shocks. The longer of two memories
-            # is for a noise that grows with the state.
-            lags = self.maturity * (1 - (np.arange(steps) + 0.5) / steps)
-            responses = linear.responses(lags)
+        times = self.maturity * (np.arange(steps) + 0.5) / steps
+        if steps > 1 and (responses := self.model.responses(times, self.maturity)) is not None:
+            # Under mean reversion a rare event comes from the last shocks. The root is a longer
+            # memory, for a noise that grows with the state.
             main = responses[np.argsort(-np.abs(responses).sum(axis=1))[:2]]
             profiles = [shapes[0], *main, np.sqrt(np.abs(main[0])), *shapes[1:]]
             shapes = orthonormal(profiles[: min(max(most, 2), steps)])

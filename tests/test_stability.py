@@ -1,0 +1,118 @@
+"""Levels that agree with each other and not with the truth."""
+
+import numpy as np
+import pytest
+from helpers import SIGMAS, assert_agrees, double_well
+from scipy import integrate
+from scipy.linalg import expm, solve_continuous_lyapunov
+from scipy.stats import invgamma, norm
+
+import mlpaper as ml
+
+
+def reverting(kappa, noise=1.0):
+    return ml.SDE(0.0, lambda t, x: -kappa * x, lambda t, x: noise)
+
+
+@pytest.mark.parametrize("estimator", [ml.estimate, ml.mlmc, ml.mc])
+def test_mean_reversion_of_50_over_30_years(estimator):
+    result = estimator(ml.Paths(reverting(50), ml.Digital(0.1), 30), 0.02, seed=1)
+    assert_agrees(result, norm.sf(1))
+    assert result.levels.steps[0] >= 750
+
+
+@pytest.mark.parametrize("drop_levels", [True, False])
+def test_unstable_levels_are_no_evidence(drop_levels):
+    # On 1, 2 and 4 steps this is all but zero.
+    problem = ml.smooth(ml.Paths(reverting(5), ml.Density(0), 10))
+    result = ml.mlmc(problem, 0.05, seed=1, drop_levels=drop_levels)
+    assert_agrees(result, np.sqrt(5 / np.pi))
+    assert (result.levels.level[0] == 0) != drop_levels
+
+
+def test_a_stiff_oscillator():
+    jacobian, noise = np.array([[0, 1], [-400, -2.0]]), np.array([0, 40.0])
+    model = ml.SDE([1, 0], lambda t, x: [x[1], -400 * x[0] - 2 * x[1]], lambda t, x: [0, 40])
+    settled, flow = solve_continuous_lyapunov(jacobian, -np.diag(noise**2)), expm(3 * jacobian)
+    truth = flow[0, 0] ** 2 + (settled - flow @ settled @ flow.T)[0, 0]
+    assert_agrees(
+        ml.mlmc(ml.Paths(model, lambda x: x[0] ** 2, 3), 0.03, seed=1, max_cost=1e8), truth
+    )
+
+
+@pytest.mark.parametrize("start", [1.0, 30.0])
+def test_a_double_well_reaches_its_stationary_law(start):
+    def moment(power):
+        return integrate.quad(lambda x: x**power * np.exp((x**2 - x**4 / 2) / 0.49), -5, 5)[0]
+
+    result = ml.mlmc(ml.Paths(double_well(start), np.square, 8), 0.01, seed=1)
+    assert_agrees(result, moment(2) / moment(0))
+
+
+def test_the_three_halves_model_stays_positive():
+    model = ml.SDE(1.0, lambda t, x: 2 * x * (1 - x), lambda t, x: x**1.5)
+    result = ml.estimate(ml.Paths(model, ml.Digital(1), 6), 0.01, seed=1)
+    assert_agrees(result, invgamma(6, scale=4).sf(1))
+
+
+def test_the_implicit_scheme_has_its_orders():
+    model = ml.SDE(0.5, lambda t, x: x - x**3, lambda t, x: 0.8 * x)
+    levels = ml.diagnose(
+        ml.Paths(model, lambda x: x, scheme="implicit"), 8, 20_000, fit_from=4, seed=1
+    )
+    assert abs(levels.beta - 2) < 0.15 + SIGMAS * levels.beta_stderr
+    assert abs(levels.alpha - 1) < 0.15 + SIGMAS * levels.alpha_stderr
+
+
+def test_an_implicit_step_of_a_linear_system_is_the_trapezoidal_rule():
+    matrix = np.array([[-1, 4, 0.5], [-9, -2, 1], [0.3, -2, -30]])
+    model = ml.SDE([1, 2, 3], lambda t, x: matrix @ x, lambda t, x: [1, 2, 0.5])
+    z = np.random.default_rng(1).standard_normal((3, 5))
+    pushed = np.c_[(np.eye(3) + matrix / 8) @ [1, 2, 3]] + 0.5 * np.c_[[1, 2, 0.5]] * z
+    stepped = ml.Paths(model, lambda x: x, 0.25, scheme="implicit").evaluate(0, z)[0]
+    np.testing.assert_allclose(stepped, np.linalg.solve(np.eye(3) - matrix / 8, pushed), rtol=1e-9)
+
+
+def test_log_euler_steps_are_exact_under_a_flat_volatility():
+    z = np.random.default_rng(1).standard_normal((4, 9))
+    local = ml.Paths(ml.LocalVol(100, lambda t, x: 0.9, 0.05), lambda x: x, scheme="log_euler")
+    exact = ml.Paths(ml.GBM(100, 0.9, 0.05), lambda x: x, scheme="exact")
+    np.testing.assert_allclose(local.evaluate(2, z), exact.evaluate(2, z))
+
+
+@pytest.mark.parametrize(
+    "run",
+    [
+        lambda problem: ml.mc(problem, samples=99, steps=8, seed=1),
+        lambda problem: ml.mlmc(problem, 0.1, max_level=3, seed=1),
+        lambda problem: ml.asgq(ml.smooth(problem), 0.1, steps=2),
+    ],
+)
+def test_an_unstable_grid_that_is_given_is_named(run):
+    with pytest.warns(ml.ConvergenceWarning, match="unstable at steps=.*needs 50"):
+        run(ml.Paths(reverting(5), ml.Digital(0), 10))
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        lambda: ml.Paths(ml.SDE(1.0, lambda t, x: x * x, lambda t, x: 0.1), lambda x: x, 2),
+        lambda: ml.Levels(lambda level, z: 100.0**level * (1 + 0.01 * z[0]), 1),
+    ],
+)
+def test_a_blow_up_is_reported_as_one(problem):
+    with pytest.warns(ml.ConvergenceWarning, match="blow up") as caught:
+        ml.estimate(problem(), 0.01, seed=1, max_cost=1e8)
+    assert "Loosen" not in str(caught[0].message)
+
+
+@pytest.mark.parametrize("estimator", [ml.mlmc, ml.estimate])
+@pytest.mark.parametrize("slow", [-0.2, -0.4, 0.1])
+def test_a_slow_term_behind_a_fast_one_is_not_understated(estimator, slow):
+    def ladder(level, z):
+        h = 2.0**-level
+        return h + slow * np.sqrt(h) + 0.3 * z[0] * (1 + h)
+
+    runs = [estimator(ml.Levels(ladder, 1), 0.01, seed=seed) for seed in range(8)]
+    assert np.mean([run.value**2 for run in runs]) < 0.01**2 * (1 + SIGMAS / 2)
+    assert sum(run.interval()[0] < 0 < run.interval()[1] for run in runs) >= 6
