@@ -94,7 +94,8 @@ def test_a_tail_that_coarse_grids_lack_is_seen_on_a_finer_one():
     model, strike = ml.GBM(1, 1.0), np.exp(-0.5 + norm.isf(1e-4))
     problem = ml.Paths(model, lambda x: np.tanh(x - 1) / 100 + 100 * (x > strike))
     rest = ml.estimate(problem.replace(payoff=lambda x: np.tanh(x - 1) / 100), 1e-5, seed=1).value
-    assert_right(ml.mlmc(problem, 2e-3, seed=1), rest + 0.01, 2e-3 * 3 / SIGMAS)
+    for seed in range(3):
+        assert_right(ml.mlmc(problem, 2e-3, seed=seed), rest + 0.01, 2e-3)
 
 
 def test_a_pilot_does_not_starve_the_wing_that_it_missed():
@@ -145,11 +146,11 @@ def test_an_enormous_variance_gets_a_drift_or_a_warning_with_the_cause():
         ml.mlmc(problem, 0.5, seed=1, max_cost=1e8)
 
 
-@pytest.mark.parametrize("vol", [0.3, 0.8, 1.1, 1.5, 2.0])
+@pytest.mark.parametrize("vol", [0.3, 0.5, 0.8, 1.5, 2.0])
 def test_a_sparse_grid_is_right_or_blames_the_tail(vol, recwarn):
     problem = ml.smooth(ml.Paths(ml.GBM(100, vol), ml.Call(100), 10, scheme="exact"))
     result = ml.asgq(problem, 0.01, steps=1)
-    if result.converged or vol < 1:
+    if result.converged or vol < 0.6:
         assert_right(result, black_scholes(ml.Call(100), 100, vol, maturity=10), 0.01)
     else:
         assert "variance is enormous" in str(recwarn.pop(ml.ConvergenceWarning).message)

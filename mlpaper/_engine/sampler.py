@@ -23,8 +23,6 @@ from .workers import Workers, with_scratch
 
 _FEW_SAMPLES = 1 << 14
 _MOST_NORMALS_SCOUTED = 1 << 18
-LOOKOUT = 0
-"""In place of a depth: the scouts of a grid far finer than the level's."""
 
 
 class OverBudget(Exception):
@@ -89,7 +87,8 @@ class Sampler:
     max_cost, spent
         `OverBudget` is raised rather than pass the first, of which the second was spent before.
     scouts
-        By level and depth.
+        By level and depth. A depth of -k stands for the lookout: level k alone, but sampled as
+        the given level is.
     """
 
     def __init__(
@@ -152,6 +151,16 @@ class Sampler:
         if term not in self.tallies:
             return self.job_for(term).cost(term)
         return self._costs.get(term) or self._costs.setdefault(term, self.job_for(term).cost(term))
+
+    @property
+    def lookout(self) -> tuple[int, int] | None:
+        """The key of scouts that see the output itself on a fine grid, and not in differences."""
+        problem, coarsest = self.job.problem, self.ledger.coarsest
+        if (level := max(term.level for term in self.tallies)) == coarsest:
+            return None
+        if problem.lookout_size:
+            level = next(k for k in itertools.count() if problem.size(k) >= problem.lookout_size)
+        return (coarsest, -level) if level > coarsest else None
 
     def afford(self, work: float) -> None:
         if (cost := self.spent + self.cost + work) > self.max_cost:
@@ -237,12 +246,10 @@ class Sampler:
 
     def _new_scouts(self, level: int, depth: int) -> Scouts | None:
         """A difference's scouts, and the lookout, start where the coarsest level's went."""
-        problem, key = self._tuned[level, depth or 1].problem, self.job.key(level, depth, 0)
-        planned = self.ledger.plans[level, depth or 1]
+        term, key = (level, max(depth, 1)), self.job.key(level, abs(depth), int(depth < 0))
         whole = [scouts for (_, kind), scouts in self.scouts.items() if kind == 1]
         rays = whole[-1].rays if whole and depth != 1 else None
-        while depth == LOOKOUT and problem.size(level) < problem.lookout_size:
-            level += 1
+        problem, level = self._tuned[term].problem, -depth if depth < 0 else level
         if problem.dimension(level) > _MOST_NORMALS_SCOUTED:
             return None
-        return Scouts(problem, level, depth or 1, key, rays, planned)
+        return Scouts(problem, level, term[1], key, rays, self.ledger.plans[term])

@@ -85,6 +85,8 @@ def cheapest_plan(
 
 def best_coarsest(sampler: Sampler, evidence: Evidence, more_levels: int, cost: float) -> int:
     """The level that is cheapest to start from: alone it can beat those below and the steps up."""
+    if not evidence.problem.takes_normals:
+        return evidence.coarsest  # a level function gives no level alone but its first
     counts, costs = evidence.counts[:, None], evidence.costs[:, None]
     efforts = _efforts(evidence, evidence.expected_variances, counts, costs)
     best, most_saved = evidence.coarsest, 0.0

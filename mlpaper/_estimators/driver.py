@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import _checks as check
 from .. import _labels as labels
-from .._engine.sampler import LOOKOUT, OverBudget, Sampler
+from .._engine.sampler import OverBudget, Sampler
 from .._limits import MOST_LEVELS, MOST_SAMPLES
 from .allocation import allocate, best_coarsest, cheapest_plan, sharpen_bias
 from .evidence import Evidence
@@ -51,7 +51,7 @@ def drive(
     try:
         _start(sampler, goal, limit)
         while True:
-            _scout(sampler, goal, rehearsal, limit)
+            _scout(sampler, goal, rehearsal)
             verdict = Verdict(Evidence(sampler, goal), goal, limit, known_bias)
             if outcome := _step(sampler, goal, verdict, limit, budget):
                 return outcome
@@ -77,16 +77,14 @@ def _start(sampler: Sampler, goal: Goal, limit: int | None) -> None:
         _pilot(sampler, goal.pilot, missing)
 
 
-def _scout(sampler: Sampler, goal: Goal, rehearsal: bool = False, limit: int | None = None) -> None:
+def _scout(sampler: Sampler, goal: Goal, rehearsal: bool = False) -> None:
     """Give each term its first scouts, and the coarsest more as the run grows."""
     if not (goal.scout and sampler.can_scout):
         return
-    problem, coarsest = sampler.job.problem, sampler.ledger.coarsest
+    coarsest = sampler.ledger.coarsest
     finest = coarsest if rehearsal else max(term.level for term in sampler.tallies)
     wanted = [(coarsest, 1), *((level, 2) for level in range(coarsest + 1, finest + 1))]
-    if limit and not rehearsal and problem.size(finest) < problem.lookout_size:
-        wanted.append((coarsest, LOOKOUT))  # coarse grids may all have tails that are too thin
-    for key in wanted:
+    for key in wanted if rehearsal else filter(None, [*wanted, sampler.lookout]):
         if key not in sampler.scouts:
             sampler.look(*key)
     scouts, share = sampler.scouts.get(wanted[0]), _SCOUTING_SHARE * sampler.cost

@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from .._engine.sampler import LOOKOUT, Sampler
+from .._engine.sampler import Sampler
 from .._engine.tasks import Kind, Term
 from .._random.sobol import REPLICATES
 from .bias import Bias
@@ -28,15 +28,17 @@ class Evidence:
         Those of the terms' means, times their counts.
     unseen
         The mean of what lies beyond each term's lowest and highest sample, by the scouts.
+    beyond
+        What scouts on a grid finer than the finest found beyond all that; it counts as bias.
     variances
         `seen_variances`, with what may have been missed within that range and beyond it.
-    expected_variances
-        What `seen_variances` will come to by the time that the goal is reached.
+    to_come, expected_variances
+        What the unseen will add to `seen_variances` by the time the goal is reached; and the sum.
     """
 
     def __init__(self, sampler: Sampler, goal: Goal) -> None:
         self.problem, self.quasi = sampler.job.problem, sampler.job.quasi
-        self.coarsest, self._scouts = sampler.ledger.coarsest, sampler.scouts
+        self.coarsest = sampler.ledger.coarsest
         self._tallies = dict(sampler.tallies)
         self.terms = sorted(
             term
@@ -53,17 +55,7 @@ class Evidence:
         self.seen_variances = np.array([sampler.tallies[term].variance() for term in self.terms])
         self._plain_variances = tables[:, 2] / np.maximum(counts - 1, 1)
 
-        # A cheap term and its correction together span the range of their level.
-        self._extremes = self.by_level(tables[:, 5:])[self.levels - self.coarsest]
-        self.scouted = {
-            index: (scouts, scouts.unseen(self._extremes[index]))
-            for index, term in enumerate(self.terms)
-            if (scouts := self._scouts.get(term[:2]))
-        }
-        self.unseen = np.zeros_like(self.means)
-        for index, (_, unseen) in self.scouted.items():
-            self.unseen[index] = unseen.mean
-        self.tolerance = goal.error(np.abs(self.value) + self.unseen.sum(axis=0))
+        self._hear_scouts(sampler, goal, tables[:, 5:])
 
         random = np.array([self.problem.is_random(term.level) for term in self.terms])
         own = np.sqrt(tables[:, 4] / np.where(tables[:, 2] > 0, tables[:, 2], 1))
@@ -74,14 +66,38 @@ class Evidence:
         self.variances = self.seen_variances + _UNSEEN / counts * jumps**2 + counts * self.unseen**2
         self.variance = (self.variances / counts).sum(axis=0)
 
-        self.to_come = np.zeros_like(self.means)
-        negligible = _NEGLIGIBLE * self.tolerance
-        for index, (scouts, unseen) in self.scouted.items():
-            if (unseen.mean > negligible).any():
-                self.to_come[index] = scouts.variance_to_come(self._extremes[index], negligible)
         self.expected_variances = self.seen_variances + self.to_come
         self.power = self._sobol_power() if self.quasi else 1.0
         """A term's mean is expected to have a variance ∝ 1/count to this power."""
+
+    def _hear_scouts(self, sampler: Sampler, goal: Goal, extremes: np.ndarray) -> None:
+        # A cheap term and its correction together span the range of their level.
+        extremes = self.by_level(extremes)[self.levels - self.coarsest]
+        self.scouted = {
+            index: (scouts, scouts.unseen(extremes[index]))
+            for index, term in enumerate(self.terms)
+            if (scouts := sampler.scouts.get(term[:2]))
+        }
+        self.unseen = np.zeros_like(self.means)
+        for index, (_, unseen) in self.scouted.items():
+            self.unseen[index] = unseen.mean
+        self.beyond, spanned = np.zeros_like(self.value), extremes[self._first_terms].sum(axis=0)
+        if lookout := sampler.scouts.get(sampler.lookout or (0, 0)):
+            self.beyond = np.maximum(lookout.unseen(spanned).mean - 2 * self.unseen.sum(axis=0), 0)
+        self.tolerance = goal.error(np.abs(self.value) + self.unseen.sum(axis=0) + self.beyond)
+        self.to_come, negligible = np.zeros_like(self.means), _NEGLIGIBLE * self.tolerance
+        for index, (scouts, unseen) in self.scouted.items():
+            if (unseen.mean > negligible).any():
+                self.to_come[index] = scouts.variance_to_come(extremes[index], negligible)
+        if lookout and self.problem.size(self.finest) >= self.problem.lookout_size:
+            # The ladder has reached the lookout's grid, so the differences have missed it.
+            missing = self.levels > self.coarsest
+            self.unseen[missing] += self.beyond / np.sqrt(missing.sum())
+            if (self.beyond > negligible).any():
+                self.to_come[missing] += (
+                    lookout.variance_to_come(spanned, negligible) / missing.sum()
+                )
+            self.beyond = np.zeros_like(self.value)
 
     def _sobol_power(self) -> float:
         """From the gain so far over independent samples, on the terms that matter most."""
@@ -161,15 +177,6 @@ class Evidence:
                     break
                 dropped.insert(0, sorted(terms))
         return dropped
-
-    @functools.cached_property
-    def beyond(self) -> np.ndarray:
-        """What scouts on a far finer grid found beyond all that the levels and their scouts did."""
-        scouts = self._scouts.get((self.coarsest, LOOKOUT))
-        if not scouts or self.problem.size(self.finest) >= self.problem.lookout_size:
-            return np.zeros_like(self.value)
-        spanned = self._extremes[self._first_terms].sum(axis=0)
-        return np.maximum(scouts.unseen(spanned).mean - 2 * self.unseen.sum(axis=0), 0)
 
     @functools.cached_property
     def bias(self) -> np.ndarray:

@@ -205,8 +205,8 @@ _CHECKS: dict[str, tuple[Callable[[Verdict], bool], Callable[[Verdict], str]]] =
 def unstable(problem: Problem, size: int) -> str:
     if problem.stable_size >= ENDLESS:
         return (
-            "the paths blow up on every grid that was tried, so the equation seems to explode "
-            "before the maturity. Check the signs in its drift, or take an earlier maturity"
+            "the paths blow up on every grid that was tried: the equation explodes before the "
+            "maturity, or leaves its functions' domain. Check its drift, or take an earlier maturity"
         )
     return (
         f"the scheme is unstable at {problem.size_name}={size}, where errors blow up from step to "

@@ -25,6 +25,9 @@ class Survey(NamedTuple):
     linearised: Linearised | None
 
 
+_EXPLODED = Survey(ENDLESS, ENDLESS, None)
+
+
 class Coefficients:
     def __init__(self, start: np.ndarray, drift: UserFunction, diffusion: UserFunction) -> None:
         self._start, self._functions, self._size = start, (drift, diffusion), len(start)
@@ -68,7 +71,10 @@ class Coefficients:
                 states = self._walk(
                     discretise("implicit" if implicit else "euler"), maturity, steps
                 )
-                survey = self._examine(states, times, maturity)
+                # An overflow soon turns into NaN, which otherwise means a function's own limits.
+                lost = np.isnan(states) & self.superlinear
+                exploded = (lost | (np.abs(states) > 1e100 * self.sizes[:, None])).any()
+                survey = _EXPLODED if exploded else self._examine(states, times, maturity)
                 implicit |= survey.explicit_steps > 16 * survey.implicit_steps
                 needed = survey.implicit_steps if implicit else survey.explicit_steps
                 if needed <= steps:
@@ -98,8 +104,6 @@ class Coefficients:
     def _examine(self, states: np.ndarray, times: np.ndarray, maturity: float) -> Survey:
         """Slopes are taken across a good part of the paths' spread, so that a jump is finite."""
         size, own = self._size, np.arange(self._size)
-        if (np.abs(states) > 1e100 * self.sizes[:, None]).any():
-            return Survey(ENDLESS, ENDLESS, None)
         known = np.nan_to_num(states)
         nudges = 0.25 * known.std(axis=2) + 1e-6 * (self.sizes + np.abs(known).max(axis=2))
         nudges[0] = nudges[1:].min(axis=0)
