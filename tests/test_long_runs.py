@@ -323,3 +323,9 @@ def test_a_far_strike_is_told_apart_wherever_the_function_holds_it(payoff):
     assert ml.mlmc(ml.Paths(GBM, payoff(170)), 0.04, resume=first).converged
     with pytest.raises(ValueError, match="different problem"):
         ml.mlmc(ml.Paths(GBM, payoff(175)), 0.04, resume=first)
+
+
+def test_mc_resumes_on_the_grid_that_it_chose():
+    first = ml.mc(CALL, 0.03, seed=1)
+    looser = ml.mc(CALL, 0.5, resume=first)
+    assert same(looser, first)

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from helpers import SIGMAS, assert_agrees, double_well
+from helpers import SIGMAS, assert_agrees, black_scholes, double_well
 from scipy import integrate
 from scipy.linalg import expm, solve_continuous_lyapunov
-from scipy.stats import invgamma, norm
+from scipy.stats import invgamma, ncx2, norm
 
 import mlpaper as ml
 
@@ -116,3 +116,22 @@ def test_a_slow_term_behind_a_fast_one_is_not_understated(estimator, slow):
     runs = [estimator(ml.Levels(ladder, 1), 0.01, seed=seed) for seed in range(8)]
     assert np.mean([run.value**2 for run in runs]) < 0.01**2 * (1 + SIGMAS / 2)
     assert sum(run.interval()[0] < 0 < run.interval()[1] for run in runs) >= 6
+
+
+@pytest.mark.parametrize("estimator", [ml.mlmc, ml.estimate])
+def test_grids_that_step_over_a_season_or_an_event_are_no_evidence(estimator):
+    seasonal = ml.SDE(0.0, lambda t, x: 0.1 * np.cos(2 * np.pi * t), lambda t, x: 1.0)
+    assert_agrees(estimator(ml.Paths(seasonal, lambda x: x, 16), 0.05, seed=1), 0)
+    event = ml.LocalVol(100, lambda t, x: np.sqrt(0.04 + np.exp(-(((t - 0.3) / 0.01) ** 2))))
+    truth = black_scholes(ml.Call(100), 100, np.sqrt(0.04 + 0.01 * np.sqrt(np.pi)))
+    assert_agrees(estimator(ml.Paths(event, ml.Call(100)), 0.2, seed=1), truth)
+
+
+@pytest.mark.parametrize("estimator", [ml.mlmc, ml.estimate])
+def test_a_superlinear_diffusion(estimator):
+    # The reciprocal of a Bessel process of dimension 3, which is a normal vector's length.
+    model = ml.SDE(1.0, lambda t, x: 0 * x, lambda t, x: x * x)
+    truth = ncx2(3, 4).expect(lambda s: 1 - 2 / np.sqrt(s), lb=4)
+    assert_agrees(estimator(ml.Paths(model, ml.Put(1), 0.25), 0.003, seed=1, max_cost=1e8), truth)
+    elastic = ml.SDE(100.0, lambda t, x: 0 * x, lambda t, x: 0.03 * abs(x) ** 1.5)
+    assert_agrees(estimator(ml.Paths(elastic, lambda x: x), 0.1, seed=1, max_cost=1e8), 100)

@@ -182,3 +182,31 @@ def test_rounding_noise_is_no_spread():
     errors = [ml.mc(p, steps=1, samples=1000, seed=1).stderr for p in (noisy, flat)]
     assert errors[0] == pytest.approx(errors[1], rel=1e-6)
     assert errors[0] > 3 / 1000
+
+
+def test_a_far_option_is_not_worth_nothing_at_the_horizon():
+    far = {"asset": 0, "kind": "call", "strike": 250, "maturity": 1, "quantity": -1e5}
+    book = ml.Portfolio(GBM, [{"asset": 0, "kind": "stock", "quantity": 1}, far])
+    spots = 100 * np.exp(0.2 / 250**0.5 * norm.ppf(np.arange(0.5, 1e5) / 1e5) - 0.02 / 250)
+    before, after = (
+        black_scholes(ml.Call(250), s, 0.2, maturity=t) for s, t in ((100, 1), (spots, 0.996))
+    )
+    truth = np.quantile(100 - spots + 1e5 * (after - before), 0.99)
+    assert_right(ml.value_at_risk(ml.Loss(book, 1 / 250, 0.0), tol=0.03, seed=1), truth, 0.03)
+
+
+def test_a_rare_inner_sample_asks_for_as_many():
+    loss = ml.Nested(lambda z: z[0], lambda y, z: y + z[0] + 1e6 * (z[0] > norm.isf(2e-6)))
+    with pytest.warns(ml.ConvergenceWarning):
+        ml.mlmc(loss.excess(0), 0.02, seed=1, max_cost=1e8)
+
+
+def test_a_pole_that_only_coarse_grids_reach_is_left_behind():
+    for seed in range(3):
+        result = ml.mlmc(ml.Paths(GBM, lambda x: (100 / x) ** 4), 0.01, seed=seed, max_cost=1e8)
+        assert_right(result, np.exp(0.4), 0.01)
+
+
+def test_a_spread_beyond_floating_point_is_named():
+    with pytest.warns(ml.ConvergenceWarning, match="maturity=25"):
+        ml.mlmc(ml.Paths(ml.GBM(100, 5), ml.Call(100), 25, scheme="exact"), 1, seed=1)

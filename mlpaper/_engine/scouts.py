@@ -96,7 +96,7 @@ class Scouts:
         rays, on_spheres = rays[: each and None], (count - each * len(rays)) // 4 * 4
         ends = self._probe.normals(self.size, on_spheres + each * len(rays), scratch)
         counts = _QUARTERS * on_spheres // 4
-        # Stratified, so that in one dimension no narrow band falls between the scouts.
+        # Stratified, so that in one dimension the gaps between scouts are even.
         strata = np.concatenate([np.arange(n) for n in counts]) + ndtr(ends[0, :on_spheres])
         ends[0, :on_spheres] = ndtri(strata / np.repeat(counts, counts))
         ends[:, :on_spheres] *= np.repeat(_SPREADS, counts)

@@ -50,15 +50,14 @@ class Bias:
     def least(self) -> np.ndarray:
         return self._beyond_noise(self._refinement**-self._order)
 
-    def growth(self, rounding: np.ndarray) -> float:
-        """The largest ratio of the finest mean to the last, among those that stand out."""
+    def growth(self, rounding: np.ndarray, margin: float = 0.0) -> float:
+        """The largest ratio of a finest mean that stands out to the last, plus `margin` errors."""
         sizes, errors = self._sizes, self._errors
         if len(sizes) < 2:
             return 0.0
         clear = sizes[-1] > 3 * errors[-1] + 10 * rounding
-        return float(
-            (clear * sizes[-1] / np.maximum(sizes[-2], 1e-9 * sizes[-1].clip(1e-200))).max()
-        )
+        last = np.maximum(sizes[-2] + margin * errors[-2], 1e-9 * sizes[-1].clip(1e-200))
+        return float((clear * sizes[-1] / last).max())
 
     def _beyond_noise(self, decay: Any) -> np.ndarray:
         finest = (np.maximum(self._sizes - 2 * self._errors, 0) * decay**self._distances).max(

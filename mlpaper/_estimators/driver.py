@@ -105,6 +105,17 @@ def _step(
         for key in unsure:
             sampler.look(*key)
         return None
+    # A rehearsal has no lookout until a tail calls for one.
+    key = sampler.lookout if evidence.to_come[0].any() else None
+    if key and key not in sampler.scouts and sampler.look(*key):
+        return None
+    if (
+        evidence.false_tail
+        and goal.drop_levels
+        and evidence.coarsest + FIRST_LEVELS <= (limit or 0)
+    ):
+        _drop_below(sampler, goal, evidence.coarsest + 1)
+        return None
     if not verdict.spread():
         if sampler.cost * 8 > min(_SEARCH_WORK, goal.max_cost, budget(0) if budget else np.inf):
             return Outcome(verdict, verdict.failure(), np.inf)
@@ -154,7 +165,7 @@ def _sample_more(
     next_work = PILOT * 2 * evidence.costs[-1] if deeper else next_work
     coarsest = best_coarsest(sampler, evidence, more_levels, cost) if goal.drop_levels else 0
     if coarsest > evidence.coarsest:
-        _pilot(sampler, min(goal.pilot, PILOT), range(coarsest, coarsest + FIRST_LEVELS), coarsest)
+        _drop_below(sampler, goal, coarsest)
     elif sampler.spent + cost > goal.max_cost or (
         budget and max(next_work, sampler.cost) > budget(cost)
     ):
@@ -193,6 +204,10 @@ def _rows(samples: Any) -> tuple[Any, ...]:
     return labels.entries("samples", samples, MOST_LEVELS, flat=False)
 
 
+def _drop_below(sampler: Sampler, goal: Goal, coarsest: int) -> None:
+    _pilot(sampler, min(goal.pilot, PILOT), range(coarsest, coarsest + FIRST_LEVELS), coarsest)
+
+
 def _pilot(
     sampler: Sampler, count: int, levels: Iterable[int], coarsest: int | None = None
 ) -> None:
@@ -217,7 +232,7 @@ def _cost_limit(sampler: Sampler, goal: Goal, cost: float) -> str:
     days = cost * 3e-9 / 86400
     duration = f", roughly {days:,.0f} days of one core" if 2 <= days < 1e9 else ""
     spent = sampler.spent + sampler.cost
-    remedy = "Loosen the tolerance" if sampler.has_estimate else "Take a coarser grid or less pilot"
+    remedy = "Loosen the tolerance" if spent else "Take a coarser grid or less pilot"
     return (
         f"the tolerance is predicted to cost {cost:.1e} steps{duration}, above "
         f"max_cost={goal.max_cost:.1e}, so the run stopped after {spent:.1e}. "

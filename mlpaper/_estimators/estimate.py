@@ -201,6 +201,8 @@ class _Rehearsals:
             settings = dataclasses.replace(goal, max_cost=limit), running
             spent = self.spent, plan._spent[1]
             result, failure = dataclasses.replace(plan, _settings=settings, _spent=spent)._run()
+            if begun and np.isnan(result.value).all():  # no budget was left for it
+                return dataclasses.replace([*begun.values()][-1], cost=result.cost), failure
             if final or not failure or not limit < result._forecast < np.inf:
                 return result, failure
             self.costs[method], self._looks_rare = result._forecast, True
@@ -283,7 +285,8 @@ class _Rehearsals:
         # Once scouts have found the tails tame, only a drift could change that.
         scout = self._goal.scout and (not self.costs or self._looks_rare or method.drifted)
         goal = dataclasses.replace(self._goal, scout=bool(scout))
-        with self._running.sampler(rehearsed, self.spent) as sampler:
+        kept = goal.max_cost / 2 if goal.max_cost < np.inf else 0.0  # for the run itself
+        with self._running.sampler(rehearsed, self.spent + kept) as sampler:
             try:
                 verdict, _, forecast = drive(sampler, goal, budget=budget)
             except (FloatingPointError, ValueError):

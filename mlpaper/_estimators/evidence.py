@@ -30,6 +30,8 @@ class Evidence:
         The mean of what lies beyond each term's lowest and highest sample, by the scouts.
     beyond
         What scouts on a grid finer than the finest found beyond all that; it counts as bias.
+    false_tail
+        Whether the coarsest grid has a tail that matters and that a fine grid lacks.
     variances
         `seen_variances`, with what may have been missed within that range and beyond it.
     to_come, expected_variances
@@ -89,6 +91,10 @@ class Evidence:
         for index, (scouts, unseen) in self.scouted.items():
             if (unseen.mean > negligible).any():
                 self.to_come[index] = scouts.variance_to_come(extremes[index], negligible)
+        self.false_tail = False
+        if lookout and self.problem.lookout_size and self.to_come[0].any():
+            finer = lookout.unseen(extremes[0]).mean
+            self.false_tail = bool((self.unseen[0] > np.maximum(negligible, 10 * finer)).any())
         if lookout and self.problem.size(self.finest) >= self.problem.lookout_size:
             # The ladder has reached the lookout's grid, so the differences have missed it.
             missing = self.levels > self.coarsest

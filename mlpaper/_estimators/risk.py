@@ -18,7 +18,7 @@ from .._transforms.importance import importance
 from .._transforms.smoothing import smooth
 from .driver import drive
 from .goal import Goal
-from .run import run, split_options, warned
+from .run import run, split_options, stabilised, warned
 
 _GUESSES, _MOST_ROUNDS = 2048, 30
 _MODEST_RUN = 1e8
@@ -77,6 +77,8 @@ def expected_shortfall(
             break
         quantile, density = search.quantile(sharper)
     excess = search.run(loss.excess(start), (tol - allowed) * search.tail)
+    if np.isnan(excess.value):  # no budget was left for it
+        excess = dataclasses.replace(quantile, value=0.0, stderr=np.inf, bias=np.inf)
     result = dataclasses.replace(
         excess,
         value=quantile.value + excess.value / search.tail,
@@ -131,7 +133,7 @@ class _Search:
         return result, failure
 
     def _forecast(self, goal: Goal, job: Job) -> float:
-        rehearsed = dataclasses.replace(job, purpose=job.purpose + 1000)
+        rehearsed = dataclasses.replace(stabilised(job), purpose=job.purpose + 1000)
         with self._running.sampler(rehearsed, self._cost) as sampler:
             forecast = drive(sampler, goal, budget=lambda _: _MODEST_RUN / 10).forecast
         self._cost += sampler.cost

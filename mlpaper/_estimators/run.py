@@ -142,9 +142,9 @@ def run(
         return result_of(outcome), outcome.failure
 
 
-def stabilised(job: Job, earlier: Result | None = None) -> Job:
+def stabilised(job: Job, earlier: Result | None = None, level: int = 1) -> Job:
     """On a scheme whose paths cannot explode, unless an earlier run of the job has to go on."""
-    if earlier and earlier._state and earlier._state[0].description == describe(job, 1):
+    if earlier and earlier._state and earlier._state[0].description == describe(job, level):
         return job
     return dataclasses.replace(job, problem=job.problem.stabilised())
 

@@ -79,6 +79,15 @@ def _on_one_grid(
         steps = check.integer("steps", steps, at_least=1, at_most=MOST_STEPS)
     elif samples is not None:
         raise ValueError(f"samples={samples!r} needs a grid; pass steps too, such as steps=64")
+    elif (
+        (earlier := running.earlier())
+        and job.problem.size_name in earlier._columns
+        and np.isfinite(earlier.bias).all()
+    ):
+        # Another survey might choose another grid.
+        steps, bias = int(earlier._columns[job.problem.size_name][0]), np.ravel(earlier.bias)
+        job = dataclasses.replace(job, problem=job.problem.starting_at(steps))
+        job = stabilised(job, earlier, 0)
     else:
         job.problem.starting_at(job.problem.size(0))  # refuses now, if it is going to
         job = stabilised(job)

@@ -133,13 +133,16 @@ class Verdict:
             return "the grids were given"
         if self.settled():
             return "the differences between levels are falling"
-        growth = self.evidence.fit.growth(self.evidence.rounding)
-        if growth > _BLOW_UP:
+        if (growth := self._growth) > _BLOW_UP:
             return (
                 f"the levels blow up: the finest one's mean is {growth:.2g} times the last. Check "
                 "that the expectation is finite, and that the approximations are stable"
             )
         return "the differences between levels are not falling yet"
+
+    @property
+    def _growth(self) -> float:
+        return self.evidence.fit.growth(self.evidence.rounding, margin=3)
 
     def precise(self) -> bool:
         return not self._has_tolerance or bool(
@@ -171,17 +174,18 @@ class Verdict:
         failed = {check.name: check.detail for check in self.checks() if not check.passed}
         if not failed:
             return stopped
-        growth = "levels settle" in failed and self.evidence.fit.growth(self.evidence.rounding)
-        causes = (
-            "stable grids",
-            "finite variance",
-            "spread",
-            *["levels settle"] * (growth > _BLOW_UP),
-        )
-        for name in *causes, "precision":
-            if name in failed:
-                return failed[name]
-        evidence = self.evidence
+        blown_up = "levels settle" in failed and self._growth > _BLOW_UP
+        causes = "stable grids", "finite variance", "spread", *["levels settle"] * blown_up
+        if cause := next((failed[name] for name in causes if name in failed), None):
+            return cause
+        evidence, problem = self.evidence, self._problem
+        if 2 * (size := problem.size(evidence.coarsest)) < problem.stable_size:
+            return (
+                f"the sum starts at {problem.size_name}={size}, but under {problem.stable_size:,} the "
+                "levels are unstable and blow up. Pass drop_levels=True, or start on a finer grid"
+            )
+        if "precision" in failed:
+            return failed["precision"]
         if stopped and (evidence.to_come.sum(axis=0) > evidence.seen_variances.sum(axis=0)).any():
             return (
                 "most of the variance lies in a tail too rare or heavy for the samples so far, and "
@@ -208,8 +212,14 @@ def unstable(problem: Problem, size: int) -> str:
             "the paths blow up on every grid that was tried: the equation explodes before the "
             "maturity, or leaves its functions' domain. Check its drift, or take an earlier maturity"
         )
+    if problem.size_name == "inner_samples":
+        return (
+            f"part of the inner mean lies in a tail too rare for inner_samples={size}. It needs "
+            f"{problem.stable_size:,} and more to compare with; allow more, or sample that tail "
+            "under a drift of your own"
+        )
     return (
-        f"the scheme is unstable at {problem.size_name}={size}, where errors blow up from step to "
-        f"step. It needs {problem.stable_size:,} and finer grids to compare with; allow more steps "
-        "or levels, or take another scheme"
+        f"the scheme is unstable at {problem.size_name}={size}: its errors blow up, or it steps over "
+        f"changes in the coefficients. It needs {problem.stable_size:,} and finer grids to compare "
+        "with; allow more steps or levels, or take another scheme"
     )

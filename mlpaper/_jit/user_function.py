@@ -84,6 +84,24 @@ class UserFunction:
         """Whether it is known to have no jump and no infinite slope."""
         return bool(self._source and not re.search(r"sqrt\(|log\(| / v", self._source))
 
+    @property
+    def autonomous(self) -> bool:
+        """Whether it is known not to depend on the time, which is a trace's first symbol."""
+        return bool(self._source and len(re.findall(r"\bv0\b", self._source)) == 1)
+
+    def along(self, times: np.ndarray, state: np.ndarray) -> np.ndarray:
+        """The values in one state, over (time, value); NaN and infinity are taken for zero."""
+        x, out = np.repeat(state[:, None], WIDTH, 1), np.zeros((len(times), self._size, WIDTH))
+        kernel = ctypes.CFUNCTYPE(None, *_ROWS)(self.address(np.float64))
+        places = out.ctypes.data + out.strides[0] * np.arange(1 if self.autonomous else len(times))
+        source = x.ctypes.data
+        for t, place in zip(times.tolist(), places.tolist(), strict=False):
+            kernel(0, t, source, place, WIDTH)
+        with suppress(Exception):
+            raise_callback_error()
+        values = out[[0] * len(times), :, 0] if self.autonomous else out[:, :, 0]
+        return np.nan_to_num(values, posinf=0, neginf=0)
+
     def tried(self, t: float, states: np.ndarray) -> np.ndarray:
         """The values, shape (*shape, samples), at states of shape (components, samples).
 

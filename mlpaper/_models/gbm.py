@@ -30,6 +30,7 @@ def _exact(p: Any, x: Any, h: float, scale: float, z: Any) -> Any:
     return x * exp((drift - 0.5 * vol * vol) * h + (vol * scale) * z)
 
 
+_WIDEST = 15  # the mean then lies further out than scouts go
 _SCHEMES = {
     name: (single_asset(step), many_assets(step), strong_order)
     for name, step, strong_order in [
@@ -67,6 +68,10 @@ class GBM(Assets):
             return 1
         growth = self.rate - self.each("dividend")
         return explicit_steps(growth, self.each("vol").max() ** 2, maturity)
+
+    def infinite_variance(self, maturity: float) -> str | None:
+        spread = self.each("vol").max() * maturity**0.5
+        return f"vol·√maturity={spread:.3g} puts it beyond reach" if spread > _WIDEST else None
 
     def discretise(self, scheme: str) -> Scheme:
         single, many, strong_order = _SCHEMES[scheme]

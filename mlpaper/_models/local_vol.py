@@ -14,11 +14,10 @@ from .._jit.simd import WIDTH, load, maximum, store
 from .._jit.user_function import UserFunction, row_kernel
 from .assets import Assets
 from .base import Advance, Scheme
-from .stability import explicit_steps
+from .stability import SCAN, explicit_steps, resolving_steps
 from .steppers import correlated, kernels
 
 _SMILE_BOUND, _TINY = 0.72, 1e-30
-_TIMES = np.arange(0.5, 24) / 24
 
 
 def _smile(p: Any, t: float, x: Any, out: Any, lanes: int) -> None:
@@ -69,6 +68,11 @@ def _advance(step: Any) -> Advance:
 _SCHEMES = {"euler": (_advance(_euler), 0.0), "log_euler": (_advance(_log_euler), 0.5)}
 
 
+@functools.lru_cache(maxsize=16)
+def _through_time(function: UserFunction, maturity: float, *spots: float) -> np.ndarray:
+    return np.hstack([function.along(maturity * SCAN, np.array([s])) for s in sorted(set(spots))])
+
+
 @dataclass(frozen=True)
 class LocalVol(Assets):
     """dS = (rate - dividend)·S dt + vol(t, S)·S dW, for one asset or several.
@@ -108,22 +112,25 @@ class LocalVol(Assets):
         return self.schemes
 
     def stable_steps(self, scheme: str, maturity: float) -> int:
-        vols = self._vols(maturity)
-        variance = _SMILE_BOUND**2 if vols is None else (vols**2).mean(axis=0).max()
-        return explicit_steps(self.rate - self.each("dividend"), variance, maturity)
+        growth, vols = self.rate - self.each("dividend"), self._vols(maturity)
+        if vols is None:
+            return explicit_steps(growth, _SMILE_BOUND**2, maturity)
+        variances = (vols**2).mean(axis=0)
+        steps = explicit_steps(growth, variances.max(), maturity)
+        return max(steps, resolving_steps(vols**2, 0.02 * variances))
 
     def responses(self, times: np.ndarray, maturity: float) -> np.ndarray | None:
         vols = self._vols(maturity)
         if vols is None or not np.ptp(vols[:, 0]):
             return None
-        return np.interp(times / maturity, _TIMES, vols[:, 0])[None]
+        return np.interp(times / maturity, SCAN, vols[:, 0])[None]
 
     def _vols(self, maturity: float) -> np.ndarray | None:
-        """A user's volatility at today's spots, over (time, asset)."""
-        if not (function := self._surface[1]):
-            return None
-        spots = self.each("spot")[None]
-        return np.nan_to_num([function.tried(t, spots) for t in maturity * _TIMES], posinf=0)
+        """A user's volatility through time, at the lowest and highest spots."""
+        function, spots = self._surface[1], self.each("spot")
+        return function and _through_time(
+            function, maturity, float(spots.min()), float(spots.max())
+        )
 
     def least_order(self, scheme: str, maturity: float) -> float:
         function = self._surface[1]

@@ -41,7 +41,8 @@ class SDE(Portable, Named):
 
     A payoff without `on` is written on the first component. The schemes are "euler"; "milstein",
     for one component; and "implicit", the linearised trapezoidal rule. A run to a tolerance that
-    names none takes the last if the drift grows faster than linearly, or oscillates stiffly.
+    names none takes the last if a coefficient grows faster than linearly, or the drift
+    oscillates stiffly.
     """
 
     x0: Any

@@ -11,9 +11,10 @@ import numpy as np
 
 from .._jit.compiler import inline
 from .._jit.memory import at, call
-from .._jit.simd import WIDTH, load, maximum, store
+from .._jit.simd import WIDTH, load, maximum, minimum, store
 from .steppers import kernels, normal
 
+_MOST_MOVE = 0.9  # of a state that stays positive, in one step
 _NUDGE = 1e-3  # of a state, for the drift's Jacobian; float32 can take it
 
 
@@ -127,8 +128,11 @@ def _implicit(
             _solve(matrix, drift, size, lanes, i)
             for j in range(size):
                 before = load(x, j * lanes + i)
-                after = before + load(drift, j * lanes + i)
-                store(x, j * lanes + i, maximum(after, 0.25 * before) if p[5 + size + j] else after)
+                change = load(drift, j * lanes + i)
+                if p[5 + size + j]:
+                    # Cut alike on both sides, so that a wild noise adds nothing to the mean.
+                    change = minimum(maximum(change, -_MOST_MOVE * before), _MOST_MOVE * before)
+                store(x, j * lanes + i, before + change)
 
 
 # A scheme's `advance` and strong order.

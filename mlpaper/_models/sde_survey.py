@@ -12,7 +12,7 @@ from .._jit.callback import raise_callback_error
 from .._jit.simd import WIDTH
 from .._jit.user_function import UserFunction
 from .base import Scheme
-from .stability import ENDLESS, Linearised, explicit_steps, implicit_steps
+from .stability import ENDLESS, SCAN, Linearised, explicit_steps, implicit_steps, resolving_steps
 
 _VISITS = 8  # times at which the paths' states are examined
 _FEWEST_STEPS, _MOST_STEPS = 32, 1 << 20
@@ -38,16 +38,19 @@ class Coefficients:
 
     @functools.cached_property
     def superlinear(self) -> bool:
-        """Whether the drift's slope keeps growing. Euler's paths can then explode on any grid."""
-        axes = np.hstack([np.eye(self._size), np.ones((self._size, 1))])
-        rays = self.sizes[:, None] * np.hstack([axes, -axes])
-        with np.errstate(all="ignore"):
-            near, far = (
-                np.abs(self._drift(0.0, self._start[:, None] + reach * rays)).T / self.sizes / reach
-                for reach in (1e2, 1e4)
-            )
-            near, far = near.max(axis=1), far.max(axis=1)
-            return bool(((far > 5 * near) | (far == np.inf)).any())
+        """Whether a coefficient's slope keeps growing. Euler's paths then explode on any grid."""
+        axes = np.hstack([np.eye(self._size), -np.eye(self._size)])
+        diagonals = np.ones((self._size, 1)) * [1, -1]
+        # A volatility that is itself a state is no fault, so the diffusion is tried on axes alone.
+        for function, rays in (self._drift, np.hstack([axes, diagonals])), (self._diffusion, axes):
+            slopes = []
+            for reach in 1e2, 1e4:
+                values = function(0.0, self._start[:, None] + reach * self.sizes[:, None] * rays)
+                values = np.abs(values).reshape(self._size, -1, rays.shape[1]).max(axis=1)
+                slopes.append((values / self.sizes[:, None]).max(axis=0) / reach)
+            if ((slopes[1] > 1.5 * slopes[0]) | (slopes[1] == np.inf)).any():
+                return True
+        return False
 
     @functools.cached_property
     def positive(self) -> np.ndarray:
@@ -78,9 +81,25 @@ class Coefficients:
                 implicit |= survey.explicit_steps > 16 * survey.implicit_steps
                 needed = survey.implicit_steps if implicit else survey.explicit_steps
                 if needed <= steps:
-                    return survey
+                    break
                 steps *= 4
-        return survey
+        if steps > _MOST_STEPS and self.superlinear:
+            return _EXPLODED
+        least = self._resolving_steps(maturity)
+        return Survey(
+            max(survey.explicit_steps, least), max(survey.implicit_steps, least), survey.linearised
+        )
+
+    def _resolving_steps(self, maturity: float) -> int:
+        if all(function.autonomous for function in self._functions):
+            return 1
+        drifts, noises = (f.along(maturity * SCAN, self._start) for f in self._functions)
+        variances = (noises**2).reshape(len(SCAN), self._size, -1).sum(axis=2)
+        # A change that moves the state by a small part of its spread does not count.
+        slight = 0.02 * np.append(
+            np.sqrt(variances.mean(axis=0) / maturity), variances.mean(axis=0)
+        )
+        return resolving_steps(np.hstack([drifts, variances]), slight + 1e-150)
 
     def _walk(self, scheme: Scheme, maturity: float, steps: int) -> np.ndarray:
         """States of shape (visits + 1, components, paths)."""

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 Numbers = np.ndarray | float
+SCAN = (np.arange(512) + 0.382) / 512
+"""Shares of the maturity at which coefficients are examined."""
 ENDLESS = 1 << 62
 """A number of steps that stands for no grid at all."""
 
@@ -27,6 +29,20 @@ def implicit_steps(rates: np.ndarray, variance: float, maturity: float) -> int:
     sizes = np.abs(rates)
     pace = np.maximum(np.sqrt(sizes**3 * _memory(rates, maturity) / 6), sizes / 2)
     return _whole(maturity * max(pace.max(), variance))
+
+
+def resolving_steps(values: np.ndarray, least: np.ndarray | float) -> int:
+    """The steps that follow coefficients given at `SCAN`, over (time, coefficient).
+
+    Within steps, each may vary by half of what it does in all, or else by `least`. Coarser grids
+    can all step over a season or an event alike.
+    """
+    allowed = np.maximum(values.std(axis=0) / 2 * (1 + 1e-3), least)
+    for steps in 2 ** np.arange(len(values).bit_length()):
+        within = values.reshape(steps, -1, values.shape[1]).var(axis=1).mean(axis=0)
+        if not (within > allowed**2).any():
+            break
+    return int(steps)
 
 
 def _memory(rates: Numbers, maturity: float) -> np.ndarray:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._jit.compiler import Kernel, inline, subroutine
-from .._jit.elementary import exp
+from .._jit.elementary import exp, log, normal_cdf
 from .._jit.memory import array_of, at, layout, pointer_at
 from .._jit.simd import WIDTH, load, maximum, splat, store
 from .._models.steppers import correlated
@@ -27,12 +27,15 @@ from .._random.stream import (
 
 # Tables have a row for each asset (median spot, log spread, stock held, row of the Cholesky
 # factor), each growth (asset, log mean, log spread) and each option (asset, growth, side, strike,
-# discounted quantity). `others` and `first` receive the value outside and in the first asset.
+# discounted quantity). The last `far_options` of these follow the `options` that are sampled, and
+# are valued by Black–Scholes. `others` and `first` receive the value outside and in the first
+# asset.
 BOOK = layout(
     vectors="own others first",
     floats="today",
     integers="""
         stream assets asset_table growths growth_table options option_table
+        far_options
         inner_samples chunk room kept correlated sobol sobol_columns places
         outer logs spots shifts normals factors direction rates first_half last_half
     """,
@@ -130,6 +133,20 @@ def _add_payoffs(book: Any, slot: int, count: int, weight: float) -> None:
 
 
 @subroutine
+def _add_far_options(book: Any) -> None:
+    for index in range(book.options, book.options + book.far_options):
+        option = at(doubles(book.option_table), 5 * index)
+        growth = at(doubles(book.growth_table), 3 * int(option[1]))
+        side, strike, spread = option[2], option[3], growth[2]
+        spot = load(doubles(book.spots), int(option[0]) * WIDTH)
+        forward = spot * np.exp(growth[1] + 0.5 * spread * spread)
+        d = side * (log(forward * (1 / strike)) * (1 / spread) + 0.5 * spread)
+        worth = forward * normal_cdf(d) - strike * normal_cdf(d - side * spread)
+        target = at(book.others, 0) if option[0] else at(book.first, 0)
+        store(target, 0, load(target, 0) + (side * option[4]) * worth)
+
+
+@subroutine
 def revalue(book: Any, y: Any, first_half: int, last_half: int) -> None:
     """Set `others` and `first`, with the scenarios moved by y along the book's `rates`."""
     zero, rates = splat(0.0, y), doubles(book.rates)
@@ -141,6 +158,8 @@ def revalue(book: Any, y: Any, first_half: int, last_half: int) -> None:
         store(doubles(book.spots), j * WIDTH, spot)
         target = at(book.others, 0) if j else at(book.first, 0)
         store(target, 0, load(target, 0) + row[2] * spot)
+    if book.far_options:
+        _add_far_options(book)
     edges, keeps = (0, book.inner_samples // 2, book.inner_samples), book.room > book.chunk
     weight = 1 / max(edges[last_half + 1] - edges[first_half], 1)
     for half in range(first_half, last_half + 1):

@@ -1,5 +1,6 @@
 """A portfolio's loss at a horizon, with its options valued by inner simulation."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -17,6 +18,7 @@ from .book_kernels import BOOK, VALUE_HALVES
 from .nested import ConditionalLoss
 from .portfolio import Portfolio
 
+_FAR = 3.0  # standard deviations
 _ROWS_AT_ONCE = 128
 _MOST_ROWS_KEPT = 1 << 16  # 8 MB
 
@@ -80,6 +82,11 @@ class Loss(ConditionalLoss):
     def has_inner_noise(self) -> bool:
         return any(spread for _, _, spread in self._tables[1])
 
+    def stabilised(self) -> "Loss":
+        if isinstance(self, FarOptionsPriced) or not self._is_far.any():
+            return self
+        return FarOptionsPriced(**{f.name: getattr(self, f.name) for f in dataclasses.fields(self)})
+
     def dimension(self, inner_samples: int) -> int:
         return self.outer_normals * (1 + (1 if self.sobol else inner_samples))
 
@@ -123,7 +130,15 @@ class Loss(ConditionalLoss):
             VALUE_HALVES.run(record, out)
             return out[:, :samples]
 
-        key = id(self.book), self.horizon, self.drift, self.sobol, self.correlated, inner_samples
+        key = (
+            type(self),
+            id(self.book),
+            self.horizon,
+            self.drift,
+            self.sobol,
+            self.correlated,
+            inner_samples,
+        )
         return functools.partial(stream.once, key, values)
 
     def record(
@@ -145,7 +160,8 @@ class Loss(ConditionalLoss):
             asset_table=asset_table.ctypes.data,
             growths=len(growths),
             growth_table=growths.ctypes.data,
-            options=len(options),
+            options=len(options) - self._far_options,
+            far_options=self._far_options,
             option_table=options.ctypes.data,
             inner_samples=inner_samples,
             chunk=chunk,
@@ -158,6 +174,21 @@ class Loss(ConditionalLoss):
             rates=asset_table[:, 1] * (self.book.model.loadings * direction).sum(axis=1),
             **{name: scratch.take((count, WIDTH)).ctypes.data for name, count in rows.items()},
         )
+
+    @property
+    def _far_options(self) -> int:
+        return 0
+
+    @functools.cached_property
+    def _is_far(self) -> np.ndarray:
+        """Which options have their value in inner samples too rare for any level to see."""
+        assets, growths, options = Loss._tables.func(self)
+        if not len(options):
+            return np.zeros(0, bool)
+        asset, growth, side, strike, _ = options.T
+        _, mean, spread = growths[growth.astype(int)].T
+        gap = side * (np.log(strike / assets[asset.astype(int), 0]) - mean)
+        return (spread > 0) & ((gap > _FAR * spread) | ((side > 0) & (spread > _FAR)))
 
     def _keeps(self, inner_samples: int) -> bool:
         return inner_samples * len(self._tables[1]) <= _MOST_ROWS_KEPT
@@ -185,3 +216,16 @@ class Loss(ConditionalLoss):
         rows = [(j, (model.rate - lag[j]) * left, vol[j] * math.sqrt(left)) for j, left in growths]
         assets = np.column_stack([medians, vol * math.sqrt(horizon), stock, model.loadings])
         return np.ascontiguousarray(assets), np.array(rows, float), np.array(options, float)
+
+
+class FarOptionsPriced(Loss):
+    """The same loss, with Black–Scholes in place of inner samples that would hardly ever pay."""
+
+    @property
+    def _far_options(self) -> int:
+        return int(self._is_far.sum())
+
+    @functools.cached_property
+    def _tables(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        assets, growths, options = Loss._tables.func(self)
+        return assets, growths, options[np.argsort(self._is_far, kind="stable")]

@@ -20,6 +20,9 @@ from .._random.directions import Directions
 from .._random.stream import Stream
 from .base import BlockFunction, Problem, at_most_two
 
+_SCENARIOS, _WIDENED, _WIDER, _MOST_WIDENED = 16, 1024, 3.0, 8
+_MISSED = 0.02  # of the loss's spread
+
 
 class ConditionalLoss(Portable, ABC):
     """A loss E[X | scenario], estimated by the mean of inner samples of X."""
@@ -54,6 +57,14 @@ class ConditionalLoss(Portable, ABC):
     @property
     def has_inner_noise(self) -> bool:
         return True
+
+    @property
+    def stable_samples(self) -> int:
+        """The fewest inner samples that see what the inner mean is made of."""
+        return 1
+
+    def stabilised(self) -> "ConditionalLoss":
+        return self
 
     @abstractmethod
     def dimension(self, inner_samples: int) -> int:
@@ -101,6 +112,14 @@ class NestedProblem(Problem):
     @property
     def unbiased(self) -> bool:
         return not self.loss.has_inner_noise
+
+    @property
+    def stable_size(self) -> int:
+        return self.loss.stable_samples
+
+    def stabilised(self) -> "NestedProblem":
+        loss = self.loss.stabilised()
+        return self if loss is self.loss else dataclasses.replace(self, loss=loss)
 
     @property
     def has_kink(self) -> bool:
@@ -218,6 +237,31 @@ class Nested(ConditionalLoss):
                 f"{inner.shape}; return one for each inner sample and scenario, {inner.shape[1:]}"
             )
         return values.sum(axis=0) / max(len(values), 1)
+
+    @functools.cached_property
+    def stable_samples(self) -> int:
+        """By widened inner normals in a few scenarios: how far into the tail the mean still lies."""
+        count, generator = self.inner_normals, np.random.default_rng(0)
+        if count > _MOST_WIDENED:
+            return 1
+        outer = generator.standard_normal((self.outer_normals, _SCENARIOS))
+        z = generator.standard_normal((count, 2 * _WIDENED))
+        z[:, _WIDENED:] *= _WIDER
+        ratios = np.exp((0.5 - 0.5 / _WIDER**2) * (z**2).sum(axis=0)) / _WIDER**count
+        weights = 1 / (1 + ratios) / (1 / (1 + ratios)).sum()
+        try:
+            with np.errstate(all="ignore"):
+                values = self.inner(self.outer(outer), z[:, :, None].repeat(_SCENARIOS, axis=2))
+        except Exception:
+            return 1  # these normals are of our choosing
+        values = np.nan_to_num(np.asarray(values, float), posinf=0, neginf=0)
+        spread = np.median(values[:_WIDENED], axis=0).std() + values[:_WIDENED].mean(axis=0).std()
+        deviations = values - np.median(values[:_WIDENED], axis=0)
+        order = np.argsort(-np.abs(deviations), axis=0)
+        chances = weights[order].cumsum(axis=0)
+        beyond = (weights[order] * np.take_along_axis(deviations, order, axis=0)).cumsum(axis=0)
+        rarest = np.where(np.abs(beyond) > _MISSED * spread, chances, 1).min(axis=0)
+        return int(1 / max(np.median(rarest), 1e-15)) if spread else 1
 
     def split(self, stream: Stream, samples: int) -> tuple[np.ndarray, np.ndarray]:
         """The block's outer and inner normals."""
