@@ -4,9 +4,8 @@ import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -100,6 +99,11 @@ def small_estimate() -> Iterator[Row]:
     yield Row("a small estimate in a warm process", best * 1e3, "tol 1e-3", at_most=10, unit=" ms")
 
 
+def _over_seeds(run: Callable[..., object]) -> None:
+    for seed in range(_SEEDS):
+        run(seed=seed)
+
+
 def scouting() -> Iterator[Row]:
     """The target is met by either 25% or 3 ms."""
     gbm, heston = ml.GBM(100, 0.2, 0.05), ml.Heston(100, 0.04, 2, 0.04, 0.3, -0.7, 0.03)
@@ -112,12 +116,9 @@ def scouting() -> Iterator[Row]:
         ("`estimate` of a basket", ml.estimate, basket, 1e-2),
         ("`estimate` of a Heston digital", ml.estimate, ml.Paths(heston, ml.Digital(100)), 1e-3),
     ):
-
-        def runs(scout: bool, run: Any = partial(estimator, problem, tol, workers=1)) -> None:
-            for seed in range(_SEEDS):
-                run(seed=seed, scout=scout)
-
-        on, off = (t / _SEEDS for t in side_by_side(partial(runs, True), partial(runs, False)))
+        run = partial(estimator, problem, tol, workers=1)
+        runs = (partial(_over_seeds, partial(run, scout=scout)) for scout in (True, False))
+        on, off = (time / _SEEDS for time in side_by_side(*runs))
         most = round(max(3, 250 * off), 1)
         yield Row(
             f"time that scouts add to {name}", (on - off) * 1e3, times(on, off), None, most, " ms"

@@ -246,7 +246,8 @@ def _adapt(
                 return value, error + np.inf, 2 * grid.points, zero
             return value, error, 2 * grid.points, None
         if (beyond_rules >= allowed).any():
-            return value, error, 2 * grid.points, "the integrand is too rough; use mc or mlmc"
+            rough = "the integrand is too rough, or its variance is enormous; use estimate"
+            return value, error, 2 * grid.points, rough
         chosen = _most_profitable(frontier, allowed - beyond_rules)
 
 

@@ -84,12 +84,18 @@ def _scout(sampler: Sampler, goal: Goal, rehearsal: bool = False) -> None:
     coarsest = sampler.ledger.coarsest
     finest = coarsest if rehearsal else max(term.level for term in sampler.tallies)
     wanted = [(coarsest, 1), *((level, 2) for level in range(coarsest + 1, finest + 1))]
-    for key in wanted if rehearsal else filter(None, [*wanted, sampler.lookout]):
+    for key in wanted if rehearsal else filter(None, [*wanted, _lookout(sampler, goal)]):
         if key not in sampler.scouts:
             sampler.look(*key)
     scouts, share = sampler.scouts.get(wanted[0]), _SCOUTING_SHARE * sampler.cost
     while scouts and scouts.can_grow and scouts.cost + scouts.next_cost < share:
         sampler.look(*wanted[0])
+
+
+def _lookout(sampler: Sampler, goal: Goal) -> tuple[int, int] | None:
+    """A user's ladder that must be kept whole may give only differences, and no level alone."""
+    alone = sampler.job.problem.lookout_size or (goal.drop_levels and (goal.tol or goal.rtol))
+    return sampler.lookout if alone else None
 
 
 def _step(
@@ -106,7 +112,7 @@ def _step(
             sampler.look(*key)
         return None
     # A rehearsal has no lookout until a tail calls for one.
-    key = sampler.lookout if evidence.to_come[0].any() else None
+    key = _lookout(sampler, goal) if evidence.to_come[0].any() else None
     if key and key not in sampler.scouts and sampler.look(*key):
         return None
     if (

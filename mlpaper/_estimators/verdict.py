@@ -181,7 +181,7 @@ class Verdict:
         evidence, problem = self.evidence, self._problem
         if 2 * (size := problem.size(evidence.coarsest)) < problem.stable_size:
             return (
-                f"the sum starts at {problem.size_name}={size}, but under {problem.stable_size:,} the "
+                f"the sum starts at {problem.size_name}={size}, but under {problem.stable_size:,} "
                 "levels are unstable and blow up. Pass drop_levels=True, or start on a finer grid"
             )
         if "precision" in failed:
@@ -210,7 +210,7 @@ def unstable(problem: Problem, size: int) -> str:
     if problem.stable_size >= ENDLESS:
         return (
             "the paths blow up on every grid that was tried: the equation explodes before the "
-            "maturity, or leaves its functions' domain. Check its drift, or take an earlier maturity"
+            "maturity, or leaves its functions' domain. Check its drift, or shorten the maturity"
         )
     if problem.size_name == "inner_samples":
         return (
@@ -219,7 +219,7 @@ def unstable(problem: Problem, size: int) -> str:
             "under a drift of your own"
         )
     return (
-        f"the scheme is unstable at {problem.size_name}={size}: its errors blow up, or it steps over "
-        f"changes in the coefficients. It needs {problem.stable_size:,} and finer grids to compare "
-        "with; allow more steps or levels, or take another scheme"
+        f"the scheme is unstable at {problem.size_name}={size}: its errors blow up, or it steps "
+        f"over changes in the coefficients. It needs {problem.stable_size:,} and finer grids to "
+        "compare with; allow more steps or levels, or take another scheme"
     )
