@@ -217,4 +217,4 @@ def test_rtol_alone_gives_up_on_an_output_that_is_always_zero():
 def test_mc_does_not_vouch_for_a_bias_that_its_survey_could_not_measure():
     growing = Ladder(lambda level, z: 1e-5 * 1.2**level + 1e-9 * z)
     with pytest.warns(ml.ConvergenceWarning, match="survey"):
-        assert not ml.mc(growing, 1e-2, max_level=3, seed=1).converged
+        assert not ml.mc(growing, 1e-2, max_level=3, drop_levels=False, seed=1).converged

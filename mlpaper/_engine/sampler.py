@@ -243,6 +243,7 @@ class Sampler:
         self._tuned[level, depth] = dataclasses.replace(self.job, problem=problem)
         self.ledger.plans[level, depth] = planned
         self._searching += cost
+        self._costs.clear()
 
     def _new_scouts(self, level: int, depth: int) -> Scouts | None:
         """A difference's scouts, and the lookout, start where the coarsest level's went."""

@@ -21,7 +21,7 @@ from .goal import Goal
 from .run import run, split_options, stabilised, warned
 
 _GUESSES, _MOST_ROUNDS = 2048, 30
-_MODEST_RUN = 1e8
+_MODEST_RUN = 5e8
 # Tolerances on a tail probability, relative to it: to bracket the quantile, and to interpolate.
 _COARSE, _ROUGH = 0.25, 0.05
 _STEEP = 3  # a fall in probability between two points, relative to the tail
@@ -109,7 +109,7 @@ class _Search:
         self._runs, self._cost = 0, 0.0
         self.failure: str | None = None
         self._accuracy = _COARSE * min(self.tail, 1 - self.tail)
-        self._centre, self._width = self._first_guess()
+        self._centre, self._width, self._spread = self._first_guess()
         # The nearest points that are surely on each side of the quantile, with their chances.
         self._below, self._above = (-np.inf, 1.0), (np.inf, 0.0)
 
@@ -135,7 +135,7 @@ class _Search:
     def _forecast(self, goal: Goal, job: Job) -> float:
         rehearsed = dataclasses.replace(stabilised(job), purpose=job.purpose + 1000)
         with self._running.sampler(rehearsed, self._cost) as sampler:
-            forecast = drive(sampler, goal, budget=lambda _: _MODEST_RUN / 10).forecast
+            forecast = drive(sampler, goal, budget=lambda _: _MODEST_RUN / 50).forecast
         self._cost += sampler.cost
         return max(forecast, sampler.cost)
 
@@ -155,6 +155,9 @@ class _Search:
     def quantile(self, tol: float) -> tuple[Result, float]:
         """The value at risk, and the loss's density there: infinite if it is only bracketed."""
         smaller_tail = min(self.tail, 1 - self.tail)
+        if not self._runs:
+            # Points closer than the tolerance are needless, and dear near a largest possible loss.
+            self._width = max(self._width, min(1.9 * tol, self._spread))
         for _ in range(_MOST_ROUNDS):
             grid = self._centre + self._width * np.array([-1.0, 0.0, 1.0])
             # A point far from the quantile need only be known to be far.
@@ -204,8 +207,8 @@ class _Search:
             elif chance + margin < self.tail:
                 self._above = min(self._above, (point, chance))
 
-    def _first_guess(self) -> tuple[float, float]:
-        """A quantile of the rough loss, and its uncertainty."""
+    def _first_guess(self) -> tuple[float, float, float]:
+        """A quantile of the rough loss, its uncertainty, and the loss's spread."""
         shape = self._loss.outer_normals, _GUESSES
         outer = np.random.default_rng(self._job.key(0)).standard_normal(shape)
         losses = self._loss.roughly(outer)
@@ -215,7 +218,7 @@ class _Search:
             raise ValueError(f"loss={self._loss!r} is constant or not finite; check its inputs")
         levels = 1 - self.tail + min(self.tail, 1 - self.tail) * np.array([-0.6, 0, 0.6])
         low, centre, high = np.quantile(losses, levels)
-        return float(centre), float(max((high - low) / 2, 0.02 * spread))
+        return float(centre), float(max((high - low) / 2, 0.02 * spread)), float(spread)
 
 
 def _invert(grid: np.ndarray, chances: np.ndarray, tail: float, side: int) -> tuple[float, float]:

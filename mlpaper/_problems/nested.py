@@ -240,7 +240,7 @@ class Nested(ConditionalLoss):
 
     @functools.cached_property
     def stable_samples(self) -> int:
-        """How far into the tail the inner mean still lies, by widened normals in a few scenarios."""
+        """How far out the inner mean still lies, by widened normals in a few scenarios."""
         count, generator = self.inner_normals, np.random.default_rng(0)
         if count > _MOST_WIDENED:
             return 1
