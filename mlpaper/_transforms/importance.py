@@ -26,8 +26,8 @@ _LEAST_GAIN = 1.15
 def importance(problem: Problem, *, pilot: int | str | None = None) -> Problem:
     """The same expectation, sampled under a drift and reweighted.
 
-    Each level gets the constant drift of its Brownian motions (for a nested problem, its outer
-    normals) that minimises its variance. The drift is found from pilot samples that the estimate
+    Each level gets the drift of its Brownian motions (for a nested problem, its outer normals)
+    that minimises its variance. The drift is found from pilot samples that the estimate
     does not use, and their cost and time are counted. `result.levels` shows each level's `drift`,
     in standard deviations of the end point, and its `variance_reduction`.
 
@@ -35,7 +35,8 @@ def importance(problem: Problem, *, pilot: int | str | None = None) -> Problem:
     ----------
     pilot : int or "paper", optional
         A fixed number of undrifted pilot samples a level, or the paper's rule: with a given
-        allocation of N samples of n steps, N·n/(n + 15), up to 500,000.
+        allocation of N samples of n steps, N·n/(n + 15), up to 500,000. Either fits a drift that is
+        constant in time; otherwise it may take a few slow shapes.
         By default the search starts from the level below, moves towards a rare event in stages,
         stops when the drift is sharp, and keeps none where it does not pay. If several distinct
         regions pay, as for a strangle, up to 16 drifts are mixed; `routes` counts them.
