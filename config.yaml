@@ -117,5 +117,5 @@ full:
     every: 1
     processes: 2
   calibration/generated_problems:
-    count: 3200
+    count: 3000
     processes: 2

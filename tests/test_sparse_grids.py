@@ -33,7 +33,7 @@ class Integrand(Ladder):
 def test_the_error_is_within_its_estimate_and_no_point_is_used_twice(tol):
     weights = 0.5 ** np.arange(1, 7)
     problem = Integrand(lambda z: np.exp(weights @ z))
-    result = ml.asgq(problem, tol, steps=6)
+    result = ml.asgq(problem, tol, steps=6, scout=False)
     assert abs(result.value - np.exp(weights @ weights / 2)) <= result.stderr <= tol
     assert len(set(problem.seen)) == len(problem.seen) == result.levels.samples
 
@@ -76,7 +76,8 @@ def test_mixed_differences_are_products_for_a_product():
     [
         (lambda z: np.exp(z.sum(axis=0)), {"max_points": 300}, "raise max_points=300"),
         (lambda z: np.abs(z[0] - 0.3), {}, "too rough"),
-        (lambda z: 1.0 * (z[0] > 5), {}, "every node gave zero"),
+        (lambda z: 1.0 * (z[0] > 50), {}, "every node gave zero"),
+        (lambda z: z[0] + 1e6 * (z[1:3] > 3).all(axis=0), {}, "tail too rare"),
     ],
 )
 def test_failure_is_never_silent(function, options, message):

@@ -23,7 +23,7 @@ from .verdict import unstable
 
 _SHARE_REFINED = 0.7  # of the error estimate, in each round
 _MOST_NORMALS = 1 << 14
-_GROWTH = 2  # times the range of the values at the nodes
+_GROWTH = 2, 1000  # times the range of the values at the nodes, before and after a sweep
 _TAIL_RULE, _MOST_SWEPT = 4, 16  # that rule has nodes out to 6.9
 
 
@@ -81,7 +81,7 @@ def asgq(
         points, allowed = points + used, np.maximum(tol, rtol * np.abs(value))
         if scouts:
             # A rule is exact for polynomials, so it allows for some growth beyond its nodes.
-            unseen = scouts.unseen(extremes + _GROWTH * (extremes - extremes[::-1])).mean
+            unseen = scouts.unseen(extremes + _GROWTH[far] * (extremes - extremes[::-1])).mean
         if (unseen <= allowed).all() or (failure and value.any()):
             break
         far = True

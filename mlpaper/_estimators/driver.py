@@ -112,8 +112,8 @@ def _step(
             sampler.look(*key)
         return None
     # A rehearsal has no lookout until a tail calls for one.
-    key = _lookout(sampler, goal) if evidence.to_come[0].any() else None
-    if key and key not in sampler.scouts and sampler.look(*key):
+    far = _lookout(sampler, goal) if evidence.to_come[0].any() else None
+    if far and far not in sampler.scouts and sampler.look(*far):
         return None
     if (
         evidence.false_tail
@@ -151,7 +151,8 @@ def _sample_more(
     # Until the variance is near the tolerance, the bias is mostly noise and the value unsure.
     if early := (evidence.variance > _NEARLY_THERE * verdict.allowed).any():
         variance = 1.2 * allowed
-        allowed = goal.error(np.abs(evidence.value) + 2 * np.sqrt(evidence.variance)) ** 2
+        hoped = goal.error(np.abs(evidence.value) + 2 * np.sqrt(evidence.variance)) ** 2
+        allowed = np.minimum(hoped, 9 * allowed) if evidence.scouted else hoped
         shrinkable = evidence.fit.proven if limit else verdict.bias
     else:
         allowed = verdict.allowed

@@ -61,8 +61,8 @@ class Evidence:
 
         random = np.array([self.problem.is_random(term.level) for term in self.terms])
         own = np.sqrt(tables[:, 4] / np.where(tables[:, 2] > 0, tables[:, 2], 1))
-        jumps = self._jumps(own) * random[:, None]
         found = np.any([scouts.found_anything for scouts, _ in self.scouted.values()], axis=0)
+        jumps = self._jumps(own, found) * random[:, None]
         self.never_hit = random.any() & ~(tables[:, 1:3].any(axis=(0, 1)) | found)
         """Which outputs are random, and yet were zero in every sample and scout."""
         self.variances = self.seen_variances + _UNSEEN / counts * jumps**2 + counts * self.unseen**2
@@ -105,22 +105,27 @@ class Evidence:
                 )
             self.beyond = np.zeros_like(self.value)
 
+    @property
+    def _scale(self) -> np.ndarray:
+        """What each output's variance is to be compared with, in proportion."""
+        return (self.tolerance / self.tolerance.min()) ** 2
+
     def _sobol_power(self) -> float:
         """From the gain so far over independent samples, on the terms that matter most."""
         plain, ours = (
-            (v + self.to_come).max(axis=1) + 1e-300
+            ((v + self.to_come) / self._scale).max(axis=1) + 1e-300
             for v in (self._plain_variances, self.seen_variances)
         )
         gains = np.log(plain) - np.log(ours)
         powers = 1 + gains / np.log(np.maximum(self.counts / REPLICATES, 2))
         return float(np.average(powers.clip(1, _SOBOL_POWER), weights=np.sqrt(ours * self.costs)))
 
-    def _jumps(self, own: np.ndarray) -> np.ndarray:
+    def _jumps(self, own: np.ndarray, found: np.ndarray) -> np.ndarray:
         """How large a missed deviation of each term might be, going by the other terms too.
 
         `own` is the size of the deviations that carry a term's variance: a rare digital's cash, or
         √3·σ. Fine and coarse outputs may rightly agree to rounding; but an output that varies by no
-        more than that has shown no spread.
+        more than that has shown no spread. One that not even scouts `found` borrows the others'.
         """
         own[0] *= own[0] > _ROUNDING * np.abs(self.value)
         # A correction may have seen nothing but float32's rounding, so it sets no scale.
@@ -128,7 +133,7 @@ class Evidence:
         widest = own[main].max(axis=0)
         sizes = np.abs(self.means[main]).max(axis=0)
         widest = np.where(widest > _ROUNDING * sizes, widest, sizes)
-        widest = np.where(widest > 0, widest, widest.max())
+        widest = np.where((widest > 0) | found, widest, widest.max())
         jumps = np.where(own > 0, own, widest)
         for index, term in enumerate(self.terms):
             if term.kind == Kind.CORRECTION:

@@ -189,7 +189,7 @@ class _Search:
             even = spread < 1.5 and self._accuracy <= _ROUGH * smaller_tail
             if even and np.hypot(stderr, bias + doubt) <= tol:
                 return found, density
-            floor = max(self._width / 8, 0.99 * tol)
+            floor = max(self._width / 8, 0.99 * tol * (above - below > 2 * tol))
             if spread < _STEEP:
                 needed = min(max(0.85 * tol * density, self._accuracy / 30), _ROUGH * smaller_tail)
                 self._accuracy = min(self._accuracy, needed)

@@ -69,7 +69,8 @@ class Heston(Assets):
 
     def least_order(self, scheme: str, maturity: float) -> float:
         v0, kappa, theta, xi, _ = self._variance()
-        return 1.0 if scheme in ("qe", "ou") else square_root_order(v0, kappa, theta, xi, maturity)
+        order = 1.0 if scheme in ("qe", "ou") else square_root_order(v0, kappa, theta, xi, maturity)
+        return order / 2 if scheme == "reflection" and order < 1 else order
 
     def infinite_variance(self, maturity: float) -> str | None:
         _, kappa, _, xi, rho = self._variance()

@@ -76,4 +76,4 @@ def square_root_order(
     lag = -np.expm1(-np.maximum(kappa, 1e-9) * maturity) / np.maximum(kappa, 1e-9)
     squared = np.maximum(xi**2, 1e-100)
     reaches_zero = 2 * start * (1 - kappa * lag) / (squared * lag) < 3  # with a chance over e⁻³
-    return float(np.where(reaches_zero, 2 * kappa * theta / squared, 1).clip(0.3, 1).min())
+    return float(np.where(reaches_zero, 2 * kappa * theta / squared, 1).clip(0.5, 1).min())

@@ -182,7 +182,7 @@ class Loss(ConditionalLoss):
     @functools.cached_property
     def _is_far(self) -> np.ndarray:
         """Which options have their value in inner samples too rare for any level to see."""
-        assets, growths, options = Loss._tables.func(self)
+        assets, growths, options = self._tables_by_row()
         if not len(options):
             return np.zeros(0, bool)
         asset, growth, side, strike, _ = options.T
@@ -200,6 +200,9 @@ class Loss(ConditionalLoss):
     @functools.cached_property
     def _tables(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Assets, growths and options, as `book_kernels` describes them."""
+        return self._tables_by_row()
+
+    def _tables_by_row(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         model, horizon = self.book.model, self.horizon
         vol, stock = model.each("vol"), np.zeros(model.assets)
         lag = model.each("dividend") + vol**2 / 2
@@ -227,5 +230,5 @@ class FarOptionsPriced(Loss):
 
     @functools.cached_property
     def _tables(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        assets, growths, options = Loss._tables.func(self)
+        assets, growths, options = self._tables_by_row()
         return assets, growths, options[np.argsort(self._is_far, kind="stable")]
