@@ -109,7 +109,7 @@ class _Search:
         self._runs, self._cost = 0, 0.0
         self.failure: str | None = None
         self._accuracy = _COARSE * min(self.tail, 1 - self.tail)
-        self._centre, self._width, self._spread = self._first_guess()
+        self._centre, self._width, self._spread, self._top = self._first_guess()
         # The nearest points that are surely on each side of the quantile, with their chances.
         self._below, self._above = (-np.inf, 1.0), (np.inf, 0.0)
 
@@ -159,6 +159,8 @@ class _Search:
             # Points closer than the tolerance are needless, and dear near a largest possible loss.
             self._width = max(self._width, min(1.9 * tol, self._spread))
         for _ in range(_MOST_ROUNDS):
+            if abs((self._top - self._centre) / self._width - np.array([-1, 0, 1])).min() < 0.25:
+                self._centre -= self._width / 2  # at a largest possible loss the bias falls slowly
             grid = self._centre + self._width * np.array([-1.0, 0.0, 1.0])
             # A point far from the quantile need only be known to be far.
             rtol = 0.8 * self._accuracy / self.tail
@@ -207,18 +209,24 @@ class _Search:
             elif chance + margin < self.tail:
                 self._above = min(self._above, (point, chance))
 
-    def _first_guess(self) -> tuple[float, float, float]:
-        """A quantile of the rough loss, its uncertainty, and the loss's spread."""
+    def _first_guess(self) -> tuple[float, float, float, float]:
+        """A quantile of the rough loss and its uncertainty; the loss's spread, and its maximum."""
         shape = self._loss.outer_normals, _GUESSES
         outer = np.random.default_rng(self._job.key(0)).standard_normal(shape)
         losses = self._loss.roughly(outer)
+        try:
+            with np.errstate(all="ignore"):
+                far = self._loss.roughly(3 * outer)
+        except Exception:  # these scenarios are of our choosing
+            far = losses + np.inf
         # A loss that is nearly always the same, as on a far option, takes its scale from far out.
-        spread = losses.std() if np.ptp(losses) else np.ptp(self._loss.roughly(3 * outer)) / 100
+        spread = losses.std() if np.ptp(losses) else np.ptp(far) / 100
         if not 0 < spread < np.inf:
             raise ValueError(f"loss={self._loss!r} is constant or not finite; check its inputs")
         levels = 1 - self.tail + min(self.tail, 1 - self.tail) * np.array([-0.6, 0, 0.6])
         low, centre, high = np.quantile(losses, levels)
-        return float(centre), float(max((high - low) / 2, 0.02 * spread)), float(spread)
+        top = losses.max() if far.max() < losses.max() + 0.01 * spread else np.inf
+        return float(centre), float(max((high - low) / 2, 0.02 * spread)), float(spread), float(top)
 
 
 def _invert(grid: np.ndarray, chances: np.ndarray, tail: float, side: int) -> tuple[float, float]:
