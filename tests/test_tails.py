@@ -210,3 +210,10 @@ def test_a_pole_that_only_coarse_grids_reach_is_left_behind():
 def test_a_spread_beyond_floating_point_is_named():
     with pytest.warns(ml.ConvergenceWarning, match="maturity=25"):
         ml.mlmc(ml.Paths(ml.GBM(100, 5), ml.Call(100), 25, scheme="exact"), 1, seed=1)
+
+
+@pytest.mark.parametrize("max_level", [None, 3])
+def test_a_value_that_only_the_lookout_sees_ends_in_a_warning(max_level):
+    problem = ml.Paths(GBM, ml.Digital(400))
+    with pytest.warns(ml.ConvergenceWarning):
+        ml.mlmc(problem, rtol=0.05, seed=1, max_level=max_level, max_cost=3e7)

@@ -168,6 +168,9 @@ def _sample_more(
     counts = sharpen_bias(sampler, evidence) if precise_enough else allocate(evidence, variance)
     needed = more_levels and (not early or (evidence.fit.least**2 > goal.most_bias * allowed).any())
     deeper = bool(needed or (spare and not verdict.settled()))
+    if all(count <= sampler.count(term) for term, count in counts.items()):
+        # The samples suffice for the value that the lookout expects, but these grids lack it.
+        deeper, counts = bool(spare), {term: 2 * sampler.count(term) for term in evidence.terms}
     next_work = sum(count * sampler.sample_cost(term) for term, count in counts.items())
     next_work = PILOT * 2 * evidence.costs[-1] if deeper else next_work
     coarsest = best_coarsest(sampler, evidence, more_levels, cost) if goal.drop_levels else 0
