@@ -217,3 +217,21 @@ def test_a_value_that_only_the_lookout_sees_ends_in_a_warning(max_level):
     problem = ml.Paths(GBM, ml.Digital(400))
     with pytest.warns(ml.ConvergenceWarning):
         ml.mlmc(problem, rtol=0.05, seed=1, max_level=max_level, max_cost=3e7)
+
+
+def test_the_shortfall_of_a_long_option_is_its_premium():
+    put = {"asset": 0, "kind": "put", "strike": 90, "maturity": 0.07, "quantity": 1}
+    premium = black_scholes(ml.Put(90), 100, 0.2, maturity=0.07)
+    loss = ml.Loss(ml.Portfolio(GBM, [put]), 0.06)
+    assert_right(
+        ml.expected_shortfall(loss, 0.995, tol=premium / 100, seed=1), premium, premium / 100
+    )
+
+
+def test_estimate_chooses_the_scheme_under_a_transform():
+    parts = [ml.Paths(GBM, ml.Call(100)), ml.Paths(GBM, ml.Put(60))]
+    problem = ml.stack(*parts)
+    result = ml.estimate(problem, 1e-3, seed=1)
+    assert_right(result, [black_scholes(part.payoff, 100, 0.2) for part in parts], 1e-3)
+    assert "scheme='exact'" in result.call
+    assert np.array_equal(eval(result.call).value, result.value)

@@ -161,13 +161,13 @@ class _Rehearsals:
         self.costs: dict[Method, float] = {}
         self.jobs: dict[Method, Job] = {}
         self.spent, self._looks_rare = 0.0, False
-        core: Any = problem
-        while isinstance(core, Transformed):
-            core = core.inner
-        self._core = core
+        cores: list[Any] = problem.cores if isinstance(problem, Transformed) else [problem]
+        self._core = core = cores[0]
         self._payoff: Any = getattr(core, "payoff", None)
         self._is_bare = isinstance(problem, Paths | NestedProblem)
-        free = isinstance(problem, Paths) and problem.scheme is None
+        free = all(
+            isinstance(c, Paths) and c.scheme is None and c.model == core.model for c in cores
+        )
         self._schemes: list[Any] = (
             list(core.model.promising_schemes(core.maturity)) if free else [None]
         )

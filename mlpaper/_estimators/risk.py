@@ -76,7 +76,11 @@ def expected_shortfall(
         if search.failure or misplaced <= allowed:
             break
         quantile, density = search.quantile(sharper)
+    failure = search.failure
     excess = search.run(loss.excess(start), (tol - allowed) * search.tail)
+    if search.is_beyond_every_loss(start, excess):
+        checks = Checks([Check("spread", True, "no loss lies beyond the value at risk")])
+        excess, search.failure = dataclasses.replace(excess, stderr=0.0, checks=checks), failure
     if np.isnan(excess.value):  # no budget was left for it
         excess = dataclasses.replace(quantile, value=0.0, stderr=np.inf, bias=np.inf)
     result = dataclasses.replace(
@@ -138,6 +142,10 @@ class _Search:
             forecast = drive(sampler, goal, budget=lambda _: _MODEST_RUN / 50).forecast
         self._cost += sampler.cost
         return max(forecast, sampler.cost)
+
+    def is_beyond_every_loss(self, point: float, excess: Result) -> bool:
+        """Whether an excess of nothing but zeros is just what the loss's maximum implies."""
+        return point > self._top and excess.value == 0 and excess.stderr == np.inf
 
     def finish(self, method: str, result: Result) -> Result:
         seconds = time.perf_counter() - self._started

@@ -2,7 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -90,6 +90,16 @@ class Transformed(Problem):
     def stabilised(self) -> Self:
         inner = self.inner.stabilised()
         return self if inner is self.inner else dataclasses.replace(self, inner=inner)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some arguments of its `Paths` changed."""
+        inner: Any = self.inner
+        return dataclasses.replace(self, inner=inner.replace(**changes))
+
+    @property
+    def cores(self) -> list[Problem]:
+        """The problems under all the transforms."""
+        return self.inner.cores if isinstance(self.inner, Transformed) else [self.inner]
 
     def starting_at(self, size: int) -> Self:
         return dataclasses.replace(self, inner=self.inner.starting_at(size))

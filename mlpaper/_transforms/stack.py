@@ -4,6 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -94,6 +95,13 @@ class Stacked(Transformed):
     def lanes(self, level: int) -> int:
         return min(part.lanes(level) for part in self.parts)
 
+    def replace(self, **changes: Any) -> "Stacked":
+        return self._each(lambda part: part.replace(**changes))
+
+    @property
+    def cores(self) -> list[Problem]:
+        return [c for p in self.parts for c in (p.cores if isinstance(p, Transformed) else [p])]
+
     def starting_at(self, size: int) -> "Stacked":
         return self._each(lambda part: part.starting_at(size))
 
@@ -103,7 +111,7 @@ class Stacked(Transformed):
     def stabilised(self) -> "Stacked":
         return self._each(lambda part: part.stabilised())
 
-    def _each(self, change: Callable[[Problem], Problem]) -> "Stacked":
+    def _each(self, change: Callable[[Any], Problem]) -> "Stacked":
         parts = tuple(map(change, self.parts))
         return dataclasses.replace(self, inner=parts[0], parts=parts)
 
