@@ -23,6 +23,8 @@ GBM = ml.GBM(100, 0.2, 0.05)
 CALL = ml.Paths(GBM, ml.Call(100))
 STRIKES = ml.Paths(GBM, ml.Call([100, 140]))
 SAVED = Path(__file__).with_name("saved")
+LONG_CALL = ml.Paths(ml.GBM(100, 0.6), ml.Call(100), 10, scheme="exact")
+BEST_OF = ml.Paths(ml.GBM([100, 100], [0.2, 0.3], correlation=0.3), ml.Call(100, on=ml.Max()))
 FAR_ASIAN = ml.Call(120, on=ml.Average())
 RUNS = {
     "mlmc": lambda tol=0.05, **more: ml.mlmc(CALL, tol, **more),
@@ -81,10 +83,13 @@ def test_files_of_format_version_1_open_and_resume(name):
 @pytest.mark.parametrize(
     ("name", "problem", "truth"),
     [
-        # New runs of these take another scheme, start on a finer level, and shape their drift.
+        # New runs of these take another scheme, start on a finer level, shape their drift, tilt
+        # their series and patch it.
         ("double_well", lambda: ml.Paths(double_well(), lambda x: x * x, 5, steps=64), 0.83244),
         ("stiff", lambda: ml.Paths(ml.CIR(0.2, 6, 1, 0.5), ml.Call(1)), None),
         ("drifted_asian", lambda: ml.importance(CALL.replace(payoff=FAR_ASIAN)), None),
+        ("long_call", lambda: ml.smooth(LONG_CALL), None),
+        ("best_of_delta", lambda: ml.sensitivity(BEST_OF, "spot", asset=0), None),
     ],
 )
 def test_version_1_resumes_where_a_new_run_would_differ(name, problem, truth):

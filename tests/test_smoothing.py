@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import SIGMAS, assert_agrees
+from helpers import SIGMAS, assert_agrees, black_scholes
 from published import published_problem
 from scipy import stats
 from scipy.stats import norm
@@ -178,6 +178,27 @@ def test_greeks_are_black_scholes_with_variances_that_fall(payoff, parameter, or
     levels = ml.diagnose(problem, 6, 2000, seed=1)
     assert levels.beta > 0.9 - SIGMAS * levels.beta_stderr
     assert levels.kurtosis[-1] < 10
+
+
+@pytest.mark.parametrize("spread", [0.7, 2.0, 4.2, 8.0, 13.0])
+@pytest.mark.parametrize("payoff", [ml.Call, ml.Put, ml.Digital])
+def test_a_steep_lognormal_leaves_nothing_random(payoff, spread):
+    payoff = payoff(100 * np.exp(spread * np.linspace(-1, 1, 9) * (spread / 2 + 3)))
+    problem = ml.smooth(ml.Paths(ml.GBM(100, spread / 5), payoff, 25, scheme="exact"))
+    z, exact = np.linspace(-2, 2, 16)[None], black_scholes(payoff, 100, spread / 5, maturity=25)
+    np.testing.assert_allclose(problem.evaluate(0, z)[0] / exact[:, None], 1, rtol=1e-8)
+    alone = problem.replace(payoff=replace(payoff, strike=payoff.strike[4]))
+    np.testing.assert_allclose(alone.evaluate(0, z), exact[4], rtol=1e-6)
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_a_greek_has_no_spike_where_the_series_is_poor(order):
+    model = ml.GBM([100, 100], [0.1, 1.2], correlation=0.5)
+    problem = ml.Paths(model, ml.Put(100, on=ml.Basket([0.5, 0.5])), 10, scheme="exact")
+    greek = ml.sensitivity(problem, "spot", order, asset=0)
+    along = np.outer(greek.inner.direction, np.linspace(-3, 3, 100_000))
+    samples = greek.evaluate(0, along + 0.1)[0, 0]
+    assert np.abs(np.diff(samples)).max() < 0.1 * np.abs(samples).max()
 
 
 def test_greeks_of_heston_and_of_one_asset_in_a_basket():

@@ -32,6 +32,7 @@ class Identity(NamedTuple):
         if not isinstance(problem, LevelFunction):
             scratch = Scratch()
             stream = Stream(EXACT, problem.dimension(level), WIDTH, scratch, lanes=WIDTH)
+            stream.identifies = True
             evaluate = problem.block_function(level, stream, scratch, level + 1)
             stream.start(0, WIDTH)
             probe = evaluate(WIDTH).ravel().copy()

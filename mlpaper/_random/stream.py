@@ -155,6 +155,10 @@ class Stream:
     same key uses. Otherwise they may share uniforms between samples, by Bakhvalov's trick.
     """
 
+    identifies = False
+    """Whether the outputs identify a saved run. Those must not change from release to release, so
+    a problem then leaves out any later refinement that keeps its mean."""
+
     def __init__(
         self,
         source: Source,

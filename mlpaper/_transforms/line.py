@@ -3,6 +3,9 @@
 The function is a black box, a kernel `line(context, y, out)`. It is scanned at a few nodes, and
 densely, with its turning points located, if it is not monotone there. Between the nodes that
 result it is taken to be monotone, so each change of sign brackets one root.
+
+Its series is exp(by - b²/2)·Σ cₖhₖ(y), in orthonormal Hermite polynomials. The tilt b is zero unless
+the statistic grows too fast for polynomials, as a price does over a long time.
 """
 
 import math
@@ -12,6 +15,7 @@ import numba
 import numpy as np
 
 from .._jit.compiler import Kernel, inline, subroutine
+from .._jit.elementary import exp, log
 from .._jit.memory import DOUBLES, at, call
 from .._jit.simd import WIDTH, any_lane, load, maximum, minimum, splat, store, where
 
@@ -29,6 +33,8 @@ _ANALYSIS = np.ascontiguousarray(
 RISE = 1 / np.sqrt(np.arange(1.0, TERMS + 1))
 FALL = np.sqrt(np.arange(TERMS)) * RISE
 _GOLDEN = (3 - math.sqrt(5)) / 2
+_LEAST_TILT, _MOST_TILT = 0.6, 30.0
+_LEFT, _RIGHT = 6, 9  # the nodes, at ±1.16, that give the tilt
 
 LAYOUT = np.dtype(
     [
@@ -37,11 +43,16 @@ LAYOUT = np.dtype(
         ("nodes", np.float64, len(_DENSE) * WIDTH),
         ("values", np.float64, len(_DENSE) * WIDTH),
         ("series", np.float64, TERMS * WIDTH),  # Hermite coefficients
+        ("trial", np.float64, 2 * TERMS * WIDTH),  # tilted values, and their coefficients
+        ("tilt", np.float64, WIDTH),
+        ("tilted", np.int64),  # whether any lane is
         ("count", np.int64),  # of nodes
         ("use_series", np.int64),  # whether the series is accurate enough to stand in
         ("line", np.int64),
         ("context", np.int64),
         ("thorough", np.int64),  # whether to fit the series even if a sparse scan is monotone
+        ("matched", np.int64),  # whether what the series misses must be smooth at the roots
+        ("identifies", np.int64),  # as `Stream.identifies`
     ],
     align=True,
 )
@@ -59,7 +70,22 @@ def series_at(line: Any, y: Any) -> Any:
     for k in range(1, TERMS):
         previous, current = current, (RISE[k - 1] * y) * current - FALL[k - 1] * previous
         value += load(line.series, k * WIDTH) * current
-    return value
+    return value * _growth(load(line.tilt, 0), y) if line.tilted else value
+
+
+@inline
+def _growth(tilt: Any, y: Any) -> Any:
+    return exp(tilt * (y - 0.5 * tilt))
+
+
+@inline
+def series_mean(line: Any) -> Any:
+    mean, tilt = load(line.series, 0), load(line.tilt, 0)
+    moment = splat(1.0, mean)
+    for k in range(1, TERMS if line.tilted else 1):
+        moment *= RISE[k - 1] * tilt
+        mean += load(line.series, k * WIDTH) * moment
+    return mean
 
 
 @subroutine
@@ -78,11 +104,15 @@ def value_at(line: Any, y: Any) -> Any:
 
 
 @subroutine
-def _record(line: Any, index: int, node: float) -> None:
-    y = splat(node, line.y)
+def _record_at(line: Any, index: int, y: Any) -> None:
     store(line.nodes, index * WIDTH, y)
     store(line.values, index * WIDTH, value_at(line, y))
     line.count = index + 1
+
+
+@inline
+def _record(line: Any, index: int, node: float) -> None:
+    _record_at(line, index, splat(node, line.y))
 
 
 @subroutine
@@ -95,23 +125,57 @@ def _is_monotone(line: Any) -> bool:
 
 
 @subroutine
+def _analyse(values: Any, series: Any) -> Any:
+    """Interpolate at the Gauss–Hermite nodes. Returns the size of the last two terms."""
+    for k in range(TERMS):
+        coefficient = splat(0.0, values)
+        for i in range(TERMS):
+            coefficient += _ANALYSIS[k, i] * load(values, i * WIDTH)
+        store(series, k * WIDTH, coefficient)
+    return abs(load(series, (TERMS - 1) * WIDTH)) + abs(load(series, (TERMS - 2) * WIDTH))
+
+
+@subroutine
+def _try_tilting(line: Any, doubt: Any) -> None:
+    """Take out the statistic's growth, in each lane where that leaves a better series."""
+    values, flattened = at(line.values, WIDTH), at(line.trial, 0)
+    series = at(line.trial, TERMS * WIDTH)
+    ratio = load(values, _RIGHT * WIDTH) / load(values, _LEFT * WIDTH)
+    tilt = log(where((ratio > 1e-300) & (ratio < 1e300), ratio, 1.0)) / (2 * _NODES[_RIGHT])
+    steep = (abs(tilt) > _LEAST_TILT) & (abs(tilt) < _MOST_TILT)
+    if not any_lane(steep):
+        return
+    for i in range(TERMS):
+        store(flattened, i * WIDTH, load(values, i * WIDTH) / _growth(tilt, _NODES[i]))
+    _analyse(flattened, series)
+    size, moment, error = abs(load(series, 0)), splat(1.0, tilt), splat(0.0, tilt)
+    for k in range(1, TERMS):
+        # A steep tilt magnifies the late terms, so their rounding must go.
+        term = load(series, k * WIDTH)
+        store(series, k * WIDTH, where(abs(term) > 1e-13 * size, term, 0.0))
+        moment *= RISE[k - 1] * abs(tilt)
+        if k >= TERMS - 2:
+            error += abs(load(series, k * WIDTH)) * maximum(moment, 1.0)
+    better = steep & (error / size < doubt / abs(load(line.series, 0)))
+    for k in range(0, TERMS * WIDTH, WIDTH):
+        store(line.series, k, where(better, load(series, k), load(line.series, k)))
+    store(line.tilt, 0, where(better, tilt, 0.0))
+    line.tilted = any_lane(better)
+
+
+@subroutine
 def _fit_series(line: Any, sample: Any, value: Any) -> None:
-    """Interpolate at the Gauss–Hermite nodes, and test the series at the sample's own y."""
+    """The series is tested at the sample's own y too."""
     for i in range(TERMS):
         _record(line, i + 1, _NODES[i])
-    for k in range(TERMS):
-        coefficient = splat(0.0, sample)
-        for i in range(TERMS):
-            coefficient += _ANALYSIS[k, i] * load(line.values, (i + 1) * WIDTH)
-        store(line.series, k * WIDTH, coefficient)
+    doubt = _analyse(at(line.values, WIDTH), at(line.series, 0))
     spread = abs(load(line.series, WIDTH)) + abs(load(line.series, 2 * WIDTH))
-    doubt = abs(load(line.series, (TERMS - 1) * WIDTH)) + abs(
-        load(line.series, (TERMS - 2) * WIDTH)
-    )
-    doubt += abs(series_at(line, sample) - value)
-    line.use_series = not any_lane(~(doubt < 1e-8 * spread))
-    _record(line, 0, -REACH)
-    _record(line, TERMS + 1, REACH)
+    line.use_series = not any_lane(~(doubt + abs(series_at(line, sample) - value) < 1e-8 * spread))
+    if line.thorough and not (line.use_series or line.identifies):
+        _try_tilting(line, doubt)
+    # The tilt moves the statistic's own weight, and the roots that matter, outwards.
+    _record_at(line, 0, minimum(load(line.tilt, 0), 0.0) - REACH)
+    _record_at(line, TERMS + 1, maximum(load(line.tilt, 0), 0.0) + REACH)
 
 
 @subroutine
@@ -153,7 +217,8 @@ def _move_to_turns(line: Any) -> None:
 @inline
 def survey(line: Any, sample: Any) -> Any:
     """Set the nodes and their values. Returns the statistic at `sample`, a vector of y."""
-    line.use_series = False
+    line.use_series = line.tilted = False
+    store(line.tilt, 0, splat(0.0, sample))
     value = value_at(line, sample)
     if not line.thorough:
         for i in range(len(_SPARSE)):
@@ -203,6 +268,7 @@ def _newton(
     y, at_y = where(nearer, low, high), where(nearer, at_low, at_high)
     last, at_last = where(nearer, high, low), where(nearer, at_high, at_low)
     root, busy, tolerance = y, high > low, 1e-13 if line.thorough else 1e-8
+    negligible = np.inf * abs(at_y) if line.identifies else 1e-10 * abs(at_y)
     for iteration in range(100):
         step = at_y * (y - last) / (at_last - at_y)
         inside = (y + step >= low) & (y + step <= high)
@@ -211,6 +277,8 @@ def _newton(
         root = where(busy, where(inside, y + step, 0.5 * (low + high)), root)
         # The next error is about the product of the last two.
         settled = inside & (abs(step) * (abs(y - last) + 1e-3) < tolerance)
+        # From a far point on a steep statistic, a short step proves nothing.
+        settled = settled & ~((abs(y - last) > 0.1) & (abs(at_y) > negligible))
         busy = busy & ~settled & (high - low > 1e-12)
         if not any_lane(busy):
             break

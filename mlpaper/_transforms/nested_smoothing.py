@@ -67,12 +67,13 @@ class SmoothedNested(Transformed):
         """How often the loss is evaluated for one root search."""
         return (19 if self.inner.payoff.profile.slope else 5) + 4 * math.prod(self.shape)
 
-    def _integrator(self, address: Any, context: np.ndarray, scratch: Scratch) -> tuple[Any, ...]:
+    def _integrator(
+        self, address: Any, context: np.ndarray, stream: Stream, scratch: Scratch
+    ) -> tuple[Any, ...]:
         """The leading arguments of `SMOOTH_BOOK` and `SMOOTH_KNOWN`."""
         payoff, thorough = self.inner.payoff, bool(self.inner.payoff.profile.slope)
-        lines = scratch.record(
-            line.LAYOUT, line=address, context=context.ctypes.data, thorough=thorough
-        )
+        care = {"thorough": thorough, "matched": False, "identifies": stream.identifies}
+        lines = scratch.record(line.LAYOUT, line=address, context=context.ctypes.data, **care)
         return context, lines, PREINTEGRATE.address, payoff.parameters, laguerre_rule(self.laguerre)
 
     def _integrate(self, integrator: tuple[Any, ...], known: Any, own: np.ndarray) -> np.ndarray:
@@ -97,7 +98,7 @@ class SmoothedBook(SmoothedNested):
     ) -> BlockFunction:
         loss = cast(Loss, self.inner.loss)
         book = loss.record(self.size(level), stream, scratch, self.direction)
-        integrator = self._integrator(SAMPLED_LOSS.address, book, scratch)
+        integrator = self._integrator(SAMPLED_LOSS.address, book, stream, scratch)
         rows = 3 if at_most_two(depth) == 2 and loss.antithetic else depth
         out = scratch.take((rows, math.prod(self.shape), stream.capacity))
 
@@ -139,7 +140,7 @@ class FirstAsset(SmoothedNested):
             options=len(table),
             table=np.array(table, float),
         )
-        integrator = self._integrator(FIRST_ASSET_LOSS.address, context, scratch)
+        integrator = self._integrator(FIRST_ASSET_LOSS.address, context, stream, scratch)
         values = loss.half_values(size, stream, scratch)
 
         def outputs(samples: int, first: int, last: int) -> np.ndarray:
@@ -183,7 +184,8 @@ class SmoothedSamplers(SmoothedNested):
 
             callback, local = Callback(along, *[ctypes.c_int64] * 3), Scratch()
             context = local.record(KNOWN)
-            values = self._integrate(self._integrator(callback.address, context, local), 0.0, own)
+            integrator = self._integrator(callback.address, context, stream, local)
+            values = self._integrate(integrator, 0.0, own)
             raise_callback_error()
             return values[:, :samples]
 

@@ -76,11 +76,14 @@ def smoothed_paths(
     statistic: tuple[int, np.ndarray],
     direction: np.ndarray,
     payoff: tuple[np.ndarray, np.ndarray, float],
-    thorough: bool,
+    care: dict[str, bool],
     stream: Stream,
     scratch: Scratch,
 ) -> BlockFunction:
-    """`payoff` is the payoff's parameters, the Laguerre rule and the discount factor."""
+    """`payoff` is the payoff's parameters, the Laguerre rule and the discount factor.
+
+    `care` has the line's flags.
+    """
     z = scratch.take((grids.steps, scheme.factors, WIDTH))
     replay = cheapest_replay(scheme, direction)
     x = scratch.take((len(scheme.initial) + replay.rows(assets, grids.steps), WIDTH))
@@ -100,9 +103,7 @@ def smoothed_paths(
         z=z.ctypes.data,
         shift=np.empty((scheme.factors, WIDTH)),
     )
-    lines = scratch.record(
-        line.LAYOUT, line=replay.line.address, context=path.ctypes.data, thorough=thorough
-    )
+    lines = scratch.record(line.LAYOUT, line=replay.line.address, context=path.ctypes.data, **care)
     out = scratch.take((grids.depth, len(payoff[0]) - 4, stream.capacity))
     run, grid = _SMOOTH.run, (grids.steps, grids.maturity / grids.steps, grids.ratio)
     stages = replay.record.address if replay.record else 0, PREINTEGRATE.address

@@ -158,7 +158,12 @@ class SmoothedPaths(Transformed):
         inner = self.inner
         payoff = self._payoff.parameters, laguerre_rule(self.laguerre), inner.discount_factor
         grids, statistic = inner.grids(level, depth), inner.statistic(np.float64, True)
-        shared = grids, statistic, np.array(self.direction), payoff, self._thorough, stream, scratch
+        care = {
+            "thorough": self._thorough,
+            "matched": self.careful,
+            "identifies": stream.identifies,
+        }
+        shared = grids, statistic, np.array(self.direction), payoff, care, stream, scratch
         parts, assets = inner.discretised.parts(), inner.model.assets
         return weighted_sum(stream, [(w, smoothed_paths(s, assets, *shared)) for w, s in parts])
 
