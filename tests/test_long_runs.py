@@ -89,7 +89,7 @@ def test_files_of_format_version_1_open_and_resume(name):
         ("stiff", lambda: ml.Paths(ml.CIR(0.2, 6, 1, 0.5), ml.Call(1)), None),
         ("drifted_asian", lambda: ml.importance(CALL.replace(payoff=FAR_ASIAN)), None),
         ("long_call", lambda: ml.smooth(LONG_CALL), None),
-        ("best_of_delta", lambda: ml.sensitivity(BEST_OF, "spot", asset=0), None),
+        ("best_of_delta", lambda: ml.sensitivity(BEST_OF, "spot", asset=0), 0.360358),  # by Stulz
     ],
 )
 def test_version_1_resumes_where_a_new_run_would_differ(name, problem, truth):

@@ -148,8 +148,6 @@ class Sampler:
         return self._tuned.get((term.level, term.depth), self.job)
 
     def sample_cost(self, term: Term) -> float:
-        if term not in self.tallies:
-            return self.job_for(term).cost(term)
         return self._costs.get(term) or self._costs.setdefault(term, self.job_for(term).cost(term))
 
     @property
@@ -243,7 +241,7 @@ class Sampler:
         self._tuned[level, depth] = dataclasses.replace(self.job, problem=problem)
         self.ledger.plans[level, depth] = planned
         self._searching += cost
-        self._costs.clear()
+        self._costs = {t: cost for t, cost in self._costs.items() if t[:2] != (level, depth)}
 
     def _new_scouts(self, level: int, depth: int) -> Scouts | None:
         """A difference's scouts, and the lookout, start where the coarsest level's went."""

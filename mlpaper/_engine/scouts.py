@@ -5,6 +5,7 @@ directions are widened alike, and rays, which go far along one line. Each look a
 rays at the largest outputs found so far.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -12,8 +13,10 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from .._jit.memory import Scratch
+from .._jit.simd import WIDTH
 from .._problems.base import Problem
 from .._problems.probe import Probe
+from .scout_kernels import SUM_EXCESS, WEIGH
 
 _SPREADS, _QUARTERS = np.array([1.0, 2.5, 5.0]), np.array([1, 2, 1])
 _FIRST, _FIRST_ON_DIFFERENCE, _MOST = 1024, 128, 1 << 15
@@ -55,14 +58,14 @@ class Scouts:
         self._probe, self.size = Probe(problem, level, depth, directions, key), directions.size
         self._first = _FIRST_ON_DIFFERENCE if rays is not None else _FIRST << (self.size > 1)
         affordable = max(4 * planned, _SLIGHT_WORK / self._probe.sample_cost)
-        self._most = int(np.clip(min(_MOST_STORED // (outputs + self.size), affordable), 32, _MOST))
+        self._most = int(max(min(_MOST_STORED // (outputs + self.size), affordable, _MOST), 32))
         self._inherited = None if rays is None else directions.fitted(rays)
         self._ends, self._values = np.empty((self.size, 0)), np.empty((outputs, 0))
-        self._rays, self._on_rays, self._on_spheres = np.empty((0, self.size)), np.empty(0), 0
+        self._units, self._rays, self._on_spheres = np.empty((0, self.size)), np.empty((0, 3)), 0
         self._weights = np.empty(0)
         self._aimed: np.ndarray | None = None
         self._last: tuple[bytes, Unseen] | None = None
-        self.looks, self.count = 0, 0
+        self.looks, self.count, self.found_anything = 0, 0, np.zeros(outputs, bool)
 
     @property
     def cost(self) -> float:
@@ -75,10 +78,6 @@ class Scouts:
     @property
     def can_grow(self) -> bool:
         return self.count < self._most
-
-    @property
-    def found_anything(self) -> np.ndarray:
-        return np.count_nonzero(self._values, axis=1) > 0
 
     @property
     def _next_count(self) -> int:
@@ -95,41 +94,45 @@ class Scouts:
         each = min(each, 2 * _ON_AN_AXIS) if self._uses_axes else each
         rays, on_spheres = rays[: each and None], (count - each * len(rays)) // 4 * 4
         ends = self._probe.normals(self.size, on_spheres + each * len(rays), scratch)
-        counts = _QUARTERS * on_spheres // 4
         # Stratified, so that in one dimension the gaps between scouts are even.
-        strata = np.concatenate([np.arange(n) for n in counts]) + ndtr(ends[0, :on_spheres])
-        ends[0, :on_spheres] = ndtri(strata / np.repeat(counts, counts))
-        ends[:, :on_spheres] *= np.repeat(_SPREADS, counts)
+        starts, widths, spreads = _strata(on_spheres)
+        ends[0, :on_spheres] = ndtri(starts + widths * ndtr(ends[0, :on_spheres]))
+        ends[:, :on_spheres] *= spreads
         if each:
-            units, reaches, spreads = (np.repeat(x, each, axis=0) for x in _lines(rays))
-            along = np.einsum("nk,kn->n", units, ends[:, on_spheres:])
-            ends[:, on_spheres:] += units.T * (reaches + (spreads - 1) * along)
+            self._put_on_rays(ends[:, on_spheres:].reshape(self.size, len(rays), each), rays)
         values = self._probe.differences(ends, scratch)
-        self._rays = np.vstack([self._rays, rays])
-        self._on_rays = np.append(self._on_rays, np.full(len(rays), each))
         self._on_spheres += on_spheres
         self.looks, self.count = self.looks + 1, self.count + ends.shape[1]
         # Where a scheme or a function breaks down, the run's own samples are left to report it.
-        kept = (np.abs(values) < _LARGEST).all(axis=0)
-        self._ends = np.hstack([self._ends, ends[:, kept]])
-        self._values = np.hstack([self._values, values[:, kept]])
+        if not (kept := np.abs(values) < _LARGEST).all():
+            ends, values = ends[:, kept.all(axis=0)], values[:, kept.all(axis=0)]
+        self._ends = np.ascontiguousarray(np.concatenate([self._ends, ends], axis=1))
+        self._values = np.ascontiguousarray(np.concatenate([self._values, values], axis=1))
+        self.found_anything |= values.any(axis=1)
         self._weights, self._aimed, self._last = self._weigh(), None, None
+
+    def _put_on_rays(self, ends: np.ndarray, rays: np.ndarray) -> None:
+        """Move and widen `ends`, over (coordinate, ray, scout), along their rays."""
+        reaches = np.sqrt(np.einsum("rk,rk->r", rays, rays))[:, None]
+        units, spreads = rays / reaches, np.maximum(reaches / 3, 1.5)
+        along = np.einsum("rk,krn->rn", units, ends)
+        ends += units.T[:, :, None] * (reaches + (spreads - 1) * along)
+        rows = np.concatenate([reaches, spreads, np.log(ends.shape[2] / spreads)], axis=1)
+        self._units = np.ascontiguousarray(np.concatenate([self._units, units]))
+        self._rays = np.concatenate([self._rays, rows])
 
     def unseen(self, extremes: np.ndarray) -> Unseen:
         """Beyond the lowest and highest of the samples, given as two rows."""
         if self._last is None or self._last[0] != extremes.tobytes():
-            excess = self._excess(extremes)
-            parts = excess * self._weights
-            mean, error = parts.sum(axis=1), np.sqrt(np.einsum("kn,kn->k", parts, parts))
-            hint = np.sqrt((parts * excess).max(axis=1, initial=0) / self.count)
-            largest = excess.max(axis=1, initial=0)
-            effective = (mean / np.maximum(error, 1e-300)) ** 2
-            self._last = extremes.tobytes(), Unseen(mean + error, effective, hint, largest)
+            fields = np.empty((len(Unseen._fields), len(self._values)))
+            SUM_EXCESS.run(self._values, self._weights, extremes.copy(), self.count, fields)
+            self._last = extremes.tobytes(), Unseen(*fields)
         return self._last[1]
 
     def variance_to_come(self, extremes: np.ndarray, negligible: np.ndarray) -> np.ndarray:
         """The excess's second moment, less its largest values, whose mean is `negligible`."""
-        excess = self._excess(extremes)
+        low, high = extremes[:, :, None]
+        excess = np.maximum(np.maximum(low - self._values, self._values - high), 0)
         order = np.argsort(-excess, axis=1)
         excess = np.take_along_axis(excess, order, axis=1)
         parts = excess * self._weights[order]
@@ -139,12 +142,8 @@ class Scouts:
     def rays(self) -> np.ndarray:
         """Towards each distinct region of large outputs."""
         if self._aimed is None:
-            self._aimed = self._aim() if self.size > 1 and len(self._weights) else self._rays[:0]
+            self._aimed = self._aim() if self.size > 1 and len(self._weights) else self._units[:0]
         return self._aimed
-
-    def _excess(self, extremes: np.ndarray) -> np.ndarray:
-        low, high = extremes[:, :, None]
-        return np.maximum(np.maximum(low - self._values, self._values - high), 0)
 
     def _next_rays(self) -> np.ndarray:
         if self.looks:
@@ -152,24 +151,20 @@ class Scouts:
         if self._inherited is not None:
             return self._inherited[self._inherited.any(axis=1)]
         if self.size <= 2:
-            return self._rays
+            return self._units
         lines = np.full((1, self.size), self.size**-0.5)
         lines = np.vstack([lines, np.eye(self.size)]) if self._uses_axes else lines
         return _AXIS_REACH * np.vstack([lines, -lines])
 
     def _weigh(self) -> np.ndarray:
         """The normal density over the mixture's, so that the weights sum to about 1."""
-        squares = np.einsum("kn,kn->n", self._ends, self._ends)
-        logs = np.multiply.outer(0.5 - 0.5 / _SPREADS**2, squares)
-        logs += (np.log(_QUARTERS * self._on_spheres / 4) - self.size * np.log(_SPREADS))[:, None]
-        if len(self._rays):
-            units, reaches, spreads = _lines(self._rays)
-            along = units @ self._ends
-            rays = 0.5 * (along**2 - ((along - reaches[:, None]) / spreads[:, None]) ** 2)
-            logs = np.vstack([logs, rays + np.log(self._on_rays / spreads)[:, None]])
-        largest = logs.max(axis=0)
-        logs -= largest
-        return np.exp(-largest.clip(max=600)) / np.exp(logs.clip(-50), dtype=np.float32).sum(axis=0)
+        ends, count = self._ends, self._ends.shape[1]
+        if count % WIDTH:
+            ends = np.concatenate([ends, np.zeros((self.size, -count % WIDTH))], axis=1)
+        spheres = _spheres(self.size, self._on_spheres)
+        logs, weights = np.empty((len(spheres) + len(self._rays)) * WIDTH), np.empty(ends.shape[1])
+        WEIGH.run(ends, spheres, self._units, self._rays, logs, weights)
+        return weights[:count]
 
     def _towards_largest(self, deviations: np.ndarray) -> list[np.ndarray]:
         """Rays to the nearest of the largest outputs, and to their mean, which holds up in many
@@ -205,7 +200,15 @@ class Scouts:
         return np.reshape(rays, (-1, self.size))
 
 
-def _lines(rays: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each ray's direction, and the mean and spread of its scouts along that."""
-    reaches = np.linalg.norm(rays, axis=1)
-    return rays / reaches[:, None], reaches, np.maximum(reaches / 3, 1.5)
+@functools.lru_cache(maxsize=32)
+def _strata(on_spheres: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each scout, where its share of the unit interval starts, its width, and its spread."""
+    counts = _QUARTERS * on_spheres // 4
+    starts = np.concatenate([np.arange(n) / n for n in counts])
+    return starts, np.repeat(1 / counts, counts), np.repeat(_SPREADS, counts)
+
+
+@functools.lru_cache(maxsize=32)
+def _spheres(size: int, on_spheres: int) -> np.ndarray:
+    offsets = np.log(_QUARTERS * on_spheres / 4) - size * np.log(_SPREADS)
+    return np.column_stack([_SPREADS, offsets])

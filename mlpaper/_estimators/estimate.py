@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._engine.sampler import make_job
+from .._engine.sampler import Sampler, make_job
 from .._engine.tasks import Job
 from .._models.cir import CIR
 from .._models.sde import SDE
@@ -27,6 +27,7 @@ from .._transforms.smoothing import smooth
 from .driver import drive
 from .goal import Goal
 from .run import Running, run, split_options, stabilised, warned
+from .verdict import Verdict
 
 _LEAST_REHEARSAL = 1e6
 _REHEARSAL_SHARE = 0.02  # of the cheapest run predicted so far
@@ -38,6 +39,7 @@ _FIRST_STEPS = 4  # Sobol' points gain nothing from coarser grids
 _MOST_FIRST_STEPS = 1 << 17
 _PATIENCE = 20  # a run that proves so many times dearer than predicted is chosen again
 _MOST_CHOICES = 2
+_WORTH_SCOUTING = 1e7  # a cheaper run finds its own tails, and is chosen again if they matter
 _RARE = 100  # a kurtosis that suggests a rare event
 
 
@@ -282,21 +284,28 @@ class _Rehearsals:
 
         self.jobs[method] = job = method.job(self._problem, self._seed)
         rehearsed = dataclasses.replace(stabilised(job), purpose=2)
-        # Once scouts have found the tails tame, only a drift could change that.
-        scout = self._goal.scout and (not self.costs or self._looks_rare or method.drifted)
+        scout = self._goal.scout and (self._looks_rare or method.drifted)
         goal = dataclasses.replace(self._goal, scout=bool(scout))
         kept = goal.max_cost / 2 if goal.max_cost < np.inf else 0.0  # for the run itself
         with self._running.sampler(rehearsed, self.spent + kept) as sampler:
             try:
                 verdict, _, forecast = drive(sampler, goal, budget=budget)
+                # Once scouts have found the tails tame, only a drift could change that.
+                first = self._goal.scout and not (scout or self.costs)
+                if first and (forecast > _WORTH_SCOUTING or _is_rare(sampler, verdict)):
+                    verdict, _, forecast = drive(sampler, self._goal, budget=budget)
             except (FloatingPointError, ValueError):
                 # What rules out one method, such as an unstable scheme, need not rule out all.
                 self.costs[method] = np.inf
                 return
-        if verdict:
-            evidence = verdict.evidence
-            kurtosis = sampler.tallies[evidence.terms[0]].difference.kurtosis
-            heavy = evidence.to_come.any() or (kurtosis > _RARE).any()
-            self._looks_rare |= evidence.blind or bool(heavy)
+        self._looks_rare |= _is_rare(sampler, verdict)
         forecast *= 1 if method.scheme == self._schemes[0] else _UNSEEN_BIAS
         self.costs[method], self.spent = max(forecast, sampler.cost), self.spent + sampler.cost
+
+
+def _is_rare(sampler: Sampler, verdict: Verdict | None) -> bool:
+    if not verdict:
+        return False
+    evidence = verdict.evidence
+    kurtosis = sampler.tallies[evidence.terms[0]].difference.kurtosis
+    return bool(evidence.blind or evidence.to_come.any() or (kurtosis > _RARE).any())

@@ -85,7 +85,7 @@ class Scratch:
     _ALIGNMENT = 64
 
     def __init__(self) -> None:
-        self._buffer, self._used = np.empty(0, np.uint8), 0
+        self._buffer, self._start, self._used = np.empty(0, np.uint8), 0, 0
         self._outgrown: list[np.ndarray] = []  # kernels may still hold their addresses
 
     def take(self, shape: int | tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
@@ -94,7 +94,11 @@ class Scratch:
         if self._used + size > len(self._buffer):
             self._reserve(max(2 * (len(self._buffer) + size), 1 << 20))
         start, self._used = self._used, self._used + size + -size % self._ALIGNMENT
-        return self._buffer[start : start + size].view(dtype).reshape(shape)
+        return np.ndarray(shape, dtype, self._buffer, start)
+
+    def _address_of_copy(self, values: np.ndarray) -> int:
+        self.take(values.shape, values.dtype)[...] = values
+        return self._start + self._used - (values.nbytes + -values.nbytes % self._ALIGNMENT)
 
     def release(self) -> None:
         self._used = 0
@@ -104,14 +108,14 @@ class Scratch:
         self._outgrown.append(self._buffer)
         raw = np.empty(size + self._ALIGNMENT, np.uint8)
         self._buffer, self._used = raw[-raw.ctypes.data % self._ALIGNMENT :], 0
+        self._start = self._buffer.ctypes.data
 
     def record(self, layout: np.dtype, **fields: Any) -> np.ndarray:
         """A C structure. An array given for a scalar field is copied, and leaves its address."""
         record = self.take(1, layout)
         for name, value in fields.items():
             if isinstance(value, np.ndarray) and not layout[name].shape:
-                copy = self.take(value.shape, value.dtype)
-                copy[...], value = value, copy.ctypes.data
+                value = self._address_of_copy(value)
             record[name] = value
         return record
 

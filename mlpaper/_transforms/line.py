@@ -4,8 +4,8 @@ The function is a black box, a kernel `line(context, y, out)`. It is scanned at 
 densely, with its turning points located, if it is not monotone there. Between the nodes that
 result it is taken to be monotone, so each change of sign brackets one root.
 
-Its series is exp(by - b²/2)·Σ cₖhₖ(y), in orthonormal Hermite polynomials. The tilt b is zero unless
-the statistic grows too fast for polynomials, as a price does over a long time.
+Its series is exp(by - b²/2)·Σ cₖhₖ(y), in orthonormal Hermite polynomials. The tilt b is zero
+unless the statistic grows too fast for polynomials, as a price does over a long time.
 """
 
 import math
@@ -51,7 +51,7 @@ LAYOUT = np.dtype(
         ("line", np.int64),
         ("context", np.int64),
         ("thorough", np.int64),  # whether to fit the series even if a sparse scan is monotone
-        ("matched", np.int64),  # whether what the series misses must be smooth at the roots
+        ("matched", np.int64),  # 1 to cancel the series' jump at a root, 2 its kink too
         ("identifies", np.int64),  # as `Stream.identifies`
     ],
     align=True,

@@ -14,7 +14,7 @@ from .._problems.simulation import Grids, coarsen
 from .._random.stream import STREAMS, Stream, draw_doubles
 from . import line
 from .preintegration import PREINTEGRATE
-from .replays import PATH, cheapest_replay
+from .replays import PATH, Replay
 
 
 def _smooth(
@@ -71,12 +71,13 @@ _SMOOTH = Kernel(
 
 def smoothed_paths(
     scheme: Scheme,
+    replay: Replay,
     assets: int,
     grids: Grids,
     statistic: tuple[int, np.ndarray],
     direction: np.ndarray,
     payoff: tuple[np.ndarray, np.ndarray, float],
-    care: dict[str, bool],
+    care: dict[str, int],
     stream: Stream,
     scratch: Scratch,
 ) -> BlockFunction:
@@ -85,7 +86,6 @@ def smoothed_paths(
     `care` has the line's flags.
     """
     z = scratch.take((grids.steps, scheme.factors, WIDTH))
-    replay = cheapest_replay(scheme, direction)
     x = scratch.take((len(scheme.initial) + replay.rows(assets, grids.steps), WIDTH))
     path = scratch.record(
         PATH,

@@ -1,9 +1,9 @@
 """The expectation of a payoff over the one normal y, between the roots that `line` finds.
 
 A digital's and a density's integrals have closed forms. So has a call's once the statistic is a
-series: by parts, Iₖ = ∫ hₖ(y)φ(y - b) from r on is (hₖ₋₁(r)φ(r - b) + bIₖ₋₁)/√k. Whatever the series
-or the roots miss is added back at the sample's own y, which is standard normal too. The result is
-therefore unbiased for any model, and smooth wherever the model is.
+series: by parts, Iₖ = ∫ hₖ(y)φ(y - b) from r on is (hₖ₋₁(r)φ(r - b) + bIₖ₋₁)/√k. Whatever the
+series or the roots miss is added back at the sample's own y, which is standard normal too. The
+result is therefore unbiased for any model, and smooth wherever the model is.
 """
 
 from typing import Any
@@ -71,14 +71,15 @@ def _series_tail(line: Any, root: Any, mass: Any) -> Any:
 
 @subroutine
 def _patch(line: Any, strike: float, root: Any, sample: Any) -> Any:
-    """A term of mean zero that cancels the jump and kink, at a root, of what the series misses.
+    """A term of mean zero that cancels the jump or kink, at a root, of what the series misses.
 
     A difference of two samples would otherwise hold part of its mean in a very narrow band of y.
     """
-    before, after = root - _PATCH_STEP, root + _PATCH_STEP
-    before = value_at(line, before) - series_at(line, before)
-    after = value_at(line, after) - series_at(line, after)
-    gap, rise = strike - series_at(line, root), (after - before) * (0.5 / _PATCH_STEP)
+    gap, rise = strike - series_at(line, root), splat(0.0, root)
+    if line.matched > 1:
+        before, after = root - _PATCH_STEP, root + _PATCH_STEP
+        rise = value_at(line, after) - series_at(line, after)
+        rise = (rise - value_at(line, before) + series_at(line, before)) * (0.5 / _PATCH_STEP)
     beyond = where(root < sample, normal_cdf(root), -normal_cdf(-root))
     return rise * normal_density(root) - beyond * (gap + rise * (sample - root))
 

@@ -60,7 +60,8 @@ def _derivative(problem: Problem, parameter: str, order: int, asset: int | str |
     asset = labels.position("asset", asset, model.names)
     asset = check.integer("asset", asset or 0, at_least=0, at_most=model.assets - 1)
     order = check.integer("order", order, at_least=1, at_most=2)
-    result = Sensitivity(dataclasses.replace(smoothed, careful=True), parameter, order, asset)
+    smoothed = dataclasses.replace(smoothed, careful=True, matched=order)
+    result = Sensitivity(smoothed, parameter, order, asset)
     _ = result.bumped
     return result
 

@@ -114,6 +114,8 @@ class SmoothedPaths(Transformed):
     direction: tuple[float, ...]
     laguerre: int | None = None
     careful: bool = False
+    matched: int = dataclasses.field(default=0, repr=False)
+    """How many derivatives will be taken of the samples, up to 2."""
 
     @property
     def has_kink(self) -> bool:
@@ -143,7 +145,7 @@ class SmoothedPaths(Transformed):
     def for_quadrature(self) -> "SmoothedPaths":
         if isinstance(self._payoff, Lookback):
             raise ValueError("a path's extreme is too rough for sparse grids; use mlqmc")
-        return dataclasses.replace(self, careful=True)
+        return dataclasses.replace(self, careful=True, matched=2)
 
     def by_importance(self, level: int, normals: np.ndarray) -> np.ndarray:
         # y goes last: it now only drives the part that smoothing missed, if there is one.
@@ -160,12 +162,15 @@ class SmoothedPaths(Transformed):
         grids, statistic = inner.grids(level, depth), inner.statistic(np.float64, True)
         care = {
             "thorough": self._thorough,
-            "matched": self.careful,
+            "matched": self.matched,
             "identifies": stream.identifies,
         }
         shared = grids, statistic, np.array(self.direction), payoff, care, stream, scratch
         parts, assets = inner.discretised.parts(), inner.model.assets
-        return weighted_sum(stream, [(w, smoothed_paths(s, assets, *shared)) for w, s in parts])
+        replay = self._replay
+        return weighted_sum(
+            stream, [(w, smoothed_paths(s, replay, assets, *shared)) for w, s in parts]
+        )
 
     @functools.cached_property
     def _replay(self) -> Replay:
