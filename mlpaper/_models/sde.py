@@ -98,7 +98,9 @@ class SDE(Portable, Named):
         return survey.implicit_steps if scheme == "implicit" else survey.explicit_steps
 
     def least_order(self, scheme: str, maturity: float) -> float:
-        return 1.0 if all(map(self._is_regular, self._compiled[1:])) else 0.5
+        # Under superlinear growth the paths that go far are stiffer than the grid, and are tamed.
+        regular = all(map(self._is_regular, self._compiled[1:]))
+        return 1.0 if regular and not self._coefficients.superlinear else 0.5
 
     def responses(self, times: np.ndarray, maturity: float) -> np.ndarray | None:
         linearised = self._survey(maturity).linearised
