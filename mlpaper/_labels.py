@@ -3,6 +3,7 @@
 They are known by their attributes, so that pandas need not be imported.
 """
 
+import inspect
 import itertools
 import warnings
 from collections import Counter
@@ -188,6 +189,26 @@ def position(name: str, asset: Any, names: Names | None) -> Any:
             "such a name, or a number from 0"
         )
     return places[0]
+
+
+def check_function(name: str, function: Any, names: Names | None, returned: Any = None) -> None:
+    """A function gets plain arrays in the order of `names`, which pandas combines by place."""
+
+    def other_order(value: Any) -> Names | None:
+        tables = map(along, axes(value)) if hasattr(value, "shape") else ()
+        return next((t for t in tables if (p := order(t, names)) and p != sorted(p)), None)
+
+    if not are_names(names):
+        return
+    remedy = f"but its states are in the order {shown(names or ())}; reindex it to that order"
+    if labels := other_order(returned):
+        raise ValueError(f"{name} returns the labels {shown(labels)}, {remedy}")
+    if inspect.isfunction(function):
+        found = inspect.getclosurevars(function)
+        for variable, value in {**found.globals, **found.nonlocals}.items():
+            if labels := other_order(value):
+                message = f"{name} uses {variable}, with the labels {shown(labels)}, {remedy}"
+                warnings.warn(message, stacklevel=4)
 
 
 def shown(labels: Iterable[Any]) -> str:

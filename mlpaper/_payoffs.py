@@ -220,12 +220,12 @@ class Barrier(Payoff):
                 f"level={self.level} is already touched at the spot {scheme.initial[0]:g} for "
                 f"kind={self.kind!r}; move it, or change the kind"
             )
-        return watched.watched(scheme, watched.SURVIVAL, scheme.logarithmic, side, self.level)
+        mode = watched.SURVIVAL if self.kind.endswith("out") else watched.TOUCH
+        return watched.watched(scheme, mode, scheme.logarithmic, side, self.level)
 
     def terms(self, scheme: Scheme) -> np.ndarray:
-        """What `pay_barrier` reads: the survival's row, a line in it, then `parameters`."""
-        line = (0, 1) if self.kind.endswith("out") else (1, -1)
-        return np.concatenate([[watched.record_row(scheme)], line, self.parameters])
+        """What `pay_barrier` reads: the row of the chance that it pays, then `parameters`."""
+        return np.append(watched.record_row(scheme), self.parameters)
 
 
 @inline
@@ -246,10 +246,10 @@ def pay(p: Any, factor: float, x: Any, out: Any, outputs: int, stride: int, lane
 def pay_barrier(
     p: Any, factor: float, x: Any, out: Any, outputs: int, stride: int, lanes: int
 ) -> None:
-    pay(at(p, 3), factor, x, out, outputs, stride, lanes)
+    pay(at(p, 1), factor, x, out, outputs, stride, lanes)
     for k in range(outputs):
         for i in range(0, lanes, WIDTH):
-            alive = p[1] + p[2] * load(x, int(p[0]) * lanes + i)
+            alive = load(x, int(p[0]) * lanes + i)
             store(out, k * stride + i, alive * load(out, k * stride + i))
 
 

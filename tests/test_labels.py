@@ -245,3 +245,13 @@ def test_excessive_sizes_are_refused_at_once(make, limit):
 def test_the_limits_themselves_are_allowed():
     assert len(ml.GBM(np.ones(2000), 0.2).spot) == 2000
     assert ml.Call(np.ones(100_000)).shape == (100_000,)
+
+
+def test_a_table_in_another_order_inside_a_function_is_noticed():
+    start, speeds = pd.Series({"A": 1.0, "B": 1.0}), pd.Series({"B": 5.0, "A": 1.0})
+    with pytest.raises(ValueError, match="drift returns the labels"):
+        ml.SDE(start, lambda t, x: -speeds * x, lambda t, x: 0.1 * x)
+    with pytest.warns(UserWarning, match="payoff uses speeds"):
+        ml.Paths(ml.GBM(start, 0.2), lambda x: speeds.to_numpy() @ x)
+    ordered = speeds[start.index]
+    ml.Paths(ml.GBM(start, 0.2), lambda x: ordered.to_numpy() @ x)

@@ -75,3 +75,9 @@ def test_a_level_function_with_a_large_mean(mean):
     result = ml.mlmc(ml.LevelFunction(sums), 0.01, max_cost=1e8)
     assert_agrees(result, mean)
     assert result.stderr > 0.003
+
+
+def test_a_run_with_no_budget_left_keeps_what_its_trials_found():
+    with pytest.warns(ml.ConvergenceWarning, match="max_cost"):
+        result = ml.mc(CALL, 1e-6, seed=1, max_cost=2.4e4, scout=False)
+    assert_agrees(result, 0.104506)

@@ -141,3 +141,14 @@ def test_a_payoff_written_for_one_sample_never_sees_the_others(one_sample, many)
         for payoff in (one_sample, many)
     )
     assert ours.value == pytest.approx(theirs.value)
+
+
+@pytest.mark.parametrize("spot", [1e-20, 1.0, 1e20])
+def test_a_knock_in_keeps_its_digits_at_any_scale(spot):
+    payoff = ml.Barrier(ml.Digital(0.9 * spot), 0.55 * spot, "down_in")
+    problem, z = ml.Paths(ml.GBM(spot, 0.1), payoff, scheme="exact"), np.linspace(0, 1, 16)
+    gaps = np.log(1 / 0.55) * (np.log(1 / 0.55) - 0.005 + 0.1 * z)
+    np.testing.assert_allclose(problem.evaluate(0, z[None])[0, 0], np.exp(-200 * gaps), rtol=1e-6)
+    near = problem.replace(payoff=ml.Barrier(ml.Call(spot), 0.9 * spot), scheme="milstein")
+    unit = ml.Paths(ml.GBM(1, 0.1), ml.Barrier(ml.Call(1), 0.9), scheme="milstein")
+    np.testing.assert_allclose(near.evaluate(0, z[None]) / spot, unit.evaluate(0, z[None]), 1e-9)

@@ -74,7 +74,7 @@ def test_no_root_one_root_or_many_give_the_exact_integral(steps, vol, strike):
 @pytest.mark.parametrize(
     ("problem", "direction"),
     [
-        (ml.Paths(ml.GBM(1, 2.5), ml.Digital(0.05), steps=4), None),
+        (ml.Paths(ml.GBM(1, 2.5), ml.Digital(0.05), steps=8), None),
         (ml.Paths(ml.CIR(0.1, 1, 0.1, 1), ml.Call(0.1), steps=8), None),
         (ml.Paths(ml.CIR(0.1, 1, 0.1, 1), ml.Digital(0.02), steps=8), None),
         (ml.Paths(WILD_HESTON, ml.Digital(105), steps=8), [1, 0.2]),
@@ -197,8 +197,45 @@ def test_a_greek_has_no_spike_where_the_series_is_poor(order):
     problem = ml.Paths(model, ml.Put(100, on=ml.Basket([0.5, 0.5])), 10, scheme="exact")
     greek = ml.sensitivity(problem, "spot", order, asset=0)
     along = np.outer(greek.inner.direction, np.linspace(-3, 3, 100_000))
-    samples = greek.evaluate(0, along + 0.1)[0, 0]
-    assert np.abs(np.diff(samples)).max() < 0.1 * np.abs(samples).max()
+
+    def spike(problem):
+        samples = problem.evaluate(0, along + 0.1)[0, 0]
+        before, here, after = samples[:-200], samples[100:-100], samples[200:]
+        return np.abs(here - np.median([before, here, after], axis=0)).max()
+
+    assert spike(greek) < 0.01 * spike(replace(greek, inner=replace(greek.inner, matched=0)))
+
+
+@pytest.mark.parametrize("spread", [0.001, 4.0, 7.0, 9.0])
+def test_gamma_holds_at_any_spread(spread):
+    problem = ml.Paths(ml.GBM(100, spread / 4), ml.Put(100), 16, scheme="exact")
+    result = ml.mlmc(ml.sensitivity(problem, "spot", 2), rtol=0.01, seed=1)
+    assert result.value == pytest.approx(norm.pdf(spread / 2) / (100 * spread), rel=0.01)
+
+
+def test_a_gamma_lost_in_rounding_says_so():
+    problem = ml.Paths(ml.GBM(100, 3.25), ml.Put(100), 16, scheme="exact")
+    with pytest.warns(ml.ConvergenceWarning, match="own arithmetic"):
+        ml.mlmc(ml.sensitivity(problem, "spot", 2), rtol=0.01, seed=1)
+
+
+def test_the_step_of_a_delta_does_not_depend_on_the_lot_size():
+    def delta(lot):
+        payoff = ml.Digital(200 * lot, on=ml.Basket([lot, lot]))
+        problem = ml.Paths(ml.GBM([100, 100], 0.1, correlation=0.5), payoff, 1 / 365)
+        return ml.sensitivity(problem, "spot", asset=0).evaluate(0, np.ones((2, 1)))
+
+    np.testing.assert_allclose(delta(1000), delta(1), rtol=1e-6)
+
+
+def test_a_density_of_rough_paths_keeps_its_mass():
+    # Brownian motion pulled to zero at unit speed; its density is in Karatzas and Shreve, 6.5.
+    model = ml.SDE(0.0, lambda t, x: -1.0 if x > 0 else 1.0, lambda t, x: 1.0)
+    truth = norm.pdf(2.5, scale=2**0.5) + np.exp(-1) * norm.sf(-1.5 / 2**0.5)
+    assert_agrees(ml.mlmc(ml.smooth(ml.Paths(model, ml.Density(0.5), 2)), 0.015, seed=1), truth)
+    # A root that the paths stay away from is no reason for a kernel.
+    harmless = ml.Paths(ml.LocalVol(100, lambda t, x: 2 * x**-0.5), ml.Density(110))
+    assert ml.smooth(harmless).evaluate(0, np.array([[0.0, 1.0]])).std() < 1e-9
 
 
 def test_greeks_of_heston_and_of_one_asset_in_a_basket():

@@ -135,3 +135,25 @@ def test_a_superlinear_diffusion(estimator):
     assert_agrees(estimator(ml.Paths(model, ml.Put(1), 0.25), 0.003, seed=1, max_cost=1e8), truth)
     elastic = ml.SDE(100.0, lambda t, x: 0 * x, lambda t, x: 0.03 * abs(x) ** 1.5)
     assert_agrees(estimator(ml.Paths(elastic, lambda x: x), 0.1, seed=1, max_cost=1e8), 100)
+
+
+@pytest.mark.parametrize("estimator", [ml.estimate, ml.mlmc])
+def test_an_equation_that_rarely_explodes_is_reported(estimator):
+    model = ml.SDE(1.0, lambda t, x: x * x, lambda t, x: 0.3 * x)
+    with pytest.warns(ml.ConvergenceWarning, match="some paths blow up"):
+        estimator(ml.Paths(model, ml.Call(1), 0.6), 0.3, seed=1, max_cost=1e7)
+    assert estimator(ml.Paths(model, ml.Call(1), 0.2), 0.01, seed=1).converged
+
+
+def test_a_cycle_does_not_hide_between_the_scanned_times():
+    model = ml.SDE(0.0, lambda t, x: np.cos(1024 * np.pi * t), lambda t, x: 0.2)
+    assert ml.Paths(model, lambda x: x).stable_size >= 512
+
+
+def test_the_bias_of_tamed_steps_is_not_understated():
+    # Its level means stay flat for three levels. The stationary law is an inverse gamma.
+    model = ml.SDE(0.0264, lambda t, x: 20 * x * (0.1 - x), lambda t, x: 3 * x * np.sqrt(np.abs(x)))
+    truth = invgamma(2 + 40 / 9, scale=4 / 9).expect(lambda x: max(0.2302 - x, 0))
+    problem = ml.Paths(model, ml.Put(0.2302), 28.5)
+    errors = [ml.estimate(problem, 0.0015, seed=seed).value - truth for seed in range(12)]
+    assert np.mean(errors) > -0.0015 * (0.5**0.5 + SIGMAS * 0.5 / 12**0.5)

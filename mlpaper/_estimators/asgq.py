@@ -72,8 +72,9 @@ def asgq(
     max_points = check.integer("max_points", max_points, at_least=2)
     scouts = _scouts(problem) if check.flag("scout", scout) and problem.is_random(0) else None
     points, unseen, far = 0, np.zeros(1), False
-    # Smoothing leaves its own normal to the last coordinate.
-    for swept in leading if users_own else set(), {*leading, problem.dimension(0) - 1}:
+    # Smoothing leaves its own normal to the last coordinate, where any roughness is.
+    last = {problem.dimension(0) - 1}
+    for swept in leading if users_own else last if scouts else set(), leading | last:
         extremes = np.c_[[np.inf, -np.inf]].repeat(math.prod(problem.shape), axis=1)
         value, error, used, failure = _adapt(
             problem, tol, rtol, max_points - points, swept, extremes
@@ -87,7 +88,9 @@ def asgq(
         far = True
     else:
         failure = failure or "scouts found it beyond the nodes"
-    error = np.maximum(error, unseen) + problem.accuracy * np.abs(value)
+    if not failure and (problem.floor > allowed).any():
+        failure = "the problem's own arithmetic is too coarse; loosen the tolerance"
+    error = np.maximum(error, unseen) + problem.accuracy * np.abs(value) + problem.floor
     failure = failure and f"the error may still be {error.max():.2g}; {failure}"
     checks = _checks(problem, failure, unseen if scouts else None, far)
     failure = next((detail for _, passed, detail in checks if not passed), None)

@@ -25,8 +25,9 @@ from .._transforms.importance import Importance, importance
 from .._transforms.richardson import extrapolated
 from .._transforms.smoothing import smooth
 from .driver import drive
+from .evidence import Evidence
 from .goal import Goal
-from .run import Running, run, split_options, stabilised, warned
+from .run import Running, run, split_options, stabilised, warned, with_rough_value
 from .verdict import Verdict
 
 _LEAST_REHEARSAL = 1e6
@@ -163,6 +164,7 @@ class _Rehearsals:
         self.costs: dict[Method, float] = {}
         self.jobs: dict[Method, Job] = {}
         self.spent, self._looks_rare = 0.0, False
+        self._best_evidence: Evidence | None = None
         cores: list[Any] = problem.cores if isinstance(problem, Transformed) else [problem]
         self._core = core = cores[0]
         self._payoff: Any = getattr(core, "payoff", None)
@@ -206,7 +208,7 @@ class _Rehearsals:
             if begun and np.isnan(result.value).all():  # no budget was left for it
                 return dataclasses.replace([*begun.values()][-1], cost=result.cost), failure
             if final or not failure or not limit < result._forecast < np.inf:
-                return result, failure
+                return with_rough_value(result, self._best_evidence), failure
             self.costs[method], self._looks_rare = result._forecast, True
             begun[method] = dataclasses.replace(result, cost=result.cost - self.spent)
             self.spent = result.cost
@@ -299,6 +301,8 @@ class _Rehearsals:
                 self.costs[method] = np.inf
                 return
         self._looks_rare |= _is_rare(sampler, verdict)
+        if verdict and (not self._best_evidence or forecast < least):
+            self._best_evidence = verdict.evidence
         forecast *= 1 if method.scheme == self._schemes[0] else _UNSEEN_BIAS
         self.costs[method], self.spent = max(forecast, sampler.cost), self.spent + sampler.cost
 

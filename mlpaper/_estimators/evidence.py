@@ -150,7 +150,7 @@ class Evidence:
 
     @property
     def rounding(self) -> np.ndarray:
-        return self.problem.accuracy * np.abs(self.value)
+        return self.problem.accuracy * np.abs(self.value) + self.problem.floor
 
     def by_level(self, by_term: np.ndarray) -> np.ndarray:
         return np.add.reduceat(by_term, self._first_terms)

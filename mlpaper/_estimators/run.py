@@ -142,6 +142,22 @@ def run(
         return result_of(outcome), outcome.failure
 
 
+def with_rough_value(result: Result, evidence: Evidence | None) -> Result:
+    """If no budget was left for the run itself, what the trials before it found."""
+    if evidence is None or not np.isnan(result.value).all():
+        return result
+    return dataclasses.replace(result, **_numbers(evidence))
+
+
+def _numbers(evidence: Evidence, bias: Any = None) -> dict[str, Any]:
+    shaped = evidence.problem.shaped
+    return {
+        "value": shaped(evidence.value),
+        "stderr": shaped(np.sqrt(evidence.variance) + (np.inf if evidence.blind else 0)),
+        "bias": shaped(evidence.bias if bias is None else bias),
+    }
+
+
 def stabilised(job: Job, earlier: Result | None = None, level: int = 1) -> Job:
     """On a scheme whose paths cannot explode, unless an earlier run of the job has to go on."""
     if earlier and earlier._state and earlier._state[0].description == describe(job, level):
@@ -183,9 +199,7 @@ def _result(
     evidence = verdict.evidence if verdict else Evidence(sampler, goal)
     return dataclasses.replace(
         result,
-        value=shaped(evidence.value),
-        stderr=shaped(np.sqrt(evidence.variance) + (np.inf if evidence.blind else 0)),
-        bias=shaped(evidence.bias if grid_bias is None else grid_bias),
+        **_numbers(evidence, grid_bias),
         converged=outcome is not None and outcome.failure is None,
         checks=verdict.checks() if verdict else Checks(),
         _columns=_columns(sampler, evidence),

@@ -15,9 +15,10 @@ from .._result import Result
 from .._tables import Check, Checks
 from .._transforms.richardson import extrapolated
 from .driver import drive
+from .evidence import Evidence
 from .goal import Goal
 from .multilevel import sobol_options
-from .run import Running, run, split_options, stabilised, warned
+from .run import Running, run, split_options, stabilised, warned, with_rough_value
 
 # With cost proportional to steps and bias to their inverse, this share of tol² is cheapest.
 _BIAS_SHARE = 1 / 3
@@ -75,6 +76,7 @@ def _on_one_grid(
 ) -> tuple[Result, str | None]:
     goal.check_stopping(samples)
     bias, cost, seconds, doubt = np.full(job.outputs, np.nan), 0.0, 0.0, None
+    surveyed = None
     if steps is not None:
         steps = check.integer("steps", steps, at_least=1, at_most=MOST_STEPS)
     elif samples is not None:
@@ -94,10 +96,11 @@ def _on_one_grid(
         with running.sampler(dataclasses.replace(job, purpose=1)) as survey:
             steps, bias, doubt = _choose_grid(survey, goal)
         cost, seconds = survey.cost, survey.seconds
+        surveyed = Evidence(survey, goal) if survey.has_estimate else None
     job = dataclasses.replace(job, problem=job.problem.starting_at(steps))
     given = None if samples is None else [samples]
     result, failure = run(method, job, goal, running, given, bias, cost)
-    checks = result.checks
+    result, checks = with_rough_value(result, surveyed), result.checks
     if doubt:
         failure = f"in the survey that measures the bias, {doubt}"
         checks = Checks((*checks, Check("survey", False, doubt)))

@@ -15,6 +15,7 @@ import numpy as np
 from numba import cloudpickle, float64
 from numba.core.compiler_lock import global_compiler_lock
 
+from .. import _labels as labels
 from .callback import Callback, array_at, raise_callback_error
 from .compiler import Kernel
 from .memory import DOUBLES, INT, pointer_to
@@ -40,10 +41,11 @@ class UserFunction:
         Of its value at `typical`, a state.
     """
 
-    def __init__(self, name: str, function: Any, typical: Any) -> None:
+    def __init__(self, name: str, function: Any, typical: Any, names: Any = None) -> None:
         state = np.array(typical, float)
         try:
-            value = np.array(function(0.0, state.copy() if state.ndim else float(state)), float)
+            returned = function(0.0, state.copy() if state.ndim else float(state))
+            value = np.array(returned, float)
         except Exception as error:
             raise ValueError(
                 f"{name}={function!r} fails at t=0, x={typical} ({error!r}); pass a function of "
@@ -51,6 +53,7 @@ class UserFunction:
             ) from error
         if not np.isfinite(value).all():
             raise ValueError(f"{name} gives {value} at t=0, x={typical}; it must be finite there")
+        labels.check_function(name, function, names, returned)
         self.shape, self._state, self._size = value.shape, state.shape, value.size
         self._source = self._frozen = self._function = None
         try:

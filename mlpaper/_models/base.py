@@ -113,6 +113,14 @@ class Model(ABC):
         """How much shocks at these times move the end value, a row a factor; None if all alike."""
         return None
 
+    def rough(self, maturity: float) -> bool:
+        """Whether the asset's own coefficients may have a jump or an infinite slope."""
+        return False
+
+    def may_explode(self, maturity: float) -> bool:
+        """Whether some of the equation's own paths reach infinity by then."""
+        return False
+
     def infinite_variance(self, maturity: float) -> str | None:
         """Why an asset has no second moment, if that is known."""
         return None

@@ -56,6 +56,9 @@ class CIR(Model):
     def least_order(self, scheme: str, maturity: float) -> float:
         return square_root_order(self.x0, self.kappa, self.theta, self.sigma, maturity)
 
+    def rough(self, maturity: float) -> bool:
+        return self.least_order("euler", maturity) < 1
+
     def responses(self, times: np.ndarray, maturity: float) -> np.ndarray:
         return np.exp(self.kappa * (times - times[-1]))[None]
 

@@ -132,6 +132,9 @@ class LocalVol(Assets):
             function, maturity, float(spots.min()), float(spots.max())
         )
 
+    def rough(self, maturity: float) -> bool:
+        return self.least_order("euler", maturity) < 1
+
     def least_order(self, scheme: str, maturity: float) -> float:
         function = self._surface[1]
         return 0.5 if function and not function.regular else 1.0

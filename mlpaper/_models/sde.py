@@ -58,11 +58,9 @@ class SDE(Portable, Named):
         check.assign(self, **start, rate=check.number("rate", self.rate))
         made_for = self.drift, self.diffusion, np.shape(self.x0)
         if self._compiled is None or self._compiled[0] != made_for:
-            drift = UserFunction("drift", self.drift, self.x0)
-            check.assign(
-                self,
-                _compiled=(made_for, drift, UserFunction("diffusion", self.diffusion, self.x0)),
-            )
+            drift = UserFunction("drift", self.drift, self.x0, self.names)
+            diffusion = UserFunction("diffusion", self.diffusion, self.x0, self.names)
+            check.assign(self, _compiled=(made_for, drift, diffusion))
         shape, (_, drift, diffusion) = np.shape(self.x0), self._compiled
         if drift.shape != shape:
             raise ValueError(f"drift returns shape {drift.shape}; return that of x0, {shape}")
@@ -99,8 +97,14 @@ class SDE(Portable, Named):
 
     def least_order(self, scheme: str, maturity: float) -> float:
         # Under superlinear growth the paths that go far are stiffer than the grid, and are tamed.
-        regular = all(map(self._is_regular, self._compiled[1:]))
-        return 1.0 if regular and not self._coefficients.superlinear else 0.5
+        return 0.5 if self.rough(maturity) or self._coefficients.superlinear else 1.0
+
+    def rough(self, maturity: float) -> bool:
+        return not all(map(self._is_regular, self._compiled[1:]))
+
+    def may_explode(self, maturity: float) -> bool:
+        stable = self.stable_steps("implicit", maturity)
+        return self._coefficients.may_explode(self.discretise("implicit"), maturity, stable)
 
     def responses(self, times: np.ndarray, maturity: float) -> np.ndarray | None:
         linearised = self._survey(maturity).linearised

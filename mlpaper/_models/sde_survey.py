@@ -16,6 +16,7 @@ from .stability import ENDLESS, SCAN, Linearised, explicit_steps, implicit_steps
 
 _VISITS = 8  # times at which the paths' states are examined
 _FEWEST_STEPS, _MOST_STEPS = 32, 1 << 20
+_PUSH, _PUSHED_STEPS = 6.0, 1024  # in deviations of the end point
 _ADVANCE = ctypes.CFUNCTYPE(None, ctypes.c_int64, *[ctypes.c_double] * 3, *[ctypes.c_int64] * 5)
 
 
@@ -74,9 +75,7 @@ class Coefficients:
                 states = self._walk(
                     discretise("implicit" if implicit else "euler"), maturity, steps
                 )
-                # An overflow soon turns into NaN, which otherwise means a function's own limits.
-                lost = np.isnan(states) & self.superlinear
-                exploded = (lost | (np.abs(states) > 1e100 * self.sizes[:, None])).any()
+                exploded = self._exploded(states, 1e100)
                 survey = _EXPLODED if exploded else self._examine(states, times, maturity)
                 implicit |= survey.explicit_steps > 16 * survey.implicit_steps
                 needed = survey.implicit_steps if implicit else survey.explicit_steps
@@ -90,6 +89,20 @@ class Coefficients:
             max(survey.explicit_steps, least), max(survey.implicit_steps, least), survey.linearised
         )
 
+    def may_explode(self, scheme: Scheme, maturity: float, stable: int) -> bool:
+        """Whether paths whose noise is pushed one way blow up, on a fine grid and a finer."""
+        if not self.superlinear or stable > _MOST_STEPS:
+            return False
+        steps = max(_PUSHED_STEPS, 4 << stable.bit_length())
+        walks = (self._walk(scheme, maturity, n, _PUSH) for n in (steps, 8 * steps))
+        with np.errstate(all="ignore"):
+            return all(self._exploded(states, 1e15) for states in walks)
+
+    def _exploded(self, states: np.ndarray, reach: float) -> bool:
+        # An overflow soon turns into NaN, which otherwise means a function's own limits.
+        lost = np.isnan(states) & self.superlinear
+        return bool((lost | (np.abs(states) > reach * self.sizes[:, None])).any())
+
     def _resolving_steps(self, maturity: float) -> int:
         if all(function.autonomous for function in self._functions):
             return 1
@@ -101,7 +114,7 @@ class Coefficients:
         )
         return resolving_steps(np.hstack([drifts, variances]), slight + 1e-150)
 
-    def _walk(self, scheme: Scheme, maturity: float, steps: int) -> np.ndarray:
+    def _walk(self, scheme: Scheme, maturity: float, steps: int, push: float = 0.0) -> np.ndarray:
         """States of shape (visits + 1, components, paths)."""
         advance, h = _ADVANCE(scheme.advance(np.float64, False).address), maturity / steps
         x, parameters = np.repeat(scheme.initial[:, None], WIDTH, 1), scheme.linked(np.float64)
@@ -110,10 +123,11 @@ class Coefficients:
             np.random.default_rng(0),
         )
         states[0], each = x[: self._size], steps // _VISITS
-        chunk = min(each, 1024)
+        chunk, ways = min(each, 1024), np.random.default_rng(1).normal(size=(scheme.factors, WIDTH))
+        pushes = ways / np.linalg.norm(ways, axis=0) * push / steps**0.5
         with suppress(Exception):  # the run itself reports what the functions raise
             for done in range(0, steps, chunk):
-                z = generator.standard_normal((chunk, scheme.factors, WIDTH))
+                z = generator.standard_normal((chunk, scheme.factors, WIDTH)) + pushes
                 rows = x.ctypes.data, z.ctypes.data
                 advance(parameters.ctypes.data, done * h, h, h**0.5, *rows, 0, chunk, WIDTH)
                 raise_callback_error()

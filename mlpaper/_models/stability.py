@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 Numbers = np.ndarray | float
-SCAN = (np.arange(512) + 0.382) / 512
-"""Shares of the maturity at which coefficients are examined."""
+SCAN = (np.arange(512) + np.random.default_rng(0).random(512)) / 512
+"""Shares of the maturity at which coefficients are examined: uneven, so no cycle hides in them."""
 ENDLESS = 1 << 62
 """A number of steps that stands for no grid at all."""
 
@@ -18,17 +18,17 @@ def explicit_steps(rates: Numbers, variance: float, maturity: float) -> int:
     A step multiplies a mode by 1 + hλ where it should by exp(hλ), which is off by ½|hλ|². Summed
     over the steps that the mode remembers, that must stay under ½. For mean reversion this says
     that hκ ≤ 1; an oscillation needs far more. `variance` is that of the noise relative to the
-    state, and a step should not take more than 1 of it.
+    state, and a step should not take more than ½ of it.
     """
     sizes = np.abs(rates)
-    return _whole(maturity * max(np.max(sizes**2 * _memory(rates, maturity)), variance))
+    return _whole(maturity * max(np.max(sizes**2 * _memory(rates, maturity)), 2 * variance))
 
 
 def implicit_steps(rates: np.ndarray, variance: float, maturity: float) -> int:
     """The same for trapezoidal steps, which are off by |hλ|³/12, and overshoot if |hλ| > 2."""
     sizes = np.abs(rates)
     pace = np.maximum(np.sqrt(sizes**3 * _memory(rates, maturity) / 6), sizes / 2)
-    return _whole(maturity * max(pace.max(), variance))
+    return _whole(maturity * max(pace.max(), 2 * variance))
 
 
 def resolving_steps(values: np.ndarray, least: np.ndarray | float) -> int:

@@ -19,15 +19,20 @@ from .base import Scheme
 from .steppers import kernels, normal
 
 # From SURVIVAL on a mode needs the bridge, and from EXTREME on one more normal a step.
-TRAPEZOIDS, FIXINGS, SURVIVAL, EXTREME, AREA = range(5)
-_TINY = 1e-30
+TRAPEZOIDS, FIXINGS, SURVIVAL, TOUCH, EXTREME, AREA = range(6)
 # Parameters: the inner kernel; these settings; the fixing times; and the inner parameters.
 _MODE, _LOGS, _SIDE, _LEVEL, _STATES, _FACTORS, _FIXINGS, _TIMES = range(1, 9)
 
 
 @inline
+def _tiny(like: Any) -> Any:
+    """Far below any price or variance that the precision can hold."""
+    return where(splat(1e-300, like) > 0.0, splat(1e-300, like), 1e-30)
+
+
+@inline
 def _seen(p: Any, asset: Any) -> Any:
-    return log(maximum(asset, _TINY)) if p[_LOGS] else asset
+    return log(maximum(asset, _tiny(asset))) if p[_LOGS] else asset
 
 
 @inline
@@ -69,7 +74,7 @@ def _watch_bridges(
 ) -> Any:
     factors, side = int(p[_FACTORS]), p[_SIDE]
     width, loadings = factors + (p[_MODE] >= EXTREME), at(work, factors * lanes)
-    variance, trend = splat(_TINY, before), after - before
+    variance, trend = _tiny(before), after - before
     for f in range(factors):
         loading = scale * load(loadings, f * lanes + i)
         variance, trend = variance + loading * loading, trend - loading * load(work, f * lanes + i)
@@ -81,14 +86,20 @@ def _watch_bridges(
             bulge = sqrt(variance * (1 / 3)) * normal(z, shift, row, factors, lanes, i)
             record += (scale * scale * p[_LEVEL]) * (before + end + bulge)
         elif p[_MODE] == EXTREME:
-            depth = -2.0 * log(maximum(normal_cdf(normal(z, shift, row, factors, lanes, i)), _TINY))
+            chance = normal_cdf(normal(z, shift, row, factors, lanes, i))
+            depth = -2.0 * log(maximum(chance, _tiny(chance)))
             reach = sqrt((end - before) * (end - before) + variance * depth)
             record = minimum(0.5 * (side * (before + end) - reach), record)
         else:
             gaps = maximum(side * (before - p[_LEVEL]), 0.0) * maximum(
                 side * (end - p[_LEVEL]), 0.0
             )
-            record *= 1.0 - exp(maximum(-2.0 * gaps / variance, -80.0))
+            exponent = -2.0 * gaps / variance
+            # Each is kept by itself, since a very small one is lost in 1 minus the other.
+            if p[_MODE] == TOUCH:
+                record += (1.0 - record) * exp(exponent)
+            else:
+                record *= 1.0 - exp(maximum(exponent, -80.0))
         before = end
     return record
 
@@ -150,12 +161,12 @@ def watched(
     """`side` is 1 to watch downwards and -1 upwards. `level` is the barrier, or 1/(2·maturity)."""
     start, extra = np.log(inner.initial[0]) if logs else inner.initial[0], int(mode >= EXTREME)
     record = {EXTREME: side * start, SURVIVAL: 1.0}.get(mode, 0.0)
-    seen_level = np.log(max(level, _TINY)) if logs and mode == SURVIVAL else level
+    seen_level = np.log(max(level, 1e-300)) if logs and mode in (SURVIVAL, TOUCH) else level
     states, bridged = len(inner.initial), mode >= SURVIVAL
     room = np.zeros(inner.factors + (inner.factors + states) * bridged)
     directions = np.eye(inner.factors) if inner.asset_directions is None else inner.asset_directions
     replays = 1 + 2 * inner.factors * bridged
-    watching = {SURVIVAL: 1, EXTREME: 3, AREA: 0.4}.get(mode, 0)
+    watching = {SURVIVAL: 1, TOUCH: 1, EXTREME: 3, AREA: 0.4}.get(mode, 0)
     return dataclasses.replace(
         inner,
         advance=_ADVANCE,

@@ -80,6 +80,11 @@ class Problem(Portable, ABC):
         return 1e-14
 
     @property
+    def floor(self) -> np.ndarray | float:
+        """The same in absolute terms, for each output."""
+        return 0.0
+
+    @property
     def unbiased(self) -> bool:
         """Whether every level is known to have the limit's own expectation."""
         return False

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from .. import _checks as check
+from .. import _labels as labels
 from .._jit.callback import raise_callback_error
 from .._jit.memory import Scratch
 from .._limits import MOST_STEPS
@@ -83,6 +84,8 @@ class Paths(Problem):
         )
         if isinstance(self.payoff, Payoff):
             check.assign(self, payoff=self.payoff.aligned(self.model))
+        else:
+            labels.check_function("payoff", self.payoff, self.model.names)
         on = getattr(self.payoff, "on", None)
         natural = on.natural_steps(self.maturity) if on else 1
         steps = natural if self.steps is None else self.steps
@@ -159,6 +162,12 @@ class Paths(Problem):
     @functools.cached_property
     def infinite_variance(self) -> str | None:
         payoff, on = self.payoff, getattr(self.payoff, "on", None)
+        bounded = isinstance(payoff, Payoff) and not payoff.profile.slope
+        if not bounded and self.model.may_explode(self.maturity):
+            return (
+                "some paths blow up before the maturity, since the equation explodes if the noise "
+                "pushes it far enough. Check its drift, or shorten the maturity"
+            )
         if isinstance(payoff, Barrier):
             unbounded = isinstance(payoff.payoff, Call) and payoff.kind != "up_out"
         else:
@@ -280,11 +289,11 @@ class Paths(Problem):
         stream = GivenStream(len(normals), samples, tile_lanes(len(normals)), scratch)
         stream.give(normals)
         grids = Grids(self.maturity, len(normals) // scheme.factors, 2, 1)
-        values = self._unpaid(scheme, grids, stream, scratch)(samples)[0, :, :samples]
+        values = self.unpaid(scheme, grids, stream, scratch)(samples)[0, :, :samples]
         raise_callback_error()
         return values
 
-    def _unpaid(
+    def unpaid(
         self, scheme: Scheme, grids: Grids, stream: Stream, scratch: Scratch
     ) -> BlockFunction:
         statistic, copy = self.statistic(stream.dtype, True), pay_kernel(copy_rows, stream.dtype)
@@ -305,7 +314,7 @@ class Paths(Problem):
             outputs = Outputs(statistic, pay_kernel(function, stream.dtype), terms, factor, count)
             return simulation(scheme, grids, outputs, stream, scratch)
 
-        terminal = self._unpaid(scheme, grids, stream, scratch)
+        terminal = self.unpaid(scheme, grids, stream, scratch)
         out = scratch.take((grids.depth, count, stream.capacity), stream.dtype)
 
         def evaluate(samples: int) -> np.ndarray:

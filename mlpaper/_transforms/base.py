@@ -43,6 +43,10 @@ class Transformed(Problem):
         return self.inner.accuracy
 
     @property
+    def floor(self) -> np.ndarray | float:
+        return self.inner.floor
+
+    @property
     def unbiased(self) -> bool:
         return self.inner.unbiased
 

@@ -9,19 +9,23 @@ from .. import _checks as check
 from .. import _labels as labels
 from .._limits import MOST_OUTPUTS
 
-_PROBES = 64
+PROBES = 64
 _TOO_WEAK = 0.1
+
+
+def fixed_paths(factors: int, steps: int) -> np.ndarray:
+    half = np.random.default_rng(0).standard_normal((steps, factors, PROBES // 2))
+    return np.concatenate([half, -half], axis=2)
 
 
 def gradients(
     statistic: Callable[[np.ndarray], np.ndarray], factors: int, steps: int
 ) -> np.ndarray:
     """How `statistic(normals)` moves with each factor's end point, on each of some fixed paths."""
-    half = np.random.default_rng(0).standard_normal((steps, factors, _PROBES // 2))
-    paths, rows = np.concatenate([half, -half], axis=2), []
+    paths, rows = fixed_paths(factors, steps), []
     for moves in np.array_split(np.eye(factors) / np.sqrt(steps), -(-factors // 16), axis=1):
         both = paths[:, :, None, None] + moves[:, None, :, None] * [[[0.5]], [[-0.5]]]
-        up, down = statistic(both.reshape(steps * factors, -1)).reshape(2, -1, _PROBES)
+        up, down = statistic(both.reshape(steps * factors, -1)).reshape(2, -1, PROBES)
         rows.append(up - down)
     return np.nan_to_num(np.concatenate(rows))
 

@@ -33,7 +33,7 @@ _ANALYSIS = np.ascontiguousarray(
 RISE = 1 / np.sqrt(np.arange(1.0, TERMS + 1))
 FALL = np.sqrt(np.arange(TERMS)) * RISE
 _GOLDEN = (3 - math.sqrt(5)) / 2
-_LEAST_TILT, _MOST_TILT = 0.6, 30.0
+_LEAST_TILT, _MOST_TILT = 0.3, 30.0
 _LEFT, _RIGHT = 6, 9  # the nodes, at ±1.16, that give the tilt
 
 LAYOUT = np.dtype(
@@ -43,7 +43,7 @@ LAYOUT = np.dtype(
         ("nodes", np.float64, len(_DENSE) * WIDTH),
         ("values", np.float64, len(_DENSE) * WIDTH),
         ("series", np.float64, TERMS * WIDTH),  # Hermite coefficients
-        ("trial", np.float64, 2 * TERMS * WIDTH),  # tilted values, and their coefficients
+        ("flattened", np.float64, TERMS * WIDTH),  # the values without their tilt
         ("tilt", np.float64, WIDTH),
         ("tilted", np.int64),  # whether any lane is
         ("count", np.int64),  # of nodes
@@ -125,42 +125,63 @@ def _is_monotone(line: Any) -> bool:
 
 
 @subroutine
-def _analyse(values: Any, series: Any) -> Any:
-    """Interpolate at the Gauss–Hermite nodes. Returns the size of the last two terms."""
+def _analyse(values: Any, series: Any) -> None:
+    """Interpolate at the Gauss–Hermite nodes."""
     for k in range(TERMS):
         coefficient = splat(0.0, values)
         for i in range(TERMS):
             coefficient += _ANALYSIS[k, i] * load(values, i * WIDTH)
         store(series, k * WIDTH, coefficient)
-    return abs(load(series, (TERMS - 1) * WIDTH)) + abs(load(series, (TERMS - 2) * WIDTH))
 
 
 @subroutine
-def _try_tilting(line: Any, doubt: Any) -> None:
-    """Take out the statistic's growth, in each lane where that leaves a better series."""
-    values, flattened = at(line.values, WIDTH), at(line.trial, 0)
-    series = at(line.trial, TERMS * WIDTH)
-    ratio = load(values, _RIGHT * WIDTH) / load(values, _LEFT * WIDTH)
-    tilt = log(where((ratio > 1e-300) & (ratio < 1e300), ratio, 1.0)) / (2 * _NODES[_RIGHT])
-    steep = (abs(tilt) > _LEAST_TILT) & (abs(tilt) < _MOST_TILT)
-    if not any_lane(steep):
-        return
+def _analyse_tilted(line: Any, tilt: Any) -> None:
     for i in range(TERMS):
-        store(flattened, i * WIDTH, load(values, i * WIDTH) / _growth(tilt, _NODES[i]))
-    _analyse(flattened, series)
-    size, moment, error = abs(load(series, 0)), splat(1.0, tilt), splat(0.0, tilt)
+        flattened = load(line.values, (i + 1) * WIDTH) / _growth(tilt, _NODES[i])
+        store(line.flattened, i * WIDTH, flattened)
+    _analyse(at(line.flattened, 0), at(line.series, 0))
+    # A steep tilt magnifies the late terms, so their rounding must go.
+    for k in range(WIDTH, TERMS * WIDTH, WIDTH):
+        term = load(line.series, k)
+        store(line.series, k, where(abs(term) > 1e-13 * abs(load(line.series, 0)), term, 0.0))
+
+
+@subroutine
+def _log_error(line: Any, tilt: Any) -> Any:
+    """Of the series, relative to its size, going by the last four terms."""
+    moment, squares = splat(1.0, tilt), splat(1e-200, tilt)
     for k in range(1, TERMS):
-        # A steep tilt magnifies the late terms, so their rounding must go.
-        term = load(series, k * WIDTH)
-        store(series, k * WIDTH, where(abs(term) > 1e-13 * size, term, 0.0))
-        moment *= RISE[k - 1] * abs(tilt)
-        if k >= TERMS - 2:
-            error += abs(load(series, k * WIDTH)) * maximum(moment, 1.0)
-    better = steep & (error / size < doubt / abs(load(line.series, 0)))
-    for k in range(0, TERMS * WIDTH, WIDTH):
-        store(line.series, k, where(better, load(series, k), load(line.series, k)))
-    store(line.tilt, 0, where(better, tilt, 0.0))
-    line.tilted = any_lane(better)
+        moment *= RISE[k - 1] * tilt
+        if k >= TERMS - 4:
+            term = load(line.series, k * WIDTH) / load(line.series, 0)
+            squares += term * term * (1.0 + moment * moment)
+    return 0.5 * log(where(squares < 1e200, squares, 1e200))
+
+
+@inline
+def _ramp(x: Any) -> Any:
+    x = minimum(maximum(x, 0.0), 1.0)
+    return x * x * (3.0 - 2.0 * x)
+
+
+@subroutine
+def _try_tilting(line: Any) -> None:
+    """Take out the statistic's growth, in each lane as far as that leaves a better series.
+
+    A sudden switch would put a jump in the samples, and a spike in their derivatives.
+    """
+    ratio = load(line.values, (_RIGHT + 1) * WIDTH) / load(line.values, (_LEFT + 1) * WIDTH)
+    tilt = log(where((ratio > 1e-300) & (ratio < 1e300), ratio, 1.0)) / (2 * _NODES[_RIGHT])
+    tilt = where(abs(tilt) < _MOST_TILT, tilt * _ramp(abs(tilt) / _LEAST_TILT - 1.0), 0.0)
+    if not any_lane(abs(tilt) > 0.0):
+        return
+    plain = _log_error(line, 0.0 * tilt)
+    _analyse_tilted(line, tilt)
+    share = _ramp((plain - _log_error(line, tilt)) / 3)
+    if any_lane(share < 1.0):
+        _analyse_tilted(line, share * tilt)
+    store(line.tilt, 0, share * tilt)
+    line.tilted = any_lane(abs(share * tilt) > 0.0)
 
 
 @subroutine
@@ -168,11 +189,14 @@ def _fit_series(line: Any, sample: Any, value: Any) -> None:
     """The series is tested at the sample's own y too."""
     for i in range(TERMS):
         _record(line, i + 1, _NODES[i])
-    doubt = _analyse(at(line.values, WIDTH), at(line.series, 0))
+    _analyse(at(line.values, WIDTH), at(line.series, 0))
     spread = abs(load(line.series, WIDTH)) + abs(load(line.series, 2 * WIDTH))
-    line.use_series = not any_lane(~(doubt + abs(series_at(line, sample) - value) < 1e-8 * spread))
+    doubt = abs(series_at(line, sample) - value)
+    for k in TERMS - 2, TERMS - 1:
+        doubt += abs(load(line.series, k * WIDTH))
+    line.use_series = not any_lane(~(doubt < 1e-8 * spread))
     if line.thorough and not (line.use_series or line.identifies):
-        _try_tilting(line, doubt)
+        _try_tilting(line)
     # The tilt moves the statistic's own weight, and the roots that matter, outwards.
     _record_at(line, 0, minimum(load(line.tilt, 0), 0.0) - REACH)
     _record_at(line, TERMS + 1, maximum(load(line.tilt, 0), 0.0) + REACH)

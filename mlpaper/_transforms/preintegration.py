@@ -95,6 +95,8 @@ def _preintegrate(
         nan += 0.0 * load(line.values, i * WIDTH)
     by_series = slope != 0 and rule[0] == 0
     fitted, peak = (series_at(line, sample), load(line.tilt, 0)) if by_series else (value, zero)
+    # Far out on a steep statistic, mere rounding would look like a tail.
+    fitted = where(abs(value - fitted) < 1e-12 * abs(value), value, fitted)
     whole = slope * series_mean(line) if slope != 0 else zero
     for k in range(outputs):
         strike = terms[4 + k]

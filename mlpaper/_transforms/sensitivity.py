@@ -9,14 +9,17 @@ import numpy as np
 from .. import _checks as check
 from .. import _labels as labels
 from .._jit.memory import Scratch
+from .._jit.simd import WIDTH
 from .._problems.base import BlockFunction, Problem, weighted_sum
 from .._random.stream import Stream
 from .base import Transformed
 from .importance import inside_drift
-from .smoothing import SmoothedPaths, path_gradient, smooth
+from .smoothing import SmoothedPaths, path_change, path_gradients, smooth
 
 # Relative to the scale on which the value varies, so the differences are off by about 1e-6.
 _BUMP = 2e-3
+_OTHERS = 0.6, 1.5  # times the step
+_MOST_PROBED = 4096  # steps
 _STATES = ("spot", "x0")
 
 
@@ -77,27 +80,74 @@ class Sensitivity(Transformed):
     def accuracy(self) -> float:
         return _BUMP**2
 
+    @functools.cached_property
+    def floor(self) -> np.ndarray:
+        """Other steps give other differences, by their rounding and their truncation.
+
+        The median leaves out the few samples with a kink in between, which the variance counts.
+        """
+        level = next(k for k in range(64) if self.size(k) >= min(self.stable_size, _MOST_PROBED))
+        normals = np.random.default_rng(0).standard_normal((self.dimension(level), WIDTH))
+        with np.errstate(all="ignore"):
+            ours, *others = (
+                sum(weight * problem.evaluate(level, normals)[0] for weight, problem in stencil)
+                for stencil in (self.bumped, *(self._stencil(k * self._scale) for k in _OTHERS))
+            )
+            return np.nan_to_num(np.median(np.abs(np.array(others) - ours), axis=2).max(axis=0))
+
     def cost(self, level: int, depth: int) -> float:
         return len(self.bumped) * self.inner.cost(level, depth)
 
     def block_function(
         self, level: int, stream: Stream, scratch: Scratch, depth: int
     ) -> BlockFunction:
-        parts = [(w, p.block_function(level, stream, scratch, depth)) for w, p in self.bumped]
+        bumped = self._stencil(self._saved_scale) if stream.identifies else self.bumped
+        parts = [(w, p.block_function(level, stream, scratch, depth)) for w, p in bumped]
         return weighted_sum(stream, parts)
 
     @functools.cached_property
     def bumped(self) -> list[tuple[float, SmoothedPaths]]:
         """The finite difference, as weights and problems."""
-        paths = self.inner.inner
-        current = np.array(getattr(paths.model, self.parameter))
-        if paths.model.assets > 1 and self.parameter != "rate":
-            current = np.broadcast_to(current, paths.model.assets)
+        return self._stencil(self._scale)
+
+    @functools.cached_property
+    def _place(self) -> tuple[np.ndarray, np.ndarray, float]:
+        """The parameter's values, a mask for the one that moves, and that one's size."""
+        model = self.inner.inner.model
+        current = np.array(getattr(model, self.parameter))
+        if model.assets > 1 and self.parameter != "rate":
+            current = np.broadcast_to(current, model.assets)
         unit = np.eye(current.size)[self.asset % current.size].reshape(current.shape)
-        scale = max(abs(float((current * unit).sum())), 0.01)
+        return current, unit, abs(float((current * unit).sum()))
+
+    @functools.cached_property
+    def _gradients(self) -> np.ndarray:
+        return path_gradients(self.inner.inner)
+
+    @functools.cached_property
+    def _scale(self) -> float:
+        """For a state, no more than moves the statistic as far as one deviation of the noise."""
+        current, unit, size = self._place
+        scale = size if self.parameter == "spot" and size else max(size, 0.01)
+        if self.parameter not in _STATES:
+            return scale
+        paths, step = self.inner.inner, 1e-6 * scale
+        moved = self._with(current + step * unit).inner
+        slopes = np.abs(path_change(paths, moved)) / step
+        noises = np.linalg.norm(self._gradients, axis=0)
+        counted = (slopes > 0) & (noises > 0)
+        return min(scale, np.median(noises[counted] / slopes[counted])) if counted.any() else scale
+
+    @property
+    def _saved_scale(self) -> float:
+        """The one by which saved runs are known, unless it was so far out that they are wrong."""
+        scale = max(self._place[2], 0.01)
         if self.parameter in _STATES:
-            scale = min(scale, float(np.linalg.norm(path_gradient(paths))) or scale)
-        step = _BUMP * scale
+            scale = min(scale, float(np.linalg.norm(self._gradients.mean(axis=1))) or scale)
+        return scale if 1e-4 < scale / self._scale < 30 else self._scale
+
+    def _stencil(self, scale: float) -> list[tuple[float, SmoothedPaths]]:
+        (current, unit, _), step = self._place, _BUMP * scale
         stencil = {1: -0.5 * np.array([1, 0, -1]) / step, 2: np.array([1, -2, 1]) / step**2}
         return [
             (float(weight), self._with(current + offset * step * unit))

@@ -17,13 +17,14 @@ from .._problems.nested import NestedProblem
 from .._problems.paths import Paths
 from .._random.stream import Stream
 from .base import Transformed
-from .direction import given_direction, gradients, main_direction, rotation
+from .direction import PROBES, fixed_paths, given_direction, gradients, main_direction, rotation
 from .importance import inside_drift
 from .joint_density import JointDensity
 from .nested_smoothing import smooth_nested
 from .path_line import smoothed_paths
 from .preintegration import laguerre_rule
 from .replays import Replay, cheapest_replay
+from .rough_density import RoughDensity, Scan
 
 _PROBE_STEPS = 8
 
@@ -33,7 +34,7 @@ def smooth(problem: Problem, direction: Any = None, *, laguerre: int | None = No
 
     One normal variable y, a combination of the Brownian motions' end points, is singled out. For
     each sample of the rest, every y at which the payoff has its kink is found, and the payoff is
-    integrated over y between them.
+    integrated over y between them. A density whose paths are too rough for that gets a kernel.
 
     Parameters
     ----------
@@ -86,14 +87,34 @@ def _smoothed(problem: Problem, direction: Any, laguerre: int | None) -> Problem
                 "density, which solves for every asset's own factor; leave them out"
             )
         return JointDensity(problem)
-    return SmoothedPaths(problem, tuple(_direction(problem, direction).tolist()), laguerre)
+    along = _direction(problem, direction)
+    suspect = problem.payoff.profile.spike and problem.model.rough(problem.maturity)
+    if suspect and Scan(problem, along).is_rough:
+        return RoughDensity(problem, tuple(along.tolist()))
+    return SmoothedPaths(problem, tuple(along.tolist()), laguerre)
 
 
-def path_gradient(problem: Paths) -> np.ndarray:
+def _probed(problem: Paths) -> tuple[Paths, int]:
     problem = problem.stabilised()
+    return problem, max(_PROBE_STEPS, min(problem.size(0), 256), min(problem.stable_size, 4096))
+
+
+def path_gradients(problem: Paths) -> np.ndarray:
+    """Of the statistic, over (factor, path), on some fixed paths."""
+    problem, steps = _probed(problem)
     scheme = problem.discretised
-    steps = max(_PROBE_STEPS, min(problem.size(0), 256), min(problem.stable_size, 4096))
-    return gradients(lambda z: problem.underlying(scheme, z)[0], scheme.factors, steps).mean(axis=1)
+    return gradients(lambda z: problem.underlying(scheme, z)[0], scheme.factors, steps)
+
+
+def path_change(problem: Paths, moved: Paths) -> np.ndarray:
+    """How far the statistic moves on the same paths, with the model of `moved`."""
+    problem, steps = _probed(problem)
+    normals = fixed_paths(problem.discretised.factors, steps).reshape(-1, PROBES)
+    before, after = (
+        paths.underlying(paths.discretised, normals)[0]
+        for paths in (problem, moved.replace(scheme=problem.scheme))
+    )
+    return np.nan_to_num(after - before)
 
 
 def _direction(problem: Paths, direction: Any) -> np.ndarray:
@@ -105,7 +126,7 @@ def _direction(problem: Paths, direction: Any) -> np.ndarray:
         return given_direction(direction, scheme.factors, problem.model.names)
     if scheme.factors == 1:
         return np.ones(1)
-    return main_direction(path_gradient(problem), scheme.asset_directions)
+    return main_direction(path_gradients(problem).mean(axis=1), scheme.asset_directions)
 
 
 @dataclass(frozen=True)

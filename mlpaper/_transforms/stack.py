@@ -60,6 +60,10 @@ class Stacked(Transformed):
         return max(part.accuracy for part in self.parts)
 
     @property
+    def floor(self) -> np.ndarray:
+        return np.concatenate([np.broadcast_to(p.floor, math.prod(p.shape)) for p in self.parts])
+
+    @property
     def unbiased(self) -> bool:
         return all(part.unbiased for part in self.parts)
 

@@ -44,7 +44,7 @@ def problem(seed: int, index: int) -> Generated:
         tol = np.full(truth.shape, rounded(share * scale.max()))
         tolerance = f"tol={tol[0]:.3g}"
     limits = (
-        f"seed={draw.rng.integers(10**6)}, max_cost={'1e10' if draw.plain else '3e8'}, workers=1"
+        f"seed={draw.rng.integers(10**6)}, max_cost={'5e10' if draw.plain else '3e8'}, workers=1"
     )
     if case.measure or draw.plain:
         source = f"ml.{case.measure or 'estimate'}({case.problem}, {tolerance}, {limits})"

@@ -1,0 +1,114 @@
+"""A density where the paths are too rough for roots: a kernel that narrows with the time step.
+
+If a coefficient jumps, or a square root reaches zero, the statistic jumps and folds as y moves. The
+roots that are found then hold only part of the density, in some cases under half.
+"""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._jit.memory import Scratch
+from .._payoffs import Density
+from .._problems.base import BlockFunction
+from .._problems.paths import Paths
+from .._random.stream import Stream
+from .base import Transformed
+from .direction import PROBES, fixed_paths
+
+_Y = np.linspace(-8, 8, 257)
+_STEPS, _MOST_STEPS = 64, 1024
+_NEIGHBOURS = 4  # cells of the scan, on each side of a root
+_MISMATCH, _ROUGH_SHARE = 0.03, 2e-3
+_WIDTH = 0.8  # of a step's noise, so that the kernel blurs about as the scheme does
+
+
+def _points(problem: Paths) -> np.ndarray:
+    assert isinstance(problem.payoff, Density)
+    return np.ravel(problem.payoff.strike)
+
+
+class Scan:
+    """The statistic along y, on some fixed paths. Arrays are over (path, cell between two y)."""
+
+    def __init__(self, problem: Paths, direction: np.ndarray) -> None:
+        self._problem, self._direction = problem.stabilised(), direction[:, None]
+        self.steps = min(max(_STEPS, 4 * self._problem.stable_size), _MOST_STEPS)
+        self._values = self._along(_Y)
+        self._rises = np.diff(self._values)
+        self._points = _points(problem)
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether, near the roots, the local slopes fail to add up to the statistic's rise."""
+        slopes = (self._along(_Y + 1e-6) - self._values) * 1e6
+        expected = 0.5 * (slopes[:, 1:] + slopes[:, :-1]) * (_Y[1] - _Y[0])
+        wrong = np.abs(expected - self._rises) > _MISMATCH * np.abs(self._rises)
+        nears = map(self._near, self._points)
+        return any((wrong & near).sum() > _ROUGH_SHARE * near.sum() for near in nears)
+
+    def noises(self) -> np.ndarray:
+        """About what one step moves the statistic at each point, times the root of the steps."""
+        last = np.abs(self._along(_Y, 1.0) - self._values)[:, 1:] * self.steps**0.5
+        # An average hardly feels its last step.
+        sizes = np.maximum(last, np.abs(self._rises) / (_Y[1] - _Y[0]))
+        chosen = (sizes[near if near.any() else ...] for near in map(self._near, self._points))
+        return np.array([np.median(size[size > 0]) for size in chosen])
+
+    def _near(self, point: float) -> np.ndarray:
+        crosses = np.pad(np.diff(self._values > point), [(0, 0), (_NEIGHBOURS, _NEIGHBOURS)])
+        windows = np.lib.stride_tricks.sliding_window_view(crosses, 2 * _NEIGHBOURS + 1, axis=1)
+        return np.asarray(windows.any(axis=2))
+
+    def _along(self, y: np.ndarray, last_shock: float = 0.0) -> np.ndarray:
+        scheme, direction, rows = self._problem.discretised, self._direction, []
+        paths = fixed_paths(scheme.factors, self.steps)
+        paths -= direction * (direction * paths.mean(axis=0)).sum(axis=0)
+        paths[-1] += last_shock * direction
+        for path in range(PROBES):
+            normals = paths[..., path, None] + direction * y / self.steps**0.5
+            rows.append(self._problem.underlying(scheme, normals.reshape(-1, len(y)))[0])
+        return np.nan_to_num(np.array(rows), posinf=0, neginf=0).clip(-1e100, 1e100)
+
+
+@dataclass(frozen=True)
+class RoughDensity(Transformed):
+    """The kernel's variance is in proportion to the time step, so the levels see its bias too."""
+
+    inner: Paths
+    direction: tuple[float, ...]
+
+    @property
+    def has_kink(self) -> bool:
+        return False
+
+    def cost(self, level: int, depth: int) -> float:
+        return self.inner.cost(level, depth) + 8 * depth * len(self._widths)
+
+    def for_quadrature(self) -> "RoughDensity":
+        raise ValueError("this model's paths are too rough for sparse grids; use estimate")
+
+    def block_function(
+        self, level: int, stream: Stream, scratch: Scratch, depth: int
+    ) -> BlockFunction:
+        paths = self.inner
+        statistic = paths.unpaid(paths.discretised, paths.grids(level, depth), stream, scratch)
+        points = _points(paths)[:, None]
+        steps = np.array([self.size(level - below) for below in range(depth)])
+        widths = (self._widths / np.sqrt(steps)[:, None])[..., None]
+        out = scratch.take((depth, len(points), stream.capacity))
+
+        def evaluate(samples: int) -> np.ndarray:
+            with np.errstate(all="ignore"):
+                halves = 0.5 * ((statistic(samples)[:, :1, :samples] - points) / widths) ** 2
+                kernel = np.exp(-halves.clip(max=200)) * (halves < 200)
+                out[..., :samples] = kernel / (widths * np.sqrt(2 * np.pi))
+            return out
+
+        return evaluate
+
+    @functools.cached_property
+    def _widths(self) -> np.ndarray:
+        """On a grid of one step."""
+        return _WIDTH * Scan(self.inner, np.array(self.direction)).noises()
