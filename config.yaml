@@ -117,5 +117,6 @@ full:
     every: 1
     processes: 2
   calibration/generated_problems:
+    seed: 2
     count: 3000
     processes: 2
