@@ -238,6 +238,21 @@ def test_a_density_of_rough_paths_keeps_its_mass():
     assert ml.smooth(harmless).evaluate(0, np.array([[0.0, 1.0]])).std() < 1e-9
 
 
+def test_a_joint_density_of_rough_paths_keeps_its_mass():
+    model = ml.LocalVol([100, 100], lambda t, x: 0.2 if x > 100 else 0.1)
+    smoothed = ml.smooth(ml.Paths(model, ml.Density([90, 90])))
+    box = ml.Paths(model, lambda x: (np.abs(x - 90) < 1).all(axis=0) / 4)
+    ours, counted = (ml.mc(p, steps=64, samples=200_000, seed=1) for p in (smoothed, box))
+    assert_agrees(counted, ours.value, SIGMAS * ours.stderr)
+
+
+@pytest.mark.parametrize("noise", [1e-4, 1e4])
+def test_the_step_from_a_state_of_zero_follows_the_noise(noise):
+    problem = ml.Paths(ml.SDE(0.0, lambda t, x: 0 * x, lambda t, x: noise), ml.Call(0.0))
+    result = ml.mlmc(ml.sensitivity(problem, "x0", 2), rtol=0.001, seed=1)
+    assert result.value == pytest.approx(norm.pdf(0) / noise, rel=0.001)
+
+
 def test_greeks_of_heston_and_of_one_asset_in_a_basket():
     basket = ml.Paths(ml.GBM([1, 2], 0.3, correlation=0.4), ml.Digital(3, on=ml.Basket([1, 1])))
     for problem in (

@@ -134,8 +134,11 @@ def test_a_function_that_bends_only_in_the_tail_is_not_taken_for_linear():
     assert abs(result.value - (100 - 20 * (norm.pdf(3) - 3 * norm.sf(3)))) < 3 * result.stderr
 
 
-def test_roughness_in_the_smoothed_normal_is_not_overlooked():
-    model = ml.GBM([100, 100], 1.0, correlation=-0.5)
-    problem = ml.Paths(model, ml.Call(100, on=ml.Basket([0.5, 0.5])), 9, scheme="exact")
-    with pytest.warns(ml.ConvergenceWarning, match="too rough"):
-        ml.asgq(ml.smooth(problem, [1, 0.066]), 0.25, steps=1)
+@pytest.mark.parametrize(
+    ("vols", "correlation", "strike"), [([1.0, 1.0], -0.5, 100), ([1.0, 0.33], 0.0, 300)]
+)
+def test_roughness_in_the_smoothed_normal_is_not_overlooked(vols, correlation, strike):
+    model = ml.GBM([100, 100], vols, correlation=correlation)
+    problem = ml.Paths(model, ml.Call(strike, on=ml.Basket([0.5, 0.5])), 9, scheme="exact")
+    with pytest.warns(ml.ConvergenceWarning, match="use estimate"):
+        ml.asgq(ml.smooth(problem, [1, 0.05]), 0.25, steps=1)

@@ -260,6 +260,8 @@ class Task:
 
     def _not_finite(self) -> str:
         problem, level = self.job.problem, self.term.level
+        if cause := problem.infinite_variance:
+            return f"a sample on level {level} is NaN or too large: {cause}"
         precision = "" if self.term.kind == Kind.EXACT else ', or use normals="exact" (float64)'
         return (
             f"a sample on level {level} ({problem.size_name}={problem.size(level)}) is NaN, "

@@ -24,6 +24,8 @@ from .verdict import unstable
 _SHARE_REFINED = 0.7  # of the error estimate, in each round
 _MOST_NORMALS = 1 << 14
 _GROWTH = 2, 1000  # times the range of the values at the nodes, before and after a sweep
+_FEW, _CHEAP_POINTS, _SHARPER = 6, 4096, 100
+_ESCAPING = 0.1
 _TAIL_RULE, _MOST_SWEPT = 4, 16  # that rule has nodes out to 6.9
 
 
@@ -77,7 +79,7 @@ def asgq(
     for swept in leading if users_own else last if scouts else set(), leading | last:
         extremes = np.c_[[np.inf, -np.inf]].repeat(math.prod(problem.shape), axis=1)
         value, error, used, failure = _adapt(
-            problem, tol, rtol, max_points - points, swept, extremes
+            problem, tol, rtol, max_points - points, swept, extremes, bool(scouts)
         )
         points, allowed = points + used, np.maximum(tol, rtol * np.abs(value))
         if scouts:
@@ -195,13 +197,16 @@ def _adapt(
     max_points: int,
     swept: set[int],
     extremes: np.ndarray,
+    wary: bool,
 ) -> tuple[np.ndarray, np.ndarray, int, str | None]:
     """The value, its error estimate, the number of evaluations, and why it stopped short.
 
     The `swept` coordinates are refined into the tails, where the integrand may bend. `extremes`
-    receives its lowest and highest values.
+    receives its lowest and highest values. If `wary`, the first points in few dimensions aim at a
+    far smaller error, since on a rough integrand low rules can agree by chance.
     """
     dimension = problem.dimension(0)
+    spare = _CHEAP_POINTS if wary and dimension <= _FEW else 0
     # A difference can vanish by symmetry about the origin, and hide larger ones behind it. So each
     # is also taken about a typical point, and the larger of the two guides the refinement.
     generator, shape = np.random.default_rng(0), (dimension, 1)
@@ -224,6 +229,8 @@ def _adapt(
     while True:
         fresh = list(dict.fromkeys(n for old in chosen for n in _opened(old, refined, dimension)))
         if 2 * (grid.points + sum(map(own_points, fresh))) > max_points:
+            if (error <= np.maximum(tol, rtol * np.abs(value))).all() and value.any():
+                return value, error, 2 * grid.points, None
             remedy = f"raise max_points={max_points}, loosen the tolerance or take fewer steps"
             return value, error, 2 * grid.points, remedy
         grid.add(fresh)
@@ -234,10 +241,15 @@ def _adapt(
         value += differences[:, 0].sum(axis=0)
         sizes.update(zip(fresh, np.abs(differences[:, 0]).max(axis=1).tolist(), strict=True))
         for index, size in zip(fresh, np.abs(differences).max(axis=1), strict=True):
+            if wary and isinstance(problem, Transformed) and index[-1][0] == dimension - 1:
+                # What smoothing missed has kinks, so some of it escapes every rule.
+                beyond_rules += _ESCAPING * np.abs(np.split(grid.difference(index), 2)[0])
             frontier[index] = size
             _promote_blockers(index, sizes, frontier)
         error = beyond_rules + np.sum([*frontier.values()], axis=0)
         allowed = np.maximum(np.maximum(tol, rtol * np.abs(value)), 1e-150)
+        if 2 * grid.points < spare and (error <= allowed).all() and frontier:
+            allowed = np.minimum(allowed / _SHARPER + 2 * beyond_rules, allowed)
         if (error <= allowed).all():
             chosen = [
                 i for i in frontier if len(i) == 1 and i[0][0] in swept and i[0][1] < _TAIL_RULE

@@ -58,7 +58,7 @@ def drive(
     except OverBudget as over:
         stopped = _cost_limit(sampler, goal, over.cost)
         if not sampler.has_estimate:
-            return Outcome(None, stopped, over.cost)
+            return Outcome(None, problem.infinite_variance or stopped, over.cost)
         verdict = Verdict(Evidence(sampler, goal), goal, limit, known_bias)
         return Outcome(verdict, verdict.failure(stopped), over.cost)
 

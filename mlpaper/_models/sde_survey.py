@@ -123,11 +123,15 @@ class Coefficients:
             np.random.default_rng(0),
         )
         states[0], each = x[: self._size], steps // _VISITS
-        chunk, ways = min(each, 1024), np.random.default_rng(1).normal(size=(scheme.factors, WIDTH))
-        pushes = ways / np.linalg.norm(ways, axis=0) * push / steps**0.5
+        chunk, ways = min(each, 1024), np.random.default_rng(1).normal(size=(scheme.factors, 8))
+        # An escape from a well is brief, so some paths get all their push early on.
+        lengths = np.tile(steps / 4.0 ** (np.arange(8) // 2), 2)
+        pushes = np.hstack([ways, -ways] / np.linalg.norm(ways, axis=0)) * push / np.sqrt(lengths)
         with suppress(Exception):  # the run itself reports what the functions raise
             for done in range(0, steps, chunk):
-                z = generator.standard_normal((chunk, scheme.factors, WIDTH)) + pushes
+                z = generator.standard_normal((chunk, scheme.factors, WIDTH))
+                if push:
+                    z += pushes * (done + np.arange(chunk)[:, None, None] < lengths)
                 rows = x.ctypes.data, z.ctypes.data
                 advance(parameters.ctypes.data, done * h, h, h**0.5, *rows, 0, chunk, WIDTH)
                 raise_callback_error()

@@ -5,6 +5,7 @@ roots that are found then hold only part of the density, in some cases under hal
 """
 
 import functools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +16,7 @@ from .._problems.base import BlockFunction
 from .._problems.paths import Paths
 from .._random.stream import Stream
 from .base import Transformed
-from .direction import PROBES, fixed_paths
+from .direction import PROBES, fixed_paths, gradients, steepest_direction
 
 _Y = np.linspace(-8, 8, 257)
 _STEPS, _MOST_STEPS = 64, 1024
@@ -24,20 +25,33 @@ _MISMATCH, _ROUGH_SHARE = 0.03, 2e-3
 _WIDTH = 0.8  # of a step's noise, so that the kernel blurs about as the scheme does
 
 
+def is_rough(problem: Paths, direction: np.ndarray | None = None) -> bool:
+    """Whether this is a density that its roots along `direction` would get wrong."""
+    if not isinstance(problem.payoff, Density) or not problem.model.rough(problem.maturity):
+        return False
+    return any(Scan(problem, row, direction).is_rough for row in range(len(_points(problem))))
+
+
 def _points(problem: Paths) -> np.ndarray:
+    """Over (coordinate, point)."""
     assert isinstance(problem.payoff, Density)
-    return np.ravel(problem.payoff.strike)
+    coordinates = problem.model.assets if problem.is_joint_density else 1
+    return np.reshape(problem.payoff.strike, (-1, coordinates)).T
 
 
 class Scan:
-    """The statistic along y, on some fixed paths. Arrays are over (path, cell between two y)."""
+    """One coordinate along y, on some fixed paths. Arrays are over (path, cell between two y)."""
 
-    def __init__(self, problem: Paths, direction: np.ndarray) -> None:
-        self._problem, self._direction = problem.stabilised(), direction[:, None]
+    def __init__(self, problem: Paths, row: int, direction: np.ndarray | None = None) -> None:
+        self._problem, self._row = problem.stabilised(), row
         self.steps = min(max(_STEPS, 4 * self._problem.stable_size), _MOST_STEPS)
+        if direction is None:
+            slopes = gradients(self._coordinate, problem.discretised.factors, self.steps)
+            direction = steepest_direction(slopes)
+        self._direction = direction[:, None]
         self._values = self._along(_Y)
         self._rises = np.diff(self._values)
-        self._points = _points(problem)
+        self._points = _points(problem)[row]
 
     @property
     def is_rough(self) -> bool:
@@ -61,6 +75,9 @@ class Scan:
         windows = np.lib.stride_tricks.sliding_window_view(crosses, 2 * _NEIGHBOURS + 1, axis=1)
         return np.asarray(windows.any(axis=2))
 
+    def _coordinate(self, normals: np.ndarray) -> np.ndarray:
+        return self._problem.underlying(self._problem.discretised, normals)[self._row]
+
     def _along(self, y: np.ndarray, last_shock: float = 0.0) -> np.ndarray:
         scheme, direction, rows = self._problem.discretised, self._direction, []
         paths = fixed_paths(scheme.factors, self.steps)
@@ -68,7 +85,7 @@ class Scan:
         paths[-1] += last_shock * direction
         for path in range(PROBES):
             normals = paths[..., path, None] + direction * y / self.steps**0.5
-            rows.append(self._problem.underlying(scheme, normals.reshape(-1, len(y)))[0])
+            rows.append(self._coordinate(normals.reshape(-1, len(y))))
         return np.nan_to_num(np.array(rows), posinf=0, neginf=0).clip(-1e100, 1e100)
 
 
@@ -77,14 +94,22 @@ class RoughDensity(Transformed):
     """The kernel's variance is in proportion to the time step, so the levels see its bias too."""
 
     inner: Paths
-    direction: tuple[float, ...]
 
     @property
     def has_kink(self) -> bool:
         return False
 
+    @property
+    def stable_size(self) -> int:
+        """A price's density may have a pole at zero, which the kernel must not reach."""
+        paths, points = self.inner, _points(self.inner)
+        if paths.model.first_is_the_asset or getattr(paths.payoff, "on", None):
+            return paths.stable_size
+        ratios = self._widths[points > 0] / points[points > 0]
+        return max(paths.stable_size, math.ceil(min(ratios.max(initial=0), 1e4) ** 2))
+
     def cost(self, level: int, depth: int) -> float:
-        return self.inner.cost(level, depth) + 8 * depth * len(self._widths)
+        return self.inner.cost(level, depth) + 8 * depth * self._widths.size
 
     def for_quadrature(self) -> "RoughDensity":
         raise ValueError("this model's paths are too rough for sparse grids; use estimate")
@@ -94,21 +119,23 @@ class RoughDensity(Transformed):
     ) -> BlockFunction:
         paths = self.inner
         statistic = paths.unpaid(paths.discretised, paths.grids(level, depth), stream, scratch)
-        points = _points(paths)[:, None]
+        points = _points(paths)[..., None]
         steps = np.array([self.size(level - below) for below in range(depth)])
-        widths = (self._widths / np.sqrt(steps)[:, None])[..., None]
-        out = scratch.take((depth, len(points), stream.capacity))
+        widths = self._widths[..., None] / np.sqrt(steps).reshape(-1, 1, 1, 1)
+        volumes = (widths * np.sqrt(2 * np.pi)).prod(axis=1)
+        out = scratch.take((depth, points.shape[1], stream.capacity))
 
         def evaluate(samples: int) -> np.ndarray:
+            ends = statistic(samples)[:, : len(points), None, :samples]
             with np.errstate(all="ignore"):
-                halves = 0.5 * ((statistic(samples)[:, :1, :samples] - points) / widths) ** 2
-                kernel = np.exp(-halves.clip(max=200)) * (halves < 200)
-                out[..., :samples] = kernel / (widths * np.sqrt(2 * np.pi))
+                halves = 0.5 * (((ends - points) / widths) ** 2).sum(axis=1)
+                out[..., :samples] = np.exp(-halves.clip(max=200)) * (halves < 200) / volumes
             return out
 
         return evaluate
 
     @functools.cached_property
     def _widths(self) -> np.ndarray:
-        """On a grid of one step."""
-        return _WIDTH * Scan(self.inner, np.array(self.direction)).noises()
+        """On a grid of one step, over (coordinate, point)."""
+        rows = range(len(_points(self.inner)))
+        return _WIDTH * np.array([Scan(self.inner, row).noises() for row in rows])

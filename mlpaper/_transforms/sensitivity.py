@@ -10,6 +10,7 @@ from .. import _checks as check
 from .. import _labels as labels
 from .._jit.memory import Scratch
 from .._jit.simd import WIDTH
+from .._models.sde import SDE
 from .._problems.base import BlockFunction, Problem, weighted_sum
 from .._random.stream import Stream
 from .base import Transformed
@@ -21,6 +22,7 @@ _BUMP = 2e-3
 _OTHERS = 0.6, 1.5  # times the step
 _MOST_PROBED = 4096  # steps
 _STATES = ("spot", "x0")
+_POSITIVE = (*_STATES, "vol", "sigma", "v0", "theta")  # and in proportion to the problem's units
 
 
 def sensitivity(
@@ -128,15 +130,19 @@ class Sensitivity(Transformed):
     def _scale(self) -> float:
         """For a state, no more than moves the statistic as far as one deviation of the noise."""
         current, unit, size = self._place
-        scale = size if self.parameter == "spot" and size else max(size, 0.01)
+        paths = self.inner.inner
+        signed = self.parameter == "x0" and isinstance(paths.model, SDE)
+        scale = size if size and self.parameter in _POSITIVE and not signed else max(size, 0.01)
         if self.parameter not in _STATES:
             return scale
-        paths, step = self.inner.inner, 1e-6 * scale
-        moved = self._with(current + step * unit).inner
-        slopes = np.abs(path_change(paths, moved)) / step
+        step = 1e-6 * scale
+        slopes = np.abs(path_change(paths, self._with(current + step * unit).inner)) / step
         noises = np.linalg.norm(self._gradients, axis=0)
-        counted = (slopes > 0) & (noises > 0)
-        return min(scale, np.median(noises[counted] / slopes[counted])) if counted.any() else scale
+        if not (counted := (slopes > 0) & (noises > 0)).any():
+            return scale
+        if signed and not size:
+            scale = np.median(noises[counted])
+        return min(scale, np.median(noises[counted] / slopes[counted]))
 
     @property
     def _saved_scale(self) -> float:

@@ -24,7 +24,7 @@ from .nested_smoothing import smooth_nested
 from .path_line import smoothed_paths
 from .preintegration import laguerre_rule
 from .replays import Replay, cheapest_replay
-from .rough_density import RoughDensity, Scan
+from .rough_density import RoughDensity, is_rough
 
 _PROBE_STEPS = 8
 
@@ -86,11 +86,11 @@ def _smoothed(problem: Problem, direction: Any, laguerre: int | None) -> Problem
                 f"direction={direction!r} and laguerre={laguerre!r} do not apply to a joint "
                 "density, which solves for every asset's own factor; leave them out"
             )
-        return JointDensity(problem)
+        joint = JointDensity(problem)
+        return RoughDensity(problem) if is_rough(problem) else joint
     along = _direction(problem, direction)
-    suspect = problem.payoff.profile.spike and problem.model.rough(problem.maturity)
-    if suspect and Scan(problem, along).is_rough:
-        return RoughDensity(problem, tuple(along.tolist()))
+    if is_rough(problem, along):
+        return RoughDensity(problem)
     return SmoothedPaths(problem, tuple(along.tolist()), laguerre)
 
 
