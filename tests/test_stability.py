@@ -157,3 +157,25 @@ def test_the_bias_of_tamed_steps_is_not_understated():
     problem = ml.Paths(model, ml.Put(0.2302), 28.5)
     errors = [ml.estimate(problem, 0.0015, seed=seed).value - truth for seed in range(12)]
     assert np.mean(errors) > -0.0015 * (0.5**0.5 + SIGMAS * 0.5 / 12**0.5)
+
+
+def test_a_slow_bias_is_not_extrapolated():
+    jump = ml.LocalVol(100, lambda t, x: 0.35 if x < 90 else 0.2)
+    rehearsed = ml.plan(ml.Paths(jump, ml.Call(100)), 0.005, seed=1).alternatives
+    assert len(rehearsed) > 2
+    assert not any("richardson" in call for call in rehearsed)
+
+
+@pytest.mark.parametrize("estimator", [ml.estimate, ml.mlmc])
+def test_a_price_that_reaches_zero_stays_there(estimator):
+    """4S/σ² is a squared Bessel process of dimension 0, absorbed with chance exp(-2S/σ²T)."""
+    cev = ml.LocalVol(4, lambda t, x: 2 / np.sqrt(np.abs(x)))
+    result = estimator(ml.Paths(cev, ml.Digital(0.5, below=True), 4), 3e-3, seed=1)
+    assert result.converged
+    assert_agrees(result, ncx2.sf(4 / 4, 2, 0.5 / 4))
+
+
+def test_a_price_whose_noise_lasts_at_zero_can_pass_it():
+    normal = ml.LocalVol(1, lambda t, x: 1 / x)
+    result = ml.estimate(ml.Paths(normal, ml.Digital(0.5, below=True), 4), 3e-3, seed=1)
+    assert_agrees(result, norm.cdf(-0.25))

@@ -205,9 +205,10 @@ class _Rehearsals:
             settings = dataclasses.replace(goal, max_cost=limit), running
             spent = self.spent, plan._spent[1]
             result, failure = dataclasses.replace(plan, _settings=settings, _spent=spent)._run()
-            if begun and np.isnan(result.value).all():  # no budget was left for it
-                return dataclasses.replace([*begun.values()][-1], cost=result.cost), failure
             if final or not failure or not limit < result._forecast < np.inf:
+                if failure:
+                    closest = min([*begun.values(), result], key=_error)
+                    result = dataclasses.replace(closest, cost=result.cost)
                 return with_rough_value(result, self._best_evidence), failure
             self.costs[method], self._looks_rare = result._forecast, True
             begun[method] = dataclasses.replace(result, cost=result.cost - self.spent)
@@ -237,6 +238,13 @@ class _Rehearsals:
             and not getattr(self._core, "has_barrier", False)
         )
 
+    def _can_extrapolate(self, scheme: str | None) -> bool:
+        """A bias slower than the scheme's order survives extrapolation, whose noise hides it."""
+        if not isinstance(self._core, Paths):
+            return isinstance(self._core, Levels)
+        paths = self._core.replace(scheme=scheme or self._core.scheme)
+        return paths.least_order >= paths.weak_order
+
     def _first_guess(self) -> Method:
         if isinstance(self._core, LevelFunction):
             return Method()
@@ -246,6 +254,7 @@ class _Rehearsals:
             # Schemes in logarithms often beat their declared order, and extrapolating then harms.
             paths = self._core.replace(scheme=scheme or self._core.scheme)
             extrapolate = not paths.discretised.logarithmic and paths.scheme != "implicit"
+            extrapolate = extrapolate and self._can_extrapolate(scheme)
             # The end point, along which smoothing integrates, says little of a model that forgets.
             forgets = isinstance(paths.model, CIR | SDE) and paths.stable_size > _FIRST_STEPS
             smoothed = smoothed and bool(self._payoff.profile.spike or not forgets)
@@ -265,11 +274,14 @@ class _Rehearsals:
         if isinstance(self._core, LevelFunction):
             return
         changed = [{"quasi": not method.quasi, "normals": "dyadic" if method.quasi else "exact"}]
-        if isinstance(self._core, Paths | Levels):
+        if self._can_extrapolate(method.scheme):
             changed.insert(0, {"richardson": 1 - method.richardson})  # type: ignore[dict-item]
         if smoothing_is_optional := self._can_smooth and not self._payoff.profile.spike:
             changed.insert(0, {"smoothed": not method.smoothed})
-        changed += [{"scheme": scheme} for scheme in self._schemes]
+        changed += [
+            {"scheme": scheme, "richardson": method.richardson * self._can_extrapolate(scheme)}
+            for scheme in self._schemes
+        ]
         if not isinstance(self._problem, Importance):
             changed.insert(0 if self._looks_rare else len(changed), {"drifted": not method.drifted})
         if self._looks_rare and smoothing_is_optional and self._payoff.on in (Max(), Min()):
@@ -305,6 +317,12 @@ class _Rehearsals:
             self._best_evidence = verdict.evidence
         forecast *= 1 if method.scheme == self._schemes[0] else _UNSEEN_BIAS
         self.costs[method], self.spent = max(forecast, sampler.cost), self.spent + sampler.cost
+
+
+def _error(result: Result) -> float:
+    """Infinite if no budget was left for the run."""
+    error = np.hypot(result.stderr, np.nan_to_num(result.bias)) + 0 * result.value
+    return float(np.nan_to_num(error, nan=np.inf, posinf=np.inf).max())
 
 
 def _is_rare(sampler: Sampler, verdict: Verdict | None) -> bool:

@@ -73,6 +73,20 @@ def _through_time(function: UserFunction, maturity: float, *spots: float) -> np.
     return np.hstack([function.along(maturity * SCAN, np.array([s])) for s in sorted(set(spots))])
 
 
+@functools.lru_cache(maxsize=16)
+def _absorbed(function: UserFunction, maturity: float, spot: float) -> bool:
+    """Whether the price's noise dies out at zero, and zero is within six deviations."""
+    logs, gap = np.linspace(-24, 0, 97, retstep=True)
+    prices = spot * np.exp(logs)
+    for t in maturity * np.array([0.1, 0.5, 0.9]):
+        vols = np.abs(function.tried(t, prices[None]))
+        with np.errstate(all="ignore"):
+            noises, distance = prices * vols, gap * (1 / vols).sum()
+        if noises[0] < 0.5 * noises[len(logs) // 2] and distance < 6 * maturity**0.5:
+            return True
+    return False
+
+
 @dataclass(frozen=True)
 class LocalVol(Assets):
     """dS = (rate - dividend)·S dt + vol(t, S)·S dW, for one asset or several.
@@ -82,6 +96,7 @@ class LocalVol(Assets):
     with s the asset's spot. The other parameters are those of `GBM`.
 
     The schemes are "euler" and "log_euler", which steps the logarithm and so stays positive.
+    The latter is the default where the price can end at zero, as under CEV.
     """
 
     spot: Any
@@ -109,7 +124,12 @@ class LocalVol(Assets):
         check.assign(self, _surface=((self.vol, self.assets), function, self.each("spot")))
 
     def promising_schemes(self, maturity: float) -> tuple[str, ...]:
-        return self.schemes
+        return ("log_euler",) if self.safe_scheme(maturity) == "log_euler" else self.schemes
+
+    def safe_scheme(self, maturity: float) -> str:
+        """Euler steps leave zero again, with a bias that falls too slowly for any level to show."""
+        function, spot = self._surface[1], float(self.each("spot").min())
+        return "log_euler" if function and _absorbed(function, maturity, spot) else "euler"
 
     def stable_steps(self, scheme: str, maturity: float) -> int:
         growth, vols = self.rate - self.each("dividend"), self._vols(maturity)
