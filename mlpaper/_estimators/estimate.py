@@ -273,9 +273,10 @@ class _Rehearsals:
     def _neighbours(self, method: Method) -> Iterator[Method]:
         if isinstance(self._core, LevelFunction):
             return
-        changed = [{"quasi": not method.quasi, "normals": "dyadic" if method.quasi else "exact"}]
+        normals = "dyadic" if method.quasi else "exact"
+        changed: list[dict[str, Any]] = [{"quasi": not method.quasi, "normals": normals}]
         if self._can_extrapolate(method.scheme):
-            changed.insert(0, {"richardson": 1 - method.richardson})  # type: ignore[dict-item]
+            changed.insert(0, {"richardson": 1 - method.richardson})
         if smoothing_is_optional := self._can_smooth and not self._payoff.profile.spike:
             changed.insert(0, {"smoothed": not method.smoothed})
         changed += [
@@ -288,7 +289,7 @@ class _Rehearsals:
             # Smoothing along one direction blurs the several routes to such an event.
             changed.insert(0, {"drifted": True, "smoothed": False})
         changed.append({"quasi": False, "normals": "exact"})
-        yield from (dataclasses.replace(method, **change) for change in changed)  # type: ignore[arg-type]
+        yield from (dataclasses.replace(method, **change) for change in changed)
 
     def _rehearse(self, method: Method) -> None:
         least = min(self.costs.values(), default=np.inf)
