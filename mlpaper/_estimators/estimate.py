@@ -240,10 +240,11 @@ class _Rehearsals:
 
     def _can_extrapolate(self, scheme: str | None) -> bool:
         """A bias slower than the scheme's order survives extrapolation, whose noise hides it."""
-        if not isinstance(self._core, Paths):
-            return isinstance(self._core, Levels)
-        paths = self._core.replace(scheme=scheme or self._core.scheme)
-        return paths.least_order >= paths.weak_order
+        core = self._core
+        if not isinstance(core, Paths):
+            return isinstance(core, Levels)
+        least = core.model.least_order(scheme, core.maturity) if scheme else core.least_order
+        return least >= core.weak_order
 
     def _first_guess(self) -> Method:
         if isinstance(self._core, LevelFunction):
