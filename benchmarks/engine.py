@@ -114,6 +114,7 @@ def scouting() -> Iterator[Row]:
         ("`mlmc` of a call", ml.mlmc, _CALL, 1e-3),
         ("`estimate` of a call", ml.estimate, ml.Paths(gbm, ml.Call(100)), 1e-2),
         ("`estimate` of a basket", ml.estimate, basket, 1e-2),
+        ("`estimate` of a Heston call", ml.estimate, ml.Paths(heston, ml.Call(100)), 1e-2),
         ("`estimate` of a Heston digital", ml.estimate, ml.Paths(heston, ml.Digital(100)), 1e-3),
     ):
         run = partial(estimator, problem, tol, workers=1)
