@@ -170,7 +170,7 @@ def test_a_slow_bias_is_not_extrapolated():
 def test_a_price_that_reaches_zero_stays_there(estimator):
     """4S/σ² is a squared Bessel process of dimension 0, absorbed with chance exp(-2S/σ²T)."""
     cev = ml.LocalVol(4, lambda t, x: 2 / np.sqrt(np.abs(x)))
-    result = estimator(ml.Paths(cev, ml.Digital(0.5, below=True), 4), 3e-3, seed=1)
+    result = estimator(ml.Paths(cev, ml.Digital(0.5, below=True), 4), 3e-3, seed=1, max_cost=2e9)
     assert result.converged
     assert_agrees(result, ncx2.sf(4 / 4, 2, 0.5 / 4))
 
