@@ -246,5 +246,5 @@ def _cost_limit(sampler: Sampler, goal: Goal, cost: float) -> str:
     return (
         f"the tolerance is predicted to cost {cost:.1e} steps{duration}, above "
         f"max_cost={goal.max_cost:.1e}, so the run stopped after {spent:.1e}. "
-        f"{remedy}, or pass max_cost={10 * cost:.0e} to run it anyway"
+        f"{remedy}, or pass max_cost={10 * cost:.0e} to go on (early predictions run low)"
     )

@@ -96,7 +96,8 @@ class LocalVol(Assets):
     with s the asset's spot. The other parameters are those of `GBM`.
 
     The schemes are "euler" and "log_euler", which steps the logarithm and so stays positive.
-    The latter is the default where the price can end at zero, as under CEV.
+    The latter is the default where the noise vol·S dies out at zero, as under CEV with an exponent
+    above 0. Where it does not, prices cross zero as the equation says, unless it is chosen.
     """
 
     spot: Any
