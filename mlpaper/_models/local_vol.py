@@ -97,7 +97,7 @@ class LocalVol(Assets):
 
     The schemes are "euler" and "log_euler", which steps the logarithm and so stays positive.
     The latter is the default where the noise vol·S dies out at zero, as under CEV with an exponent
-    above 0. Where it does not, prices cross zero as the equation says, unless it is chosen.
+    above 0. Elsewhere prices cross zero as the equation says, except under "log_euler".
     """
 
     spot: Any
