@@ -7,11 +7,15 @@ from ._estimators.multilevel import fixed_allocation, mlmc, mlqmc
 from ._estimators.risk import expected_shortfall, value_at_risk
 from ._estimators.single_level import mc, qmc
 from ._models.cir import CIR
+from ._models.curves import Curve, Surface
 from ._models.gbm import GBM
 from ._models.heston import Heston
 from ._models.local_vol import LocalVol
 from ._models.sde import SDE
-from ._payoffs import Barrier, Call, Density, Digital, Lookback, Put
+from ._payoffs.barrier import Barrier
+from ._payoffs.contract import Contract
+from ._payoffs.options import Call, Density, Digital, Lookback, Put
+from ._payoffs.statistics import Average, Basket, Highest, Lowest, Max, Min
 from ._problems.levels import LevelFunction, Levels
 from ._problems.loss import Loss
 from ._problems.nested import Nested
@@ -21,7 +25,6 @@ from ._random.approximate import DyadicNormals, PolynomialNormals, QuantisedNorm
 from ._random.exact import inverse_normal_cdf
 from ._reference import reference_value
 from ._result import ConvergenceWarning, Interrupted, Result, load
-from ._statistics import Average, Basket, Max, Min
 from ._transforms.importance import importance
 from ._transforms.sensitivity import sensitivity
 from ._transforms.smoothing import smooth
@@ -37,17 +40,21 @@ __all__ = [
     "Barrier",
     "Basket",
     "Call",
+    "Contract",
     "ConvergenceWarning",
+    "Curve",
     "Density",
     "Digital",
     "DyadicNormals",
     "Heston",
+    "Highest",
     "Interrupted",
     "LevelFunction",
     "Levels",
     "LocalVol",
     "Lookback",
     "Loss",
+    "Lowest",
     "Max",
     "Min",
     "Nested",
@@ -58,6 +65,7 @@ __all__ = [
     "Put",
     "QuantisedNormals",
     "Result",
+    "Surface",
     "asgq",
     "diagnose",
     "estimate",

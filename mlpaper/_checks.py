@@ -1,9 +1,11 @@
 """Argument checks. Every error names the argument, its value and the remedy."""
 
 import difflib
+import inspect
 import math
-from collections.abc import Collection, Mapping
-from numbers import Real
+import warnings
+from collections.abc import Collection, Mapping, Sized
+from numbers import Integral, Real
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,6 +14,8 @@ from . import _labels as labels
 from ._limits import MOST_ASSETS, MOST_OUTPUTS
 
 Kind = TypeVar("Kind")
+ADDED = {"added": True}
+"""Marks a field that older saved runs lack. It only describes a problem if it is not the default."""
 
 
 def number(
@@ -50,17 +54,17 @@ def is_collection(value: Any) -> bool:
 
 
 def labelled(
-    name: str, value: Any, most: int = MOST_ASSETS, /, **bounds: float
+    name: str, value: Any, most: int = MOST_ASSETS, one: Any = number, /, **bounds: float
 ) -> float | tuple[float, ...]:
-    """One number, or from one to `most` of them with any labels, each within `bounds`."""
+    """One number, or from one to `most` of them with any labels, each checked by `one`."""
     if not is_collection(value):
-        return number(name, value, **bounds)
+        return one(name, value, **bounds)
     items = labels.entries(name, value, most)
     if not items:
         raise ValueError(f"{name}={value!r} is empty; pass at least one number")
     names = labels.of(items)
     places = zip(names or range(len(items)), items, strict=True)
-    return labels.attach((number(f"{name}[{i!r}]", item, **bounds) for i, item in places), names)
+    return labels.attach((one(f"{name}[{i!r}]", item, **bounds) for i, item in places), names)
 
 
 def numbers(name: str, value: Any, **bounds: float) -> float | tuple[float, ...]:
@@ -116,6 +120,40 @@ def instance(name: str, value: Any, kind: type[Kind] | Any, example: str) -> Kin
     if not isinstance(value, kind):
         raise TypeError(f"{name}={value!r} cannot be used here; pass {example}")
     return value
+
+
+def any_given(value: Any) -> bool:
+    """False for None and for an empty collection."""
+    return value is not None and not (
+        isinstance(value, Sized) and is_collection(value) and not len(value)
+    )
+
+
+def times(name: str, value: Any, increasing: bool = True) -> tuple[float, ...]:
+    """Times in years, from 0 on."""
+    found = numbers(name, value, at_least=0)
+    if not isinstance(found, tuple):
+        if isinstance(value, Integral):
+            warn(
+                f"{name}={value} is one date, {value} years from now; for {value} even dates up to "
+                f"the maturity T write {name}=np.linspace(0, T, {value + 1})[1:], and for that one "
+                f"date {name}=[{value}]"
+            )
+        return (found,)
+    if increasing and (np.diff(found) <= 0).any():
+        k = int(np.argmax(np.diff(found) <= 0))
+        raise ValueError(
+            f"{name} has {found[k + 1]} after {found[k]}; pass times in years that increase"
+        )
+    return found
+
+
+def warn(message: str) -> None:
+    """At the line of the user's that called the package."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith(("mlpaper._", "dataclasses")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def assign(frozen: object, **fields: Any) -> None:

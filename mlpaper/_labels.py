@@ -247,7 +247,7 @@ def goes_by_place(values: Any, names: Names | None) -> bool:
     if order(of(values), names):
         return False
     array = np.array(values)
-    return len(np.unique(array[~np.eye(len(array), dtype=bool)] if array.ndim > 1 else array)) > 1
+    return len(set(array[~np.eye(len(array), dtype=bool)] if array.ndim > 1 else array.flat)) > 1
 
 
 def _differences(labels: Names, names: Names) -> str:

@@ -10,12 +10,14 @@ from scipy.special import ndtr
 from ._models import heston_fourier
 from ._models.gbm import GBM
 from ._models.heston import Heston
-from ._payoffs import Payoff
+from ._payoffs.barrier import Barrier
+from ._payoffs.base import Option
+from ._payoffs.statistics import Basket
 from ._problems.base import Problem
 from ._problems.paths import Paths
-from ._statistics import Basket
 from ._transforms.base import Transformed
-from ._transforms.sensitivity import Sensitivity
+from ._transforms.differences import Sensitivity
+from ._transforms.sensitivity import Derivatives
 from ._transforms.stack import Stacked
 
 _MOST_BASKET_NODES = 1 << 18
@@ -34,9 +36,12 @@ def reference_value(problem: Problem) -> Any:
         return sum(weight * reference_value(bumped) for weight, bumped in problem.bumped)
     if isinstance(problem, Stacked):
         return np.hstack([reference_value(part) for part in problem.parts])
-    if isinstance(problem, Transformed):
+    if isinstance(problem, Derivatives):
+        if (differences := problem.as_differences()) is not None:
+            return reference_value(differences)
+    elif isinstance(problem, Transformed):
         return reference_value(problem.inner)
-    if isinstance(problem, Paths) and isinstance(problem.payoff, Payoff) and (law := _law(problem)):
+    if isinstance(problem, Paths) and isinstance(problem.payoff, Option) and (law := _law(problem)):
         side, slope, jump, spike = problem.payoff.profile
         strikes = np.atleast_1d(problem.payoff.strike)
         chance, partial, density, mean = np.array([law(strike) for strike in strikes]).T
@@ -48,7 +53,9 @@ def reference_value(problem: Problem) -> Any:
 
 def _law(problem: Paths) -> _Law | None:
     model, maturity, on = problem.model, problem.maturity, getattr(problem.payoff, "on", None)
-    if not isinstance(model, GBM | Heston) or problem.has_barrier or not problem.is_random(0):
+    if not isinstance(model, GBM | Heston) or model.curves:
+        return None
+    if isinstance(problem.payoff, Barrier) or not problem.is_random(0):
         return None
     forward = model.each("spot") * np.exp((model.rate - model.each("dividend")) * maturity)
     if isinstance(model, Heston):

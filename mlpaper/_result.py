@@ -60,6 +60,8 @@ class Result:
         From `estimate`: the explicit call that repeats it, and the predicted costs of others.
     checks
         What `converged` rests on: each check's `name`, whether it `passed`, and a `detail`.
+    labels : tuple of str, or None
+        The outputs' names, for several sensitivities.
     """
 
     value: Any
@@ -77,6 +79,7 @@ class Result:
     _state: Any = None
     checks: Checks = field(default_factory=Checks)
     _forecast: float = 0.0
+    labels: tuple[str, ...] | None = None
 
     @functools.cached_property
     def levels(self) -> "xr.Dataset":
@@ -152,8 +155,13 @@ class Result:
     def _tables(self) -> list[list[list[str]]]:
         tables = []
         if np.ndim(self.value):
-            rows = [[str(k), *self._describe(k)] for k in range(len(self.value))]
-            rows = rows if len(rows) <= 12 else [*rows[:5], ["…"] * 5, *rows[-5:]]
+            count, names = len(self.value), self.labels or range(len(self.value))
+            shown = (
+                range(count)
+                if count <= (50 if self.labels else 12)
+                else [*range(5), None, *range(-5, 0)]
+            )
+            rows = [["…"] * 5 if k is None else [str(names[k]), *self._describe(k)] for k in shown]
             tables.append([["output", "value", "stderr", "bias", "95% interval"], *rows])
         columns = dict(self._columns)
         if "drift" in columns:

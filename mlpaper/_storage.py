@@ -47,6 +47,7 @@ def write(result: dict[str, Any], path: Any) -> None:
         "call": result["call"] or "",
         "alternatives": json.dumps(result["alternatives"]),
         "checks": json.dumps(result["checks"]),
+        "labels": json.dumps(result["labels"]),
         "columns": json.dumps(list(result["_columns"])),
     }
     if result["_state"]:
@@ -106,6 +107,7 @@ def _fields(data: "xr.Dataset") -> dict[str, Any]:
         "call": attrs["call"] or None,
         "alternatives": json.loads(attrs["alternatives"]),
         "checks": Checks(Check(*row) for row in json.loads(attrs.get("checks", "[]"))),
+        "labels": tuple(json.loads(attrs.get("labels", "null")) or ()) or None,
         "_columns": {name: data[name].values for name in json.loads(attrs["columns"])},
         "_replicates": int(attrs["replicates"]),
         "_state": _state(data) if "ledger" in attrs else None,
@@ -115,6 +117,7 @@ def _fields(data: "xr.Dataset") -> dict[str, Any]:
 def _add_state(data: "xr.Dataset", identity: Identity, ledger: Ledger) -> None:
     tallies = ledger.tallies
     data.attrs["problem"] = identity.description
+    data.attrs["traces"] = json.dumps(identity.traces)
     data.attrs["ledger"] = json.dumps(
         {
             "coarsest": ledger.coarsest,
@@ -151,5 +154,9 @@ def _state(data: "xr.Dataset") -> tuple[Identity, Ledger]:
     }
     plans = {(level, depth): count for level, depth, count in stored["plans"]}
     wanted = {term(*name): count for *name, count in stored["wanted"]}
-    identity = Identity(data.attrs["problem"], data["probe"].values)
+    identity = Identity(
+        data.attrs["problem"],
+        data["probe"].values,
+        tuple(json.loads(data.attrs.get("traces", "[]"))),
+    )
     return identity, Ledger(stored["coarsest"], tallies, plans, wanted, looks)

@@ -29,6 +29,23 @@ def black_scholes(payoff, spot, vol, rate=0.0, dividend=0.0, maturity=1.0):
     )
 
 
+def heston_call(strike, spot, v0, lengths, kappa, theta, xi, rho):
+    """Without rates, by Lewis' formula; each parameter has a value for each of the `lengths`."""
+    u, weights = np.polynomial.legendre.leggauss(1500)
+    u, weights = 400 * ((u + 1) / 2) ** 2, 400 * (u + 1) / 2 * weights
+    a = b = 0j
+    for h, k, level, x, r in reversed([*np.broadcast(lengths, kappa, theta, xi, rho)]):
+        beta = k - r * x * (0.5 + 1j * u)
+        d = np.sqrt(beta**2 + x**2 * (u**2 + 0.25))
+        low, high = (beta - d) / x**2, (beta + d) / x**2
+        g = (low - b) / (high - b)
+        decayed = g * np.exp(-d * h)
+        a = a + k * level * (low * h - 2 / x**2 * np.log((1 - decayed) / (1 - g)))
+        b = (low - high * decayed) / (1 - decayed)
+    terms = np.exp(1j * u * np.log(spot / strike) + a + b * v0).real / (u**2 + 0.25)
+    return spot - np.sqrt(spot * strike) / np.pi * weights @ terms
+
+
 def assert_agrees(result, truth, slack=0.0):
     allowed = SIGMAS * result.stderr + 2 * np.nan_to_num(result.bias) + slack
     assert np.all(np.abs(result.value - truth) <= allowed), f"{result}\nagainst {truth}"

@@ -65,7 +65,7 @@ def test_a_small_change_to_the_euler_step_is_recompiled_and_fails_nbval(tmp_path
     # The step is in another file than the cached kernel that it is compiled into.
     source = tmp_path / "mlpaper/_models/gbm.py"
     before = source.read_text()
-    source.write_text(before.replace("(drift * h + (vol", "(drift * h * 1.01 + (vol"))
+    source.write_text(before.replace("(drift * h + vol", "(drift * h * 1.01 + vol"))
     assert source.read_text() != before
     changed = python(*NBVAL, notebook, check=False, **here)
     assert changed.returncode == 1

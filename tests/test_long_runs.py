@@ -2,7 +2,9 @@
 
 import functools
 import multiprocessing
+import dataclasses
 import os
+import zipfile
 import random
 import signal
 import subprocess
@@ -14,6 +16,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import released
 import xarray as xr
 from helpers import assert_agrees, double_well
 
@@ -101,6 +104,17 @@ def test_version_1_resumes_where_a_new_run_would_differ(name, problem, truth):
     )
     before, after = (result._state[1].tallies for result in (old, tighter))
     assert all(after[term].difference.count >= before[term].difference.count for term in before)
+
+
+@pytest.mark.filterwarnings('ignore:scheme="ou"')
+@pytest.mark.parametrize("name", released.PROBLEMS)
+def test_every_kind_of_problem_resumes_a_run_of_the_first_release(name, tmp_path):
+    with zipfile.ZipFile(released.ARCHIVE) as archive:
+        old = ml.load(archive.extract(f"{name}.nc", tmp_path))
+    more = [3 * count for count in released.SAMPLES]
+    new = ml.mlmc(released.PROBLEMS[name](), samples=more, resume=old, scout=False)
+    assert new.levels.samples.values.tolist() == more
+    assert_agrees(dataclasses.replace(old, bias=0), new.value)
 
 
 def test_a_file_of_format_version_2_opens_and_resumes():

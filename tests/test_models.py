@@ -1,5 +1,8 @@
 """Several assets, the Heston schemes, and the exact values that they are judged by."""
 
+from dataclasses import replace
+from itertools import product
+
 import numba
 import numpy as np
 import pytest
@@ -10,9 +13,12 @@ from published import CASES, published_problem
 from scipy import integrate, special
 
 import mlpaper as ml
+from mlpaper._formulas.nodes import state
 from mlpaper._jit import elementary, simd
-from mlpaper._jit.memory import at, call
 from mlpaper._problems.bridge import brownian_bridge
+from mlpaper._problems.grid import Grid
+from mlpaper._problems.kernels import Kernels
+from mlpaper._problems.simulation import simulated
 
 PAPER = {"v0": 0.04, "kappa": 1, "theta": 0.0025, "xi": 0.1, "rho": -0.9}
 HESTON = ml.Heston(100, **PAPER)
@@ -39,7 +45,7 @@ def test_elementary_functions(ours, theirs, x, rtol):
 
 @given(st.integers(1, 70))
 def test_the_bridge_is_orthogonal_and_starts_with_the_end_point(steps):
-    matrix = brownian_bridge(np.eye(steps), steps)
+    matrix = brownian_bridge(np.eye(steps), Grid.holding(np.array([0.0, 1.0]), steps))
     np.testing.assert_allclose(matrix @ matrix.T, np.eye(steps), atol=1e-12)
     np.testing.assert_allclose(matrix.sum(axis=0), np.sqrt(steps) * np.eye(steps)[0], atol=1e-12)
 
@@ -155,18 +161,14 @@ def test_assets_have_the_correlation_asked_for(correlation):
 def test_several_heston_assets_have_the_brownian_correlations_of_kebaier_and_lelong():
     rho, common = np.array([-0.6, 0.2, 0.5]), 0.4
     model = ml.Heston([1] * 3, 1, 0, 0, 1, rho, correlation=common)
-    scheme = model.discretise("full_truncation")
-    x, z = np.ones((6, 16)), np.eye(6, 16)
-    numba.njit(_one_step)(scheme.advance(np.float64, False).address, scheme.parameters, x, z)
+    scheme = ml.Paths(model, ml.Call(1, ml.Max())).discretised
+    states = replace(scheme.machine, outputs=tuple(map(state, [0, 1, 2, *product("v", range(3))])))
+    x = simulated(Kernels(states), np.eye(6, 16), Grid.holding(np.array([0.0, 1.0])))
     assets = np.where(np.eye(3), 1, common)
     variances = np.outer(rho, rho) * assets + np.diag(1 - rho**2)
     expected = np.block([[assets, assets * rho], [(assets * rho).T, variances]])
     np.testing.assert_allclose((x - 1) @ (x - 1).T, expected, atol=1e-12)
     np.testing.assert_allclose((x - 1)[3:, :6] @ scheme.asset_directions.T, 0, atol=1e-12)
-
-
-def _one_step(advance, p, x, z):
-    call(advance, (at(p, 0), 0.0, 1.0, 1.0, at(x, 0), at(z, 0), None, 1, 16))
 
 
 NOT_DEFINITE = [[1, 0.9, -0.9], [0.9, 1, 0.9], [-0.9, 0.9, 1]]

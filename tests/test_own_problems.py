@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from helpers import SIGMAS, assert_agrees
 from published import CASES, published_problem
+from scipy.interpolate import make_interp_spline
 from scipy.stats import norm
 
 import mlpaper as ml
@@ -18,10 +19,10 @@ def terminal(model, scheme=None):
 
 
 class Table:
-    """Something that Numba cannot compile."""
+    """Something that needs plain numbers."""
 
     def vol(self, x):
-        return np.interp(x, [0, 1], [0.2, 0.2]) * x
+        return make_interp_spline([0, 1], [0.2, 0.2], k=1)(x) * x
 
 
 @pytest.mark.parametrize(
@@ -189,7 +190,6 @@ def test_in_and_out_make_the_plain_option_under_heston():
         (lambda: ml.LocalVol(100, 0.2), "vol=0.2 is no volatility surface"),
         (lambda: ml.Levels(lambda level, z: z.sum(), 3), "one value for each column"),
         (lambda: ml.mlmc(ml.LevelFunction(lambda level, n: [0] * 6), 1), r"return \(sums, cost\)"),
-        (lambda: ml.Paths(GBM, ml.Barrier(ml.Call(100), 110)), "already touched"),
         (lambda: ml.Barrier(ml.Call(100), 90, "down"), "kind='down'"),
         (lambda: ml.Paths(GBM, ml.Call(1, on=ml.Average(fixings=[1, 2]))), "past maturity"),
         (lambda: ml.Paths(ml.GBM([1, 1], 0.2), ml.Lookback()), "follows one asset"),

@@ -88,7 +88,7 @@ def test_cir_has_the_noncentral_chi_squared_law(scheme):
 def test_schemes_have_the_orders_they_declare(model, scheme):
     problem = ml.Paths(model, np.square, scheme=scheme, steps=4)
     rates = ml.diagnose(problem, levels=6, samples=100_000, seed=1)
-    declared = model.discretise(scheme)
+    declared = problem.discretised
     # The tenth is for the terms of higher order that remain on these levels.
     assert abs(rates.alpha - declared.weak_order) < 0.1 + SIGMAS * rates.alpha_stderr
     assert abs(rates.beta - 2 * declared.strong_order) < 0.1 + SIGMAS * rates.beta_stderr

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._checks import ADDED
 from .._jit.callback import raise_callback_error
 from .._jit.memory import Scratch
 from .._jit.simd import WIDTH
@@ -21,10 +22,14 @@ _MOST_ITEMS = 64
 
 
 class Identity(NamedTuple):
-    """`probe` holds outputs on fixed normals: they tell apart functions that look alike."""
+    """`probe` holds outputs on fixed normals: they tell apart functions that look alike.
+
+    `traces` has a digest of each traced function, which shows edits where no probe goes.
+    """
 
     description: str
     probe: np.ndarray
+    traces: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, job: Job, level: int) -> "Identity":
@@ -37,12 +42,15 @@ class Identity(NamedTuple):
             stream.start(0, WIDTH)
             probe = evaluate(WIDTH).ravel().copy()
             raise_callback_error()
-        return cls(describe(job, level), probe)
+        return cls(describe(job, level), probe, tuple(f.digest or "" for f in problem.functions))
 
     def matches(self, other: "Identity") -> bool:
         """Up to another processor's rounding."""
         if self.description != other.description or self.probe.shape != other.probe.shape:
             return False
+        for ours, theirs in zip(self.traces, other.traces, strict=False):
+            if ours != theirs and ours.partition(":")[0] == theirs.partition(":")[0]:
+                return False
         scale = np.nanmax(np.abs(self.probe), initial=0)
         return np.allclose(self.probe, other.probe, rtol=0, atol=1e-7 * scale, equal_nan=True)
 
@@ -56,7 +64,12 @@ def _describe(thing: Any) -> str:
     if isinstance(thing, Portfolio):
         return _describe((thing.model, [position[1:] for position in thing.positions]))
     if dataclasses.is_dataclass(thing):
-        names = (field.name for field in dataclasses.fields(thing) if field.repr)
+        shown = (field for field in dataclasses.fields(thing) if field.repr)
+        names = (
+            f.name
+            for f in shown
+            if not (f.metadata == ADDED and getattr(thing, f.name) == f.default)
+        )
         fields = ", ".join(f"{name}={_describe(getattr(thing, name))}" for name in names)
         return f"{type(thing).__name__}({fields})"
     if isinstance(thing, tuple | list):

@@ -4,9 +4,11 @@ How a request is cut into blocks and tasks depends on declared work alone, and a
 on its key alone. So the result does not depend on who runs which task.
 """
 
+import dataclasses
 import functools
 import itertools
 import math
+import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from enum import IntEnum
@@ -14,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._formulas.user_function import NotFinite
 from .._jit.callback import raise_callback_error
 from .._jit.memory import Scratch
 from .._jit.simd import WIDTH
@@ -115,7 +118,8 @@ class Job:
         room //= self.problem.dimension(term.level) if self.quasi else 1
         unit, lanes = REPLICATES if self.quasi else WIDTH, self.problem.lanes(term.level)
         block = max(unit, min(int(_BLOCK_WORK / cost), room // (self.outputs * term.depth)))
-        block -= block % max(unit, lanes if block >= lanes else 0)
+        tile = math.lcm(unit, lanes)
+        block -= block % (tile if block >= tile else unit)
         size = block * max(1, min(int(_TASK_WORK / (block * cost)), _MOST_BLOCKS))
         for start in range(0, samples, size):
             count = min(size, samples - start)
@@ -176,6 +180,7 @@ class Task:
     samples: int
     work: float
     sides: bool
+    original: bool = False
 
     def run(self, scratch: Scratch) -> Tally:
         sizes = [min(self.block_size, left) for left in range(self.samples, 0, -self.block_size)]
@@ -184,8 +189,27 @@ class Task:
         else:
             tally = (self._from_points if self.job.quasi else self._from_streams)(sizes, scratch)
         raise_callback_error()
-        if not np.isfinite(tally.difference.table).all():
+        return tally if np.isfinite(tally.difference.table).all() else self._in_python(scratch)
+
+    def _in_python(self, scratch: Scratch) -> Tally:
+        """The same samples on the user's own functions, which say where they fail, or do not."""
+        problem = self.job.problem
+        if (
+            self.original
+            or problem.infinite_variance
+            or (original := problem.in_python()) is problem
+        ):
             raise FloatingPointError(self._not_finite())
+        job = dataclasses.replace(self.job, problem=original)
+        try:
+            tally = dataclasses.replace(self, job=job, original=True).run(scratch)
+        except NotFinite as cause:
+            raise FloatingPointError(f"{cause}, so {self._not_finite()}") from None
+        warnings.warn(
+            "a compiled function is not finite on some paths where the original is, so those "
+            "samples run as Python, many times slower; write it without try and except",
+            stacklevel=1,
+        )
         return tally
 
     def _moments(self, blocks: Iterable[tuple[np.ndarray, int]]) -> list[Moments]:

@@ -12,13 +12,13 @@ from .._engine.sampler import Sampler, make_job
 from .._engine.tasks import Job
 from .._models.cir import CIR
 from .._models.sde import SDE
-from .._payoffs import Payoff
+from .._payoffs.kinks import Profile
+from .._payoffs.statistics import Max, Min
 from .._problems.base import Problem
 from .._problems.levels import LevelFunction, Levels
 from .._problems.nested import NestedProblem
 from .._problems.paths import Paths
 from .._result import Result
-from .._statistics import Max, Min
 from .._tables import text_table
 from .._transforms.base import Transformed
 from .._transforms.importance import Importance, importance
@@ -231,12 +231,11 @@ class _Rehearsals:
         return best
 
     @property
-    def _can_smooth(self) -> bool:
-        return (
-            self._is_bare
-            and isinstance(self._payoff, Payoff)
-            and not getattr(self._core, "has_barrier", False)
-        )
+    def _profile(self) -> Profile | None:
+        """Of the payoff, if it is still to be smoothed and can be."""
+        if not isinstance(problem := self._problem, Paths):
+            return self._payoff.profile if self._is_bare else None
+        return None if isinstance(problem.kinks, str) else problem.kinks[0].profile
 
     def _can_extrapolate(self, scheme: str | None) -> bool:
         """A bias slower than the scheme's order survives extrapolation, whose noise hides it."""
@@ -249,7 +248,8 @@ class _Rehearsals:
     def _first_guess(self) -> Method:
         if isinstance(self._core, LevelFunction):
             return Method()
-        smoothed = self._can_smooth and not self._payoff.profile.slope
+        profile = self._profile
+        smoothed = bool(profile and not profile.slope)
         scheme, extrapolate, steps = self._schemes[0], False, 1
         if isinstance(self._core, Paths):
             # Schemes in logarithms often beat their declared order, and extrapolating then harms.
@@ -258,11 +258,11 @@ class _Rehearsals:
             extrapolate = extrapolate and self._can_extrapolate(scheme)
             # The end point, along which smoothing integrates, says little of a model that forgets.
             forgets = isinstance(paths.model, CIR | SDE) and paths.stable_size > _FIRST_STEPS
-            smoothed = smoothed and bool(self._payoff.profile.spike or not forgets)
-            if self._is_bare and paths.steps == 1 and paths.scheme != "exact":
-                name = paths.scheme or paths.model.schemes[0]
-                steps = max(_FIRST_STEPS, paths.model.first_steps(name, paths.maturity))
-                steps = steps if steps <= _MOST_FIRST_STEPS else 1
+            smoothed = smoothed and bool((profile and profile.spike) or not forgets)
+            if self._is_bare and paths.has_default_steps and paths.scheme != "exact":
+                steps = paths.model.first_steps(paths.scheme_name, paths.maturity)
+                steps = max(_FIRST_STEPS, steps, paths.stable_size)
+                steps = steps if paths.size(0) < steps <= _MOST_FIRST_STEPS else 1
         return Method(
             scheme,
             smoothed,
@@ -278,7 +278,7 @@ class _Rehearsals:
         changed: list[dict[str, Any]] = [{"quasi": not method.quasi, "normals": normals}]
         if self._can_extrapolate(method.scheme):
             changed.insert(0, {"richardson": 1 - method.richardson})
-        if smoothing_is_optional := self._can_smooth and not self._payoff.profile.spike:
+        if smoothing_is_optional := (profile := self._profile) and not profile.spike:
             changed.insert(0, {"smoothed": not method.smoothed})
         changed += [
             {"scheme": scheme, "richardson": method.richardson * self._can_extrapolate(scheme)}

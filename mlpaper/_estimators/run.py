@@ -96,6 +96,7 @@ def run(
     `spent` is the work that went into choosing the run, and counts towards `max_cost`.
     """
     earlier, level = running.earlier(), int(grid_bias is None)
+    job = as_saved(job, earlier, level)
     if samples is None and level:
         job = stabilised(job, earlier)
     with running.sampler(job, spent) as sampler:
@@ -165,6 +166,15 @@ def stabilised(job: Job, earlier: Result | None = None, level: int = 1) -> Job:
     return dataclasses.replace(job, problem=job.problem.stabilised())
 
 
+def as_saved(job: Job, earlier: Result | None, level: int) -> Job:
+    """As the first release sampled it, if that is the only way to go on from the earlier run."""
+    if not (earlier and earlier._state) or (older := job.problem.as_released()) is job.problem:
+        return job
+    saved, ways = earlier._state[0], (job, dataclasses.replace(job, problem=older))
+    fitting = (way for way in ways if describe(way, level) == saved.description)
+    return next((way for way in fitting if Identity.of(way, level).matches(saved)), job)
+
+
 def _continue(sampler: Sampler, identity: Identity, earlier: Result) -> None:
     if earlier._state is None:
         raise ValueError(
@@ -191,7 +201,15 @@ def _result(
     job, shaped = sampler.job, sampler.job.problem.shaped
     unknown = shaped(np.full(job.outputs, np.nan))
     result = Result(
-        unknown, unknown, unknown, False, sampler.cost, sampler.seconds, job.seed, method
+        unknown,
+        unknown,
+        unknown,
+        False,
+        sampler.cost,
+        sampler.seconds,
+        job.seed,
+        method,
+        labels=job.problem.labels,
     )
     verdict = outcome and outcome.verdict
     if not sampler.has_estimate or (outcome and not verdict):

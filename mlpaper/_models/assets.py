@@ -1,15 +1,18 @@
 """What models of several correlated assets share: one value an asset, and a correlation matrix."""
 
 import functools
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
 
 from .. import _checks as check
 from .. import _labels as labels
+from .._formulas.nodes import Node
 from .._limits import MOST_ASSETS
 from .base import Model
+from .curves import Curve, number_or_curve, values_at
+from .timeline import Timeline
 
 _ROUNDING = 1e-8
 
@@ -36,7 +39,7 @@ class Named(Model):
 
 
 class Assets(Named):
-    """A model whose fields are each one number, or a tuple with one for each asset."""
+    """A model whose fields are each a number or a curve, or a tuple with one for each asset."""
 
     spot: Any
     dividend: Any
@@ -54,18 +57,51 @@ class Assets(Named):
     def each(self, name: str) -> np.ndarray:
         return np.broadcast_to(np.asarray(getattr(self, name), float), self.assets)
 
-    def table(self, *columns: Any) -> np.ndarray:
-        """The number of assets; then, asset by asset, these values and its row of `loadings`."""
-        rows = np.column_stack(
-            [*np.broadcast_arrays(self.each("spot"), *columns)[1:], self.loadings]
-        )
-        return np.append(self.assets, rows)
+    @property
+    def mixing(self) -> np.ndarray | None:
+        """`loadings`, unless the assets are independent."""
+        return self.loadings if np.tril(self.loadings, -1).any() else None
+
+    @property
+    def curves(self) -> list[Curve]:
+        values = (getattr(self, f.name) for f in fields(self) if f.repr and f.name != "correlation")
+        entries = (x for value in values for x in (value if isinstance(value, tuple) else [value]))
+        return [entry for entry in entries if isinstance(entry, Curve)]
+
+    def jumps(self, maturity: float) -> np.ndarray:
+        times = np.unique([time for curve in self.curves for time in curve.times[:-1]])
+        return times[times < maturity]
+
+    def of(self, name: str, asset: int) -> Any:
+        value = getattr(self, name)
+        return value[asset] if isinstance(value, tuple) else value
+
+    def pieces(self, maturity: float) -> np.ndarray:
+        """The ends of the intervals within which every curve is flat."""
+        return np.append(Assets.jumps(self, maturity), maturity)
+
+    def over(self, name: str, maturity: float) -> np.ndarray:
+        """A parameter's values over (piece, asset)."""
+        if not self.curves:
+            return self.each(name)[None]
+        ends = self.pieces(maturity)
+        return np.transpose([values_at(self.of(name, j), ends) for j in range(self.assets)])
+
+    def growth(self, maturity: float) -> np.ndarray:
+        return self.over("rate", maturity) - self.over("dividend", maturity)
+
+    def symbols(self, timeline: Timeline, asset: int, *names: str) -> dict[str, Node]:
+        """One asset's parameters as a formula takes them, its `drift` among them."""
+        found = {n: timeline.parameter(self.of(n, asset), n, asset) for n in ("dividend", *names)}
+        return {"drift": timeline.parameter(self.rate, "rate") - found.pop("dividend"), **found}
 
     def check_assets(self, **bounds: dict[str, float]) -> None:
         """Check and store the common fields and those in `bounds`, which must agree in length."""
         bounds = {"spot": {"above": 0}, **bounds, "dividend": {}}
         values: dict[str, Any] = {
-            name: check.labelled(name, getattr(self, name), **b) for name, b in bounds.items()
+            name: check.labelled(name, getattr(self, name), MOST_ASSETS, one, **limits)
+            for name, limits in bounds.items()
+            for one in [check.number if name in ("spot", "v0") else number_or_curve]
         }
         given, witnesses = self.correlation, {}
         if check.is_collection(given):
@@ -86,7 +122,7 @@ class Assets(Named):
             values["correlation"] = labels.attach(matrix, labels.of(values["correlation"]))
         elif given is not None:
             values["correlation"] = _correlation(given, _all_pairs(given, count))
-        check.assign(self, **values, rate=check.number("rate", self.rate))
+        check.assign(self, **values, rate=number_or_curve("rate", self.rate))
 
 
 def _square(given: Any) -> tuple[tuple[Any, ...], tuple[float, ...]]:

@@ -1,21 +1,16 @@
-"""What a model offers: named schemes, each a compiled step over a tile of paths."""
+"""What a model offers: named schemes, each a formula for one step."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from .._jit.compiler import Kernel
-
-Advance = Callable[[Any, bool], Kernel]
-"""A kernel `(parameters, t, h, scale, x, z, shift, steps, lanes)`, by precision and use of `shift`.
-
-It takes `steps` steps of size `h` from time `t`, in place. `x` has a row for each state
-variable, the assets first. `z` has a row for each step and factor, and `shift` one for each factor
-or is None. `scale * (z + shift)` are the increments of independent Brownian motions.
-"""
+from .._formulas.coefficient import Coefficient
+from .._formulas.machine import Machine
+from .._formulas.nodes import Value
+from .timeline import Timeline
 
 
 @dataclass(frozen=True)
@@ -26,47 +21,39 @@ class Scheme:
     ----------
     random
         False if the paths do not depend on the normals.
-    arithmetic
-        The declared work of one step, where drawing one normal is 1.
     logarithmic
-        Whether it steps the assets' logarithms, which are then linear along `asset_directions`.
+        Whether it steps the assets' logarithms, so that a path is a bridge in those.
     asset_directions
         Orthonormal rows: combinations of factors that move the assets but no other state, so that
         paths are smooth along them. None if all do.
-    growths
-        If a step multiplies each asset by a + b·y, when the normals move y·shift along
-        `asset_directions`: an `advance` that writes a and b after x's states, by asset and step.
+    own_noises
+        For each asset, the weights of the noises whose drift moves it alone, and always upwards.
+        None if there are none.
     blend
         A weight and a second scheme, on the same normals, whose expectation is mixed in.
-    links
-        For a precision, the addresses of the kernels that `advance` calls.
-    wrapped
-        The scheme that this one steps and watches. Even on a coarse grid it is then given the
-        finest grid's normals, and sums them itself.
+    hidden
+        The parameters that matter in some way that the formulas do not show.
+    recorded
+        Whether it keeps more of a path than its end.
     """
 
-    advance: Advance
-    parameters: np.ndarray
-    initial: np.ndarray
-    factors: int
+    machine: Machine
     weak_order: float
     strong_order: float
     random: bool
-    arithmetic: float = 0.05
     logarithmic: bool = False
     asset_directions: np.ndarray | None = None
-    growths: Advance | None = None
+    own_noises: list[dict[int, Value]] | None = None
     blend: "tuple[float, Scheme] | None" = None
-    links: Callable[[Any], list[int]] = lambda dtype: []
-    wrapped: "Scheme | None" = None
+    hidden: tuple[str, ...] = ()
+    recorded: bool = False
+
+    @property
+    def factors(self) -> int:
+        return self.machine.factors
 
     def parts(self) -> list[tuple[float, "Scheme"]]:
         return [(1 - self.blend[0], self), self.blend] if self.blend else [(1.0, self)]
-
-    def linked(self, dtype: Any) -> np.ndarray:
-        """What the kernel reads: the links, the parameters, then the same of a wrapped scheme."""
-        wrapped: Any = self.wrapped.linked(dtype) if self.wrapped else []
-        return np.concatenate([self.links(dtype), self.parameters, wrapped])
 
 
 class Model(ABC):
@@ -75,7 +62,7 @@ class Model(ABC):
 
     first_is_the_asset: ClassVar[bool] = False
     """Whether a payoff without `on` is written on the first of several components."""
-    rate: float
+    rate: Any
 
     @property
     def assets(self) -> int:
@@ -87,7 +74,22 @@ class Model(ABC):
         return getattr(self, "_names", None)
 
     @abstractmethod
-    def discretise(self, scheme: str) -> Scheme: ...
+    def discretise(self, scheme: str, timeline: Timeline) -> Scheme: ...
+
+    def jumps(self, maturity: float) -> np.ndarray:
+        """The times at which a coefficient changes suddenly."""
+        return np.empty(0)
+
+    @property
+    def functions(self) -> tuple[Coefficient, ...]:
+        """The user's own."""
+        return ()
+
+    def with_functions(self, change: Callable[[Coefficient], Coefficient]) -> Self:
+        return self
+
+    def check_functions(self, maturity: float) -> None:  # noqa: B027
+        """Compare their traces with the originals, on states that paths visit."""
 
     @abstractmethod
     def stable_steps(self, scheme: str, maturity: float) -> int:

@@ -6,27 +6,25 @@ from typing import Any
 import numpy as np
 
 from .. import _checks as check
-from .._jit.compiler import inline
-from .._jit.simd import maximum, sqrt, where
+from .._formulas.functions import where
+from .._formulas.machine import Machine
+from .._formulas.nodes import H, Node, increment, state
 from .base import Model, Scheme
+from .curves import number_or_curve
 from .stability import explicit_steps, square_root_order
-from .steppers import single_asset
+from .timeline import Timeline
 
 
-@inline
-def _euler(p: Any, x: Any, h: float, scale: float, z: Any) -> Any:
-    kappa, theta, sigma = p
-    return x + (kappa * h) * (theta - x) + sqrt(maximum(x, 0.0)) * ((sigma * scale) * z)
+def _euler(x: Node, h: Node, dw: Node, *, kappa: Node, theta: Node, sigma: Node) -> Node:
+    return x + kappa * h * (theta - x) + np.sqrt(np.maximum(x, 0)) * (sigma * dw)
 
 
-@inline
-def _milstein(p: Any, x: Any, h: float, scale: float, z: Any) -> Any:
-    sigma = p[2]
-    correction = (0.25 * sigma * sigma) * (scale * scale * z * z - h)
-    return _euler(p, x, h, scale, z) + where(x > 0.0, correction, 0.0)
+def _milstein(x: Node, h: Node, dw: Node, *, kappa: Node, theta: Node, sigma: Node) -> Node:
+    correction = where(x > 0, 0.25 * sigma**2 * (dw * dw - h), 0.0)
+    return _euler(x, h, dw, kappa=kappa, theta=theta, sigma=sigma) + correction
 
 
-_SCHEMES = {"euler": (single_asset(_euler), 0.5), "milstein": (single_asset(_milstein), 1.0)}
+_SCHEMES = {"euler": (_euler, 0.5), "milstein": (_milstein, 1.0)}
 
 
 @dataclass(frozen=True)
@@ -42,13 +40,13 @@ class CIR(Model):
     kappa: float
     theta: float
     sigma: float
-    rate: float = 0.0
+    rate: Any = 0.0
     schemes = tuple(_SCHEMES)
 
     def __post_init__(self) -> None:
         for name in "x0", "kappa", "theta", "sigma":
             check.assign(self, **{name: check.number(name, getattr(self, name), at_least=0)})
-        check.assign(self, rate=check.number("rate", self.rate))
+        check.assign(self, rate=number_or_curve("rate", self.rate))
 
     def stable_steps(self, scheme: str, maturity: float) -> int:
         return explicit_steps(-self.kappa, 0.0, maturity)
@@ -62,15 +60,15 @@ class CIR(Model):
     def responses(self, times: np.ndarray, maturity: float) -> np.ndarray:
         return np.exp(self.kappa * (times - times[-1]))[None]
 
-    def discretise(self, scheme: str) -> Scheme:
-        advance, strong_order = _SCHEMES[scheme]
+    def discretise(self, scheme: str, timeline: Timeline) -> Scheme:
+        step, strong_order = _SCHEMES[scheme]
+        own = {
+            n: timeline.parameter(getattr(self, n), n, 0) for n in ("x0", "kappa", "theta", "sigma")
+        }
+        start = own.pop("x0")
         return Scheme(
-            advance,
-            parameters=np.array([self.kappa, self.theta, self.sigma]),
-            initial=np.array([self.x0]),
-            factors=1,
+            Machine({0: start}, {0: step(state(0), H, increment(0), **own)}, factors=1),
             weak_order=1.0,
             strong_order=strong_order,
-            arithmetic=0.3,
             random=self.sigma > 0 and (self.x0 > 0 or self.kappa * self.theta > 0),
         )

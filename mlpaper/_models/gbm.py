@@ -3,42 +3,31 @@
 from dataclasses import dataclass
 from typing import Any
 
-from .._jit.compiler import inline
-from .._jit.elementary import exp
+import numpy as np
+
+from .._formulas.machine import Machine
+from .._formulas.nodes import H, Node, increment, state
 from .assets import Assets
 from .base import Scheme
 from .stability import explicit_steps
-from .steppers import many_assets, single_asset
+from .timeline import Timeline
 
 
-@inline
-def _euler(p: Any, x: Any, h: float, scale: float, z: Any) -> Any:
-    drift, vol, _ = p
-    return x + x * (drift * h + (vol * scale) * z)
+def _euler(s: Node, h: Node, dw: Node, *, drift: Node, vol: Node) -> Node:
+    return s + s * (drift * h + vol * dw)
 
 
-@inline
-def _milstein(p: Any, x: Any, h: float, scale: float, z: Any) -> Any:
-    drift, vol, _ = p
-    noise = (vol * scale) * z
-    return x + x * ((drift - 0.5 * vol * vol) * h + noise * (1.0 + 0.5 * noise))
+def _milstein(s: Node, h: Node, dw: Node, *, drift: Node, vol: Node) -> Node:
+    noise = vol * dw
+    return s + s * ((drift - 0.5 * vol**2) * h + noise * (1 + 0.5 * noise))
 
 
-@inline
-def _exact(p: Any, x: Any, h: float, scale: float, z: Any) -> Any:
-    drift, vol, _ = p
-    return x * exp((drift - 0.5 * vol * vol) * h + (vol * scale) * z)
+def _exact(s: Node, h: Node, dw: Node, *, drift: Node, vol: Node) -> Node:
+    return s * np.exp((drift - 0.5 * vol**2) * h + vol * dw)
 
 
+_SCHEMES = {"euler": (_euler, 0.5), "milstein": (_milstein, 1.0), "exact": (_exact, 1.0)}
 _WIDEST = 15  # the mean then lies further out than scouts go
-_SCHEMES = {
-    name: (single_asset(step), many_assets(step), strong_order)
-    for name, step, strong_order in [
-        ("euler", _euler, 0.5),
-        ("milstein", _milstein, 1.0),
-        ("exact", _exact, 1.0),
-    ]
-}
 
 
 @dataclass(frozen=True)
@@ -47,12 +36,13 @@ class GBM(Assets):
 
     `spot`, `vol` and `dividend` are numbers, or sequences with one for each asset. `correlation`
     is a matrix, or one number for all pairs; without it the assets are independent. The schemes
-    are "euler", "milstein" and "exact", which has no error at the grid points.
+    are "euler", "milstein" and "exact", which has no error at the grid points. A `Curve` can
+    stand for a volatility, the rate or a dividend.
     """
 
     spot: Any
     vol: Any
-    rate: float = 0.0
+    rate: Any = 0.0
     dividend: Any = 0.0
     correlation: Any = None
     schemes = tuple(_SCHEMES)
@@ -66,24 +56,32 @@ class GBM(Assets):
     def stable_steps(self, scheme: str, maturity: float) -> int:
         if scheme == "exact":
             return 1
-        growth = self.rate - self.each("dividend")
-        return explicit_steps(growth, self.each("vol").max() ** 2, maturity)
+        return explicit_steps(
+            self.growth(maturity), self.over("vol", maturity).max() ** 2, maturity
+        )
+
+    def responses(self, times: np.ndarray, maturity: float) -> np.ndarray | None:
+        vols = self.over("vol", maturity).sum(axis=1)
+        return vols[np.searchsorted(self.pieces(maturity), times)][None] if np.ptp(vols) else None
 
     def infinite_variance(self, maturity: float) -> str | None:
-        spread = self.each("vol").max() * maturity**0.5
+        lengths = np.diff(self.pieces(maturity), prepend=0)
+        spread = (lengths @ self.over("vol", maturity) ** 2).max() ** 0.5
         return f"vol·√maturity={spread:.3g} puts it beyond reach" if spread > _WIDEST else None
 
-    def discretise(self, scheme: str) -> Scheme:
-        single, many, strong_order = _SCHEMES[scheme]
-        table = self.table(self.rate - self.each("dividend"), self.each("vol"), 0.0)
+    def discretise(self, scheme: str, timeline: Timeline) -> Scheme:
+        (formula, strong_order), start, step = _SCHEMES[scheme], {}, {}
+        for j in range(self.assets):
+            own = self.symbols(timeline, j, "spot", "vol")
+            start[j] = own.pop("spot")
+            step[j] = formula(state(j), H, increment(j), **own)
+        vols = self.over("vol", timeline.maturity)
+        shiftable = scheme == "exact" and vols.all()
         return Scheme(
-            single if self.assets == 1 else many,
-            parameters=table[1:] if self.assets == 1 else table,
-            initial=self.each("spot").copy(),
-            factors=self.assets,
+            Machine(start, step, self.assets, self.mixing),
             weak_order=1.0,
             strong_order=strong_order,
             logarithmic=scheme == "exact",
-            random=bool(self.each("vol").any()),
-            arithmetic=self.assets * (0.02 * (self.assets + 2) + 0.45 * (scheme == "exact")),
+            random=bool(vols.any()),
+            own_noises=[{j: 1.0} for j in range(self.assets)] if shiftable else None,
         )

@@ -5,13 +5,19 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.linalg import expm
 
+from .._formulas.functions import held
+from .._formulas.machine import Formulas, Machine
+from .._formulas.nodes import H, Value, increment, state
 from .assets import Assets
 from .base import Scheme
 from .heston_fourier import exceedance
-from .heston_steps import ORNSTEIN_UHLENBECK, STEPS
+from .heston_steps import STEPS, squares
 from .stability import explicit_steps, square_root_order
+from .timeline import Timeline
 
+_VARIANCE = "v0", "kappa", "theta", "xi", "rho"
 _MOST_OU_FACTORS = 64
 
 
@@ -28,6 +34,19 @@ def _explosion_time(kappa: float, xi: float, rho: float) -> float:
     return 2 * math.atanh(root / b) / root if root else 2 / b
 
 
+def _explodes(lengths: np.ndarray, kappa: np.ndarray, xi: np.ndarray, rho: np.ndarray) -> bool:
+    """The same for parameters that change: B is a ratio, whose divisor then passes zero."""
+    ratio = np.array([0.0, 1.0])
+    for length, k, x, r in np.transpose([lengths, kappa, xi, rho])[::-1]:
+        parts = math.ceil(length * (1 + k + x))  # each is under half a turn
+        flow = expm(np.array([[2 * r * x - k, 1], [-0.5 * x * x, 0]]) * length / parts)
+        for _ in range(parts):
+            if (ratio := flow @ ratio)[1] <= 0:
+                return True
+            ratio /= ratio[1]
+    return False
+
+
 @dataclass(frozen=True)
 class Heston(Assets):
     """dS = (rate - dividend)·S dt + √v·S dB and dv = kappa·(theta - v) dt + xi·√v dW.
@@ -39,6 +58,8 @@ class Heston(Assets):
     differ at negative variances); "abr" and "qe" (moment matching); and "ou", which writes the
     variance of one asset as a sum of n = 4·kappa·theta/xi² squared Ornstein–Uhlenbeck processes.
     Use "qe" when 2·kappa·theta is well below xi², and "ou" for sparse grids.
+
+    A `Curve` can stand for any parameter but `spot`, `v0` and `correlation`.
     """
 
     spot: Any
@@ -47,7 +68,7 @@ class Heston(Assets):
     theta: Any
     xi: Any
     rho: Any
-    rate: float = 0.0
+    rate: Any = 0.0
     dividend: Any = 0.0
     correlation: Any = None
     schemes = (*STEPS, "ou")
@@ -57,60 +78,84 @@ class Heston(Assets):
         self.check_assets(**bounds, rho={"at_least": -1, "at_most": 1})
 
     def stable_steps(self, scheme: str, maturity: float) -> int:
-        v0, kappa, theta, _, _ = self._variance()
+        v0, kappa, theta, _, _ = self._variance(maturity)
         if scheme == "qe":
             return explicit_steps(-kappa / 2, 0.0, maturity)
-        rates = np.append(-kappa / (1 + (scheme == "ou")), self.rate - self.each("dividend"))
+        rates = np.append(-kappa / (1 + (scheme == "ou")), self.growth(maturity))
         return explicit_steps(rates, max(v0.max(), theta.max()), maturity)
 
     def first_steps(self, scheme: str, maturity: float) -> int:
-        wild = math.ceil(self.each("xi").max() ** 2 * maturity)
+        wild = math.ceil(self.over("xi", maturity).max() ** 2 * maturity)
         return max(self.stable_steps(scheme, maturity), wild)
 
     def least_order(self, scheme: str, maturity: float) -> float:
-        v0, kappa, theta, xi, _ = self._variance()
+        v0, kappa, theta, xi, _ = self._variance(maturity)
         order = 1.0 if scheme in ("qe", "ou") else square_root_order(v0, kappa, theta, xi, maturity)
         return order / 2 if scheme == "reflection" and order < 1 else order
 
     def infinite_variance(self, maturity: float) -> str | None:
-        _, kappa, _, xi, rho = self._variance()
-        soonest = min(map(_explosion_time, kappa, xi, rho))
+        _, kappa, _, xi, rho = self._variance(maturity)
+        if len(kappa) > 1:
+            lengths = np.diff(self.pieces(maturity), prepend=0)
+            explodes = any(
+                _explodes(lengths, *own) for own in zip(kappa.T, xi.T, rho.T, strict=True)
+            )
+            return "the asset's second moment explodes before then" if explodes else None
+        soonest = min(map(_explosion_time, kappa[0], xi[0], rho[0]))
         if soonest > maturity:
             return None
         return f"the asset's second moment explodes after {soonest:.3g} years"
 
     def promising_schemes(self, maturity: float) -> tuple[str, ...]:
         """Euler steps are cheap, but their bias falls slowly if the variance often nears zero."""
-        v0, kappa, theta, xi, _ = self._variance()
+        v0, kappa, theta, xi, _ = self._variance(maturity)
         calm = (xi**2 <= np.maximum(kappa * theta, v0 / 2)).all()
         return ("qe", "full_truncation") if calm else ("qe",)
 
-    def discretise(self, scheme: str) -> Scheme:
-        drift, (v0, kappa, theta, xi, rho) = self.rate - self.each("dividend"), self._variance()
-        apart, count = np.sqrt(1 - rho**2), self.assets
-        # How (shared, private) factors make the variance's increment and the asset's own. One
-        # asset has the variance's first, as in the smoothing paper.
-        mix = (1.0, 0.0, 0.0, apart) if count == 1 else (rho, apart, apart**2, -rho * apart)
+    def discretise(self, scheme: str, timeline: Timeline) -> Scheme:
+        formula, count = STEPS.get(scheme, STEPS["full_truncation"]), self.assets
+        start: Formulas = {}
+        step: Formulas = {}
+        own_noises: list[dict[int, Value]] = []
+        for j in range(count):
+            own = self.symbols(timeline, j, "spot", *_VARIANCE)
+            start[j], start["v", j] = own.pop("spot"), own.pop("v0")
+            rho, first, second = own["rho"], increment(j), increment(count + j)
+            apart = np.sqrt(1 - rho**2)
+            # One asset has the variance's noise first, as in the smoothing paper.
+            if count == 1:
+                dv, rest = first, apart * second
+                own_noises.append({1: 1.0})
+            else:
+                dv, rest = (
+                    held(rho * first + apart * second),
+                    apart**2 * first - rho * apart * second,
+                )
+                own_noises.append({j: apart, count + j: -rho})
+            step[j], step["v", j] = formula(state(j), state(("v", j)), H, dv, rest, **own)
+        v0, kappa, theta, xi, rho = self._variance(timeline.maturity)
+        mix = (1.0, 0.0) if count == 1 else (rho[-1], np.sqrt(1 - rho[-1] ** 2))
         driving = np.hstack([np.c_[mix[0]] * self.loadings, mix[1] * np.eye(count)])
-        advance, growths, arithmetic = STEPS.get(scheme, STEPS["full_truncation"])
+        shiftable = scheme == "qe" and (abs(rho) < 1).all() and (kappa * theta).all()
         general = Scheme(
-            advance,
-            parameters=self.table(drift, kappa, theta, xi, rho, *mix),
-            initial=np.concatenate([self.each("spot"), v0]),
-            factors=2 * count,
+            Machine(start, step, 2 * count, self.mixing),
             weak_order=1.0,
             strong_order=0.5,
             logarithmic=scheme == "qe",
             random=bool((v0 + kappa * theta).any()),
-            arithmetic=count * (arithmetic + 0.02 * (count - 1)),
             asset_directions=np.linalg.svd(driving)[2][count:],
-            growths=growths,
+            own_noises=own_noises if shiftable else None,
+            hidden=("rho",) * bool((abs(rho) == 1).any()),
         )
         # With ξ = 0 the variance is not random, and needs no factors.
-        return self._as_squares(general) if scheme == "ou" and xi.any() else general
+        return self._as_squares(general, timeline) if scheme == "ou" and xi.any() else general
 
     def caveat(self, scheme: str, maturity: float) -> str | None:
-        if scheme != "ou" or not self.each("xi").any() or (n := self._ou_factors()).is_integer():
+        if (
+            scheme != "ou"
+            or not self.over("xi", maturity).any()
+            or (n := self._ou_factors()).is_integer()
+        ):
             return None
         theta, share = self.each("theta")[0], n % 1
         models = [replace(self, theta=theta * k / n) for k in (math.floor(n), math.ceil(n))]
@@ -122,20 +167,23 @@ class Heston(Assets):
             'does not shrink with the step and is not in the error bar. Use scheme="qe" to avoid it'
         )
 
-    def _variance(self) -> list[np.ndarray]:
-        return [self.each(name) for name in ("v0", "kappa", "theta", "xi", "rho")]
+    def _variance(self, maturity: float = math.inf) -> list[np.ndarray]:
+        """Each over (piece, asset)."""
+        return [self.over(name, maturity) for name in _VARIANCE]
 
     def variance_parameters(self) -> list[float]:
         """Those of the first asset, as `heston_fourier` takes them."""
-        return [float(value[0]) for value in self._variance()]
+        return [float(value[0, 0]) for value in self._variance()]
 
     def _forward_call(self, maturity: float) -> float:
         variance = self.variance_parameters()
         return exceedance(1.0, maturity, variance, 1) - exceedance(1.0, maturity, variance, 0)
 
     def _ou_factors(self) -> float:
-        _, kappa, theta, xi, _ = self._variance()
-        n = round(float(4 * kappa[0] * theta[0] / xi[0] ** 2), 9) if self.assets == 1 else math.nan
+        if not all(isinstance(self.of(name, 0), float) for name in ("kappa", "theta", "xi")):
+            raise ValueError('scheme="ou" takes no Curve for kappa, theta or xi; use scheme="qe"')
+        _, kappa, theta, xi, _ = self.variance_parameters()
+        n = round(4 * kappa * theta / xi**2, 9) if self.assets == 1 else math.nan
         if not 1 <= n <= _MOST_OU_FACTORS:
             found = f"n={n:.4g}" if self.assets == 1 else f"there are {self.assets} assets"
             raise ValueError(
@@ -144,22 +192,22 @@ class Heston(Assets):
             )
         return n
 
-    def _as_squares(self, general: Scheme) -> Scheme:
+    def _as_squares(self, general: Scheme, timeline: Timeline) -> Scheme:
         """For a fractional n, the blend of the whole numbers on either side (Remark C.1)."""
-        n = self._ou_factors()
-        (spot, v0), (_, drift, kappa, _, xi, rho) = general.initial, general.parameters[:6]
-        factors = math.ceil(n) + 1
+        n, own = self._ou_factors(), self.symbols(timeline, 0, "spot", "v0", "kappa", "xi", "rho")
+        spot, v0, factors = own.pop("spot"), own.pop("v0"), math.ceil(n) + 1
 
         def with_squares(count: int) -> Scheme:
+            keys = [0, *(("root", k) for k in range(count))]
+            s, *roots = map(state, keys)
+            noises = [*map(increment, range(count))]
+            after = squares(s, roots, H, noises, increment(factors - 1), **own)
+            start = dict.fromkeys(keys, np.sqrt(v0 / count)) | {0: spot}
             return replace(
                 general,
-                advance=ORNSTEIN_UHLENBECK,
-                parameters=np.array([drift, kappa, xi, rho, count, factors]),
-                initial=np.append(spot, np.full(factors - 1, np.sqrt(v0 / count))),
-                factors=factors,
-                arithmetic=0.15 * factors + (0.3 if n > 1 else 0),
+                machine=Machine(start, dict(zip(keys, after, strict=True)), factors),
                 asset_directions=np.eye(factors)[-1:],
-                growths=None,
+                hidden=(*general.hidden, "kappa", "theta", "xi"),
             )
 
         blend = None if n.is_integer() else (n % 1, with_squares(math.ceil(n)))

@@ -1,80 +1,52 @@
 """Local volatility."""
 
 import functools
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 
 from .. import _checks as check
-from .._jit.compiler import Kernel, inline
-from .._jit.elementary import exp
-from .._jit.memory import at, call
-from .._jit.simd import WIDTH, load, maximum, store
-from .._jit.user_function import UserFunction, row_kernel
+from .._formulas.coefficient import Coefficient
+from .._formulas.functions import at_least
+from .._formulas.machine import Machine
+from .._formulas.nodes import H, Node, given, increment, state
 from .assets import Assets
-from .base import Advance, Scheme
+from .base import Scheme
+from .curves import Surface
 from .stability import SCAN, explicit_steps, resolving_steps
-from .steppers import correlated, kernels
+from .timeline import Timeline
+from .walk import visited
 
 _SMILE_BOUND, _TINY = 0.72, 1e-30
 
 
-def _smile(p: Any, t: float, x: Any, out: Any, lanes: int) -> None:
-    """(7.3) of Kebaier and Lelong. `p` is the asset's drift, its centre s, and the rate."""
-    height, growth, depth = 0.6 * np.exp(-0.05 * np.sqrt(t)), np.exp(p[2] * t), np.exp(-0.1 * t)
-    for i in range(0, lanes, WIDTH):
-        gap = growth * load(x, i) - p[1]
-        store(out, i, 1.2 * height - (height * depth) * exp(-0.001 * gap * gap))
+def _smile(t: Node, s: Node, *, centre: Node, growth: Node) -> Node:
+    """(7.3) of Kebaier and Lelong, where `growth` is exp(rate·t)."""
+    height, gap = 0.6 * np.exp(-0.05 * np.sqrt(t)), growth * s - centre
+    return 1.2 * height - height * np.exp(-0.1 * t) * np.exp(-0.001 * gap * gap)
 
 
-@functools.cache
-def _smile_kernel(dtype: Any) -> Kernel:
-    return row_kernel(_smile, dtype)
+def _euler(s: Node, h: Node, dw: Node, *, drift: Node, vol: Node) -> Node:
+    return s + s * (drift * h + vol * dw)
 
 
-@inline
-def _euler(x: Any, vol: Any, growth: float, h: float, dw: Any) -> Any:
-    return x + x * (growth + vol * dw)
-
-
-@inline
-def _log_euler(x: Any, vol: Any, growth: float, h: float, dw: Any) -> Any:
+def _log_euler(s: Node, h: Node, dw: Node, *, drift: Node, vol: Node) -> Node:
     # A price that an unbounded volatility drives to zero stays just above it.
-    return maximum(x * exp(maximum(growth + vol * (dw - (0.5 * h) * vol), -50.0)), _TINY)
+    return at_least(s * np.exp(at_least(drift * h + vol * (dw - 0.5 * h * vol), -50.0)), _TINY)
 
 
-def _advance(step: Any) -> Advance:
-    """Parameters: the volatility's kernel, then `Assets.table`. x has one spare row."""
-
-    def advance(
-        p: Any, t: float, h: float, scale: float, x: Any, z: Any, shift: Any, steps: int, lanes: int
-    ) -> None:
-        assets = int(p[1])
-        vol = at(x, assets * lanes)
-        for n in range(steps):
-            for j in range(assets):
-                own, row = at(p, 2 + j * (3 + assets)), at(x, j * lanes)
-                call(int(p[0]), (own, t + n * h, row, vol, lanes))
-                growth = own[0] * h
-                for i in range(0, lanes, WIDTH):
-                    dw = scale * correlated(at(own, 3), j + 1, z, shift, n * assets, lanes, i)
-                    store(row, i, step(load(row, i), load(vol, i), growth, h, dw))
-
-    return kernels(advance)
-
-
-# A scheme's `advance`, and the declared work that it adds to a step of one asset.
-_SCHEMES = {"euler": (_advance(_euler), 0.0), "log_euler": (_advance(_log_euler), 0.5)}
+_SCHEMES = {"euler": _euler, "log_euler": _log_euler}
 
 
 @functools.lru_cache(maxsize=16)
-def _through_time(function: UserFunction, maturity: float, *spots: float) -> np.ndarray:
+def _through_time(function: Coefficient, maturity: float, *spots: float) -> np.ndarray:
     return np.hstack([function.along(maturity * SCAN, np.array([s])) for s in sorted(set(spots))])
 
 
 @functools.lru_cache(maxsize=16)
-def _absorbed(function: UserFunction, maturity: float, spot: float) -> bool:
+def _absorbed(function: Coefficient, maturity: float, spot: float) -> bool:
     """Whether the price's noise dies out at zero, and zero is within six deviations."""
     logs, gap = np.linspace(-24, 0, 97, retstep=True)
     prices = spot * np.exp(logs)
@@ -91,8 +63,8 @@ def _absorbed(function: UserFunction, maturity: float, spot: float) -> bool:
 class LocalVol(Assets):
     """dS = (rate - dividend)·S dt + vol(t, S)·S dW, for one asset or several.
 
-    `vol` is a function of the time and one asset's price, compiled as those of `SDE` are. Or it is
-    "smile", Kebaier and Lelong's 0.6·(1.2 - exp(-0.1t - 0.001(S·exp(rate·t) - s)²))·exp(-0.05√t),
+    `vol` is a function of the time and one asset's price, compiled as those of `SDE` are; or a
+    `Surface`; or "smile", Kebaier and Lelong's 0.6·(1.2 - exp(-0.1t - 0.001(S·exp(rate·t) - s)²))·exp(-0.05√t),
     with s the asset's spot. The other parameters are those of `GBM`.
 
     The schemes are "euler" and "log_euler", which steps the logarithm and so stays positive.
@@ -102,7 +74,7 @@ class LocalVol(Assets):
 
     spot: Any
     vol: Any = "smile"
-    rate: float = 0.0
+    rate: Any = 0.0
     dividend: Any = 0.0
     correlation: Any = None
     # The smile's centres, or the compiled function. A copy with another spot keeps the surface.
@@ -114,13 +86,15 @@ class LocalVol(Assets):
         if self._surface is not None and self._surface[0] == (self.vol, self.assets):
             return
         function = None
-        if callable(self.vol):
-            function = UserFunction("vol", self.vol, self.each("spot")[0])
+        if isinstance(self.vol, Surface):
+            pass
+        elif callable(self.vol):
+            function = Coefficient("vol", self.vol, self.each("spot")[0])
             if function.shape:
                 raise ValueError(f"vol returns shape {function.shape}; return one number a price")
         elif not (isinstance(self.vol, str) and self.vol == "smile"):
             raise ValueError(
-                f'vol={self.vol!r} is no volatility surface; pass vol(t, x) or "smile"'
+                f'vol={self.vol!r} is no volatility surface; pass vol(t, x), a Surface or "smile"'
             )
         check.assign(self, _surface=((self.vol, self.assets), function, self.each("spot")))
 
@@ -133,12 +107,14 @@ class LocalVol(Assets):
         return "log_euler" if function and _absorbed(function, maturity, spot) else "euler"
 
     def stable_steps(self, scheme: str, maturity: float) -> int:
-        growth, vols = self.rate - self.each("dividend"), self._vols(maturity)
+        growth, vols = self.growth(maturity), self._vols(maturity)
         if vols is None:
             return explicit_steps(growth, _SMILE_BOUND**2, maturity)
         variances = (vols**2).mean(axis=0)
         steps = explicit_steps(growth, variances.max(), maturity)
-        return max(steps, resolving_steps(vols**2, 0.02 * variances))
+        return max(
+            steps, resolving_steps(vols**2, 0.02 * variances, self.jumps(maturity) / maturity)
+        )
 
     def responses(self, times: np.ndarray, maturity: float) -> np.ndarray | None:
         vols = self._vols(maturity)
@@ -149,6 +125,10 @@ class LocalVol(Assets):
     def _vols(self, maturity: float) -> np.ndarray | None:
         """A user's volatility through time, at the lowest and highest spots."""
         function, spots = self._surface[1], self.each("spot")
+        if isinstance(self.vol, Surface):
+            surface, ends = self.vol, (spots.min(), spots.max())
+            columns = np.transpose([surface(t, ends) for t in surface.times])
+            return np.transpose([np.interp(maturity * SCAN, surface.times, c) for c in columns])
         return function and _through_time(
             function, maturity, float(spots.min()), float(spots.max())
         )
@@ -160,20 +140,51 @@ class LocalVol(Assets):
         function = self._surface[1]
         return 0.5 if function and not function.regular else 1.0
 
-    def discretise(self, scheme: str) -> Scheme:
-        _, function, centres = self._surface
-        advance, extra = _SCHEMES[scheme]
+    def jumps(self, maturity: float) -> np.ndarray:
+        own = [function.breaks(maturity) for function in self.functions]
+        return np.concatenate(
+            [super().jumps(maturity), self.vol.times if isinstance(self.vol, Surface) else (), *own]
+        )
+
+    @property
+    def functions(self) -> tuple[Coefficient, ...]:
+        return (self._surface[1],) if self._surface[1] else ()
+
+    def with_functions(self, change: Callable[[Coefficient], Coefficient]) -> Self:
+        made_for, function, centres = self._surface
+        return replace(self, _surface=(made_for, function and change(function), centres))
+
+    def check_functions(self, maturity: float) -> None:
+        def prices() -> np.ndarray:
+            machine = self.discretise("log_euler", Timeline(maturity)).machine
+            ends = sorted({*self.each("spot").argsort()[[0, -1]].tolist()})
+            return np.concatenate([visited(machine, [j], maturity, 32) for j in ends], axis=2)
+
+        for function in self.functions:
+            function.check_on(maturity, prices)
+
+    def discretise(self, scheme: str, timeline: Timeline) -> Scheme:
+        start, step = {}, {}
+        for j in range(self.assets):
+            own = self.symbols(timeline, j, "spot")
+            start[j], vol = own.pop("spot"), self._vol(timeline, j)
+            step[j] = _SCHEMES[scheme](state(j), H, increment(j), vol=vol, **own)
         return Scheme(
-            advance,
-            parameters=self.table(self.rate - self.each("dividend"), centres, self.rate),
-            initial=np.append(self.each("spot"), 0.0),
-            factors=self.assets,
+            Machine(start, step, self.assets, self.mixing),
             weak_order=1.0,
             strong_order=0.5,
             random=True,
-            arithmetic=self.assets
-            * ((function.work if function else 0.5) + extra + 0.02 * (self.assets + 4)),
-            links=lambda dtype: [
-                function.address(dtype) if function else _smile_kernel(dtype).address
-            ],
+            own_noises=[{j: 1.0} for j in range(self.assets)] if scheme == "log_euler" else None,
         )
+
+    def _vol(self, timeline: Timeline, asset: int) -> Node:
+        """With a parallel shift of zero, to take derivatives by."""
+        (_, function, centres), t, s = self._surface, timeline.time, state(asset)
+        if isinstance(self.vol, Surface):
+            vol = self.vol.formula(t, s)
+        elif function:
+            vol = function.on([t, s])[0]
+        else:
+            growth = np.exp(timeline.accrued(self.rate, t))
+            vol = _smile(t, s, centre=given(centres[asset]), growth=growth)
+        return vol + timeline.parameter(0.0, "vol", asset)

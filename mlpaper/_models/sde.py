@@ -2,19 +2,25 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 
 from .. import _checks as check
+from .._formulas.coefficient import Coefficient
+from .._formulas.machine import Machine
+from .._formulas.nodes import H, increment, state
 from .._jit.compiler import Portable
-from .._jit.user_function import UserFunction
 from .assets import Named
 from .base import Scheme
-from .sde_steps import STEPS
+from .curves import number_or_curve
+from .sde_steps import Equation, euler, implicit, milstein
 from .sde_survey import Coefficients, Survey
+from .timeline import Timeline
+from .walk import visited
 
+_MOST_CHECKED_STEPS = 1 << 14
 _DEARER = 4  # the implicit scheme must save this many Euler steps for each of its own
 
 
@@ -30,14 +36,16 @@ class SDE(Portable, Named):
     diffusion : function
         Returns a value shaped like `x0`, for an independent Brownian motion in each component, or
         a matrix of d rows, with a column for each independent Brownian motion.
-    rate : float
+    rate : float or Curve
         Only discounts payoffs.
+    breaks : sequence of float
+        Times at which the functions change suddenly, for the grid to hold. Most are found without.
 
     Notes
     -----
-    Functions of arithmetic, `abs`, and NumPy's `sqrt`, `exp`, `log`, `maximum` and `minimum` become
-    vector code as fast as a built-in model's. Others are compiled by Numba if it can, and otherwise
-    run as NumPy, with a warning. Compiling freezes the variables that they refer to.
+    The functions are traced into vector code as fast as a built-in model's, with their branches,
+    tables and calls of `math` and NumPy. That freezes the variables that they refer to. One that
+    cannot be traced, or whose trace differs from it on some paths, runs as Python, with a warning.
 
     A payoff without `on` is written on the first component. The schemes are "euler"; "milstein",
     for one component; and "implicit", the linearised trapezoidal rule. A run to a tolerance that
@@ -48,18 +56,23 @@ class SDE(Portable, Named):
     x0: Any
     drift: Callable[..., Any]
     diffusion: Callable[..., Any]
-    rate: float = 0.0
+    rate: Any = 0.0
+    breaks: Any = field(default=(), metadata=check.ADDED)
     # Kept by `dataclasses.replace`, so that a copy with another x0 has the same frozen functions.
     _compiled: Any = field(default=None, repr=False, compare=False, kw_only=True)
     first_is_the_asset = True
 
     def __post_init__(self) -> None:
         start = self.by_label({"x0": check.labelled("x0", self.x0)})
-        check.assign(self, **start, rate=check.number("rate", self.rate))
+        check.assign(self, **start, rate=number_or_curve("rate", self.rate))
+        given = [self.breaks] if np.isscalar(self.breaks) else self.breaks
+        check.assign(
+            self, breaks=check.times("breaks", given, False) if check.any_given(given) else ()
+        )
         made_for = self.drift, self.diffusion, np.shape(self.x0)
         if self._compiled is None or self._compiled[0] != made_for:
-            drift = UserFunction("drift", self.drift, self.x0, self.names)
-            diffusion = UserFunction("diffusion", self.diffusion, self.x0, self.names)
+            drift = Coefficient("drift", self.drift, self.x0, self.names)
+            diffusion = Coefficient("diffusion", self.diffusion, self.x0, self.names)
             check.assign(self, _compiled=(made_for, drift, diffusion))
         shape, (_, drift, diffusion) = np.shape(self.x0), self._compiled
         if drift.shape != shape:
@@ -77,7 +90,9 @@ class SDE(Portable, Named):
     @property
     def schemes(self) -> tuple[str, ...]:  # type: ignore[override]
         scalar = np.prod(self._compiled[2].shape) == 1
-        return tuple(name for name in STEPS if scalar or name != "milstein")
+        return tuple(
+            name for name in ("euler", "milstein", "implicit") if scalar or name != "milstein"
+        )
 
     def promising_schemes(self, maturity: float) -> tuple[str, ...]:
         if self.safe_scheme(maturity) == "implicit":
@@ -104,45 +119,69 @@ class SDE(Portable, Named):
 
     def may_explode(self, maturity: float) -> bool:
         stable = self.stable_steps("implicit", maturity)
-        return self._coefficients.may_explode(self.discretise("implicit"), maturity, stable)
+        return self._coefficients.may_explode(self._machines(maturity), maturity, stable)
 
     def responses(self, times: np.ndarray, maturity: float) -> np.ndarray | None:
         linearised = self._survey(maturity).linearised
         return linearised.responses(maturity - times) if linearised else None
 
-    def discretise(self, scheme: str) -> Scheme:
-        (advance, strong_order), (_, drift, diffusion) = STEPS[scheme], self._compiled
-        size = self.assets
-        columns = diffusion.shape[1] if len(diffusion.shape) == 2 else 1
-        factors = columns if len(diffusion.shape) == 2 else size
-        parameters = np.array([size, factors, 1 if factors == 1 else columns], float)
-        room = size * (1 + columns) + 2 * (scheme == "milstein")
-        work = drift.work + (2 * strong_order) * diffusion.work + 0.04 * size * (1 + columns)
-        if scheme == "implicit":
-            known = self._coefficients
-            milstein = size * columns == 1 and self._is_regular(diffusion)
-            parameters = np.concatenate([parameters, known.sizes, known.positive, [milstein]])
-            strong_order, work = (
-                strong_order * (1 + milstein),
-                work + milstein * (diffusion.work + 0.3),
+    def jumps(self, maturity: float) -> np.ndarray:
+        return np.concatenate([self.breaks, *(f.breaks(maturity) for f in self.functions)])
+
+    @property
+    def functions(self) -> tuple[Coefficient, ...]:
+        return self._compiled[1:]
+
+    def with_functions(self, change: Callable[[Coefficient], Coefficient]) -> Self:
+        copy = replace(self, _compiled=(self._compiled[0], *map(change, self.functions)))
+        check.assign(copy, _coefficients=self._coefficients, _survey=self._survey)
+        return copy
+
+    def check_functions(self, maturity: float) -> None:
+        @functools.cache
+        def states() -> np.ndarray:
+            scheme = self.safe_scheme(maturity)
+            steps = min(
+                max(32, 1 << self.stable_steps(scheme, maturity).bit_length()), _MOST_CHECKED_STEPS
             )
-            room += size * (size + 1) + 1
-            work += size * (drift.work + 0.4 + 0.05 * size + 0.02 * size**2)
+            return visited(self._machines(maturity)(scheme), range(self.assets), maturity, steps)
+
+        agree = [function.check_on(maturity, states) for function in self.functions]
+        for name in () if all(agree) else ("_coefficients", "_survey"):
+            vars(self).pop(name, None)
+
+    def discretise(self, scheme: str, timeline: Timeline) -> Scheme:
+        (drift, diffusion), size = self.functions, self.assets
+        factors = diffusion.shape[1] if len(diffusion.shape) == 2 else size
+        x, dw = [*map(state, range(size))], [*map(increment, range(factors))]
+        arguments, second_order = (
+            (Equation(drift, diffusion), timeline.time, x, H, dw),
+            scheme == "milstein",
+        )
+        if scheme == "implicit":
+            second_order = size * factors == 1 and self._is_regular(diffusion)
+            known = self._coefficients
+            after = implicit(
+                *arguments, sizes=known.sizes, positive=known.positive, corrected=second_order
+            )
+        else:
+            after = (milstein if second_order else euler)(*arguments)
+        start = {j: timeline.parameter(x0, "x0", j) for j, x0 in enumerate(np.ravel(self.x0))}
+        shiftable = scheme == "euler" and size * factors == 1 and self._is_regular(diffusion)
         return Scheme(
-            advance,
-            parameters=parameters,
-            initial=np.append(self.x0, np.zeros(room)),
-            factors=factors,
+            Machine(start, dict(enumerate(after)), factors),
             weak_order=1.0,
-            strong_order=strong_order,
+            strong_order=1.0 if second_order else 0.5,
             random=True,
-            arithmetic=work,
-            links=lambda dtype: [drift.address(dtype), diffusion.address(dtype)],
+            own_noises=[{0: 1.0}] if shiftable else None,
         )
 
-    def _is_regular(self, function: UserFunction) -> bool:
+    def _machines(self, maturity: float) -> Callable[[str], Machine]:
+        return functools.cache(lambda scheme: self.discretise(scheme, Timeline(maturity)).machine)
+
+    def _is_regular(self, function: Coefficient) -> bool:
         """Roots and quotients are harmless to states that cannot reach zero."""
-        return function.regular or (function.traced and bool(self._coefficients.positive.all()))
+        return function.regular or (function.continuous and bool(self._coefficients.positive.all()))
 
     @functools.cached_property
     def _coefficients(self) -> Coefficients:
@@ -151,5 +190,7 @@ class SDE(Portable, Named):
     @functools.cached_property
     def _survey(self) -> Callable[[float], Survey]:
         return functools.cache(
-            lambda maturity: self._coefficients.survey(self.discretise, maturity)
+            lambda maturity: self._coefficients.survey(
+                self._machines(maturity), maturity, self.jumps(maturity)
+            )
         )

@@ -1,143 +1,141 @@
-"""The schemes of a user's equation.
+"""The schemes of a user's equation. `x` has a symbol for each state, and `dw` for each noise."""
 
-Parameters: the two kernels; the numbers of states, factors and the diffusion's columns; then, for
-the implicit scheme, each state's typical size, whether each stays positive, and whether to add
-Milstein's term. After the states, x has room for the drift, the diffusion and other work.
-"""
-
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._jit.compiler import inline
-from .._jit.memory import at, call
-from .._jit.simd import WIDTH, load, maximum, minimum, store
-from .steppers import kernels, normal
+from .._formulas.coefficient import Coefficient
+from .._formulas.derivatives import tangents
+from .._formulas.functions import total
+from .._formulas.nodes import ONE, ZERO, Node, apply, given, is_literal, literal
 
 _MOST_MOVE = 0.9  # of a state that stays positive, in one step
-_NUDGE = 1e-3  # of a state, for the drift's Jacobian; float32 can take it
+_NUDGE = 1e-3  # of a state, for the Jacobian of a function that runs as Python
+_MOST_ELIMINATED = 15_000  # products; more would take seconds to compile
 
 
-@inline
-def _noise(p: Any, diffusion: Any, z: Any, shift: Any, n: int, j: int, lanes: int, i: int) -> Any:
-    factors, columns = int(p[3]), int(p[4])
-    first, row = j if columns < factors else 0, at(diffusion, j * columns * lanes)
-    noise = load(row, i) * normal(z, shift, n * factors, first, lanes, i)
-    for k in range(1, columns):
-        noise += load(row, k * lanes + i) * normal(z, shift, n * factors, k, lanes, i)
-    return noise
+class Equation(NamedTuple):
+    drift: Coefficient
+    diffusion: Coefficient
+
+    def noise(self, t: Node, x: Sequence[Node], dw: Sequence[Node]) -> list[Node]:
+        """diffusion·dW."""
+        values = self.diffusion.on([t, *x])
+        if len(self.diffusion.shape) < 2:
+            return [b * dw_j for b, dw_j in zip(values, dw, strict=True)]
+        rows = (values[j * len(dw) : (j + 1) * len(dw)] for j in range(len(x)))
+        return [
+            total(b * dw_k for b, dw_k in zip(row, dw, strict=True) if not _is_zero(b)) + ZERO
+            for row in rows
+        ]
 
 
-def _euler(
-    p: Any, t: float, h: float, scale: float, x: Any, z: Any, shift: Any, steps: int, lanes: int
-) -> None:
-    size = int(p[2])
-    drift, diffusion = at(x, size * lanes), at(x, 2 * size * lanes)
-    for n in range(steps):
-        call(int(p[0]), (p, t + n * h, x, drift, lanes))
-        call(int(p[1]), (p, t + n * h, x, diffusion, lanes))
-        for j in range(size):
-            for i in range(0, lanes, WIDTH):
-                moved = load(x, j * lanes + i) + h * load(drift, j * lanes + i)
-                noise = _noise(p, diffusion, z, shift, n, j, lanes, i)
-                store(x, j * lanes + i, moved + scale * noise)
+def _is_zero(node: Node) -> bool:
+    return node.known and not np.any(node.value)
 
 
-def _milstein(
-    p: Any, t: float, h: float, scale: float, x: Any, z: Any, shift: Any, steps: int, lanes: int
-) -> None:
-    """For one state, with a difference in place of the diffusion's derivative."""
-    drift, diffusion, ahead, there, root = (
-        at(x, lanes),
-        at(x, 2 * lanes),
-        at(x, 3 * lanes),
-        at(x, 4 * lanes),
-        np.sqrt(h),
-    )
-    for n in range(steps):
-        call(int(p[0]), (p, t + n * h, x, drift, lanes))
-        call(int(p[1]), (p, t + n * h, x, diffusion, lanes))
-        for i in range(0, lanes, WIDTH):
-            store(ahead, i, load(x, i) + (0.1 * root) * load(diffusion, i))
-        call(int(p[1]), (p, t + n * h, ahead, there, lanes))
-        for i in range(0, lanes, WIDTH):
-            dw, b = scale * normal(z, shift, n, 0, lanes, i), load(diffusion, i)
-            correction = (load(there, i) - b) * (5 / root) * (dw * dw - h)
-            store(x, i, load(x, i) + h * load(drift, i) + b * dw + correction)
+def euler(equation: Equation, t: Node, x: list[Node], h: Node, dw: list[Node]) -> list[Node]:
+    terms = zip(x, equation.drift.on([t, *x]), equation.noise(t, x, dw), strict=True)
+    return [start + a * h + noise for start, a, noise in terms]
 
 
-@inline
-def _solve(matrix: Any, vector: Any, size: int, lanes: int, i: int) -> None:
-    """Gaussian elimination in place. A pivot under ½ is a fast-growing mode, and is held back."""
-    for k in range(size):
-        row = at(matrix, k * size * lanes + i)
-        store(row, k * lanes, 1.0 / maximum(load(row, k * lanes), 0.5))
-        for j in range(k + 1, size):
-            other = at(matrix, j * size * lanes + i)
-            factor = load(other, k * lanes) * load(row, k * lanes)
-            for c in range((k + 1) * lanes, size * lanes, lanes):
-                store(other, c, load(other, c) - factor * load(row, c))
-            known = factor * load(vector, k * lanes + i)
-            store(vector, j * lanes + i, load(vector, j * lanes + i) - known)
-    for k in range(size - 1, -1, -1):
-        row, value = at(matrix, k * size * lanes + i), load(vector, k * lanes + i)
-        for c in range((k + 1) * lanes, size * lanes, lanes):
-            value -= load(row, c) * load(vector, c + i)
-        store(vector, k * lanes + i, value * load(row, k * lanes))
+def milstein(equation: Equation, t: Node, x: list[Node], h: Node, dw: list[Node]) -> list[Node]:
+    """For one state. A difference stands for the diffusion's derivative, which may be infinite."""
+    (b,), root = equation.diffusion.on([t, *x]), np.sqrt(h)
+    (ahead,) = equation.diffusion.on([t, x[0] + 0.1 * root * b])
+    return [euler(equation, t, x, h, dw)[0] + (ahead - b) * (5 / root) * (dw[0] * dw[0] - h)]
 
 
-def _implicit(
-    p: Any, t: float, h: float, scale: float, x: Any, z: Any, shift: Any, steps: int, lanes: int
-) -> None:
+def implicit(
+    equation: Equation,
+    t: Node,
+    x: list[Node],
+    h: Node,
+    dw: list[Node],
+    *,
+    sizes: np.ndarray,
+    positive: np.ndarray,
+    corrected: bool,
+) -> list[Node]:
     """Linearised trapezoids: (I - ½hJ)·ΔX = h·drift + diffusion·ΔW, with J = ∂drift/∂X.
 
-    One state with one factor and a smooth diffusion gets Milstein's term too.
+    If `corrected`, one state with one noise gets Milstein's term too.
     """
-    size, columns = int(p[2]), int(p[4])
-    drift, diffusion = at(x, size * lanes), at(x, 2 * size * lanes)
-    there = at(diffusion, size * columns * lanes)
-    kept, matrix = at(there, size * lanes), at(there, (size + 1) * lanes)
-    for n in range(steps):
-        middle = t + (n + 0.5) * h
-        call(int(p[0]), (p, middle, x, drift, lanes))
-        call(int(p[1]), (p, middle, x, diffusion, lanes))
-        for k in range(size):
-            state = at(x, k * lanes)
-            for i in range(0, lanes, WIDTH):
-                store(kept, i, load(state, i))
-                store(state, i, load(state, i) + _NUDGE * (abs(load(state, i)) + p[5 + k]))
-            call(int(p[0]), (p, middle, x, there, lanes))
-            for i in range(0, lanes, WIDTH):
-                weight = (0.5 * h) / (load(state, i) - load(kept, i))
-                store(state, i, load(kept, i))
-                for j in range(size):
-                    fall = load(drift, j * lanes + i) - load(there, j * lanes + i)
-                    store(matrix, (j * size + k) * lanes + i, weight * fall + 1.0 * (j == k))
-        if p[5 + 2 * size]:
-            for i in range(0, lanes, WIDTH):
-                store(kept, i, load(x, i) + _NUDGE * (abs(load(x, i)) + p[5]))
-            call(int(p[1]), (p, middle, kept, there, lanes))
-            for i in range(0, lanes, WIDTH):
-                dw, b = scale * normal(z, shift, n, 0, lanes, i), load(diffusion, i)
-                slope = (load(there, i) - b) / (load(kept, i) - load(x, i))
-                store(drift, i, load(drift, i) + (0.5 / h) * b * slope * (dw * dw - h))
-        for i in range(0, lanes, WIDTH):
-            for j in range(size):
-                noise = _noise(p, diffusion, z, shift, n, j, lanes, i)
-                store(drift, j * lanes + i, h * load(drift, j * lanes + i) + scale * noise)
-            _solve(matrix, drift, size, lanes, i)
-            for j in range(size):
-                before = load(x, j * lanes + i)
-                change = load(drift, j * lanes + i)
-                if p[5 + size + j]:
-                    # Cut alike on both sides, so that a wild noise adds nothing to the mean.
-                    change = minimum(maximum(change, -_MOST_MOVE * before), _MOST_MOVE * before)
-                store(x, j * lanes + i, before + change)
+    middle = t + 0.5 * h
+    drift, jacobian = _linearised(equation.drift, middle, x, sizes)
+    moves = [a * h + noise for a, noise in zip(drift, equation.noise(middle, x, dw), strict=True)]
+    if corrected:
+        (b,), ((slope,),) = _linearised(equation.diffusion, middle, x, sizes)
+        moves[0] += 0.5 * b * slope * (dw[0] * dw[0] - h)
+    lag = -0.5 * h
+    matrix = [
+        [float(j == k) + lag * entry for k, entry in enumerate(row)]
+        for j, row in enumerate(jacobian)
+    ]
+    # A positive state's move is cut alike on both sides, so that a wild noise adds nothing to its mean.
+    return [
+        start + (np.clip(change, -_MOST_MOVE * start, _MOST_MOVE * start) if stays else change)
+        for start, change, stays in zip(x, _solved(matrix, moves), positive, strict=True)
+    ]
 
 
-# A scheme's `advance` and strong order.
-STEPS = {
-    "euler": (kernels(_euler), 0.5),
-    "milstein": (kernels(_milstein), 1.0),
-    "implicit": (kernels(_implicit), 0.5),
-}
+def _linearised(
+    function: Coefficient, t: Node, x: list[Node], sizes: np.ndarray
+) -> tuple[list[Node], list[list[Node]]]:
+    values = function.on([t, *x])
+    if function.flat:
+        slopes = tangents(
+            values, lambda node: {node.detail: ONE} if node.op == "state" else {}, False
+        )
+        return values, [[row.get(k, ZERO) for k in range(len(x))] for row in slopes]
+    columns = []
+    for k, size in enumerate(sizes):
+        nudge = _NUDGE * (abs(x[k]) + given(size))
+        moved = function.on([t, *x[:k], x[k] + nudge, *x[k + 1 :]])
+        columns.append(
+            [(after - before) / nudge for before, after in zip(values, moved, strict=True)]
+        )
+    return values, [list(row) for row in zip(*columns, strict=True)]
+
+
+def _solved(matrix: list[list[Node]], vector: list[Node]) -> list[Node]:
+    """Gaussian elimination. A pivot under ½ is a fast-growing mode, and is held back."""
+    size, filled, products = (
+        len(vector),
+        ~np.array([[is_literal(a, 0) for a in row] for row in matrix]),
+        0,
+    )
+    for k in range(size):
+        fill = np.outer(filled[k + 1 :, k], filled[k, k + 1 :])
+        filled[k + 1 :, k + 1 :] |= fill
+        products += fill.sum()
+    if products > _MOST_ELIMINATED:
+        solution = apply(
+            "call", *vector, *(a for row in matrix for a in row), detail=_DenseSolver(size)
+        )
+        return [apply("item", solution, literal(k)) for k in range(size)]
+    later = [np.flatnonzero(filled[k, k + 1 :]) + k + 1 for k in range(size)]
+    for k in range(size):
+        matrix[k][k] = 1 / np.maximum(matrix[k][k], 0.5)
+        for j in np.flatnonzero(filled[k + 1 :, k]) + k + 1:
+            factor = matrix[j][k] * matrix[k][k]
+            vector[j] -= factor * vector[k]
+            for c in later[k]:
+                matrix[j][c] -= factor * matrix[k][c]
+    for k in reversed(range(size)):
+        vector[k] = (vector[k] - total(matrix[k][c] * vector[c] for c in later[k])) * matrix[k][k]
+    return vector
+
+
+class _DenseSolver(NamedTuple):
+    size: int
+
+    @property
+    def work(self) -> float:
+        return 0.03 * self.size**3
+
+    def __call__(self, *entries: Any) -> np.ndarray:
+        rows = np.array(np.broadcast_arrays(*entries)).T
+        matrices = rows[:, self.size :].reshape(-1, self.size, self.size)
+        return np.linalg.solve(matrices, rows[:, : self.size, None])[..., 0].T

@@ -1,23 +1,19 @@
 """What a user's drift and diffusion show of themselves: far out, and on a few paths."""
 
-import ctypes
 import functools
 from collections.abc import Callable
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
-from .._jit.callback import raise_callback_error
+from .._formulas.coefficient import Coefficient
+from .._formulas.machine import Machine
 from .._jit.simd import WIDTH
-from .._jit.user_function import UserFunction
-from .base import Scheme
 from .stability import ENDLESS, SCAN, Linearised, explicit_steps, implicit_steps, resolving_steps
+from .walk import VISITS, walk
 
-_VISITS = 8  # times at which the paths' states are examined
 _FEWEST_STEPS, _MOST_STEPS = 32, 1 << 20
 _PUSH, _PUSHED_STEPS = 6.0, 1024  # in deviations of the end point
-_ADVANCE = ctypes.CFUNCTYPE(None, ctypes.c_int64, *[ctypes.c_double] * 3, *[ctypes.c_int64] * 5)
 
 
 class Survey(NamedTuple):
@@ -30,7 +26,7 @@ _EXPLODED = Survey(ENDLESS, ENDLESS, None)
 
 
 class Coefficients:
-    def __init__(self, start: np.ndarray, drift: UserFunction, diffusion: UserFunction) -> None:
+    def __init__(self, start: np.ndarray, drift: Coefficient, diffusion: Coefficient) -> None:
         self._start, self._functions, self._size = start, (drift, diffusion), len(start)
         shaken = np.linalg.norm(self._diffusion(0.0, start[:, None])[..., 0], axis=1)
         sizes = np.maximum(np.abs(start), np.nan_to_num(shaken))
@@ -64,16 +60,18 @@ class Coefficients:
         pushed = self._drift(0.0, self._start[:, None] * (1 - np.eye(self._size)))[own, own]
         return found & (noises[0] > 0) & (noises[1] <= 2 * noises[0]) & ~(pushed < 0)
 
-    def survey(self, discretise: Callable[[str], Scheme], maturity: float) -> Survey:
+    def survey(
+        self, machine: Callable[[str], Machine], maturity: float, breaks: np.ndarray
+    ) -> Survey:
         """Refine a few paths until the slopes that they meet ask for no finer grid."""
         implicit, steps = self.superlinear, _FEWEST_STEPS
-        times = maturity * np.arange(_VISITS + 1) / _VISITS
+        times = maturity * np.arange(VISITS + 1) / VISITS
         # The last visit stays inside the interval on which the functions are defined.
-        times[-1] -= maturity / (4 * _VISITS)
+        times[-1] -= maturity / (4 * VISITS)
         with np.errstate(all="ignore"):
             while steps <= _MOST_STEPS:
-                states = self._walk(
-                    discretise("implicit" if implicit else "euler"), maturity, steps
+                states = walk(
+                    machine("implicit" if implicit else "euler"), range(self._size), maturity, steps
                 )
                 exploded = self._exploded(states, 1e100)
                 survey = _EXPLODED if exploded else self._examine(states, times, maturity)
@@ -84,17 +82,20 @@ class Coefficients:
                 steps *= 4
         if steps > _MOST_STEPS and self.superlinear:
             return _EXPLODED
-        least = self._resolving_steps(maturity)
+        least = self._resolving_steps(maturity, breaks)
         return Survey(
             max(survey.explicit_steps, least), max(survey.implicit_steps, least), survey.linearised
         )
 
-    def may_explode(self, scheme: Scheme, maturity: float, stable: int) -> bool:
+    def may_explode(self, machine: Callable[[str], Machine], maturity: float, stable: int) -> bool:
         """Whether paths whose noise is pushed one way blow up, on a fine grid and a finer."""
         if not self.superlinear or stable > _MOST_STEPS:
             return False
         steps = max(_PUSHED_STEPS, 4 << stable.bit_length())
-        walks = (self._walk(scheme, maturity, n, _PUSH) for n in (steps, 8 * steps))
+        walks = (
+            walk(machine("implicit"), range(self._size), maturity, n, _PUSH)
+            for n in (steps, 8 * steps)
+        )
         with np.errstate(all="ignore"):
             return all(self._exploded(states, 1e15) for states in walks)
 
@@ -103,7 +104,7 @@ class Coefficients:
         lost = np.isnan(states) & self.superlinear
         return bool((lost | (np.abs(states) > reach * self.sizes[:, None])).any())
 
-    def _resolving_steps(self, maturity: float) -> int:
+    def _resolving_steps(self, maturity: float, breaks: np.ndarray) -> int:
         if all(function.autonomous for function in self._functions):
             return 1
         drifts, noises = (f.along(maturity * SCAN, self._start) for f in self._functions)
@@ -112,31 +113,7 @@ class Coefficients:
         slight = 0.02 * np.append(
             np.sqrt(variances.mean(axis=0) / maturity), variances.mean(axis=0)
         )
-        return resolving_steps(np.hstack([drifts, variances]), slight + 1e-150)
-
-    def _walk(self, scheme: Scheme, maturity: float, steps: int, push: float = 0.0) -> np.ndarray:
-        """States of shape (visits + 1, components, paths)."""
-        advance, h = _ADVANCE(scheme.advance(np.float64, False).address), maturity / steps
-        x, parameters = np.repeat(scheme.initial[:, None], WIDTH, 1), scheme.linked(np.float64)
-        states, generator = (
-            np.full((_VISITS + 1, self._size, WIDTH), np.nan),
-            np.random.default_rng(0),
-        )
-        states[0], each = x[: self._size], steps // _VISITS
-        chunk, ways = min(each, 1024), np.random.default_rng(1).normal(size=(scheme.factors, 8))
-        # An escape from a well is brief, so some paths get all their push early on.
-        lengths = np.tile(steps / 4.0 ** (np.arange(8) // 2), 2)
-        pushes = np.hstack([ways, -ways] / np.linalg.norm(ways, axis=0)) * push / np.sqrt(lengths)
-        with suppress(Exception):  # the run itself reports what the functions raise
-            for done in range(0, steps, chunk):
-                z = generator.standard_normal((chunk, scheme.factors, WIDTH))
-                if push:
-                    z += pushes * (done + np.arange(chunk)[:, None, None] < lengths)
-                rows = x.ctypes.data, z.ctypes.data
-                advance(parameters.ctypes.data, done * h, h, h**0.5, *rows, 0, chunk, WIDTH)
-                raise_callback_error()
-                states[done // each + 1] = x[: self._size]
-        return states
+        return resolving_steps(np.hstack([drifts, variances]), slight + 1e-150, breaks / maturity)
 
     def _examine(self, states: np.ndarray, times: np.ndarray, maturity: float) -> Survey:
         """Slopes are taken across a good part of the paths' spread, so that a jump is finite."""

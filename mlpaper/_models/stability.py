@@ -31,13 +31,17 @@ def implicit_steps(rates: np.ndarray, variance: float, maturity: float) -> int:
     return _whole(maturity * max(pace.max(), 2 * variance))
 
 
-def resolving_steps(values: np.ndarray, least: np.ndarray | float) -> int:
+def resolving_steps(values: np.ndarray, least: Numbers, breaks: np.ndarray) -> int:
     """The steps that follow coefficients given at `SCAN`, over (time, coefficient).
 
     Within steps, each may vary by half of what it does in all, or else by `least`. Coarser grids
-    can all step over a season or an event alike.
+    can all step over a season or an event alike. A jump at one of the `breaks`, which are shares
+    of the maturity, needs no steps.
     """
     allowed = np.maximum(values.std(axis=0) / 2 * (1 + 1e-3), least)
+    if len(breaks):
+        parts = np.split(values, np.searchsorted(SCAN, np.unique(breaks)))
+        values = np.concatenate([part - part.mean(axis=0) for part in parts if len(part)])
     for steps in 2 ** np.arange(len(values).bit_length()):
         within = values.reshape(steps, -1, values.shape[1]).var(axis=1).mean(axis=0)
         if not (within > allowed**2).any():

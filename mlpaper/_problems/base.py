@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from .._formulas.user_function import UserFunction
 from .._jit.callback import raise_callback_error
 from .._jit.compiler import Portable
 from .._jit.memory import Scratch
@@ -116,6 +117,24 @@ class Problem(Portable, ABC):
 
     def stabilised(self) -> "Problem":
         """The same problem, with a scheme whose paths cannot explode if that was left open."""
+        return self
+
+    @property
+    def labels(self) -> tuple[str, ...] | None:
+        """A name for each output, if they have names."""
+        return None
+
+    @property
+    def functions(self) -> tuple[UserFunction, ...]:
+        """Those of the user's that are traced, or were tried."""
+        return ()
+
+    def in_python(self) -> "Problem":
+        """The same problem with those run as they are, so that they raise where they fail."""
+        return self
+
+    def as_released(self) -> "Problem":
+        """The same problem as the first release sampled it, for that release's saved runs."""
         return self
 
     def cheap_cost(self, level: int, depth: int, normal: float) -> float:

@@ -13,7 +13,6 @@ from .._jit.compiler import Kernel, inline, subroutine
 from .._jit.elementary import exp, log, normal_cdf
 from .._jit.memory import array_of, at, layout, pointer_at
 from .._jit.simd import WIDTH, load, maximum, splat, store
-from .._models.steppers import correlated
 from .._random.exact import invert_words
 from .._random.sobol import as_word, shift_from_normal, sobol_point
 from .._random.stream import (
@@ -76,10 +75,18 @@ def end_scenarios(book: Any) -> None:
 
 
 @inline
+def _correlated(loadings: Any, count: int, z: Any) -> Any:
+    mixed = loadings[0] * load(z, 0)
+    for factor in range(1, count):
+        mixed += loadings[factor] * load(z, factor * WIDTH)
+    return mixed
+
+
+@inline
 def correlate_scenarios(book: Any) -> None:
     for j in range(book.assets):
         row = at(doubles(book.asset_table), j * (ASSET_COLUMNS + book.assets))
-        noise = correlated(at(row, ASSET_COLUMNS), j + 1, doubles(book.outer), None, 0, WIDTH, 0)
+        noise = _correlated(at(row, ASSET_COLUMNS), j + 1, doubles(book.outer))
         store(doubles(book.logs), j * WIDTH, row[1] * noise)
 
 
@@ -111,7 +118,7 @@ def _grow(book: Any, start: int, count: int, slot: int) -> None:
         loadings = at(doubles(book.asset_table), j * (ASSET_COLUMNS + assets) + ASSET_COLUMNS)
         for sample in range(count):
             if book.correlated:
-                noise = correlated(loadings, j + 1, z, None, sample * assets, WIDTH, 0)
+                noise = _correlated(loadings, j + 1, at(z, sample * assets * WIDTH))
             else:
                 noise = load(z, (sample * assets + j) * WIDTH)
             store(out, sample * WIDTH, growth[1] + growth[2] * noise)

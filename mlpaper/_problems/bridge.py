@@ -8,9 +8,10 @@ import numpy as np
 
 from .._jit.compiler import Kernel
 from .._jit.memory import array_of
+from .grid import Grid
 
 
-@functools.cache
+@functools.lru_cache(maxsize=32)
 def _splits(steps: int) -> np.ndarray:
     """Rows of (start, middle, end), widest first."""
     splits, pending = [], deque([(0, steps)])
@@ -23,35 +24,34 @@ def _splits(steps: int) -> np.ndarray:
     return np.array(splits, np.int64).reshape(-1, 3)
 
 
-def _build(splits: Any, normals: Any, out: Any) -> None:
+def _build(splits: Any, times: Any, normals: Any, out: Any) -> None:
     # A row of `out` holds the sum of the increments from there to the next row already written.
     steps, width = out.shape
     for i in range(width):
-        out[0, i] = np.sqrt(steps) * normals[0, i]
+        out[0, i] = np.sqrt(times[steps]) * normals[0, i]
     for k in range(steps - 1):
         start, middle, end = splits[k, 0], splits[k, 1], splits[k, 2]
-        share = (middle - start) / (end - start)
-        spread, left, right, detail = (
-            np.sqrt(share * (end - middle)),
-            out[start],
-            out[middle],
-            normals[k + 1],
-        )
+        share = (times[middle] - times[start]) / (times[end] - times[start])
+        spread = np.sqrt(share * (times[end] - times[middle]))
+        left, right, detail = out[start], out[middle], normals[k + 1]
         for i in range(width):
             whole = left[i]
             left[i] = share * whole + spread * detail[i]
             right[i] = whole - left[i]
 
 
-_BUILD = Kernel(_build, array_of(np.int64, 2), array_of(np.float64, 2), array_of(np.float64, 2))
+_BUILD = Kernel(_build, array_of(np.int64, 2), array_of(np.float64), *[array_of(np.float64, 2)] * 2)
 
 
-def brownian_bridge(normals: np.ndarray, steps: int) -> np.ndarray:
+def brownian_bridge(normals: np.ndarray, grid: Grid) -> np.ndarray:
     """Standard increments from bridge coefficients; both have a row for each step and factor.
 
     The map is orthogonal, so independent normals stay independent.
     """
-    coefficients = np.ascontiguousarray(normals, np.float64).reshape(steps, -1)
-    increments = np.empty_like(coefficients)
-    _BUILD.run(_splits(steps), coefficients, increments)
+    coefficients = np.ascontiguousarray(normals, np.float64).reshape(grid.steps, -1)
+    increments, even = np.empty_like(coefficients), grid.stretch == 1
+    times = np.arange(grid.steps + 1.0) if even else np.append(0, grid.shares.cumsum())
+    _BUILD.run(_splits(grid.steps), times, coefficients, increments)
+    if not even:
+        increments /= np.sqrt(np.diff(times))[:, None]
     return increments.reshape(normals.shape)

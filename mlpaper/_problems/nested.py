@@ -15,7 +15,8 @@ from .._jit.compiler import Portable
 from .._jit.memory import Scratch
 from .._jit.simd import WIDTH
 from .._limits import MOST_NORMALS_HELD, MOST_STEPS
-from .._payoffs import Call, Digital, Payoff
+from .._payoffs.base import Option
+from .._payoffs.options import Call, Digital
 from .._random.directions import Directions
 from .._random.stream import Stream
 from .base import BlockFunction, Problem, at_most_two
@@ -96,7 +97,7 @@ class NestedProblem(Problem):
     """
 
     loss: ConditionalLoss
-    payoff: Payoff
+    payoff: Option
     inner_samples: int
     size_name = "inner_samples"
     refinement = 2

@@ -4,44 +4,46 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import numpy as np
 
 from .. import _checks as check
 from .. import _labels as labels
-from .._jit.callback import raise_callback_error
+from .._formulas.nodes import LANE
+from .._formulas.user_function import UserFunction
 from .._jit.memory import Scratch
 from .._limits import MOST_STEPS
 from .._models.base import Model, Scheme
 from .._models.gbm import GBM
-from .._payoffs import (
-    Barrier,
-    Call,
-    Density,
-    Lookback,
-    Payoff,
-    copy_rows,
-    on_arrays,
-    pay,
-    pay_barrier,
-    pay_kernel,
-)
+from .._payoffs.barrier import Barrier
+from .._payoffs.base import Payoff
+from .._payoffs.contract import Contract
+from .._payoffs.kinks import Kink
+from .._payoffs.options import Call, Density, Lookback
+from .._payoffs.statistics import Average, Lowest, Max, Min
+from .._payoffs.terminal import Terminal, on_arrays
 from .._random.directions import Directions, cosines, orthonormal
-from .._random.given import GivenStream
 from .._random.stream import Stream, tile_lanes
-from .._statistics import Average, Min
+from . import released
 from .base import BlockFunction, Problem, weighted_sum
 from .bridge import brownian_bridge
-from .simulation import Grids, Outputs, simulation
+from .grid import Grid
+from .kernels import Kernels
+from .pricing import Priced, Pricing
+from .simulation import Grids, simulated, simulation
 
+# Tiles of many rows are narrow, to stay in cache, and no power of two, so that rows do not collide.
+_MANY_ROWS, _NARROW_LANES = 32, 48
 _MOST_DIRECTIONS = 12
 
 
 @dataclass(frozen=True)
 class Paths(Problem):
-    """E[payoff(X(maturity))], where level l takes `steps`·`refinement`ˡ time steps.
+    """The expected payoff, where level l takes `steps`·`refinement`ˡ time steps.
+
+    Every level's grid holds the payoff's dates, and the times at which the model changes.
 
     Parameters
     ----------
@@ -50,25 +52,31 @@ class Paths(Problem):
         A function gets an array of terminal values, with a row an asset if there are several, and
         returns one payoff a sample, or several such rows. One written for a single sample works
         too, but slowly.
-    maturity : float
+    maturity : float, optional
+        In years: by default 1, or a contract's last date.
     scheme : str, optional
         One of `model.schemes`; by default the first, or whichever `estimate` finds best.
     refinement : int
         The ratio of the numbers of steps on successive levels.
     steps : int, optional
-        The number of steps on level 0: by default 1, or enough to hold an average's fixings.
+        The number of steps on level 0: by default 1, or enough to hold those times. A number that
+        cannot hold them is rounded up to one that can; `size(0)` shows it.
     discount : bool
-        Whether to multiply by exp(-model.rate·maturity).
+        Whether to discount each payment at the model's rate.
     """
 
     model: Model
     payoff: Payoff | Callable[..., Any]
-    maturity: float = 1.0
+    maturity: float = None  # type: ignore[assignment]
     _: KW_ONLY
     scheme: str | None = None
     refinement: int = 2
     steps: int | None = None
     discount: bool = True
+    # These are kept by `dataclasses.replace`, and hidden from saved runs.
+    _pricing: Any = field(default=None, repr=False, compare=False)
+    _default_steps: int | None = field(default=None, repr=False, compare=False)
+    _even: bool = field(default=False, repr=False)
 
     def __post_init__(self) -> None:
         check.instance("model", self.model, Model, "a model, such as GBM(spot=100, vol=0.2)")
@@ -76,40 +84,88 @@ class Paths(Problem):
             check.instance("payoff", self.payoff, Payoff, "a function, or such as Call(strike=100)")
         if self.scheme is not None:
             check.choice("scheme", self.scheme, self.model.schemes)
+        last = self.payoff.dates[-1] if isinstance(self.payoff, Contract) else 1.0
         check.assign(
             self,
-            maturity=check.number("maturity", self.maturity, above=0),
+            maturity=check.number(
+                "maturity", last if self.maturity is None else self.maturity, above=0
+            ),
             refinement=check.integer("refinement", self.refinement, at_least=2, at_most=1 << 12),
             discount=check.flag("discount", self.discount),
         )
-        if isinstance(self.payoff, Payoff):
-            check.assign(self, payoff=self.payoff.aligned(self.model))
-        else:
-            labels.check_function("payoff", self.payoff, self.model.names)
-        on = getattr(self.payoff, "on", None)
-        natural = on.natural_steps(self.maturity) if on else 1
-        steps = natural if self.steps is None else self.steps
-        check.assign(self, steps=check.integer("steps", steps, at_least=1, at_most=MOST_STEPS))
-        _ = self.discretised, self.shape, self.statistic(np.float64)
+        if self.steps is not None:
+            check.assign(
+                self, steps=check.integer("steps", self.steps, at_least=1, at_most=MOST_STEPS)
+            )
+        terms = self.maturity, self.discount, self._even
+        if is_new := not (self._pricing and self._pricing.serves(self.model, self.payoff, *terms)):
+            self._fit_payoff()
+            self.model.check_functions(self.maturity)
+            check.assign(self, _pricing=Pricing(self.model, self.payoff, *terms))
+        if self.steps is None:
+            steps = Grid.holding(self._pricing.timeline.knots).steps
+            check.assign(self, steps=steps, _default_steps=steps)
+        _ = self.discretised, self.shape
+        for function in getattr(self.payoff, "functions", ()) if is_new else ():
+            if not function.check(self.maturity, self.visited):
+                self._pricing.forget()
 
-    @functools.cached_property
-    def discretised(self) -> Scheme:
-        scheme, payoff = self.model.discretise(self._scheme_name), self.payoff
-        return (
-            payoff.watching(scheme, self.model, self.maturity)
-            if isinstance(payoff, Payoff)
-            else scheme
+    def _fit_payoff(self) -> None:
+        if not isinstance(self.payoff, Payoff):
+            labels.check_function("payoff", self.payoff, self.model.names)
+            return
+        is_new = not self._pricing or self._pricing.payoff is not self.payoff
+        check.assign(self, payoff=self.payoff.aligned(self.model))
+        self.payoff.fit(self.model, self.maturity)
+        if is_new and isinstance(on := self.payoff.on, Max | Min) and self.model.assets == 1:
+            over_time = "Highest" if on == Max() else "Lowest"
+            check.warn(
+                f"on={on!r} picks among the assets at maturity, so with one asset it changes "
+                f"nothing; for the {over_time.lower()} price over time write on={over_time}()"
+            )
+
+    def visited(self) -> np.ndarray:
+        """What the payoff acts on, on ordinary paths and on some as far out as a long run goes."""
+        paths = self.stabilised()
+        grid = paths.grid_of(max(paths.size(0), min(paths.stable_size, 1024)))
+        normals = np.random.default_rng(0).standard_normal(
+            (grid.steps, paths.discretised.factors, 64)
         )
+        normals += (
+            grid.weights[:, None, None] * np.linspace(-1, 1, 64) ** 3 * 4 / normals.shape[1] ** 0.5
+        )
+        return paths.underlying(normals.reshape(-1, 64), grid)
 
     @property
-    def has_barrier(self) -> bool:
-        return isinstance(self.payoff, Barrier)
+    def priced(self) -> list[Priced]:
+        return self._pricing.priced(self.scheme_name)
+
+    @property
+    def discretised(self) -> Scheme:
+        return self.priced[0].scheme
+
+    @property
+    def timeline(self) -> Any:
+        return self._pricing.timeline
+
+    def once(self, key: Any, make: Callable[[], Any]) -> Any:
+        """`make()`, shared among the copies that differ only in their grids."""
+        return self._pricing.once((self.scheme_name, key), make)
+
+    @property
+    def kinks(self) -> list[Kink] | str:
+        """One for each of `priced`, for smoothing; or why there are none."""
+        if not isinstance(payoff := self.payoff, Payoff):
+            return "a function does not say where its kink is, as a Call or a Contract does"
+        found = self.once(
+            "kinks",
+            lambda: [payoff.kink(p.underlying, p.scheme.machine.outputs[0]) for p in self.priced],
+        )
+        return found[0] if isinstance(found[0], str) else found
 
     @property
     def is_joint_density(self) -> bool:
-        if not isinstance(self.payoff, Density) or self.payoff.on or self.model.assets == 1:
-            return False
-        return not self.model.first_is_the_asset or len(self.payoff.shape) == 2
+        return isinstance(self.payoff, Density) and self.payoff.is_joint(self.model)
 
     @functools.cached_property
     def shape(self) -> tuple[int, ...]:
@@ -119,7 +175,7 @@ class Paths(Problem):
             grid = payoff.shape[: len(payoff.shape) - len(point)]
             if grid + point != payoff.shape or len(grid) > 1:
                 raise ValueError(
-                    f"at={payoff.strike} does not fit the model; pass "
+                    f"at={getattr(payoff, 'at', None)} does not fit the model; pass "
                     + (f"points of {assets} coordinates, or on=" if point else "a flat list")
                 )
             return grid
@@ -142,39 +198,52 @@ class Paths(Problem):
 
     @functools.cached_property
     def caveat(self) -> str | None:
-        return self.model.caveat(self._scheme_name, self.maturity)
+        return self.model.caveat(self.scheme_name, self.maturity)
 
     @property
     def unbiased(self) -> bool:
-        """Exact steps have exact bridges too; only an average can fall between them."""
-        on = getattr(self.payoff, "on", None)
-        exact_record = not isinstance(on, Average) or on.is_exact_on(self.size(0), self.maturity)
-        return self.scheme == "exact" and exact_record
+        """Exact steps have exact bridges too."""
+        return (
+            self.scheme == "exact"
+            and getattr(self.payoff, "exact", True)
+            and not self._misses_events
+        )
+
+    @property
+    def _misses_events(self) -> bool:
+        return self._even and Grid.holding(self._pricing.events.knots, self.size(0)).stretch > 1
 
     @functools.cached_property
     def least_order(self) -> float:
-        return self.model.least_order(self._scheme_name, self.maturity)
+        return self.model.least_order(self.scheme_name, self.maturity)
 
     @functools.cached_property
     def stable_size(self) -> int:
-        return self.model.stable_steps(self._scheme_name, self.maturity)
+        steps = self.model.stable_steps(self.scheme_name, self.maturity)
+        if self._misses_events:  # coarser grids can all miss them alike
+            shortest = np.diff(self._pricing.events.knots).min() / self.maturity
+            return max(steps, 256, min(math.ceil(2 / shortest), 1 << 14))
+        return math.ceil(steps * self._grid.stretch) if 1 < steps <= MOST_STEPS else steps
 
     @functools.cached_property
     def infinite_variance(self) -> str | None:
         payoff, on = self.payoff, getattr(self.payoff, "on", None)
-        bounded = isinstance(payoff, Payoff) and not payoff.profile.slope
+        bounded = isinstance(payoff, Payoff) and payoff.bounded
         if not bounded and self.model.may_explode(self.maturity):
             return (
                 "some paths blow up before the maturity, since the equation explodes if the noise "
                 "pushes it far enough. Check its drift, or shorten the maturity"
             )
         if isinstance(payoff, Barrier):
-            unbounded = isinstance(payoff.payoff, Call) and payoff.kind != "up_out"
+            unbounded = isinstance(payoff.payoff, Call) and payoff.kind not in (
+                "up_out",
+                "double_out",
+            )
         else:
             spares = getattr(on, "geometric", False) or min(getattr(on, "weights", [1])) <= 0
-            spares = spares or (on == Min() and self.model.assets > 1)
+            spares = spares or isinstance(on, Lowest) or (on == Min() and self.model.assets > 1)
             unbounded = isinstance(payoff, Call | Lookback) and not spares
-        last = max(getattr(on, "fixings", None) or [self.maturity])
+        last = max(getattr(on, "event_times", ()) or [self.maturity])
         if unbounded and (reason := self.model.infinite_variance(last)):
             return f"{reason}. Price a bounded payoff, such as the put, and use parity"
         return None
@@ -185,91 +254,148 @@ class Paths(Problem):
 
     def stabilised(self) -> "Paths":
         safe = self.scheme or self.model.safe_scheme(self.maturity)
-        return self if safe == self._scheme_name else self.replace(scheme=safe)
+        return self if safe == self.scheme_name else self.replace(scheme=safe)
 
     @property
-    def _scheme_name(self) -> str:
+    def scheme_name(self) -> str:
         return self.scheme or self.model.schemes[0]
 
     @property
     def discount_factor(self) -> float:
-        discounted = self.discount and not isinstance(self.payoff, Density)
-        return math.exp(-self.model.rate * self.maturity) if discounted else 1.0
+        return float(self.priced[0].discount.value)
+
+    @property
+    def has_default_steps(self) -> bool:
+        return self.size(0) == self.grid_of(1).steps
+
+    @functools.cached_property
+    def _grid(self) -> Grid:
+        return self.grid_of(self.steps or 1)
+
+    def grid_of(self, steps: int) -> Grid:
+        """One of at least so many steps."""
+        return self._pricing.once(("grid", steps), lambda: Grid.holding(self.timeline.knots, steps))
+
+    def grid(self, level: int) -> Grid:
+        return self._pricing.once(
+            ("grid", self.steps, self.refinement**level),
+            lambda: self._grid.refined(self.refinement**level),
+        )
+
+    def grids(self, level: int, depth: int) -> Grids:
+        return Grids(self.grid(level), self.refinement, depth)
 
     def size(self, level: int) -> int:
-        return int(self.steps or 1) * self.refinement**level
+        return self._grid.steps * self.refinement**level
 
     def dimension(self, level: int) -> int:
-        return self.size(level) * self.discretised.factors
+        return self.size(level) * self._factors
+
+    @functools.cached_property
+    def _factors(self) -> int:
+        return self.discretised.factors
+
+    @functools.cached_property
+    def kernels(self) -> list[tuple[float, Kernels]]:
+        return self._pricing.kernels(self.scheme_name)
 
     def cost(self, level: int, depth: int) -> float:
-        return self.drawing(level) + self.stepping(level, depth)
+        return self.drawing(level) + self.stepping(level, depth, self.kernels)
 
     def cheap_cost(self, level: int, depth: int, normal: float) -> float:
-        return normal * self.drawing(level) + self.stepping(level, depth) / 2
+        return normal * self.drawing(level) + self.stepping(level, depth, self.kernels) / 2
 
-    def stepping(self, level: int, depth: int) -> float:
-        """The declared work of a sample's time steps."""
-        steps = sum(self.size(level - below) for below in range(depth))
-        return len(self.discretised.parts()) * steps * self.discretised.arithmetic
+    def stepping(self, level: int, depth: int, parts: list[tuple[float, Kernels]]) -> float:
+        """The declared work of a sample's paths."""
+        finest, intervals = self.size(level), len(self._grid.counts)
+        return sum(
+            finest * kernels.works["mix"]
+            + sum(
+                kernels.work(self.size(level - below), finest, intervals) for below in range(depth)
+            )
+            for _, kernels in parts
+        )
 
     def drawing(self, level: int) -> float:
-        """The declared work of a sample's normals and payoffs."""
-        return len(self.discretised.parts()) * (self.dimension(level) + 0.2 * math.prod(self.shape))
+        """The declared work of a sample's normals and outputs."""
+        return len(self.kernels) * (self.dimension(level) + 0.2 * math.prod(self.shape))
 
     def is_random(self, level: int) -> bool:
-        return self.discretised.random
+        scheme = self.discretised
+        return scheme.random and any(output.varies & LANE for output in scheme.machine.outputs)
 
     def starting_at(self, size: int) -> "Paths":
-        return dataclasses.replace(self, steps=size)
+        return dataclasses.replace(self, steps=size, _default_steps=None)
+
+    @property
+    def functions(self) -> tuple[UserFunction, ...]:
+        own = self.payoff.functions if isinstance(self.payoff, Payoff) else (self.terminal,)
+        return (*self.model.functions, *own)
+
+    def in_python(self) -> "Paths":
+        model, payoff = self.model.with_functions(UserFunction.strictly), self.payoff
+        if isinstance(payoff, Payoff):
+            payoff = payoff.with_functions(UserFunction.strictly)
+        if model is self.model and payoff is self.payoff:
+            return self
+        pricing = Pricing(model, payoff, self.maturity, self.discount, self._even)
+        vars(pricing)["events"] = self._pricing.events
+        return self.replace(model=model, payoff=payoff, _pricing=pricing)
+
+    def as_released(self) -> "Paths":
+        times, on = getattr(self.payoff, "event_times", ()), getattr(self.payoff, "on", None)
+        is_newer = getattr(self.model, "curves", ()) or (times and not isinstance(on, Average))
+        if is_newer or getattr(on, "past", ()) or len(self.timeline) == 1:
+            return self
+        steps = released.first_steps(times, self.maturity) if times else 1
+        return self.replace(
+            steps=steps if self.steps == self._default_steps else self.steps, _even=True
+        )
 
     def by_importance(self, level: int, normals: np.ndarray) -> np.ndarray:
-        return brownian_bridge(normals, self.size(level))
+        return brownian_bridge(normals, self.grid(level))
 
     @property
     def held_whole(self) -> bool:
         return False
 
     def lanes(self, level: int) -> int:
+        return self.lanes_for(level, self.kernels[0][1])
+
+    def lanes_for(self, level: int, kernels: Kernels) -> int:
+        if any(function.flat is None for function in self.model.functions):
+            return 1024
+        if len(kernels.rows) > _MANY_ROWS:
+            return _NARROW_LANES
         # A step's calls, one an asset, need wide tiles to hide them.
-        several = 1 < self.discretised.factors <= 6 and self.size(level) <= 1024
-        return max(super().lanes(level), 256 if several else 0)
+        several = 1 < self._factors <= 6 and self.size(level) <= 1024
+        return max(tile_lanes(self.dimension(level)), 256 if several else 0)
 
     def directions(self, level: int) -> Directions:
-        scheme, steps = self.discretised, self.size(level)
+        scheme, grid, steps = self.discretised, self.grid(level), self.size(level)
         # Only the end points move GBM's assets; a path's record has its own shape in time.
-        waves = 4 if scheme.wrapped else 1 if isinstance(self.model, GBM) else 2
+        waves = 4 if scheme.recorded else 1 if isinstance(self.model, GBM) else 2
         most = max(_MOST_DIRECTIONS // scheme.factors, 1)
-        shapes = cosines(min(waves, most), steps)
-        times = self.maturity * (np.arange(steps) + 0.5) / steps
+        shapes, times = cosines(min(waves, most), steps), self.maturity * grid.middles
+        if grid.stretch > 1:
+            shapes = orthonormal(
+                np.cos(np.pi * np.outer(range(len(shapes)), grid.middles)) * grid.weights
+            )
         if steps > 1 and (responses := self.model.responses(times, self.maturity)) is not None:
             # Under mean reversion a rare event comes from the last shocks. The root is a longer
             # memory, for a noise that grows with the state.
             main = responses[np.argsort(-np.abs(responses).sum(axis=1))[:2]]
-            profiles = [shapes[0], *main, np.sqrt(np.abs(main[0])), *shapes[1:]]
+            profiles = [
+                shapes[0],
+                *np.vstack([main, np.sqrt(np.abs(main[0]))]) * grid.weights,
+                *shapes[1:],
+            ]
             shapes = orthonormal(profiles[: min(max(most, 2), steps)])
         return Directions(scheme.factors, shapes)
 
     def replace(self, **changes: Any) -> "Paths":
         """A copy with some arguments changed."""
         return dataclasses.replace(self, **changes)
-
-    def grids(self, level: int, depth: int) -> Grids:
-        return Grids(self.maturity, self.size(level), self.refinement, depth)
-
-    def statistic(self, dtype: Any, address: bool = False) -> tuple[int, np.ndarray]:
-        """The address, if asked for, and parameters of the payoff's statistic; 0 for none."""
-        if not isinstance(self.payoff, Payoff) or self.is_joint_density:
-            return 0, np.empty(0)
-        if self.payoff.on is None and self.model.assets > 1 and not self.model.first_is_the_asset:
-            raise ValueError(
-                f"payoff={self.payoff!r} does not say which of {self.model.assets} assets it is "
-                "written on; pass on=Basket(weights), on=Max() or on=Min()"
-            )
-        if self.payoff.on is None:
-            return 0, np.empty(0)
-        kernel, parameters = self.payoff.on.compiled(self.discretised, self.model, dtype)
-        return kernel.address if address else 0, parameters
 
     def block_function(
         self, level: int, stream: Stream, scratch: Scratch, depth: int
@@ -278,44 +404,30 @@ class Paths(Problem):
             raise ValueError(
                 f"payoff={self.payoff!r} has infinite variance as it stands; pass smooth(problem)"
             )
-        grids, parts = self.grids(level, depth), self.discretised.parts()
-        return weighted_sum(
-            stream, [(w, self._paying(s, grids, stream, scratch)) for w, s in parts]
-        )
+        grids = self.grids(level, depth)
+        parts = [(w, simulation(kernels, grids, stream, scratch)) for w, kernels in self.kernels]
+        if not isinstance(self.payoff, Payoff):
+            parts = [(w, self._paying(part, depth, stream, scratch)) for w, part in parts]
+        return weighted_sum(stream, parts)
 
-    def underlying(self, scheme: Scheme, normals: np.ndarray) -> np.ndarray:
-        """What the payoff acts on, shape (rows, samples), for normals of any number of steps."""
-        scratch, samples = Scratch(), normals.shape[1]
-        stream = GivenStream(len(normals), samples, tile_lanes(len(normals)), scratch)
-        stream.give(normals)
-        grids = Grids(self.maturity, len(normals) // scheme.factors, 2, 1)
-        values = self.unpaid(scheme, grids, stream, scratch)(samples)[0, :, :samples]
-        raise_callback_error()
-        return values
+    def underlying(self, normals: np.ndarray, grid: Grid) -> np.ndarray:
+        """What the payoff acts on, shape (rows, samples), for normals on any grid."""
+        return simulated(self._pricing.unpaid(self.scheme_name), normals, grid)
 
-    def unpaid(
-        self, scheme: Scheme, grids: Grids, stream: Stream, scratch: Scratch
-    ) -> BlockFunction:
-        statistic, copy = self.statistic(stream.dtype, True), pay_kernel(copy_rows, stream.dtype)
-        rows = 1 if statistic[0] else self.model.assets
-        return simulation(
-            scheme, grids, Outputs(statistic, copy, np.empty(0), 1.0, rows), stream, scratch
-        )
+    def statistic(self, normals: np.ndarray, grid: Grid) -> np.ndarray:
+        """The same for the one quantity in which the payoff has its kink."""
+        kink: Any = self.kinks[0]
+        kernels = self.once("statistic", lambda: Kernels(self.priced[0].giving([kink.statistic])))
+        return simulated(kernels, normals, grid)[0]
+
+    def unpaid(self, grids: Grids, stream: Stream, scratch: Scratch) -> BlockFunction:
+        return simulation(self._pricing.unpaid(self.scheme_name), grids, stream, scratch)
 
     def _paying(
-        self, scheme: Scheme, grids: Grids, stream: Stream, scratch: Scratch
+        self, terminal: BlockFunction, depth: int, stream: Stream, scratch: Scratch
     ) -> BlockFunction:
-        count, factor = math.prod(self.shape), self.discount_factor
-        if isinstance(self.payoff, Payoff):
-            function, terms = pay, self.payoff.parameters
-            if isinstance(self.payoff, Barrier):
-                function, terms = pay_barrier, self.payoff.terms(scheme)
-            statistic = self.statistic(stream.dtype, True)
-            outputs = Outputs(statistic, pay_kernel(function, stream.dtype), terms, factor, count)
-            return simulation(scheme, grids, outputs, stream, scratch)
-
-        terminal = self.unpaid(scheme, grids, stream, scratch)
-        out = scratch.take((grids.depth, count, stream.capacity), stream.dtype)
+        factor = self.discount_factor
+        out = scratch.take((depth, math.prod(self.shape), stream.capacity), stream.dtype)
 
         def evaluate(samples: int) -> np.ndarray:
             for x, payoffs in zip(terminal(samples)[..., :samples], out, strict=True):
@@ -330,10 +442,19 @@ class Paths(Problem):
     @property
     def _typical(self) -> np.ndarray:
         assets = self.model.assets
-        values = np.outer(self.discretised.initial[:assets], np.linspace(0.9, 1.1, assets + 6))
+        start = [self.discretised.machine.start[j].value for j in range(assets)]
+        values = np.outer(start, np.linspace(0.9, 1.1, assets + 6))
         return values if assets > 1 else values[0]
 
     @functools.cached_property
     def _function(self) -> Callable[..., Any]:
         assert callable(self.payoff)
-        return on_arrays(self.payoff, self._typical)
+        return self._pricing.once(
+            "function", functools.partial(on_arrays, self.payoff, self._typical)
+        )
+
+    @property
+    def terminal(self) -> Terminal:
+        """The trace of a payoff that is a function, as it is now."""
+        takes_arrays = self._function is self.payoff
+        return Terminal(self.payoff, self.model.assets, math.prod(self.shape), takes_arrays)

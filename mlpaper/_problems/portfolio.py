@@ -45,6 +45,8 @@ class Portfolio:
 
     def __init__(self, model: GBM, options: Any, assets: Sequence[str] | None = None) -> None:
         self.model: GBM = check.instance("model", model, GBM, "a GBM, with a spot for each asset")
+        if model.curves:
+            raise ValueError(f"model={model!r} has a Curve, which a book cannot take; pass numbers")
         given = model.names if assets is None else _checked_names(model, assets)
         # The model's own names keep its order, but plain lists could then follow either.
         places = labels.order(given, model.names) if labels.overlap(given, model.names) else None

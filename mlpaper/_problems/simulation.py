@@ -4,140 +4,117 @@ import functools
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import boolean, float64
 
-from .._jit.compiler import Kernel, inline
-from .._jit.memory import INT, Scratch, array_of, at, call
-from .._jit.simd import WIDTH, load, splat, store
-from .._models.base import Scheme
-from .._random.stream import STREAMS, Stream, draw
+from .._jit.callback import raise_callback_error
+from .._jit.compiler import Kernel
+from .._jit.memory import INT, Scratch, array_of, at
+from .._random.given import GivenStream
+from .._random.stream import STREAMS, Stream, draw, tile_lanes
 from .base import BlockFunction
+from .grid import Grid
+from .kernels import (
+    Kernels,
+    coarsen,
+    correlate,
+    end_interval,
+    finish,
+    machine_at,
+    restart,
+    take_steps,
+)
 
 _BYTES_AT_ONCE = 1 << 14
 
 
-@inline
-def restart(initial: Any, states: int, x: Any, lanes: int) -> None:
-    for state in range(states):
-        value = splat(initial[state], x)
-        for i in range(0, lanes, WIDTH):
-            store(x, state * lanes + i, value)
-
-
-@inline
-def coarsen(z: Any, coarse_steps: int, ratio: int, width: int) -> None:
-    """Sum each run of `ratio` rows, in place. Coarse increments are never drawn afresh."""
-    for n in range(coarse_steps):
-        rows, target = at(z, n * ratio * width), at(z, n * width)
-        for i in range(0, width, WIDTH):
-            store(target, i, load(rows, i) + load(rows, width + i))
-        for m in range(2, ratio - 1, 2):
-            for i in range(0, width, WIDTH):
-                pair = load(rows, m * width + i) + load(rows, (m + 1) * width + i)
-                store(target, i, load(target, i) + pair)
-        if ratio % 2:
-            for i in range(0, width, WIDTH):
-                store(target, i, load(target, i) + load(rows, (ratio - 1) * width + i))
-
-
 def _simulate(
     streams: Any,
-    advance: int,
-    parameters: Any,
-    initial: Any,
-    h: float,
-    steps: int,
+    address: int,
+    knots: Any,
+    counts: Any,
     ratio: int,
-    summed: bool,
     x: Any,
     z: Any,
-    statistic: int,
-    weights: Any,
-    pay: int,
-    terms: Any,
-    factor: float,
+    sums: Any,
     out: Any,
 ) -> None:
-    stream, p, normals = streams[0], at(parameters, 0), at(z, 0)
+    stream, machine, fine, coarse = streams[0], machine_at(address), at(z, 0), at(sums, 0)
     (chunk, factors, lanes), (depth, outputs, stride) = z.shape, out.shape
-    scale, path_size = np.sqrt(h), len(initial) * lanes
+    path_size = x.shape[1] * lanes
     for start in range(0, stream.samples, lanes):
         for path in range(depth):
-            restart(initial, len(initial), at(x, path * path_size), lanes)
-        for first in range(0, steps, chunk):
-            count, step = min(chunk, steps - first), h
-            draw(stream, normals, count * factors)
+            restart(machine, at(x, path * path_size), lanes)
+        for interval in range(len(counts)):
+            h = (knots[interval + 1] - knots[interval]) / counts[interval]
+            scale = np.sqrt(h)
+            for first in range(0, counts[interval], chunk):
+                steps, t = min(chunk, counts[interval] - first), knots[interval] + first * h
+                draw(stream, fine, steps * factors)
+                correlate(machine, fine, steps, lanes)
+                noises, fineness = fine, 1
+                for path in range(depth):
+                    if path:
+                        steps, fineness = steps // ratio, fineness * ratio
+                        coarsen(noises, coarse, steps, ratio, factors * lanes)
+                        noises = coarse
+                    state = at(x, path * path_size)
+                    take_steps(
+                        machine,
+                        interval,
+                        t,
+                        h * fineness,
+                        scale,
+                        state,
+                        noises,
+                        fine,
+                        state,
+                        steps,
+                        fineness,
+                        lanes,
+                    )
             for path in range(depth):
-                if path:
-                    count, step = count // ratio, step * ratio
-                if path and summed:
-                    coarsen(normals, count, ratio, factors * lanes)
-                state = at(x, path * path_size)
-                call(advance, (p, first * h, step, scale, state, normals, None, count, lanes))
+                end_interval(machine, interval, at(x, path * path_size), lanes)
         for path in range(depth):
-            state, target = at(x, path * path_size), at(out, path * outputs * stride + start)
-            if statistic:
-                call(statistic, (at(weights, 0), state, lanes))
-            call(pay, (at(terms, 0), factor, state, target, outputs, stride, lanes))
+            target = at(out, path * outputs * stride + start)
+            finish(machine, at(x, path * path_size), target, stride, lanes)
 
 
 @functools.cache
 def _kernel(dtype: Any) -> Kernel:
-    doubles, cube = array_of(np.float64), array_of(dtype, 3)
-    model, payoff = (
-        (INT, doubles, doubles, float64, INT, INT, boolean),
-        (INT, doubles, INT, doubles, float64),
-    )
-    return Kernel(_simulate, STREAMS, *model, cube, cube, *payoff, cube)
+    grids, cube = (array_of(np.float64), array_of(np.int64), INT), array_of(dtype, 3)
+    return Kernel(_simulate, STREAMS, INT, *grids, cube, cube, cube, cube)
 
 
 class Grids(NamedTuple):
-    """`depth` time grids: one of `steps` steps, then each `ratio` times coarser than the last."""
+    """`depth` time grids: the `finest`, then each `ratio` times coarser than the last."""
 
-    maturity: float
-    steps: int
-    ratio: int
-    depth: int
-
-
-class Outputs(NamedTuple):
-    """How final states become `rows` outputs: a statistic, if any, and then a payoff kernel."""
-
-    statistic: tuple[int, np.ndarray]
-    pay: Kernel
-    terms: np.ndarray
-    factor: float
-    rows: int
+    finest: Grid
+    ratio: int = 2
+    depth: int = 1
 
 
-def simulation(
-    scheme: Scheme, grids: Grids, outputs: Outputs, stream: Stream, scratch: Scratch
-) -> BlockFunction:
-    span, dtype = grids.ratio ** (grids.depth - 1), stream.dtype
-    span_bytes = span * scheme.factors * stream.lanes * np.dtype(dtype).itemsize
-    chunk = min(grids.steps, span * max(1, _BYTES_AT_ONCE // span_bytes))
-    out = scratch.take((grids.depth, outputs.rows, stream.capacity), dtype)
-    arguments = (
-        stream.record,
-        scheme.advance(dtype, False).address,
-        scheme.linked(dtype),
-        scheme.initial,
-        grids.maturity / grids.steps,
-        grids.steps,
-        grids.ratio,
-        scheme.wrapped is None,
-        scratch.take((grids.depth, len(scheme.initial), stream.lanes), dtype),
-        scratch.take((chunk, scheme.factors, stream.lanes), dtype),
-        *outputs.statistic,
-        outputs.pay.address,
-        outputs.terms,
-        outputs.factor,
-        out,
-    )
+def simulation(kernels: Kernels, grids: Grids, stream: Stream, scratch: Scratch) -> BlockFunction:
+    (grid, ratio, depth), machine, dtype = grids, kernels.machine, stream.dtype
+    span = ratio ** (depth - 1)
+    span_bytes = span * machine.factors * stream.lanes * np.dtype(dtype).itemsize
+    chunk = min(grid.steps, span * max(1, _BYTES_AT_ONCE // span_bytes))
+    out = scratch.take((depth, len(machine.outputs) * machine.columns, stream.capacity), dtype)
+    x = scratch.take((depth, len(kernels.rows), stream.lanes), dtype)
+    z = scratch.take((chunk, machine.factors, stream.lanes), dtype)
+    sums = scratch.take(z.shape, dtype) if machine.watch else z
     run = _kernel(dtype).run
 
     def evaluate(samples: int) -> np.ndarray:
-        run(*arguments)
+        run(stream.record, kernels.address(dtype), grid.knots, grid.counts, ratio, x, z, sums, out)
         return out
 
     return evaluate
+
+
+def simulated(kernels: Kernels, normals: np.ndarray, grid: Grid) -> np.ndarray:
+    """The outputs, shape (outputs, samples), for normals of shape (dimension, samples)."""
+    scratch, samples = Scratch(), normals.shape[1]
+    stream = GivenStream(len(normals), samples, tile_lanes(len(normals)), scratch)
+    stream.give(normals)
+    values = simulation(kernels, Grids(grid), stream, scratch)(samples)[0, :, :samples]
+    raise_callback_error()
+    return values

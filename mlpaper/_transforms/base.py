@@ -1,11 +1,13 @@
 """A problem that is like another one, except where a subclass says otherwise."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
+from .._formulas.user_function import UserFunction
 from .._problems.base import Problem
 from .._random.directions import Directions
 
@@ -91,14 +93,30 @@ class Transformed(Problem):
     def directions(self, level: int) -> Directions:
         return self.inner.directions(level)
 
+    @property
+    def labels(self) -> tuple[str, ...] | None:
+        return self.inner.labels
+
+    @property
+    def functions(self) -> tuple[UserFunction, ...]:
+        return self.inner.functions
+
     def stabilised(self) -> Self:
-        inner = self.inner.stabilised()
+        return self._changed(lambda inner: inner.stabilised())
+
+    def in_python(self) -> Problem:
+        return self._changed(lambda inner: inner.in_python())
+
+    def as_released(self) -> Problem:
+        return self._changed(lambda inner: inner.as_released())
+
+    def _changed(self, change: Callable[[Any], Problem]) -> Self:
+        inner = change(self.inner)
         return self if inner is self.inner else dataclasses.replace(self, inner=inner)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some arguments of its `Paths` changed."""
-        inner: Any = self.inner
-        return dataclasses.replace(self, inner=inner.replace(**changes))
+        return self._changed(lambda inner: inner.replace(**changes))
 
     @property
     def cores(self) -> list[Problem]:
@@ -106,7 +124,7 @@ class Transformed(Problem):
         return self.inner.cores if isinstance(self.inner, Transformed) else [self.inner]
 
     def starting_at(self, size: int) -> Self:
-        return dataclasses.replace(self, inner=self.inner.starting_at(size))
+        return self._changed(lambda inner: inner.starting_at(size))
 
     def for_quadrature(self) -> Self:
-        return dataclasses.replace(self, inner=self.inner.for_quadrature())
+        return self._changed(lambda inner: inner.for_quadrature())

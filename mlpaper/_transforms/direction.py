@@ -19,12 +19,16 @@ def fixed_paths(factors: int, steps: int) -> np.ndarray:
 
 
 def gradients(
-    statistic: Callable[[np.ndarray], np.ndarray], factors: int, steps: int
+    statistic: Callable[[np.ndarray], np.ndarray], factors: int, weights: np.ndarray
 ) -> np.ndarray:
-    """How `statistic(normals)` moves with each factor's end point, on each of some fixed paths."""
+    """How `statistic(normals)` moves with each factor's end point, on each of some fixed paths.
+
+    `weights` are the steps' in the end point.
+    """
+    steps, weights = len(weights), weights.reshape(-1, 1, 1, 1, 1)
     paths, rows = fixed_paths(factors, steps), []
-    for moves in np.array_split(np.eye(factors) / np.sqrt(steps), -(-factors // 16), axis=1):
-        both = paths[:, :, None, None] + moves[:, None, :, None] * [[[0.5]], [[-0.5]]]
+    for moves in np.array_split(np.eye(factors), -(-factors // 16), axis=1):
+        both = paths[:, :, None, None] + weights * moves[:, None, :, None] * [[[0.5]], [[-0.5]]]
         up, down = statistic(both.reshape(steps * factors, -1)).reshape(2, -1, PROBES)
         rows.append(up - down)
     return np.nan_to_num(np.concatenate(rows))

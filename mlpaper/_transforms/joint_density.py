@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._jit.memory import Scratch
-from .._payoffs import Payoff
+from .._payoffs.options import Density
 from .._problems.base import BlockFunction
+from .._problems.grid import Grid
 from .._problems.paths import Paths
 from .._random.stream import Stream
 from .base import Transformed
@@ -22,9 +23,11 @@ class JointDensity(Transformed):
     inner: Paths
 
     def __post_init__(self) -> None:
-        steps = max(16, min(self.inner.stable_size, 1 << 14))
-        bridges = np.random.default_rng(0).standard_normal((steps, self._directions.shape[1], 8))
-        jacobians = self._linearise(bridges, np.zeros((len(self._directions), 8)))[1]
+        grid = self.inner.grid_of(max(16, min(self.inner.stable_size, 1 << 14)))
+        bridges = np.random.default_rng(0).standard_normal(
+            (grid.steps, self._directions.shape[1], 8)
+        )
+        jacobians = self._linearise(grid, bridges, np.zeros((len(self._directions), 8)))[1]
         square = jacobians.shape[1] == jacobians.shape[2]
         rows = jacobians / np.maximum(np.linalg.norm(jacobians, axis=2, keepdims=True), 1e-300)
         if not square or np.linalg.svd(rows, compute_uv=False).min() < 1e-5:
@@ -52,7 +55,7 @@ class JointDensity(Transformed):
     def block_function(
         self, level: int, stream: Stream, scratch: Scratch, depth: int
     ) -> BlockFunction:
-        assert isinstance(self.inner.payoff, Payoff)
+        assert isinstance(self.inner.payoff, Density)
         points, directions = np.atleast_2d(self.inner.payoff.strike), self._directions
         out = scratch.take((depth, len(points), stream.capacity))
 
@@ -62,12 +65,16 @@ class JointDensity(Transformed):
                 .reshape(self.size(level), -1, samples)
                 .astype(float)
             )
-            z -= np.einsum("df,dg,gn->fn", directions, directions, z.mean(axis=0))
-            for grid in range(depth):
-                if grid:
+            weights = self.inner.grid(level).weights
+            ends = np.einsum("df,dg,gn->fn", directions, directions, np.tensordot(weights, z, 1))
+            z -= weights[:, None, None] * ends
+            for below in range(depth):
+                if below:
                     z = z.reshape(-1, self.refinement, *z.shape[1:]).sum(1) / self.refinement**0.5
                 for k, point in enumerate(points):
-                    out[grid, k, :samples] = self._density(z, point)
+                    out[below, k, :samples] = self._density(
+                        self.inner.grid(level - below), z, point
+                    )
             return out
 
         return evaluate
@@ -79,23 +86,23 @@ class JointDensity(Transformed):
             np.eye(scheme.factors) if scheme.asset_directions is None else scheme.asset_directions
         )
 
-    def _linearise(self, bridges: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _linearise(
+        self, grid: Grid, bridges: np.ndarray, y: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The assets, shape (samples, d), and their Jacobians in y, shape (samples, d, d)."""
         values = []
         for nudge in np.vstack([np.zeros(len(y)), _NUDGE * np.eye(len(y))]):
-            shift = (
-                np.einsum("df,dn->fn", self._directions, y + nudge[:, None]) / len(bridges) ** 0.5
-            )
-            normals = (bridges + shift).reshape(-1, y.shape[1])
-            values.append(self.inner.underlying(self.inner.discretised, normals).T)
+            shift = np.einsum("df,dn->fn", self._directions, y + nudge[:, None])
+            normals = bridges + grid.weights[:, None, None] * shift
+            values.append(self.inner.underlying(normals.reshape(-1, y.shape[1]), grid).T)
         return values[0], np.stack([(v - values[0]) / _NUDGE for v in values[1:]], axis=2)
 
-    def _density(self, bridges: np.ndarray, point: np.ndarray) -> np.ndarray:
+    def _density(self, grid: Grid, bridges: np.ndarray, point: np.ndarray) -> np.ndarray:
         """Damped Newton from y = 0. A sample whose root is out of reach contributes nothing."""
         y, busy = np.zeros((len(point), bridges.shape[2])), np.arange(bridges.shape[2])
         density = np.zeros(len(busy))
         for _ in range(_MOST_ITERATIONS):
-            assets, jacobians = self._linearise(bridges[:, :, busy], y[:, busy])
+            assets, jacobians = self._linearise(grid, bridges[:, :, busy], y[:, busy])
             volume = np.abs(np.linalg.det(jacobians))
             jacobians[volume == 0] = np.eye(len(point))
             step = np.linalg.solve(jacobians, (point - assets)[..., None])[..., 0].T

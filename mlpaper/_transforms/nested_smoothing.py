@@ -36,7 +36,7 @@ def smooth_nested(problem: NestedProblem, direction: Any, laguerre: int | None) 
             )
         return FirstAsset(problem, (1.0, *[0.0] * (count - 1)), laguerre)
     if direction is None:
-        vector = steepest_direction(gradients(loss.roughly, count, 1))
+        vector = steepest_direction(gradients(loss.roughly, count, np.ones(1)))
     else:
         names = loss.book.names if isinstance(loss, Loss) else None
         vector = given_direction(direction, count, names)

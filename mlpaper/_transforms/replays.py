@@ -1,114 +1,177 @@
-"""Three ways to get a path's statistic for another y, from the most general to the cheapest."""
+"""A path's statistic for many values of one normal y, with all that y does not move done once.
 
+The formulas say which states y moves, and where they are linear in it.
+"""
+
+from dataclasses import replace
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 
-from .._jit.compiler import Kernel, inline
-from .._jit.elementary import exp, log
-from .._jit.memory import at, call, layout, pointer_at
-from .._jit.simd import WIDTH, load, splat, store, where
-from .._models.base import Advance, Scheme
-from .._problems.simulation import restart
-from .line import line_kernel
-
-# After the states, x holds two rows for each asset, or for each asset and step.
-PATH = layout(
-    vectors="own",
-    floats="h scale loading",
-    integers="""
-        assets states factors steps summed advance parameters initial statistic weights direction
-        x z shift
-    """,
+from .._formulas.machine import Formulas, Machine
+from .._formulas.nodes import (
+    LANE,
+    SCALE,
+    ZERO,
+    H,
+    Node,
+    build,
+    given,
+    is_known,
+    noise,
+    ordered,
+    state,
+    states_in,
+    substituted,
 )
+from .._formulas.program import flatten
+from .._formulas.stage import Rows
+from .._payoffs.path import log_growth
+from .._problems.kernels import Kernels
 
-
-@inline
-def _walk(path: Any, y: Any) -> Any:
-    x, z = pointer_at(path.x, np.float64), pointer_at(path.z, np.float64)
-    direction, shift = pointer_at(path.direction, np.float64), pointer_at(path.shift, np.float64)
-    for factor in range(path.factors):
-        store(shift, factor * WIDTH, (direction[factor] * path.loading) * y)
-    restart(pointer_at(path.initial, np.float64), path.states, x, WIDTH)
-    call(path.advance, (path.parameters, 0.0, path.h, path.scale, x, z, shift, path.steps, WIDTH))
-    return x
-
-
-@inline
-def _report(path: Any, x: Any, out: Any) -> None:
-    if path.statistic:
-        call(path.statistic, (path.weights, x, WIDTH))
-    store(out, 0, load(x, 0))
-
-
-def _from_steps(path: Any, y: Any, out: Any) -> None:
-    _report(path, _walk(path, load(y, 0)), out)
-
-
-def _record_growths(path: Any) -> None:
-    _walk(path, splat(1.0, path.own))
-
-
-def _from_growths(path: Any, y: Any, out: Any) -> None:
-    x, at_y = pointer_at(path.x, np.float64), load(y, 0)
-    for j in range(path.assets):
-        pairs = at(x, (path.states + 2 * j * path.steps) * WIDTH)
-        price = splat(pointer_at(path.initial, np.float64)[j], x)
-        for i in range(0, 2 * path.steps * WIDTH, 2 * WIDTH):
-            price *= load(pairs, i) + load(pairs, i + WIDTH) * at_y
-        store(x, j * WIDTH, price)
-    _report(path, x, out)
-
-
-def _record_logarithms(path: Any) -> None:
-    for y in range(2):
-        x = _walk(path, splat(y, path.own))
-        for j in range(path.assets):
-            pair, price = at(x, (path.states + 2 * j) * WIDTH), load(x, j * WIDTH)
-            if y:
-                price = log(where(price > 0.0, price / load(pair, 0), 1.0))
-            store(pair, y * WIDTH, price)
-
-
-def _from_logarithms(path: Any, y: Any, out: Any) -> None:
-    x = pointer_at(path.x, np.float64)
-    for j in range(path.assets):
-        pair = at(x, (path.states + 2 * j) * WIDTH)
-        store(x, j * WIDTH, load(pair, 0) * exp(load(pair, WIDTH) * load(y, 0)))
-    _report(path, x, out)
+Y = "y"
+"""The key of the state that holds y, in the first row."""
+Line = tuple[Node, Node]
+"""A value at y = 0, and its slope."""
 
 
 class Replay(NamedTuple):
-    """`record`, if any, runs once a path, and `line` once for each y."""
+    """`record` runs once a path, and `line` once for each y: on the record's tape, if it has one."""
 
-    line: Kernel
-    record: Kernel | None = None
-
-    def advance(self, scheme: Scheme) -> Advance:
-        return scheme.growths if self is _GROWTHS and scheme.growths else scheme.advance
-
-    def rows(self, assets: int, steps: int) -> int:
-        return 2 * assets * (steps if self is _GROWTHS else 1)
-
-    def work(self, values: int, stepping: float, asset_steps: int, asset_grids: int) -> float:
-        """Of so many values of y, where stepping the paths once takes `stepping`."""
-        if self is _LOGARITHMS:
-            return 2 * stepping + 0.5 * values * asset_grids
-        if self is _GROWTHS:
-            return 1.3 * stepping + 0.06 * values * asset_steps
-        return values * stepping
+    record: Kernels
+    line: Kernels
 
 
-_RECORD = numba.from_dtype(PATH)
-_STEPS = Replay(line_kernel(_from_steps, PATH))
-_GROWTHS = Replay(line_kernel(_from_growths, PATH), Kernel(_record_growths, _RECORD))
-_LOGARITHMS = Replay(line_kernel(_from_logarithms, PATH), Kernel(_record_logarithms, _RECORD))
+def replay(machine: Machine, direction: np.ndarray, maturity: float) -> Replay:
+    """y moves the standardised end points of the Brownian motions along `direction`."""
+    machine, loadings = machine.pruned(), direction / np.sqrt(maturity)
+    if machine.mixing is not None:
+        loadings[: len(machine.mixing)] = machine.mixing @ loadings[: len(machine.mixing)]
+    slopes = [given(x) * H / SCALE if abs(x) * maturity**0.5 > 1e-14 else ZERO for x in loadings]
+    unsplit = machine.watch or any(node.op == "call" for node in ordered(machine.step.values()))
+    record, line = (_whole if unsplit else _split)(machine, slopes)
+    rows: Rows = {Y: 0}
+    kernels = Kernels(line, rows=rows)
+    return Replay(Kernels(record, kernels.borrowed, rows), kernels)
 
 
-def cheapest_replay(scheme: Scheme, direction: np.ndarray) -> Replay:
-    rows = scheme.asset_directions
-    moves_others = rows is not None and np.abs(direction - direction @ rows.T @ rows).max() > 1e-14
-    if scheme.wrapped or moves_others:
-        return _STEPS
-    return _LOGARITHMS if scheme.logarithmic else _GROWTHS if scheme.growths else _STEPS
+def _whole(machine: Machine, slopes: list[Node]) -> tuple[Machine, Machine]:
+    def shifted(formulas: Formulas) -> Formulas:
+        moved = substituted(
+            formulas.values(),
+            lambda x: x + slopes[x.detail] * state(Y) if x.op == "noise" else None,
+        )
+        return dict(zip(formulas, moved, strict=True))
+
+    line = replace(machine, step=shifted(machine.step), watch=shifted(machine.watch), mixing=None)
+    return Machine({}, {}, machine.factors, machine.mixing), line
+
+
+def _split(machine: Machine, slopes: list[Node]) -> tuple[Machine, Machine]:
+    moved = {*machine.event, *states_in([*machine.event.values(), *machine.kept.values()])}
+    while True:
+        lines = _lines(machine.step, slopes, moved)
+        found = {key for key, node in machine.step.items() if not _is_flat(lines[id(node)])}
+        if found <= moved:
+            break
+        moved |= found
+
+    def part(formulas: Formulas, moving: bool) -> Formulas:
+        return {key: node for key, node in formulas.items() if (key in moved) == moving}
+
+    record = Machine(
+        part(machine.start, False), part(machine.step, False), machine.factors, machine.mixing
+    )
+    steps = part(machine.step, True)
+    growths = {key: log_growth(node, key) for key, node in steps.items()}
+    if not (machine.event or machine.kept) and all(
+        g is not None and lines[id(g)] for g in growths.values()
+    ):
+        return _in_logarithms(machine, record, {key: lines[id(g)] for key, g in growths.items()})
+    tape: dict[int, tuple[Node, Node]] = {}
+
+    def taped(node: Node) -> Node:
+        return (
+            tape.setdefault(id(node), (node, noise(len(tape))))[1] if node.varies & LANE else node
+        )
+
+    new: dict[int, Node] = {}
+
+    def replayed(node: Node) -> Node:
+        if id(node) not in new:
+            line = lines[id(node)]
+            new[id(node)] = taped(line[0]) + taped(line[1]) * state(Y) if line else node
+        return new[id(node)]
+
+    for node in ordered(steps.values(), lambda x: lines[id(x)] is not None):
+        if node.args and lines[id(node)] is None:
+            new[id(node)] = build(node.op, tuple(map(replayed, node.args)), node.detail)
+    steps = {key: replayed(node) for key, node in steps.items()}
+    line = replace(
+        machine, start=part(machine.start, True), step=steps, factors=len(tape), mixing=None
+    )
+    return replace(record, tape=tuple(node for node, _ in tape.values())), line
+
+
+def _in_logarithms(
+    machine: Machine, record: Machine, growths: dict[Any, Any]
+) -> tuple[Machine, Machine]:
+    """Then the end is its value at y = 0 times the exponential of a multiple of y."""
+    start, step, ends = dict(record.start), dict(record.step), {}
+    for key, (growth, slope) in growths.items():
+        start[key], step[key] = machine.start[key], state(key) * np.exp(growth)
+        start[Y, key], step[Y, key] = ZERO, state((Y, key)) + slope
+        ends[key] = state(key) * np.exp(state((Y, key)) * state(Y))
+    outputs = substituted(
+        machine.outputs, lambda x: ends.get(x.detail) if x.op == "state" else None
+    )
+    return replace(record, start=start, step=step), Machine({}, {}, 0, outputs=tuple(outputs))
+
+
+def _is_flat(line: Line | None) -> bool:
+    return line is not None and line[1] is ZERO
+
+
+def _lines(step: Formulas, slopes: list[Node], moved: set[Any]) -> dict[int, Line | None]:
+    """Each node as a line in y, if it is one."""
+    lines: dict[int, Any] = {}
+    for node in ordered(step.values(), is_known):
+        operands = [] if node.known else [lines[id(arg)] for arg in node.args]
+        if node.op == "noise":
+            lines[id(node)] = node, slopes[node.detail]
+        elif any(line is None for line in operands) or (
+            node.op == "state" and node.detail in moved
+        ):
+            lines[id(node)] = None
+        elif all(map(_is_flat, operands)):
+            same = all(line[0] is arg for line, arg in zip(operands, node.args, strict=False))
+            lines[id(node)] = node if same else _at_zero(node, operands), ZERO
+        else:
+            slope = _slope(node.op, operands)
+            lines[id(node)] = None if slope is None else (_at_zero(node, operands), slope)
+    return lines
+
+
+def _at_zero(node: Node, operands: list[Line]) -> Node:
+    return build(node.op, tuple(value for value, _ in operands), node.detail)
+
+
+def _slope(op: str, operands: list[Line]) -> Node | None:
+    (a, da), (b, db) = operands[0], operands[-1]
+    if op in ("add", "subtract"):
+        slope = da + db if op == "add" else da - db
+        return ZERO if _cancel(slope, da) else slope
+    if op in ("negative", "held"):
+        return -da if op == "negative" else da
+    if op == "multiply" and (da is ZERO or db is ZERO):
+        return da * b + a * db
+    return da / b if op == "divide" and db is ZERO else None
+
+
+def _cancel(slope: Node, part: Node) -> bool:
+    """Whether only rounding is left, as when y is orthogonal to the noise of a variance."""
+    flat = flatten([slope, part])
+    if slope.varies & LANE or flat.leaves["time"]:
+        return False
+    left, size = flat.program.evaluate(flat.leaves | {"step": [0.37], "scale": [0.29]})
+    return bool(np.all(np.abs(left) <= 1e-13 * np.abs(size)))

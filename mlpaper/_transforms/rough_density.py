@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._jit.memory import Scratch
-from .._payoffs import Density
+from .._payoffs.options import Density
 from .._problems.base import BlockFunction
 from .._problems.paths import Paths
 from .._random.stream import Stream
@@ -44,9 +44,10 @@ class Scan:
 
     def __init__(self, problem: Paths, row: int, direction: np.ndarray | None = None) -> None:
         self._problem, self._row = problem.stabilised(), row
-        self.steps = min(max(_STEPS, 4 * self._problem.stable_size), _MOST_STEPS)
+        self._grid = problem.grid_of(min(max(_STEPS, 4 * self._problem.stable_size), _MOST_STEPS))
+        self.steps = self._grid.steps
         if direction is None:
-            slopes = gradients(self._coordinate, problem.discretised.factors, self.steps)
+            slopes = gradients(self._coordinate, problem.discretised.factors, self._grid.weights)
             direction = steepest_direction(slopes)
         self._direction = direction[:, None]
         self._values = self._along(_Y)
@@ -76,15 +77,16 @@ class Scan:
         return np.asarray(windows.any(axis=2))
 
     def _coordinate(self, normals: np.ndarray) -> np.ndarray:
-        return self._problem.underlying(self._problem.discretised, normals)[self._row]
+        return self._problem.underlying(normals, self._grid)[self._row]
 
     def _along(self, y: np.ndarray, last_shock: float = 0.0) -> np.ndarray:
         scheme, direction, rows = self._problem.discretised, self._direction, []
         paths = fixed_paths(scheme.factors, self.steps)
-        paths -= direction * (direction * paths.mean(axis=0)).sum(axis=0)
+        weights = self._grid.weights[:, None, None]
+        paths -= weights * direction * (weights * direction * paths).sum(axis=(0, 1))
         paths[-1] += last_shock * direction
         for path in range(PROBES):
-            normals = paths[..., path, None] + direction * y / self.steps**0.5
+            normals = paths[..., path, None] + weights * direction * y
             rows.append(self._coordinate(normals.reshape(-1, len(y))))
         return np.nan_to_num(np.array(rows), posinf=0, neginf=0).clip(-1e100, 1e100)
 
@@ -118,7 +120,7 @@ class RoughDensity(Transformed):
         self, level: int, stream: Stream, scratch: Scratch, depth: int
     ) -> BlockFunction:
         paths = self.inner
-        statistic = paths.unpaid(paths.discretised, paths.grids(level, depth), stream, scratch)
+        statistic = paths.unpaid(paths.grids(level, depth), stream, scratch)
         points = _points(paths)[..., None]
         steps = np.array([self.size(level - below) for below in range(depth)])
         widths = self._widths[..., None] / np.sqrt(steps).reshape(-1, 1, 1, 1)

@@ -1,176 +1,290 @@
-"""Derivatives of an expectation, from smoothed payoffs on shared normals."""
+"""Derivatives of an expectation, by many parameters on the same paths."""
 
 import dataclasses
 import functools
+import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from .. import _checks as check
-from .. import _labels as labels
+from .._formulas.machine import Machine
+from .._formulas.nodes import LANE, given
 from .._jit.memory import Scratch
-from .._jit.simd import WIDTH
-from .._models.sde import SDE
+from .._models.timeline import MATURITY, NOW, Label
+from .._payoffs.base import Option, Payoff
+from .._payoffs.options import Density
+from .._payoffs.statistics import Extreme
 from .._problems.base import BlockFunction, Problem, weighted_sum
+from .._problems.kernels import Kernels
+from .._problems.paths import Paths
+from .._problems.pricing import Priced
+from .._problems.simulation import simulated, simulation
 from .._random.stream import Stream
+from . import parameters
 from .base import Transformed
+from .differences import differenced, keeps_a_kink
 from .importance import inside_drift
-from .smoothing import SmoothedPaths, path_change, path_gradients, smooth
+from .smoothing import SmoothedPaths, smooth
+from .stack import Stacked
+from .tangents import Jump, Seeds, differentiated
 
-# Relative to the scale on which the value varies, so the differences are off by about 1e-6.
-_BUMP = 2e-3
-_OTHERS = 0.6, 1.5  # times the step
-_MOST_PROBED = 4096  # steps
-_STATES = ("spot", "x0")
-_POSITIVE = (*_STATES, "vol", "sigma", "v0", "theta")  # and in proportion to the problem's units
+_BASELINE_PATHS = 256
 
 
 def sensitivity(
-    problem: Problem, parameter: str, order: int = 1, *, asset: int | str | None = None
+    problem: Problem, parameter: Any, order: int = 1, *, asset: int | str | None = None
 ) -> Problem:
-    """The problem whose expectation is a derivative of this one's.
+    """The problem whose expectation is a derivative of this one's, or a vector of them.
 
-    Delta is `sensitivity(problem, "spot")`, gamma the same with `order=2`, and vega
-    `sensitivity(problem, "vol")`. The problem is smoothed first, if it is not already. Each sample
-    is then a smooth function of the parameter, so its central difference has bounded variance.
+    Delta is `sensitivity(problem, "spot")`, gamma the same with `order=2`, and
+    `sensitivity(problem, ["spot", "vol"])` gives every asset's delta and vega in one run. A
+    result's `labels` name them.
+
+    The derivatives are exact, along each path. Where the payoff jumps, the assets are held still
+    on its dates and a weight carries their derivative, which is unbiased but noisier. One
+    derivative of a call, put or digital, and any of a smoothed problem, is a central difference of
+    the smoothed payoff, whose variance is lower.
 
     Parameters
     ----------
-    parameter : str
-        The name of any number of the model, such as "spot", "vol", "v0" or "rate".
+    parameter : str or list of str
+        The name of any number of the model, such as "spot", "vol", "v0", "rate" or "correlation",
+        which means every pair. A `Curve` means each of its values, and the "vol" of `LocalVol` a
+        parallel shift. "time" is today's date, in years, with all other dates fixed, as for theta.
+        "maturity" moves the maturity, and a date that falls on it.
     order : 1 or 2
+        With 2, each parameter's own second derivative.
     asset : int or str, optional
-        Which asset's parameter, by name or counting from 0, if the model has several.
+        Which asset's parameter, by name or counting from 0; by default every asset's. For an
+        `SDE` and "x0" alone, by default the first component.
     """
+    check.instance("problem", problem, Problem, "a problem, such as Paths(model, payoff)")
+    order = check.integer("order", order, at_least=1, at_most=2)
     return inside_drift(problem, lambda inner: _derivative(inner, parameter, order, asset))
 
 
-def _derivative(problem: Problem, parameter: str, order: int, asset: int | str | None) -> Problem:
+def _derivative(problem: Problem, parameter: Any, order: int, asset: int | str | None) -> Problem:
+    paths = problem.inner if isinstance(problem, SmoothedPaths) else problem
+    if not isinstance(paths, Paths):
+        raise ValueError(
+            f"problem={problem!r} has no sensitivities; pass Paths, and order=2 for a second derivative"
+        )
+    labels, single = parameters.chosen(paths, parameter, asset)
+    payoff, spiky = paths.payoff, order == 2 and keeps_a_kink(paths)
+    plain = all(parameters.is_plain(paths, label) for label in labels)
+    differences = plain and not spiky and not isinstance(paths.kinks, str)
+    vanilla = isinstance(payoff, Option) and not isinstance(payoff.on, Extreme)
+    if differences and (
+        (single and vanilla) or problem is not paths or isinstance(payoff, Density)
+    ):
+        return _differences(problem, labels, order, single)
+    try:
+        return _exact(paths, tuple(labels), order, single)
+    except _Refused:
+        if not differences:
+            raise
+    return _differences(problem, labels, order, single)
+
+
+def _differences(problem: Problem, labels: Any, order: int, single: bool) -> Problem:
     smoothed = smooth(problem)
     if not isinstance(smoothed, SmoothedPaths):
         raise ValueError(
-            f"problem={problem!r} has no sensitivities; pass Paths with a call, put or digital, "
-            "and order=2 for a second derivative"
+            f"problem={problem!r} has no sensitivities; pass Paths with a call, put or digital"
         )
-    model = smoothed.inner.model
-    fields = {f.name: getattr(model, f.name) for f in dataclasses.fields(model)}  # type: ignore[arg-type]
-    names = [
-        n
-        for n, v in fields.items()
-        if isinstance(v, float | tuple) and n != "correlation" and n[0] != "_"
-    ]
-    check.choice("parameter", parameter, names)
-    if asset is None and model.assets > 1 and not model.first_is_the_asset and parameter != "rate":
-        raise ValueError(f"asset=None does not say whose {parameter}; pass asset=0 for the first")
-    asset = labels.position("asset", asset, model.names)
-    asset = check.integer("asset", asset or 0, at_least=0, at_most=model.assets - 1)
-    order = check.integer("order", order, at_least=1, at_most=2)
-    smoothed = dataclasses.replace(smoothed, careful=True, matched=order)
-    result = Sensitivity(smoothed, parameter, order, asset)
-    _ = result.bumped
-    return result
+    parts = tuple(differenced(smoothed, x.name, order, x.asset or 0) for x in labels)
+    return (
+        parts[0] if single else Stacked(parts[0], parts, parameters.names(smoothed.inner, labels))
+    )
+
+
+class _Refused(ValueError):
+    pass
+
+
+class _NoShift(_Refused):
+    """The scheme cannot hold the assets still."""
+
+
+def _exact(paths: Paths, labels: tuple[Label, ...], order: int, single: bool) -> "Derivatives":
+    try:
+        return Derivatives(paths, labels, order, single)
+    except _NoShift:
+        schemes = [] if paths.scheme else paths.model.schemes
+        for other in (paths.replace(scheme=name) for name in schemes if name != "ou"):
+            if other.discretised.own_noises:
+                return Derivatives(other, labels, order, single, pinned=True)
+        raise
 
 
 @dataclass(frozen=True)
-class Sensitivity(Transformed):
-    inner: SmoothedPaths
-    parameter: str
+class Derivatives(Transformed):
+    inner: Paths
+    by: tuple[Label, ...]
     order: int
-    asset: int
+    single: bool = dataclasses.field(repr=False)
+    pinned: bool = dataclasses.field(default=False, repr=False)
+    """Whether the scheme is of our choosing."""
+
+    def __post_init__(self) -> None:
+        _ = self._kernels
 
     @property
-    def accuracy(self) -> float:
-        return _BUMP**2
+    def shape(self) -> tuple[int, ...]:
+        return self.inner.shape if self.single else (len(self.by) * math.prod(self.inner.shape),)
 
-    @functools.cached_property
-    def floor(self) -> np.ndarray:
-        """Other steps give other differences, by their rounding and their truncation.
+    @property
+    def labels(self) -> tuple[str, ...] | None:
+        return None if self.single else parameters.names(self.inner, self.by)
 
-        The median leaves out the few samples with a kink in between, which the variance counts.
-        """
-        level = next(k for k in range(64) if self.size(k) >= min(self.stable_size, _MOST_PROBED))
-        normals = np.random.default_rng(0).standard_normal((self.dimension(level), WIDTH))
-        with np.errstate(all="ignore"):
-            ours, *others = (
-                sum(weight * problem.evaluate(level, normals)[0] for weight, problem in stencil)
-                for stencil in (self.bumped, *(self._stencil(k * self._scale) for k in _OTHERS))
-            )
-            return np.nan_to_num(np.median(np.abs(np.array(others) - ours), axis=2).max(axis=0))
+    @property
+    def has_kink(self) -> bool:
+        return True
 
     def cost(self, level: int, depth: int) -> float:
-        return len(self.bumped) * self.inner.cost(level, depth)
+        return self._drawing(level) + self.inner.stepping(level, depth, self._kernels)
+
+    def cheap_cost(self, level: int, depth: int, normal: float) -> float:
+        return normal * self._drawing(level) + self.inner.stepping(level, depth, self._kernels) / 2
+
+    def _drawing(self, level: int) -> float:
+        return self.inner.drawing(level) + 0.2 * (
+            math.prod(self.shape) - math.prod(self.inner.shape)
+        )
+
+    def is_random(self, level: int) -> bool:
+        outputs = self._kernels[0][1].machine.outputs
+        return any(x.varies & LANE for x in outputs) and (
+            self.inner.is_random(level) or not self.inner.discretised.random
+        )
+
+    def lanes(self, level: int) -> int:
+        return self.inner.lanes_for(level, self._kernels[0][1])
+
+    def in_python(self) -> Problem:
+        return self
+
+    def as_differences(self) -> Problem | None:
+        """The same by differences of the smoothed payoff, if those can be had."""
+        paths = self.inner.replace(scheme=None) if self.pinned else self.inner
+        if isinstance(paths.kinks, str) or not all(parameters.is_plain(paths, x) for x in self.by):
+            return None
+        return _differences(paths, self.by, self.order, self.single)
+
+    def as_released(self) -> Problem:
+        return (self.single and self.as_differences()) or self
 
     def block_function(
         self, level: int, stream: Stream, scratch: Scratch, depth: int
     ) -> BlockFunction:
-        bumped = self._stencil(self._saved_scale) if stream.identifies else self.bumped
-        parts = [(w, p.block_function(level, stream, scratch, depth)) for w, p in bumped]
-        return weighted_sum(stream, parts)
+        grids = self.inner.grids(level, depth)
+        return weighted_sum(
+            stream, [(w, simulation(k, grids, stream, scratch)) for w, k in self._kernels]
+        )
 
     @functools.cached_property
-    def bumped(self) -> list[tuple[float, SmoothedPaths]]:
-        """The finite difference, as weights and problems."""
-        return self._stencil(self._scale)
+    def _kernels(self) -> list[tuple[float, Kernels]]:
+        return self.inner.once(
+            ("derivatives", self.by, self.order),
+            lambda: [(part.weight, Kernels(self._machine(part))) for part in self.inner.priced],
+        )
 
-    @functools.cached_property
-    def _place(self) -> tuple[np.ndarray, np.ndarray, float]:
-        """The parameter's values, a mask for the one that moves, and that one's size."""
-        model = self.inner.inner.model
-        current = np.array(getattr(model, self.parameter))
-        if model.assets > 1 and self.parameter != "rate":
-            current = np.broadcast_to(current, model.assets)
-        unit = np.eye(current.size)[self.asset % current.size].reshape(current.shape)
-        return current, unit, abs(float((current * unit).sum()))
-
-    @functools.cached_property
-    def _gradients(self) -> np.ndarray:
-        return path_gradients(self.inner.inner)
-
-    @functools.cached_property
-    def _scale(self) -> float:
-        """For a state, no more than moves the statistic as far as one deviation of the noise."""
-        current, unit, size = self._place
-        paths = self.inner.inner
-        signed = self.parameter == "x0" and isinstance(paths.model, SDE)
-        scale = size if size and self.parameter in _POSITIVE and not signed else max(size, 0.01)
-        if self.parameter not in _STATES:
-            return scale
-        step = 1e-6 * scale
-        slopes = np.abs(path_change(paths, self._with(current + step * unit).inner)) / step
-        noises = np.linalg.norm(self._gradients, axis=0)
-        if not (counted := (slopes > 0) & (noises > 0)).any():
-            return scale
-        if signed and not size:
-            scale = np.median(noises[counted])
-        return min(scale, np.median(noises[counted] / slopes[counted]))
-
-    @property
-    def _saved_scale(self) -> float:
-        """The one by which saved runs are known, unless it was so far out that they are wrong."""
-        scale = max(self._place[2], 0.01)
-        if self.parameter in _STATES:
-            scale = min(scale, float(np.linalg.norm(self._gradients.mean(axis=1))) or scale)
-        return scale if 1e-4 < scale / self._scale < 30 else self._scale
-
-    def _stencil(self, scale: float) -> list[tuple[float, SmoothedPaths]]:
-        (current, unit, _), step = self._place, _BUMP * scale
-        stencil = {1: -0.5 * np.array([1, 0, -1]) / step, 2: np.array([1, -2, 1]) / step**2}
-        return [
-            (float(weight), self._with(current + offset * step * unit))
-            for offset, weight in zip((-1, 0, 1), stencil[self.order], strict=True)
-            if weight
+    def _machine(self, priced: Priced) -> Machine:
+        machine = self._paid(priced)
+        seeds = Seeds(self.by, self.inner.timeline, machine.mixing)
+        self._check_labels(priced, seeds)
+        count = len(machine.outputs)
+        first = self._once_more(machine, priced, seeds, [self.by] * count, 1)
+        # The outputs go label by label.
+        outputs = [
+            first.outputs[k * len(self.by) + j] for j in range(len(self.by)) for k in range(count)
         ]
+        first = dataclasses.replace(first, outputs=tuple(outputs))
+        if self.order == 1:
+            return first
+        return self._once_more(
+            first, priced, seeds, [[x] for x in self.by for _ in range(count)], 2
+        )
 
-    def _with(self, value: np.ndarray) -> SmoothedPaths:
-        paths = self.inner.inner
+    def _paid(self, priced: Priced) -> Machine:
+        paths = self.inner
+        if isinstance(paths.payoff, Density):
+            raise _Refused(
+                f"payoff={paths.payoff!r} only has sensitivities to plain numbers of the model"
+            )
+        for function in (functions := paths.functions):
+            if function is functions[-1] and not isinstance(paths.payoff, Payoff):
+                function.check(None, paths.visited)
+            if not function.flat:
+                raise _Refused(
+                    f"{function.name} cannot be compiled, so it has no exact derivatives; write it "
+                    "with arithmetic, branches, math and NumPy"
+                )
+        if isinstance(paths.payoff, Payoff):
+            return priced.scheme.machine
+        return priced.giving([priced.discount * x for x in functions[-1].on(priced.underlying)])
+
+    def _check_labels(self, priced: Priced, seeds: Seeds) -> None:
+        for label in self.by:
+            reason = None
+            if label.name in priced.scheme.hidden:
+                reason = f"scheme={self.inner.scheme_name!r} is not smooth in it there; try another"
+            elif label.name == "correlation" and not seeds.regular:
+                reason = "the matrix is singular, so it cannot move both ways"
+            elif self.order == 2 and (label.name == "correlation" or label in (NOW, MATURITY)):
+                reason = "it only has a first derivative; pass order=1"
+            if reason:
+                raise _Refused(f"parameter={label.name!r} cannot be used: {reason}")
+
+    def _once_more(
+        self, machine: Machine, priced: Priced, seeds: Seeds, by: Any, turn: int
+    ) -> Machine:
         try:
-            model = dataclasses.replace(paths.model, **{self.parameter: value.tolist()})  # type: ignore[type-var]
-            moved = dataclasses.replace(paths, model=model)
-            if moved.dimension(0) != paths.dimension(0):
-                raise ValueError(f"the scheme {paths.scheme!r} changes its number of factors")
-        except ValueError as error:
-            raise ValueError(
-                f"parameter={self.parameter!r} cannot be moved both ways ({error}); take the "
-                "derivative further from that limit, or with another scheme"
-            ) from None
-        return dataclasses.replace(self.inner, inner=moved)
+            return differentiated(machine, seeds, by, turn)
+        except Jump as jump:
+            if jump.in_step:
+                raise self._refusal(jump) from None
+        own_noises, name = priced.scheme.own_noises, self.inner.scheme_name
+        if not own_noises or not seeds.regular:
+            raise _NoShift(
+                f"the {'derivative of the ' * (turn - 1)}payoff jumps, which needs each asset to have a "
+                f"noise of its own that always moves it, and under scheme={name!r} this model's do "
+                'not. Those of GBM with "exact", Heston with "qe", LocalVol with "log_euler" and a '
+                'one-dimensional SDE with "euler" do, unless a volatility is zero or a correlation ±1'
+            )
+        try:
+            return differentiated(machine, seeds, by, turn, own_noises, self._baselines(machine))
+        except Jump as jump:
+            raise self._refusal(jump) from None
+
+    def _refusal(self, jump: Jump) -> _Refused:
+        what = (
+            f"parameter={jump.label.name!r}"
+            if isinstance(jump.label, Label)
+            else "the payoff's jump"
+        )
+        if jump.in_step:
+            return _Refused(
+                f"{what} has no unbiased derivative of this order: it takes the derivative of something "
+                "that jumps between dates, such as a branch in a coefficient, the slope of a Surface or "
+                "a running extreme. Write the coefficient smoothly, or bump the parameter by hand"
+            )
+        return _Refused(
+            f"{what} has no unbiased derivative of this order: the payoff jumps with something that it "
+            "moves other than the assets on dates to come, such as the spot on a date 0 or an average "
+            "over all time. Write a starting level as a number, and use dates"
+        )
+
+    def _baselines(self, machine: Machine) -> list[Any]:
+        """About the outputs' means."""
+        paths = self.inner
+        grid = paths.grid_of(min(paths.stable_size, 1024))
+        normals = np.random.default_rng(0).standard_normal(
+            (grid.steps * machine.factors, _BASELINE_PATHS)
+        )
+        means = np.nan_to_num(
+            simulated(Kernels(machine), normals, grid).mean(axis=1), posinf=0, neginf=0
+        )
+        return [given(row) for row in means.reshape(len(machine.outputs), -1)]

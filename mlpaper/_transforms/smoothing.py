@@ -11,8 +11,11 @@ import numpy as np
 from .. import _checks as check
 from .._jit.memory import Scratch
 from .._jit.simd import WIDTH
-from .._payoffs import Lookback, Payoff
+from .._payoffs.contract import Contract
+from .._payoffs.kinks import Kink
+from .._payoffs.statistics import Extreme, Rebound
 from .._problems.base import BlockFunction, Problem, weighted_sum
+from .._problems.grid import Grid
 from .._problems.nested import NestedProblem
 from .._problems.paths import Paths
 from .._random.stream import Stream
@@ -23,7 +26,7 @@ from .joint_density import JointDensity
 from .nested_smoothing import smooth_nested
 from .path_line import smoothed_paths
 from .preintegration import laguerre_rule
-from .replays import Replay, cheapest_replay
+from .replays import Replay, replay
 from .rough_density import RoughDensity, is_rough
 
 _PROBE_STEPS = 8
@@ -39,7 +42,8 @@ def smooth(problem: Problem, direction: Any = None, *, laguerre: int | None = No
     Parameters
     ----------
     problem : Problem
-        Paths with a call, put, digital or density; or a nested loss's `exceeds` or `excess`.
+        Paths with a call, put, digital or density, or with a contract that is one call, put or
+        digital on some formula of the path; or a nested loss's `exceeds` or `excess`.
     direction : "equal", "first" or array_like, optional
         The weight in y of each of the scheme's independent Brownian motions, or of each outer
         normal. By default y follows the payoff's average gradient, which also suits spreads.
@@ -71,14 +75,15 @@ def _smoothed(problem: Problem, direction: Any, laguerre: int | None) -> Problem
         return problem
     if isinstance(problem, NestedProblem):
         return smooth_nested(problem, direction, laguerre)
-    if (
-        not isinstance(problem, Paths)
-        or not isinstance(problem.payoff, Payoff)
-        or problem.has_barrier
-    ):
+    if not isinstance(problem, Paths):
         raise ValueError(
-            f"problem={problem!r} does not say where its kink is; smooth needs a payoff such as "
-            "Call, Put, Digital or Density, and not a barrier or a function"
+            f"problem={problem!r} does not say where its kink is; smooth needs Paths with a payoff "
+            "such as Call, Put, Digital or Density"
+        )
+    if isinstance(reason := problem.kinks, str):
+        raise ValueError(
+            f"payoff={problem.payoff!r} cannot be smoothed, which needs just one kink or jump: "
+            f"{reason}; use the problem as it is"
         )
     if problem.is_joint_density:
         if direction is not None or laguerre:
@@ -94,25 +99,26 @@ def _smoothed(problem: Problem, direction: Any, laguerre: int | None) -> Problem
     return SmoothedPaths(problem, tuple(along.tolist()), laguerre)
 
 
-def _probed(problem: Paths) -> tuple[Paths, int]:
+def _probed(problem: Paths) -> tuple[Paths, Grid]:
     problem = problem.stabilised()
-    return problem, max(_PROBE_STEPS, min(problem.size(0), 256), min(problem.stable_size, 4096))
+    steps = max(_PROBE_STEPS, min(problem.size(0), 256), min(problem.stable_size, 4096))
+    return problem, problem.grid_of(steps)
 
 
 def path_gradients(problem: Paths) -> np.ndarray:
     """Of the statistic, over (factor, path), on some fixed paths."""
-    problem, steps = _probed(problem)
-    scheme = problem.discretised
-    return gradients(lambda z: problem.underlying(scheme, z)[0], scheme.factors, steps)
+    problem, grid = _probed(problem)
+    return gradients(
+        lambda z: problem.statistic(z, grid), problem.discretised.factors, grid.weights
+    )
 
 
 def path_change(problem: Paths, moved: Paths) -> np.ndarray:
     """How far the statistic moves on the same paths, with the model of `moved`."""
-    problem, steps = _probed(problem)
-    normals = fixed_paths(problem.discretised.factors, steps).reshape(-1, PROBES)
+    problem, grid = _probed(problem)
+    normals = fixed_paths(problem.discretised.factors, grid.steps).reshape(-1, PROBES)
     before, after = (
-        paths.underlying(paths.discretised, normals)[0]
-        for paths in (problem, moved.replace(scheme=problem.scheme))
+        p.statistic(normals, grid) for p in (problem, moved.replace(scheme=problem.scheme))
     )
     return np.nan_to_num(after - before)
 
@@ -151,20 +157,25 @@ class SmoothedPaths(Transformed):
         return 1e-9 if self._thorough else 3e-8
 
     def cost(self, level: int, depth: int) -> float:
-        inner, outputs, assets = self.inner, math.prod(self.shape), self.inner.model.assets
+        inner, outputs, finest = self.inner, math.prod(self.shape), self.size(level)
         values, overhead = (17, 25 + 20 * outputs) if self._thorough else (9, 15)
-        grids = len(inner.discretised.parts()) * depth
-        steps = sum(self.size(level - below) for below in range(depth))
-        arithmetic = self._replay.work(
-            values, inner.stepping(level, depth), assets * steps, assets * grids
+        sizes, intervals = [self.size(level - below) for below in range(depth)], len(inner.timeline)
+        return inner.drawing(level) + sum(
+            finest * record.works["mix"]
+            + sum(
+                record.work(n, finest, intervals)
+                + values * line.work(n, finest, intervals)
+                + overhead
+                for n in sizes
+            )
+            for record, line in self._replays
         )
-        return inner.drawing(level) + arithmetic + grids * overhead
 
     def lanes(self, level: int) -> int:
         return WIDTH
 
     def for_quadrature(self) -> "SmoothedPaths":
-        if isinstance(self._payoff, Lookback):
+        if isinstance(getattr(self.inner.payoff, "on", None), Extreme | Rebound):
             raise ValueError("a path's extreme is too rough for sparse grids; use mlqmc")
         return dataclasses.replace(self, careful=True, matched=2)
 
@@ -178,32 +189,55 @@ class SmoothedPaths(Transformed):
     def block_function(
         self, level: int, stream: Stream, scratch: Scratch, depth: int
     ) -> BlockFunction:
-        inner = self.inner
-        payoff = self._payoff.parameters, laguerre_rule(self.laguerre), inner.discount_factor
-        grids, statistic = inner.grids(level, depth), inner.statistic(np.float64, True)
+        inner, rule = self.inner, laguerre_rule(self.laguerre)
         care = {
             "thorough": self._thorough,
             "matched": self.matched,
             "identifies": stream.identifies,
         }
-        shared = grids, statistic, np.array(self.direction), payoff, care, stream, scratch
-        parts, assets = inner.discretised.parts(), inner.model.assets
-        replay = self._replay
+        # A contract's formula has its discounts in it.
+        factor = 1.0 if isinstance(inner.payoff, Contract) else inner.discount_factor
+        shared = (
+            inner.grids(level, depth),
+            np.array(self.direction),
+            rule,
+            factor,
+            care,
+            stream,
+            scratch,
+        )
+        parts = zip(inner.priced, self._replays, self._kinks, strict=True)
         return weighted_sum(
-            stream, [(w, smoothed_paths(s, replay, assets, *shared)) for w, s in parts]
+            stream, [(p.weight, smoothed_paths(r, kink, *shared)) for p, r, kink in parts]
         )
 
     @functools.cached_property
-    def _replay(self) -> Replay:
-        return cheapest_replay(self.inner.discretised, np.array(self.direction))
+    def _replays(self) -> list[Replay]:
+        inner, direction = self.inner, np.array(self.direction)
+        parts = zip(inner.priced, self._kinks, strict=True)
+        return inner.once(
+            ("replays", self.direction),
+            lambda: [
+                replay(p.giving([kink.statistic]), direction, inner.maturity) for p, kink in parts
+            ],
+        )
 
     @property
-    def _payoff(self) -> Payoff:
-        assert isinstance(self.inner.payoff, Payoff)
-        return self.inner.payoff
+    def _kinks(self) -> list[Kink]:
+        kinks = self.inner.kinks
+        assert not isinstance(kinks, str)
+        return kinks
 
-    @property
+    def in_python(self) -> Problem:
+        inner = self.inner.in_python()
+        return (
+            self
+            if inner is self.inner or isinstance(inner.kinks, str)
+            else dataclasses.replace(self, inner=inner)
+        )
+
+    @functools.cached_property
     def _thorough(self) -> bool:
         """Only a sampled digital at one strike can do without the statistic's Hermite series."""
-        profile = self._payoff.profile
+        profile = self._kinks[0].profile
         return bool(self.careful or profile.slope or profile.spike or math.prod(self.shape) > 1)

@@ -1,7 +1,9 @@
 """Several problems as one, on the same normals."""
 
 import dataclasses
+import itertools
 import math
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from .. import _checks as check
+from .._formulas.user_function import UserFunction
 from .._jit.memory import Scratch
 from .._problems.base import BlockFunction, Problem
 from .._random.directions import Directions
@@ -38,6 +41,7 @@ def stack(*problems: Problem) -> Problem:
 @dataclass(frozen=True)
 class Stacked(Transformed):
     parts: tuple[Problem, ...]
+    names: tuple[str, ...] | None = dataclasses.field(default=None, repr=False)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -99,25 +103,25 @@ class Stacked(Transformed):
     def lanes(self, level: int) -> int:
         return min(part.lanes(level) for part in self.parts)
 
-    def replace(self, **changes: Any) -> "Stacked":
-        return self._each(lambda part: part.replace(**changes))
-
     @property
     def cores(self) -> list[Problem]:
         return [c for p in self.parts for c in (p.cores if isinstance(p, Transformed) else [p])]
 
-    def starting_at(self, size: int) -> "Stacked":
-        return self._each(lambda part: part.starting_at(size))
+    @property
+    def labels(self) -> tuple[str, ...] | None:
+        if self.names or not any(part.labels for part in self.parts):
+            return self.names
+        each = [part.labels or [""] * math.prod(part.shape) for part in self.parts]
+        return tuple(label or str(k) for k, label in enumerate(itertools.chain(*each)))
 
-    def for_quadrature(self) -> "Stacked":
-        return self._each(lambda part: part.for_quadrature())
+    @property
+    def functions(self) -> tuple[UserFunction, ...]:
+        return tuple(function for part in self.parts for function in part.functions)
 
-    def stabilised(self) -> "Stacked":
-        return self._each(lambda part: part.stabilised())
-
-    def _each(self, change: Callable[[Any], Problem]) -> "Stacked":
+    def _changed(self, change: Callable[[Any], Problem]) -> "Stacked":
         parts = tuple(map(change, self.parts))
-        return dataclasses.replace(self, inner=parts[0], parts=parts)
+        same = all(map(operator.is_, parts, self.parts))
+        return self if same else dataclasses.replace(self, inner=parts[0], parts=parts)
 
     def block_function(
         self, level: int, stream: Stream, scratch: Scratch, depth: int

@@ -1,0 +1,108 @@
+"""Formulas as a flat list of instructions, apart from their parameters' values."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .nodes import COLUMN, LANE, Node, as_node, build, given, is_known, literal, ordered, table
+from .operations import OPERATIONS
+
+INPUTS = ("state", "noise", "time", "step", "scale")
+
+
+class Instruction(NamedTuple):
+    op: str
+    args: tuple[int, ...]
+    """The places of earlier instructions."""
+    detail: Any
+    """For an input, a parameter, a column or a table: its number among its kind."""
+    varies: int
+
+
+class Program(NamedTuple):
+    """Equal programs compute the same, so a program is the key of its machine code."""
+
+    instructions: tuple[Instruction, ...]
+    results: tuple[int, ...]
+
+    @property
+    def in_python(self) -> bool:
+        return any(instruction.op == "call" for instruction in self.instructions)
+
+    @property
+    def work(self) -> float:
+        """Declared, for one sample. What is only `rarely` needed counts for a quarter."""
+        shares = dict.fromkeys(self.results, 1.0)
+        work = 0.0
+        for place in reversed(range(len(self.instructions))):
+            op, args, detail, varies = self.instructions[place]
+            if varies & LANE and op in OPERATIONS:
+                work += shares[place] * (detail.work if op == "call" else OPERATIONS[op].work)
+            for k, arg in enumerate(args):
+                share = shares[place] / (4 if (op, k) == ("rarely", 1) else 1)
+                shares[arg] = max(shares.get(arg, 0), share)
+        return work
+
+    def evaluate(self, leaves: dict[str, Any]) -> list[Any]:
+        """In NumPy. `leaves` has a sequence of values for each kind of input or parameter."""
+        values: list[Any] = []
+        with np.errstate(all="ignore"):
+            for op, args, detail, _ in self.instructions:
+                if op in OPERATIONS:
+                    first = [detail] if op == "call" else []
+                    values.append(OPERATIONS[op].evaluate(*first, *[values[arg] for arg in args]))
+                else:
+                    values.append(detail if op == "literal" else leaves[op][detail])
+        return [values[place] for place in self.results]
+
+
+class Flat(NamedTuple):
+    """A program, and for each kind of leaf the inputs' keys or the parameters' values."""
+
+    program: Program
+    leaves: dict[str, list[Any]]
+
+    def on(self, inputs: Sequence[Any]) -> list[Node]:
+        """The formulas again, with `inputs[key]` for each state and `inputs[0]` for the time."""
+        nodes: list[Node] = []
+        for op, args, detail, _ in self.program.instructions:
+            if op in OPERATIONS:
+                nodes.append(build(op, tuple([nodes[arg] for arg in args]), detail))
+            elif op in INPUTS:
+                nodes.append(as_node(inputs[self.leaves[op][detail] or 0]))
+            elif op == "literal":
+                nodes.append(literal(detail))
+            else:
+                nodes.append((table if op == "table" else given)(self.leaves[op][detail]))
+        return [nodes[place] for place in self.program.results]
+
+    def at(self, inputs: Sequence[Any]) -> list[Any]:
+        """The same on numbers or arrays."""
+        given = {op: [inputs[key or 0] for key in self.leaves[op]] for op in INPUTS}
+        return self.program.evaluate(self.leaves | given)
+
+
+def flatten(results: Sequence[Node], states: Sequence[Hashable] = ()) -> Flat:
+    """What is computed twice is computed once. The first states are `states`, used or not."""
+    leaves: dict[str, list[Any]] = {op: [] for op in (*INPUTS, "given", "column", "table")}
+    leaves["state"] += states
+    numbers = {("state", key): number for number, key in enumerate(states)}
+    places: dict[Instruction, int] = {}
+    placed: dict[int, int] = {}
+    for node in ordered(results, is_known):
+        op, args, detail = node.op, (), node.detail
+        if op in INPUTS:
+            if (op, detail) not in numbers:
+                numbers[op, detail] = len(leaves[op])
+                leaves[op].append(detail)
+            detail = numbers[op, detail]
+        elif node.varies > COLUMN:
+            args = tuple([placed[id(arg)] for arg in node.args])
+        elif op != "literal":
+            op = op if op == "table" else "column" if node.varies else "given"
+            detail = len(leaves[op])
+            leaves[op].append(node.value)
+        instruction = Instruction(op, args, detail, node.varies)
+        placed[id(node)] = places.setdefault(instruction, len(places))
+    return Flat(Program(tuple(places), tuple(placed[id(node)] for node in results)), leaves)

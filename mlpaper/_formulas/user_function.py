@@ -1,0 +1,177 @@
+"""A user's function as a formula: traced if that gives the same values, and else called as it is."""
+
+import copy
+import hashlib
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._checks import warn
+from .lifting import Lifter
+from .nodes import Node, T, Untraceable, apply, literal, state
+from .program import Flat, flatten
+from .tracing import TooManyBranches, Trace, as_symbols
+
+# Whether to merge branches, and how many ways through those that remain to allow.
+_ATTEMPTS = (False, 8), (True, 3000), (False, 3000)
+_TRACER_VERSION = 1  # saved runs compare traces only if this is the same
+_PYTHON_WORK = 400.0  # of one call, about a microsecond
+
+
+class NotFinite(FloatingPointError):
+    """A user's function gave NaN or infinity for a finite state."""
+
+
+class UserFunction:
+    """The variables that it refers to are frozen at their present values, if it is traced.
+
+    Subclasses say how a flat array of inputs becomes its arguments, and its result a flat list.
+    """
+
+    timed = False
+    """Whether the first input is the time."""
+
+    def __init__(self, name: str, function: Any, inputs: int, outputs: int) -> None:
+        self.name, self._function, self._inputs, self.size = name, function, inputs, outputs
+        self._strict, self._merged = False, False
+        self._checked: set[Any] = set()
+        self.flat: Flat | None = None
+        try:
+            self.flat, self._merged = self._trace()
+        except Untraceable as reason:
+            self._give_up(str(reason))
+
+    def _call(self, function: Callable[..., Any], inputs: np.ndarray) -> Sequence[Any]:
+        raise NotImplementedError
+
+    def _described(self, inputs: np.ndarray) -> str:
+        raise NotImplementedError
+
+    def on(self, inputs: Sequence[Any]) -> list[Node]:
+        """Its values, as formulas of these inputs."""
+        if self.flat:
+            return self.flat.on(inputs)
+        values = apply("call", *inputs, detail=self)
+        return [apply("item", values, literal(k)) for k in range(self.size)]
+
+    @property
+    def work(self) -> float:
+        return _PYTHON_WORK + 20 * (self._inputs + self.size)
+
+    @property
+    def digest(self) -> str | None:
+        """Of all that it computes, after a tag that says which other digests are comparable."""
+        if not self.flat:
+            return None
+        numbers = np.concatenate([self.flat.leaves["given"], *self.flat.leaves["table"]])
+        text = repr((self.flat.program, self.flat.leaves["state"], [f"{x:.10g}" for x in numbers]))
+        return f"{_TRACER_VERSION}{'m' * self._merged}:{hashlib.sha256(text.encode()).hexdigest()[:16]}"
+
+    def __call__(self, *inputs: Any) -> np.ndarray:
+        """In Python, shape (size, samples), for inputs that are rows of samples or numbers."""
+        rows = np.array(np.broadcast_arrays(*inputs), float)
+        with np.errstate(all="ignore"):
+            values = self._in_python(rows.reshape(len(rows), -1))
+        wrong = ~np.isfinite(values).all(axis=0) & np.isfinite(rows).all(axis=0)
+        if self._strict and wrong.any():
+            shown, sample = (
+                values[:, wrong.argmax()].squeeze(),
+                rows.reshape(len(rows), -1)[:, wrong.argmax()],
+            )
+            raise NotFinite(f"{self.name} gives {shown} at {self._described(sample)}")
+        return values.reshape(self.size, *rows.shape[1:])
+
+    def at(self, rows: np.ndarray) -> np.ndarray:
+        """The values, shape (size, samples), at inputs of our own choosing; NaN where it raises."""
+        if not self.flat:
+            return self._tried(rows)
+        return np.array([np.broadcast_to(x, rows.shape[1:]) for x in self.flat.at(rows)], float)
+
+    def check(self, occasion: Any, visited: Callable[[], np.ndarray]) -> bool:
+        """Compare it with the original on some inputs, once for each occasion.
+
+        If they differ it warns, runs as Python from now on, and returns False.
+        """
+        if not self.flat or occasion in self._checked:
+            return True
+        self._checked.add(occasion)
+        rows = visited()
+        rows = rows[:, (np.abs(rows) < 1e100).all(axis=0)]
+        ours, theirs = self.at(rows), self._tried(rows)
+        sizes = np.abs(np.nan_to_num(theirs, posinf=0, neginf=0))
+        slack = 1e-9 * (sizes + np.median(sizes, axis=1, keepdims=True)) + 1e-13 * sizes.max(
+            initial=0
+        )
+        with np.errstate(all="ignore"):
+            same = (np.abs(ours - theirs) <= slack) | ~(np.isfinite(ours) | np.isfinite(theirs))
+        if same.all() or self._was_edited():
+            return True
+        output, sample = np.argwhere(~same)[0]
+        self._give_up(
+            f"at {self._described(rows[:, sample])} its trace gives {ours[output, sample]:.10g}, "
+            f"where Python gives {theirs[output, sample]:.10g}"
+        )
+        return False
+
+    def strictly(self) -> Any:
+        """A copy that runs as Python, and raises at the first value that is not finite."""
+        if self.flat and self._was_edited():
+            return self
+        other = copy.copy(self)
+        other.flat, other._strict = None, True
+        return other
+
+    def _in_python(self, rows: np.ndarray) -> np.ndarray:
+        values = np.full((rows.shape[1], self.size), np.nan)
+        for sample in np.flatnonzero(~np.isnan(rows).any(axis=0)):
+            inputs = rows[:, sample]
+            try:
+                values[sample] = self._call(self._function, inputs.copy())
+            except Exception as error:
+                error.add_note(f"{self.name} was called at {self._described(inputs)}")
+                raise
+        return values.T
+
+    def _tried(self, rows: np.ndarray) -> np.ndarray:
+        values = np.full((self.size, rows.shape[1]), np.nan)
+        with np.errstate(all="ignore"):
+            for sample, inputs in enumerate(rows.T):
+                try:
+                    values[:, sample] = self._call(self._function, inputs.copy())
+                except Exception:
+                    continue
+        return values
+
+    def _symbols(self) -> list[Node]:
+        return [T if self.timed and not k else state(k) for k in range(self._inputs)]
+
+    def _trace(self) -> tuple[Flat, bool]:
+        inputs, failure = self._symbols(), Untraceable()
+        for merge, most_ways in _ATTEMPTS:
+            function = Lifter(merge)(self._function)
+
+            def run(function: Any = function) -> Sequence[Any]:
+                return self._call(function, as_symbols(inputs))
+
+            try:
+                with np.errstate(all="ignore"):
+                    return flatten(Trace().explore(run, self.size, most_ways)), merge
+            except Untraceable as reason:
+                failure = reason
+                if not merge and not isinstance(reason, TooManyBranches):
+                    break
+        raise failure
+
+    def _was_edited(self) -> bool:
+        """Whether its variables have other values by now, though it repeats itself."""
+        now, again = copy.copy(self), copy.copy(self)
+        try:
+            (now.flat, _), (again.flat, _) = self._trace(), self._trace()
+        except Untraceable:
+            return True
+        return self.digest != now.digest == again.digest
+
+    def _give_up(self, reason: str) -> None:
+        self.flat = None
+        warn(f"{self.name} cannot be compiled, so it runs as Python, many times slower: {reason}")

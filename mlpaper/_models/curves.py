@@ -1,0 +1,113 @@
+"""Term structures: a parameter that changes at given times, and a table of local volatilities."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import _checks as check
+from .. import _labels as labels
+from .._formulas.functions import kinked, lookup, piece
+from .._formulas.nodes import Node
+from .._limits import MOST_OUTPUTS
+
+
+@dataclass(frozen=True)
+class Curve:
+    """A parameter that is `values[k]` up to `times[k]`, in years, and the last value ever after.
+
+    It stands for a rate, a dividend yield, a volatility or a parameter of Heston's. The values
+    hold within their intervals: they are forward rates and forward volatilities, not zero rates
+    or implied volatilities.
+    """
+
+    times: Any
+    values: Any
+
+    def __post_init__(self) -> None:
+        times = check.times(
+            "times", np.atleast_1d(self.times) if np.isscalar(self.times) else self.times
+        )
+        values = tuple(np.atleast_1d(check.numbers("values", self.values)).tolist())
+        if not times[0]:
+            raise ValueError(
+                "times[0]=0 ends no interval; values[k] holds up to times[k], so leave it out"
+            )
+        if len(times) != len(values):
+            raise ValueError(
+                f"times has {len(times)} entries and values {len(values)}; pass a value for each time"
+            )
+        check.assign(self, times=times, values=values)
+
+    def points(self, times: Any) -> Any:
+        """Which value holds at each of these times."""
+        return np.searchsorted(self.times[:-1], times)
+
+
+def number_or_curve(name: str, value: Any, **bounds: float) -> Any:
+    if not isinstance(value, Curve):
+        return check.number(name, value, **bounds)
+    for k, entry in enumerate(value.values):
+        check.number(f"{name}.values[{k}]", entry, **bounds)
+    return value
+
+
+def values_at(parameter: Curve | float, times: np.ndarray) -> np.ndarray:
+    if isinstance(parameter, Curve):
+        return np.array(parameter.values)[parameter.points(times)]
+    return np.full(len(times), parameter)
+
+
+@dataclass(frozen=True)
+class Surface:
+    """Local volatilities, `vols[i][j]` at `times[i]` and `spots[j]`, for `LocalVol`.
+
+    It is linear in the time and in the price between them, and flat beyond them.
+    """
+
+    times: Any
+    spots: Any
+    vols: Any
+
+    def __post_init__(self) -> None:
+        times = check.times("times", [self.times] if np.isscalar(self.times) else self.times)
+        spots = tuple(np.atleast_1d(check.numbers("spots", self.spots)).tolist())
+        if (np.diff(spots) <= 0).any():
+            raise ValueError(
+                f"spots={labels.shown(spots)} do not increase; sort them, and vols too"
+            )
+        rows = (
+            labels.entries("vols", self.vols, MOST_OUTPUTS, flat=False)
+            if check.is_collection(self.vols)
+            else ()
+        )
+        vols = tuple(check.numbers(f"vols[{i}]", row, at_least=0) for i, row in enumerate(rows))
+        if len(vols) != len(times) or any(np.shape(row) != (len(spots),) for row in vols):
+            raise ValueError(
+                f"vols does not have {len(times)} rows of {len(spots)}; pass a row for each time, "
+                "with an entry for each spot"
+            )
+        check.assign(self, times=times, spots=spots, vols=vols)
+
+    def __call__(self, t: Any, x: Any) -> Any:
+        """At a time and some prices."""
+        row = [np.interp(t, self.times, column) for column in zip(*self.vols, strict=True)]
+        return np.interp(x, self.spots, row)
+
+    def formula(self, t: Node, x: Node) -> Node:
+        times, spots = (
+            np.append(p, p[-1] + 1) if len(p) == 1 else np.array(p)
+            for p in (self.times, self.spots)
+        )
+        vols = np.broadcast_to(self.vols, (len(times), len(spots)))
+        (row, t), (column, price) = piece(times, t), piece(spots, x)
+        share, cell = (
+            (t - lookup(times, row)) / lookup(np.diff(times), row),
+            row * (len(spots) - 1) + column,
+        )
+        slopes = np.diff(vols) / np.diff(spots)
+        intercept, slope = (
+            lookup(table, cell) + share * lookup(np.diff(table, axis=0), cell)
+            for table in (vols[:, :-1] - slopes * spots[:-1], slopes)
+        )
+        return kinked(intercept + slope * price, x)

@@ -1,0 +1,160 @@
+"""Options that die or start when the asset touches a level."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .. import _checks as check
+from .._formulas.functions import TINY, at_least, rarely, total, where
+from .._formulas.nodes import SMOOTH, Node, Value, given
+from .._models.base import Model
+from .base import Option
+from .kinks import Kink
+from .options import Call, Digital, Put
+from .path import Bridge, Fixing, Path
+from .statistics import check_path
+
+_KINDS = [f"{side}_{way}" for side in ("down", "up", "double") for way in ("out", "in")]
+# A point's distance from the barrier is a factor of the chances of both bridges that meet there.
+_AT_THE_BARRIER = 1
+_NARROW = 0.5  # a bridge's variance over the corridor's squared width; both series are within 1e-9
+
+
+@dataclass(frozen=True)
+class Barrier(Option):
+    """A call, put or digital that dies ("out") or starts ("in") if the asset touches `level`.
+
+    Parameters
+    ----------
+    kind : str
+        "down_out", "down_in", "up_out" or "up_in"; or "double_out" or "double_in", for which
+        `level` is (low, high).
+    dates : sequence of float, optional
+        When the barrier is watched, in years; by default always, from now on.
+    rebate : float
+        Paid when an "out" option dies, or at maturity if an "in" option has not started.
+    """
+
+    payoff: Option
+    level: Any
+    kind: str = "down_out"
+    dates: Any = field(default=None, metadata=check.ADDED)
+    rebate: float = field(default=0.0, metadata=check.ADDED)
+
+    def __post_init__(self) -> None:
+        check.instance("payoff", self.payoff, Call | Put | Digital, "a Call, Put or Digital")
+        if self.payoff.on is not None:
+            raise ValueError(
+                f"payoff={self.payoff!r} is not on the asset itself; leave out on=, or write a Contract"
+            )
+        double = check.choice("kind", self.kind, _KINDS).startswith("double")
+        level: Any = check.numbers("level", self.level)
+        if np.shape(level) != (2,) * double or (double and level[0] >= level[1]):
+            wanted = "(low, high)" if double else 'one number, or kind="double_out" for two'
+            raise ValueError(f"level={self.level!r} does not fit kind={self.kind!r}; pass {wanted}")
+        check.assign(
+            self, level=level, rebate=check.number("rebate", self.rebate), strike=self.payoff.strike
+        )
+        if self.dates is not None:
+            check.assign(self, dates=check.times("dates", self.dates, increasing=False))
+
+    @property
+    def event_times(self) -> tuple[float, ...]:
+        return self.dates or ()
+
+    @property
+    def exact(self) -> bool:
+        """The time of a touch is only known to within a step."""
+        return bool(self.dates or not self.rebate or not self._dies)
+
+    @property
+    def bounded(self) -> bool:
+        return self.payoff.bounded or (self.kind == "double_out" and not self.dates)
+
+    @property
+    def _dies(self) -> bool:
+        return self.kind.endswith("out")
+
+    def fit(self, model: Model, maturity: float) -> None:
+        check_path("Barrier", model, maturity, dates=self.dates)
+
+    def pays(self, x: Node, strike: Value) -> Any:
+        return self.payoff.pays(x, strike)
+
+    def kink(self, underlying: list[Node], value: Node) -> Kink | str:
+        return "a barrier has a kink or a jump wherever it is watched"
+
+    def value(self, path: Path, underlying: list[Node]) -> Value:
+        plain, rebate = super().value(path, underlying), given(self.rebate) if self.rebate else 0.0
+        if self.dates:
+            alive, paid = path.on_dates(self.dates, self._on_a_date, 1.0, 0.0)
+            touched = 1 - alive
+        elif self._is_beyond(path.start).value:
+            alive, touched, paid = 0.0, 1.0, 1.0
+        else:
+            alive, touched, paid = self._chances(path)
+        if self._dies:
+            return alive * plain + rebate * paid
+        return touched * plain + rebate * path.discount() * alive
+
+    def _levels(self, logs: bool = False) -> list[Node]:
+        return [given(math.log(max(x, TINY)) if logs else x) for x in np.atleast_1d(self.level)]
+
+    def _is_beyond(self, price: Node) -> Any:
+        low, high = (self._levels() * 2)[:2]
+        beyond = {"down": price <= low, "up": price >= high}
+        return beyond.get(self.kind.partition("_")[0], beyond["down"] | beyond["up"])
+
+    def _on_a_date(self, fixing: Fixing, alive: Node, paid: Node) -> tuple[Any, Any]:
+        dies = where((fixing.count > 0) & self._is_beyond(fixing.asset), alive, 0.0)
+        return alive - dies, paid + dies * fixing.discount
+
+    def _chances(self, path: Path) -> Any:
+        """Of no touch and of one, and the latter discounted from its time."""
+        logs, discount = path.logarithmic, path.step_discount()
+
+        def update(bridge: Bridge, alive: Node, touched: Node, paid: Node) -> tuple[Any, ...]:
+            # Each is kept by itself, since a very small one is lost in 1 minus the other.
+            touch, rough = (self._touch(bridge, logs, least) for least in (-700.0, -80.0))
+            return (
+                alive * (1 - rough),
+                touched + (1 - touched) * touch,
+                paid + alive * rough * discount,
+            )
+
+        return path.on_bridges(logs, update, 1.0, 0.0, 0.0)
+
+    def _touch(self, bridge: Bridge, logs: bool, least: float) -> Any:
+        """A bridge's chance of touching. No term is below exp(least), since denormals are slow."""
+        (before, after, variance), levels = bridge, self._levels(logs)
+        x, y = (
+            levels[0] - end if self.kind.startswith("up") else end - levels[0]
+            for end in (before, after)
+        )
+        steepness = -2 / variance
+
+        def image(gaps: Node) -> Any:
+            return np.exp(at_least(steepness * gaps, least))
+
+        if len(levels) == 1:
+            return image(where((x > 0) & (y > 0), x * y, 0.0, _AT_THE_BARRIER))
+        width = levels[1] - levels[0]
+        touch = total(image((k * width + x) * (k * width + y)) for k in range(-3, 3))
+        touch -= total(image(k * width * (k * width + y - x)) for k in (-2, -1, 1, 2))
+        # A long bridge in a narrow corridor needs many images, but few of the corridor's modes.
+        rate = math.pi / width
+        modes = total(
+            np.sin(n * rate * x) * np.sin(n * rate * y) * np.exp(-0.5 * (n * rate) ** 2 * variance)
+            for n in (1, 2)
+        )
+        stays = (
+            2
+            / width
+            * np.sqrt(2 * math.pi * variance)
+            * np.exp(0.5 * (y - x) ** 2 / variance)
+            * modes
+        )
+        touch = rarely(variance > _NARROW * width**2, 1 - stays, touch, SMOOTH)
+        return where((x > 0) & (y > 0) & (x < width) & (y < width), touch, 1.0, _AT_THE_BARRIER)

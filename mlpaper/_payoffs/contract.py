@@ -1,0 +1,133 @@
+"""Any cash flows on dates, written by the user for one path."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+from .. import _checks as check
+from .. import _labels as labels
+from .._formulas.functions import poisoned, total
+from .._formulas.nodes import LANE, Node, Value
+from .._formulas.user_function import UserFunction
+from .._models.base import Model
+from .base import Payoff
+from .kinks import Kink, kink
+from .path import Path
+from .statistics import check_dates
+
+
+class CashFlows(UserFunction):
+    """Their present value, from the assets on each date, each date's discount and the maturity's."""
+
+    def __init__(self, function: Any, dates: int, assets: int) -> None:
+        self.shape = (dates, assets) if assets > 1 else (dates,)
+        super().__init__("cash_flows", function, dates * (assets + 1) + 1, 1)
+
+    def _call(self, function: Callable[..., Any], inputs: np.ndarray) -> Sequence[Any]:
+        split = -self.shape[0] - 1
+        flows, discounts = function(inputs[:split].reshape(self.shape)), inputs[split:]
+        if isinstance(flows, Node) or np.ndim(flows := np.asarray(flows, object)) == 0:
+            return [discounts[-1] * np.asarray(flows, object).item()]
+        if flows.shape != self.shape[:1]:
+            raise ValueError(_misshapen(f"shape {flows.shape}", self.shape[0]))
+        paid = (k for k, flow in enumerate(flows) if isinstance(flow, Node) or flow != 0)
+        return [total(discounts[k] * flows[k] for k in paid)]
+
+    def _described(self, inputs: np.ndarray) -> str:
+        return (
+            f"s={np.array2string(inputs[: -self.shape[0] - 1].reshape(self.shape), threshold=40)}"
+        )
+
+
+def _misshapen(found: str, dates: int) -> str:
+    return f"cash_flows returns {found}; return one amount, or a list with one for each of the {dates} dates"
+
+
+@dataclass(frozen=True)
+class Contract(Payoff):
+    """Cash flows that depend on the assets on some dates.
+
+    Parameters
+    ----------
+    cash_flows : function
+        Written for one path. It gets an array `s`, where `s[k]` is the asset on `dates[k]`, or an
+        array of the assets if there are several. It returns one amount, which is paid at maturity,
+        or a list with the amount paid on each date. It is compiled as the functions of `SDE` are,
+        when `Paths` is made.
+    dates : sequence of float
+        In years, increasing. A date 0 gives the spot. The last is the default maturity.
+
+    Examples
+    --------
+    >>> cliquet = Contract(lambda s: np.clip(s[1:] / s[:-1] - 1, 0, 0.1).sum(), [0, 1, 2, 3])
+    """
+
+    cash_flows: Callable[..., Any]
+    dates: Any
+    # Kept by `dataclasses.replace`, so that copies of a problem have the same frozen function.
+    _traced: Any = field(default=None, repr=False, compare=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if not callable(self.cash_flows):
+            raise TypeError(
+                f"cash_flows={self.cash_flows!r} is not a function; pass one of s, the asset on each date"
+            )
+        check.assign(self, dates=check.times("dates", self.dates))
+
+    @property
+    def event_times(self) -> tuple[float, ...]:
+        return self.dates
+
+    @property
+    def functions(self) -> tuple[UserFunction, ...]:
+        return (self._traced[1],)
+
+    def with_functions(self, change: Callable[[Any], Any]) -> Self:
+        return replace(self, _traced=(self._traced[0], change(self._traced[1])))
+
+    def aligned(self, model: Model) -> "Contract":
+        made_for = self.cash_flows, len(self.dates), model.assets
+        if self._traced and self._traced[0] == made_for:
+            return self
+        labels.check_function("cash_flows", self.cash_flows, model.names)
+        self._try_out(model)
+        return replace(self, _traced=(made_for, CashFlows(*made_for)))
+
+    def _try_out(self, model: Model) -> None:
+        start = np.ravel(getattr(model, "spot", None) or getattr(model, "x0", 1.0))
+        prices = np.outer(np.linspace(1, 1.01, len(self.dates)), start)
+        prices = prices if model.assets > 1 else prices[:, 0]
+        try:
+            with np.errstate(all="ignore"):
+                returned = self.cash_flows(prices.copy())
+        except Exception as error:
+            raise ValueError(
+                f"cash_flows={self.cash_flows!r} fails on an array s of shape {prices.shape} "
+                f"({error!r}); s[k] is the asset, or the assets, on dates[k]"
+            ) from error
+        try:
+            fits = returned is not None and np.array(returned, float).shape in (
+                (),
+                prices.shape[:1],
+            )
+        except (TypeError, ValueError):
+            fits = False
+        if not fits:
+            raise ValueError(_misshapen(repr(returned), len(self.dates)))
+
+    def fit(self, model: Model, maturity: float) -> None:
+        check_dates(maturity, dates=self.dates)
+
+    def underlying(self, path: Path) -> list[Node]:
+        prices = [price for date in path.history(self.dates) for price in date]
+        return [*prices, *map(path.discount, self.dates), path.discount()]  # type: ignore[list-item]
+
+    def value(self, path: Path, underlying: list[Node]) -> Value:
+        (value,) = self._traced[1].on(underlying)
+        # A path that is NaN stays so, and a comparison would hide that.
+        return poisoned(value, total(path.assets)) if value.varies & LANE else value
+
+    def kink(self, underlying: list[Node], value: Node) -> Kink | str:
+        return kink(value) if self._traced[1].flat else "cash_flows cannot be compiled"

@@ -1,0 +1,49 @@
+"""A user's function of the terminal values, which runs as NumPy on whole blocks."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from .._formulas.user_function import UserFunction
+
+
+class Terminal(UserFunction):
+    """Its trace, for derivatives and to tell it from an edited one."""
+
+    def __init__(self, function: Any, assets: int, outputs: int, takes_arrays: bool) -> None:
+        self._takes_arrays, self.why_not = takes_arrays, ""
+        super().__init__("payoff", function, assets, outputs)
+
+    def _call(self, function: Callable[..., Any], inputs: np.ndarray) -> Sequence[Any]:
+        x = inputs[:, None] if self._takes_arrays else inputs
+        return np.asarray(function(x if len(x) > 1 else x[0]), object).ravel()
+
+    def _described(self, inputs: np.ndarray) -> str:
+        return f"x={inputs.squeeze()}"
+
+    def _give_up(self, reason: str) -> None:
+        self.flat, self.why_not = None, reason
+
+
+def on_arrays(function: Callable[..., Any], typical: np.ndarray) -> Callable[..., Any]:
+    """`function`, made to take arrays if it was written for one sample at a time."""
+    with np.errstate(all="ignore"), suppress(TypeError, ValueError):
+        function(typical.copy())
+        if not _mixes_samples(function, typical[..., :1]):
+            return function
+    one_by_one = np.vectorize(function, [float], signature="(d)->()" if typical.ndim > 1 else None)
+    return lambda x: one_by_one(x.T)
+
+
+def _mixes_samples(function: Callable[..., Any], centre: np.ndarray) -> bool:
+    """Whether a sample's payoff depends on the others in its array, as with a bare np.min."""
+    noise = np.random.default_rng(0).uniform(-1, 1, (*centre.shape[:-1], 64))
+    probe = centre + np.where(centre, centre, 1) * np.expm1(noise * np.geomspace(0.02, 2, 64))
+    try:
+        together = np.asarray(function(probe.copy()), float)
+        alone = np.concatenate([function(one) for one in np.split(probe, 64, axis=-1)], axis=-1)
+    except (ArithmeticError, IndexError, TypeError, ValueError):
+        return False  # it is for the run to say whether the function is ever asked so much
+    return together.shape == alone.shape and not np.allclose(together, alone, equal_nan=True)

@@ -1,0 +1,37 @@
+"""The even grids of runs saved before grids held event times, so that those runs can go on."""
+
+import math
+from collections.abc import Sequence
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from .._formulas.functions import lookup, rank
+from .._formulas.nodes import H, Node, T, given
+from .._payoffs.path import Path, seen
+from .._payoffs.statistics import Average
+
+
+def first_steps(fixings: Sequence[float], maturity: float) -> int:
+    """An even grid that holds every fixing, if there is a small one."""
+    shares = np.array(fixings) / maturity
+    steps = math.lcm(*(Fraction(share).limit_denominator(2000).denominator for share in shares))
+    holds = steps <= 2000 and (np.abs(shares * steps - (shares * steps).round()) < 1e-9).all()
+    return steps if holds else 2 * len(shares)
+
+
+class InterpolatedAverage(Average):
+    """A fixing is read off the line between the grid points around it."""
+
+    def _of_fixings(self, path: Path) -> Any:
+        times = np.sort(self.fixings)
+        sums, first = np.append(0, times.cumsum()), np.count_nonzero(times == 0)
+        before, by_end = (rank(times, T + share * H) for share in (1e-9, 1 + 1e-9))
+        late = (lookup(sums, by_end) - lookup(sums, before) - (by_end - before) * T) / H
+
+        def add(ends: tuple[Node, Node], so_far: Node) -> Any:
+            return so_far + (by_end - before - late) * ends[0] + late * ends[1]
+
+        start = given(first) * seen(path.start, self.geometric)
+        return path.on_steps(self.geometric, add, start) / given(len(times))
