@@ -15,7 +15,7 @@ from ._limits import MOST_ASSETS, MOST_OUTPUTS
 
 Kind = TypeVar("Kind")
 ADDED = {"added": True}
-"""Marks a field that older saved runs lack. It only describes a problem if it is not the default."""
+"""Marks a field that older saved runs lack. At its default it does not describe a problem."""
 
 
 def number(

@@ -52,7 +52,9 @@ PROBLEMS = {
     "cir": lambda: ml.Paths(ml.CIR(0.5, 1, 0.6, 0.4), ml.Call(0.5), scheme="milstein"),
     "smile": lambda: ml.Paths(ml.LocalVol([100] * 3, "smile", 0.05, 0, 0.2), ml.Put(100, BASKET)),
     "cev": lambda: ml.Paths(ml.LocalVol(100, lambda t, x: 0.2 + 0.1 * np.exp(-x / 100)), CALL),
-    "vol_that_jumps": lambda: ml.Paths(ml.LocalVol(100, lambda t, x: 0.3 if t < 0.3 else 0.2), CALL),
+    "vol_that_jumps": lambda: ml.Paths(
+        ml.LocalVol(100, lambda t, x: 0.3 if t < 0.3 else 0.2), CALL
+    ),
     "two_rates": lambda: ml.Paths(_two_rates(), ml.Call(0.03), 2, steps=2),
     "own_milstein": lambda: ml.Paths(_own_gbm(), CALL, scheme="milstein"),
     "trapezoids": lambda: ml.Paths(HESTON, ml.Call(100, ml.Average()), steps=2),
@@ -73,12 +75,16 @@ PROBLEMS = {
     "smooth_ou": lambda: ml.smooth(ml.Paths(HESTON, CALL, scheme="ou"), laguerre=16),
     "smooth_two_hestons": lambda: ml.smooth(ml.Paths(TWO_HESTONS, ml.Call(0, ml.Basket([1, -1])))),
     "smooth_basket": lambda: ml.smooth(ml.Paths(THREE, ml.Call(100, BASKET)), "equal"),
-    "smooth_asian": lambda: ml.smooth(ml.Paths(ONE, ml.Digital(100, on=ml.Average()), 1, scheme="exact")),
+    "smooth_asian": lambda: ml.smooth(
+        ml.Paths(ONE, ml.Digital(100, on=ml.Average()), 1, scheme="exact")
+    ),
     "smooth_lookback": lambda: ml.smooth(ml.Paths(ONE, ml.Lookback())),
     "density": lambda: ml.smooth(ml.Paths(ONE, ml.Density([90, 100]))),
     "joint_density": lambda: ml.smooth(ml.Paths(THREE, ml.Density([100, 90, 110]))),
     "gamma": lambda: ml.sensitivity(ml.Paths(ONE, CALL), "spot", 2),
-    "best_of_gamma": lambda: ml.sensitivity(ml.Paths(THREE, ml.Call(110, ml.Max())), "spot", 2, asset=0),
+    "best_of_gamma": lambda: ml.sensitivity(
+        ml.Paths(THREE, ml.Call(110, ml.Max())), "spot", 2, asset=0
+    ),
     "vega": lambda: ml.sensitivity(ml.Paths(THREE, ml.Call(100, BASKET)), "vol", asset=1),
     "heston_greek": lambda: ml.sensitivity(ml.Paths(HESTON, ml.Digital(100), steps=2), "v0"),
     "rho": lambda: ml.sensitivity(ml.Paths(ONE, ml.Put(100, ml.Average())), "rate"),

@@ -57,7 +57,8 @@ def autocallable(s):
 
 
 AUTOCALLABLE = ml.Paths(
-    ml.GBM([100] * 3, [0.2, 0.25, 0.3], 0.03, correlation=0.5), ml.Contract(autocallable, even(8, 2))
+    ml.GBM([100] * 3, [0.2, 0.25, 0.3], 0.03, correlation=0.5),
+    ml.Contract(autocallable, even(8, 2)),
 )
 
 
@@ -65,10 +66,10 @@ AUTOCALLABLE = ml.Paths(
     "run",
     [
         lambda p: ml.estimate(p, 0.01, seed=1),
-        lambda p: ml.mlmc(p, 0.05, normals="dyadic", seed=1),
+        lambda p: ml.mlmc(p.replace(scheme="milstein"), 0.05, normals="dyadic", seed=1),
         lambda p: ml.mlqmc(ml.importance(p), 0.05, seed=1),
-        lambda p: ml.mc(p, 0.1, richardson=1, seed=1),
-        lambda p: ml.qmc(p.replace(scheme="exact"), 0.02, seed=1),
+        lambda p: ml.mc(p.replace(scheme="euler"), 0.1, richardson=1, seed=1),
+        lambda p: ml.qmc(p, 0.02, seed=1),
     ],
 )
 def test_the_autocallable_by_every_estimator(run):
@@ -78,8 +79,12 @@ def test_the_autocallable_by_every_estimator(run):
 def test_a_cliquet_pays_call_spreads_on_its_dates():
     dates = np.append(0, ODD_DATES)
     cliquet = ml.Contract(lambda s: np.append(0, np.clip(s[1:] / s[:-1] - 1, 0, 0.1)), dates)
-    spreads = [black_scholes(ml.Call([1, 1.1]), 1, 0.3, 0.05, 0.01, h) @ [1, -1] for h in np.diff(dates)]
-    assert_agrees(ml.estimate(ml.Paths(GBM, cliquet), 1e-4, seed=1), spreads @ np.exp(-0.05 * dates[:-1]))
+    spreads = [
+        black_scholes(ml.Call([1, 1.1]), 1, 0.3, 0.05, 0.01, h) @ [1, -1] for h in np.diff(dates)
+    ]
+    assert_agrees(
+        ml.estimate(ml.Paths(GBM, cliquet), 1e-4, seed=1), spreads @ np.exp(-0.05 * dates[:-1])
+    )
 
 
 def test_a_variance_swap_under_heston():
@@ -92,7 +97,9 @@ def test_a_variance_swap_under_heston():
     assert_agrees(result, truth, 1e-5)
 
 
-@pytest.mark.parametrize("transform", [lambda p: p, ml.smooth, lambda p: ml.importance(ml.smooth(p))])
+@pytest.mark.parametrize(
+    "transform", [lambda p: p, ml.smooth, lambda p: ml.importance(ml.smooth(p))]
+)
 def test_an_average_strike_asian_is_an_exchange_option(transform):
     asian = ml.Contract(lambda s: max(s[-1] - np.exp(np.log(s).mean()), 0), ODD_DATES)
     covariance, end = 0.09 * np.minimum.outer(ODD_DATES, ODD_DATES), ODD_DATES[-1]
@@ -124,13 +131,19 @@ def test_a_flag_set_on_any_of_many_dates_compiles():
     ("cash_flows", "payoff", "extra"),
     [
         (lambda s: max(s.mean() - 100, 0), ml.Call(100, ml.Average(False, ODD_DATES)), 0),
-        (lambda s: 2 + 3 * (s.mean() < 95), ml.Digital(95, 3, True, ml.Average(False, ODD_DATES)), 2),
+        (
+            lambda s: 2 + 3 * (s.mean() < 95),
+            ml.Digital(95, 3, True, ml.Average(False, ODD_DATES)),
+            2,
+        ),
         (lambda s: 90 - s.min() if s.min() < 90 else 0, ml.Put(90, ml.Lowest(ODD_DATES)), 0),
         (lambda s: np.maximum(max(s), 105), ml.Call(105, ml.Highest(ODD_DATES)), 105),
     ],
 )
 def test_a_contract_is_the_built_in_option_smoothed_or_not(cash_flows, payoff, extra):
-    ours, theirs = (ml.Paths(GBM, p, 1.0) for p in (payoff, ml.Contract(cash_flows, ODD_DATES)))
+    ours, theirs = (
+        ml.Paths(GBM, p, 1.0, scheme="euler") for p in (payoff, ml.Contract(cash_flows, ODD_DATES))
+    )
     z = np.random.default_rng(1).standard_normal((ours.dimension(1), 64))
     for transform in (lambda p: p), ml.smooth:
         expected = transform(ours).evaluate(1, z, 2) + extra * math.exp(-0.05)
@@ -142,8 +155,14 @@ def test_a_contract_is_the_built_in_option_smoothed_or_not(cash_flows, payoff, e
     [
         (AUTOCALLABLE, "needs just one kink or jump"),
         (ml.Paths(GBM, ml.Contract(lambda s: (s[1] > 100) * (s[0] > 90), [0.5, 1])), "single max"),
-        (ml.Paths(GBM, ml.Contract(lambda s: s[0] if s[1] > 100 else 0, [0.5, 1])), "more than the one"),
-        (ml.Paths(GBM, ml.Contract(lambda s: max((s > 100).sum() - 1, 0), [0.5, 1])), "several conditions"),
+        (
+            ml.Paths(GBM, ml.Contract(lambda s: s[0] if s[1] > 100 else 0, [0.5, 1])),
+            "more than the one",
+        ),
+        (
+            ml.Paths(GBM, ml.Contract(lambda s: max((s > 100).sum() - 1, 0), [0.5, 1])),
+            "several conditions",
+        ),
         (ml.Paths(GBM, ml.Barrier(CALL, 90, dates=[0.5])), "wherever it is watched"),
     ],
 )
@@ -179,27 +198,45 @@ def test_a_corridor_on_one_step_however_narrow(width):
 @pytest.mark.parametrize(("level", "side"), [(100, "down"), (90, "up"), ((101, 120), "double")])
 def test_a_barrier_already_touched_has_its_obvious_value(level, side):
     dead, started = (
-        ml.estimate(ml.Paths(GBM, ml.Barrier(ml.Call([95, 105]), level, f"{side}_{way}", rebate=2)), 5e-3, seed=1)
+        ml.estimate(
+            ml.Paths(GBM, ml.Barrier(ml.Call([95, 105]), level, f"{side}_{way}", rebate=2)),
+            5e-3,
+            seed=1,
+        )
         for way in ("out", "in")
     )
     assert dead.value.tolist() == [2, 2]
     assert_agrees(started, black_scholes(ml.Call([95, 105]), 100, 0.3, 0.05, 0.01))
 
 
+@pytest.mark.parametrize("scheme", ["exact", "milstein"])
+def test_finer_grids_spread_a_near_barriers_chances_and_that_is_no_bias(scheme):
+    never = ml.Barrier(ml.Digital(0), 98, rebate=0.1)
+    problem = ml.Paths(ml.GBM(100, 0.3, 0.045), never, scheme=scheme, discount=False)
+    truth = 1 - 0.9 * 2 * norm.cdf(math.log(0.98) / 0.3)
+    assert_agrees(ml.mlmc(problem, 3e-4, seed=1, max_cost=1e8), truth)
+
+
 def test_the_past_counts():
     half = black_scholes(ml.Call(2 * 100 - 90), 100, 0.3, 0.05, 0.01) / 2
-    assert_agrees(ml.estimate(ml.Paths(GBM, ml.Call(100, ml.Average(False, [1.0], [90]))), 1e-3, seed=1), half)
+    assert_agrees(
+        ml.estimate(ml.Paths(GBM, ml.Call(100, ml.Average(False, [1.0], [90]))), 1e-3, seed=1), half
+    )
 
     def above(x):  # by reflection, without a drift in the logarithm
         return 2 * norm.sf(math.log(x / 100) / 0.3)
 
-    problem = ml.Paths(ml.GBM(100, 0.3, 0.045), ml.Call(100, ml.Highest(so_far=120)), discount=False)
+    problem = ml.Paths(
+        ml.GBM(100, 0.3, 0.045), ml.Call(100, ml.Highest(so_far=120)), discount=False
+    )
     assert_agrees(ml.estimate(problem, 5e-3, seed=1), 20 + integrate.quad(above, 120, 2000)[0])
 
 
 @given(st.lists(st.floats(0.001, 1), min_size=1, max_size=6), st.integers(1, 9), st.integers(2, 3))
 def test_every_level_holds_every_date_and_its_bridge_is_orthogonal(dates, steps, refinement):
-    problem = ml.Paths(GBM, ml.Call(100, ml.Average(False, dates)), steps=steps, refinement=refinement)
+    problem = ml.Paths(
+        GBM, ml.Call(100, ml.Average(False, dates)), steps=steps, refinement=refinement
+    )
     for level in range(3):
         grid = problem.grid(level)
         assert grid.steps == problem.size(level) >= steps * refinement**level
@@ -209,9 +246,13 @@ def test_every_level_holds_every_date_and_its_bridge_is_orthogonal(dates, steps,
             np.testing.assert_allclose(matrix[0], grid.weights, atol=1e-9)
 
 
-@pytest.mark.parametrize("payoff", [ml.Barrier(CALL, 90, rebate=5), ml.Put(100, ml.Lowest(ODD_DATES))])
+@pytest.mark.parametrize(
+    "payoff", [ml.Barrier(CALL, 90, rebate=5), ml.Put(100, ml.Lowest(ODD_DATES))]
+)
 def test_levels_telescope_on_an_uneven_grid(payoff):
-    model = ml.Heston(100, 0.04, 2, ml.Curve([0.13, 1], [0.09, 0.03]), 0.3, -0.5, ml.Curve([0.4, 1], [0.2, 0]))
+    model = ml.Heston(
+        100, 0.04, 2, ml.Curve([0.13, 1], [0.09, 0.03]), 0.3, -0.5, ml.Curve([0.4, 1], [0.2, 0])
+    )
     assert (abs(ml.diagnose(ml.Paths(model, payoff), 4, 50_000, seed=1).telescoping) < SIGMAS).all()
 
 

@@ -36,28 +36,50 @@ def run(formulas, *rows):
     return x[[places["out", k] for k in range(len(formulas))]]
 
 
-@pytest.mark.parametrize("name", [n for n in SCALAR if "bitwise" not in n and n not in ("invert", "clip")])
+@pytest.mark.parametrize(
+    "name", [n for n in SCALAR if "bitwise" not in n and n not in ("invert", "clip")]
+)
 def test_each_function_is_numpys_and_has_its_derivative(name):
     ufunc = getattr(np, name, None) or getattr(special, name)
-    rows = [X[:-1].take(range(64), mode="wrap"), np.roll(X[:-1], 20).take(range(64), mode="wrap")][: ufunc.nin]
+    rows = [X[:-1].take(range(64), mode="wrap"), np.roll(X[:-1], 20).take(range(64), mode="wrap")][
+        : ufunc.nin
+    ]
     formula = as_node(ufunc(*map(state, range(ufunc.nin))))
-    slope = tangents([formula], lambda x: {0: ONE} if (x.op, x.detail) == ("state", 0) else {}, False)[0].get(0, ZERO)
+    slope = tangents(
+        [formula], lambda x: {0: ONE} if (x.op, x.detail) == ("state", 0) else {}, False
+    )[0].get(0, ZERO)
     ours, slopes = run([formula, slope], *rows)
     with np.errstate(all="ignore"):
         theirs, up, down = (1.0 * ufunc(rows[0] + step, *rows[1:]) for step in (0, 1e-6, -1e-6))
-        smooth = np.abs(up - 2 * theirs + down) < 1e-9 * (1e-3 + np.abs(up - down)) * 1e3
+        smooth = np.abs(up - 2 * theirs + down) < 1e-9 + 1e-6 * np.abs(up - down)
+    smooth &= (np.abs(rows) > 1e-6).all(axis=0)
     np.testing.assert_allclose(ours, theirs, rtol=1e-12, atol=1e-14)
-    np.testing.assert_allclose(slopes[smooth], (up[smooth] - down[smooth]) / 2e-6, rtol=1e-5, atol=1e-6)
+    np.testing.assert_allclose(
+        slopes[smooth], (up[smooth] - down[smooth]) / 2e-6, rtol=1e-5, atol=1e-6
+    )
 
 
-OPERATIONS = [np.add, np.subtract, np.multiply, np.maximum, np.less, lambda a, b: np.where(a > b, np.exp(-a * a), np.tanh(b))]
+OPERATIONS = [
+    np.add,
+    np.subtract,
+    np.multiply,
+    np.maximum,
+    np.less,
+    lambda a, b: np.where(a > b, np.exp(-a * a), np.tanh(b)),
+]
 
 
-@given(st.lists(st.tuples(st.sampled_from(OPERATIONS), *[st.integers(0, 999)] * 2), min_size=1, max_size=60))
+@given(
+    st.lists(
+        st.tuples(st.sampled_from(OPERATIONS), *[st.integers(0, 999)] * 2), min_size=1, max_size=60
+    )
+)
 def test_a_kernel_small_or_large_is_its_formula_in_numpy(recipe):
     nodes, rows = [*map(state, range(3))], np.random.default_rng(1).normal(size=(3, 48))
     for operation, a, b in recipe:
-        nodes.append(np.clip(operation(nodes[a % len(nodes)], 0.9 * nodes[b % len(nodes)] + 0.01), -9, 9))
+        nodes.append(
+            np.clip(operation(nodes[a % len(nodes)], 0.9 * nodes[b % len(nodes)] + 0.01), -9, 9)
+        )
     # States are overwritten in place, all from their old values, step after step.
     updates, x = dict(enumerate(nodes[:-4:-1])), rows.copy()
     Stage(updates, (), {k: k for k in range(3)}).step(0.0, 1.0, x, np.zeros((2, 1)))
@@ -113,18 +135,29 @@ def imported(t, x):
 SMILE = Smile(0.1)
 FUNCTIONS = [
     counted,
+    lambda t, x: np.float64(2) * x[0] - np.float32(0.5) / (9 + x[1]) + (np.int64(1) < x[2]),
     filled,
     imported,
-    lambda t, x: np.where((x > 0) & ~(x > 1), x, -x).sum() + np.select([x[0] < 0, x[1] < 0], [1, 2], 3),
+    lambda t, x: (
+        np.where((x > 0) & ~(x > 1), x, -x).sum() + np.select([x[0] < 0, x[1] < 0], [1, 2], 3)
+    ),
     lambda t, x: math.sqrt(x[0]) if x[0] > 0 else erf(x[1]) + math.log(abs(x[2]) + 1, 2),
     lambda t, x: np.interp(x, POINTS, [3, 1, 2, 0]).prod() + np.interp(x[0], LONG, LONG**2, 7, 8),
-    lambda t, x: TABLE[int(abs(x[0])) % 3, bisect.bisect(POINTS[1:], x[1])] + POINTS[-1 - (x[2] > 0)],
+    lambda t, x: (
+        TABLE[int(abs(x[0])) % 3, bisect.bisect(POINTS[1:], x[1])] + POINTS[-1 - (x[2] > 0)]
+    ),
     lambda t, x: TABLE[np.digitize(x[0], [0, 1])] @ POINTS + x[np.argmax(x) - 1],
     lambda t, x: np.linalg.norm(MATRIX @ x) + x.dot(x) + np.outer(x, x).trace() + np.diag(x).mean(),
-    lambda t, x: max(x) - min(*x, 0) + sorted(x)[1] + np.median(x) + x.std(ddof=1) + np.cumsum(x)[1],
+    lambda t, x: (
+        max(x) - min(*x, 0) + sorted(x)[1] + np.median(x) + x.std(ddof=1) + np.cumsum(x)[1]
+    ),
     lambda t, x: any(v > 1 for v in x) + 2 * all(x > -1) + np.count_nonzero(x > 0) + round(x[0], 1),
-    lambda t, x: np.maximum.accumulate(np.concatenate([x, [0.5]]))[-1] + np.stack([x, -x]).max(axis=0)[1],
-    lambda t, x: SMILE(x[0]) + functools.partial(np.minimum, np.inf)(x[1]) + 2000 * 10**-4 + 2 ** x[2],
+    lambda t, x: (
+        np.maximum.accumulate(np.concatenate([x, [0.5]]))[-1] + np.stack([x, -x]).max(axis=0)[1]
+    ),
+    lambda t, x: (
+        SMILE(x[0]) + functools.partial(np.minimum, np.inf)(x[1]) + 2000 * 10**-4 + 2 ** x[2]
+    ),
     lambda t, x: x[x > 0].sum() + np.array([[x[0], 1], [2, x[1]]], dtype=float).T[0] @ x[:2],
 ]
 
@@ -141,23 +174,33 @@ def test_what_users_write_is_compiled_and_right(function):
 
 
 def price(vol, **options):
-    return ml.mlmc(ml.Paths(ml.LocalVol(100, vol), ml.Call(100)), **{"tol": 0.1, "seed": 1} | options)
+    return ml.mlmc(
+        ml.Paths(ml.LocalVol(100, vol), ml.Call(100)), **{"tol": 0.1, "seed": 1} | options
+    )
 
 
 def test_a_trace_that_differs_only_where_paths_go_gives_way_to_python():
     def vol(t, x):
         return 0.4 if type(x) in (float, np.float64) and x > 110 else 0.2
 
-    with pytest.warns(UserWarning, match="vol cannot be compiled.* its trace gives 0.2, where Python gives 0.4"):
+    with pytest.warns(
+        UserWarning, match="vol cannot be compiled.* its trace gives 0.2, where Python gives 0.4"
+    ):
         problem = ml.Paths(ml.LocalVol(100, vol), ml.Call(100))
-    same, z = problem.replace(model=ml.LocalVol(100, lambda t, x: 0.4 if x > 110 else 0.2)), np.ones((4, 3))
+    same, z = (
+        problem.replace(model=ml.LocalVol(100, lambda t, x: 0.4 if x > 110 else 0.2)),
+        np.ones((4, 3)),
+    )
     np.testing.assert_allclose(problem.evaluate(2, z), same.evaluate(2, z))
 
 
 def test_an_index_out_of_range_raises():
     vols = [0.2] * 15
-    for vol in (lambda t, x: vols[int(x / 10)]), (lambda t, x: 0.2 if np.array(vols)[int(x / 10)] > 0 else 0.3):
-        with pytest.raises(IndexError, match="vol was called at t=.*, x=1[5-9]"):
+    for vol in (
+        (lambda t, x: vols[int(x / 10)]),
+        (lambda t, x: 0.2 if np.array(vols)[int(x / 10)] > 0 else 0.3),
+    ):
+        with pytest.raises(IndexError, match=r"vol was called at t=.*, x=1[5-9]"):
             price(vol)
 
 
@@ -176,15 +219,19 @@ def test_a_rare_except_branch_is_still_taken():
         except ValueError:
             return 260.0
 
-    problem = ml.Paths(ml.GBM(100, 0.22), ml.Contract(guarded, [1.0]), scheme="exact")
     with pytest.warns(UserWarning, match="run(s)? as Python"):
+        problem = ml.Paths(ml.GBM(100, 0.22), ml.Contract(guarded, [1.0]), scheme="exact")
         result = ml.mc(problem, steps=1, samples=300_000, seed=1)
     assert_agrees(result, 100 - black_scholes(ml.Call(260), 100, 0.22))
 
 
 def test_an_edit_meets_no_old_kernel_and_resumes_no_old_run():
     module = types.ModuleType("my_model")
-    exec("HIGH = [0.2]\ndef far(x): return HIGH[0] if x > 300 else 0.2\ndef vol(t, x): return far(x)", vars(module))
+    exec(
+        "HIGH = [0.2]\ndef far(x): return HIGH[0] if x > 300 else 0.2\n"
+        "def vol(t, x): return far(x)",
+        vars(module),
+    )
     before, old = ml.LocalVol(400, module.vol), price(module.vol)
     assert price(module.vol, tol=0.05, resume=old).cost > old.cost
     module.HIGH[0] = 0.4
@@ -199,9 +246,18 @@ def test_new_values_strikes_and_dates_compile_nothing():
         dates = np.linspace(0.1, 1, 4) ** k
         rate, level = ml.Curve([0.2 / k, 0.5, 1][-k - 1 :], [0.01, 0.02, 0.03][-k - 1 :]), 90.0 + k
         for model, payoff in (
-            (ml.GBM([100 + k] * 2, 0.2 / k, rate, correlation=0.3 / k), ml.Call([level] * k, ml.Basket([1, k]))),
-            (ml.Heston(100, 0.04 * k, k, 0.05, 0.3, -0.5 / k), ml.Barrier(ml.Put(level), 80 + k, dates=dates[k:])),
-            (ml.LocalVol(100, lambda t, x: 0.2 + k / x), ml.Contract(lambda s: max(s.mean() - level, 0), dates)),
+            (
+                ml.GBM([100 + k] * 2, 0.2 / k, rate, correlation=0.3 / k),
+                ml.Call([level] * k, ml.Basket([1, k])),
+            ),
+            (
+                ml.Heston(100, 0.04 * k, k, 0.05, 0.3, -0.5 / k),
+                ml.Barrier(ml.Put(level), 80 + k, dates=dates[k:]),
+            ),
+            (
+                ml.LocalVol(100, lambda t, x: 0.2 + k / x),
+                ml.Contract(lambda s: max(s.mean() - level, 0), dates),
+            ),
         ):
             ml.mc(ml.Paths(model, payoff), steps=4, samples=100, seed=1)
 

@@ -1,16 +1,16 @@
 """Saving, resuming, surviving a kill, and running elsewhere."""
 
+import dataclasses
 import functools
 import multiprocessing
-import dataclasses
 import os
-import zipfile
 import random
 import signal
 import subprocess
 import sys
 import threading
 import time
+import zipfile
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 

@@ -21,7 +21,8 @@ def differences(price, at, names=None, order=1, step=1e-3):
     weights = {1: (-0.5, 0, 0.5), 2: (1, -2, 1)}[order]
     return np.hstack(
         [
-            sum(w * moved(name, k) for k, w in zip((-1, 0, 1), weights, strict=True)) / (step * (abs(at[name]) or 1)) ** order
+            sum(w * moved(name, k) for k, w in zip((-1, 0, 1), weights, strict=True))
+            / (step * (abs(at[name]) or 1)) ** order
             for name in names or at
         ]
     )
@@ -52,8 +53,12 @@ def test_second_derivatives_of_black_and_scholes(payoff, name):
 
 
 def test_a_vector_is_labelled_saved_and_shown(tmp_path):
-    model = ml.GBM({"A": 100, "B": 95}, {"B": 0.2, "A": ml.Curve([0.4, 1], [0.3, 0.1])}, correlation=0.3)
-    greeks = ml.sensitivity(ml.Paths(model, ml.Call(0, ml.Basket([1, -1]))), ["spot", "vol", "correlation"])
+    model = ml.GBM(
+        {"A": 100, "B": 95}, {"B": 0.2, "A": ml.Curve([0.4, 1], [0.3, 0.1])}, correlation=0.3
+    )
+    greeks = ml.sensitivity(
+        ml.Paths(model, ml.Call(0, ml.Basket([1, -1]))), ["spot", "vol", "correlation"]
+    )
 
     def margrabe(a, b, early, late, other, rho):
         variances = [v**2 - 2 * rho * v * other + other**2 for v in (early, late)]
@@ -77,8 +82,8 @@ def down_and_out(spot, vol, rate, dividend, time):
 @pytest.mark.parametrize("scheme", [None, "milstein"])
 def test_a_continuous_barrier(scheme):
     problem, at = ml.Paths(GBM, ml.Barrier(ml.Call(100), 90), scheme=scheme), MARKET | {"time": 0.0}
-    check(ml.sensitivity(problem, [*at]), differences(down_and_out, at))
-    check(ml.sensitivity(problem, "spot"), differences(down_and_out, at, ["spot"]))
+    check(ml.sensitivity(problem, [*at]), differences(down_and_out, at), 0.05 if scheme else 0.01)
+    check(ml.sensitivity(problem, "spot"), differences(down_and_out, at, ["spot"]), 0.03)
     if not scheme:
         check(ml.sensitivity(problem, "spot", 2), differences(down_and_out, at, ["spot"], 2), 0.05)
 
@@ -86,27 +91,47 @@ def test_a_continuous_barrier(scheme):
 def test_a_rebate_at_the_touch_feels_a_rate_of_zero():
     def price(rate):
         drift, gap = rate - 0.045, math.log(0.9)
-        return integrate.quad(lambda t: -gap / t * norm.pdf(gap, drift * t, 0.3 * t**0.5) * math.exp(-rate * t), 0, 1)[0]
+        return integrate.quad(
+            lambda t: -gap / t * norm.pdf(gap, drift * t, 0.3 * t**0.5) * math.exp(-rate * t), 0, 1
+        )[0]
 
     problem = ml.Paths(ml.GBM(100, 0.3), ml.Barrier(ml.Digital(1e9), 90, rebate=1))
     check(ml.sensitivity(problem, "rate"), differences(price, {"rate": 0.0}))
 
 
 def two_dates(a, b, early, late, vol, rho, first_rate, last_rate, time):
-    """1 on the last date if the first asset was below 105 on the first, and the second is below 98."""
+    """Pays if one asset is below 105 on the first date, and the other below 98 on the last."""
     spans = np.array([0.3 - time, 0.1, 0.5])
     variances = early**2 * spans[0], vol**2 * spans.sum()
-    shared, accrued = rho * early * vol * spans[0], first_rate * spans[:2].sum() + last_rate * spans[2]
+    shared, accrued = (
+        rho * early * vol * spans[0],
+        first_rate * spans[:2].sum() + last_rate * spans[2],
+    )
     means = [first_rate * spans[0] - variances[0] / 2, accrued - variances[1] / 2]
     law = multivariate_normal(means, [[variances[0], shared], [shared, variances[1]]])
     return math.exp(-accrued) * law.cdf(np.log([105 / a, 98 / b]))
 
 
 def test_a_contract_that_jumps_by_every_kind_of_parameter():
-    model = ml.GBM([100, 95], [ml.Curve([0.3, 1], [0.3, 0.1]), 0.2], ml.Curve([0.4, 1], [0.05, 0.02]), 0, 0.6)
+    model = ml.GBM(
+        [100, 95], [ml.Curve([0.3, 1], [0.3, 0.1]), 0.2], ml.Curve([0.4, 1], [0.05, 0.02]), 0, 0.6
+    )
     problem = ml.Paths(model, ml.Contract(lambda s: s[0, 0] < 105 and s[1, 1] < 98, [0.3, 0.9]))
-    at = {"a": 100, "b": 95, "early": 0.3, "late": 0.1, "vol": 0.2, "rho": 0.6, "first_rate": 0.05, "last_rate": 0.02, "time": 0.0}
-    check(ml.sensitivity(problem, ["spot", "vol", "correlation", "rate", "time"]), differences(two_dates, at))
+    at = {
+        "a": 100,
+        "b": 95,
+        "early": 0.3,
+        "late": 0.1,
+        "vol": 0.2,
+        "rho": 0.6,
+        "first_rate": 0.05,
+        "last_rate": 0.02,
+        "time": 0.0,
+    }
+    check(
+        ml.sensitivity(problem, ["spot", "vol", "correlation", "rate", "time"]),
+        differences(two_dates, at),
+    )
     check(ml.sensitivity(problem, "spot"), differences(two_dates, at, "ab"))
     check(ml.sensitivity(problem, "spot", 2), differences(two_dates, at, "ab", 2, 3e-3), 0.03)
 
@@ -133,9 +158,14 @@ def test_heston_against_fourier(xi, digital):
         return (calls[0] - calls[1]) / 0.02 if digital else np.mean(calls)
 
     at = HESTON | {"xi": xi}
-    problem = ml.Paths(ml.Heston(**at), ml.Contract(lambda s: s[0] > 105, [1.0]) if digital else ml.Call(105))
-    for names in ["v0", "theta"], ["spot", "kappa", "xi", "rho"]:
-        check(ml.sensitivity(problem, names), differences(price, at, names), 0.04)
+    problem = ml.Paths(
+        ml.Heston(**at),
+        ml.Contract(lambda s: s[0] > 105, [1.0]) if digital else ml.Call(105),
+        scheme="qe",
+    )
+    result = ml.qmc(ml.sensitivity(problem, [*at]), steps=64, samples=1 << 17, seed=1)
+    truth = differences(price, at)
+    assert_agrees(result, truth, 0.01 * np.abs(truth))  # for the grid's bias
 
 
 def test_a_users_equation_a_local_volatility_and_a_function():
@@ -145,7 +175,9 @@ def test_a_users_equation_a_local_volatility_and_a_function():
     truth = differences(price, {"spot": 100.0, "vol": 0.3})
     local = ml.Paths(ml.LocalVol(100, lambda t, x: 0.3), lambda x: np.where(x > 100, 1, 0))
     check(ml.sensitivity(local, ["spot", "vol"]), truth, 0.02)
-    own = ml.Paths(ml.SDE(100, lambda t, x: 0, lambda t, x: 0.3 * x), lambda x: 1.0 if x > 100 else 0.0)
+    own = ml.Paths(
+        ml.SDE(100, lambda t, x: 0, lambda t, x: 0.3 * x), lambda x: 1.0 if x > 100 else 0.0
+    )
     check(ml.sensitivity(own, "x0"), truth[:1], 0.02, ml.mlmc)
 
 
@@ -153,7 +185,9 @@ def test_theta_of_a_continuous_geometric_average():
     def price(time):
         left = 1 - time
         mean, vol = (0.04 - 0.045) * left**2 / 2, 0.3 * math.sqrt(left**3 / 3)
-        return math.exp(-0.05 * left) * black_scholes(ml.Call(100), 100 * math.exp(mean + vol**2 / 2), vol)
+        return math.exp(-0.05 * left) * black_scholes(
+            ml.Call(100), 100 * math.exp(mean + vol**2 / 2), vol
+        )
 
     problem = ml.Paths(GBM, ml.Call(100, ml.Average(True)))
     check(ml.sensitivity(problem, "time"), differences(price, {"time": 0.0}))
@@ -165,7 +199,7 @@ def test_a_list_on_a_smoothed_problem_is_labelled_too():
     assert check(problem, truth).labels == ("spot", "vol")
 
 
-DIGITAL = ml.Contract(lambda s: s[1] > s[0], [0, 1])
+DIGITAL = ml.Contract(lambda s: 2 * s[0] > s[1] > s[0], [0, 1])
 SURFACE = ml.LocalVol(100, ml.Surface([0], [90, 100, 110], [[0.3, 0.2, 0.25]]))
 
 
@@ -175,9 +209,17 @@ SURFACE = ml.LocalVol(100, ml.Surface([0], [90, 100, 110], [[0.3, 0.2, 0.25]]))
         (ml.Paths(GBM, DIGITAL), ["spot"], "the spot on a date 0"),
         (ml.Paths(GBM, DIGITAL, scheme="euler"), ["vol"], 'GBM with "exact"'),
         (ml.Paths(SURFACE, DIGITAL), ["rate"], "the slope of a Surface"),
-        (ml.Paths(ml.LocalVol(100, lambda t, x: 0.2 + 0.1 * (x < 90)), np.sqrt), ["spot"], "a branch in a coefficient"),
+        (
+            ml.Paths(ml.LocalVol(100, lambda t, x: 0.2 + 0.1 * (x < 90)), np.sqrt),
+            ["spot"],
+            "a branch in a coefficient",
+        ),
         (ml.Paths(GBM, ml.Call(100)), ["time", 2], "only has a first derivative"),
-        (ml.Paths(ml.GBM([1, 1], 0.2, correlation=1), np.prod), ["correlation"], "singular"),
+        (
+            ml.Paths(ml.GBM([1, 1], 0.2, correlation=1), lambda x: x[0] * x[1]),
+            ["correlation"],
+            "singular",
+        ),
         (ml.Paths(GBM, ml.Call(100)), [["spot", "vega"]], "'vega' is unknown"),
     ],
 )

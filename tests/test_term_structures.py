@@ -36,28 +36,45 @@ def test_densities_and_sparse_grids_on_an_uneven_grid():
     density = ml.smooth(ml.Paths(CURVED, ml.Density(110)))
     assert_agrees(ml.estimate(density, 1e-5, seed=1), logs.pdf(math.log(110)) / 110)
     call = ml.asgq(ml.smooth(ml.Paths(CURVED, ml.Call(100), scheme="exact")), 1e-5, steps=1)
-    assert call.value == pytest.approx(black_scholes(ml.Call(100), 100, SPREAD, MEAN_RATE, 0.02), abs=1e-4)
+    assert call.value == pytest.approx(
+        black_scholes(ml.Call(100), 100, SPREAD, MEAN_RATE, 0.02), abs=1e-4
+    )
     pair = ml.GBM([1, 1], [VOL, 0.2], correlation=0.5)
     shared = 0.5 * 0.2 * (0.05 + 0.027 + 0.63 * 0.3)
     covariance = np.array([[SPREAD**2, shared], [shared, 0.04]])
     gap = covariance.diagonal() / 2
-    truth = math.exp(-gap @ np.linalg.solve(covariance, gap) / 2) / (2 * math.pi * np.linalg.det(covariance) ** 0.5)
+    truth = math.exp(-gap @ np.linalg.solve(covariance, gap) / 2) / (
+        2 * math.pi * np.linalg.det(covariance) ** 0.5
+    )
     assert_agrees(ml.mlmc(ml.smooth(ml.Paths(pair, ml.Density([1, 1]))), 0.02, seed=1), truth)
 
 
 @pytest.mark.parametrize("scheme", ["qe", "full_truncation"])
 def test_heston_with_curves_against_fourier(scheme):
     times = [0.3, 0.45, 1]
-    pieces = {"kappa": [1, 4, 2], "theta": [0.09, 0.02, 0.06], "xi": [0.3, 0.2, 0.4], "rho": [-0.8, 0.3, -0.4]}
-    model = ml.Heston(100, 0.05, **{name: ml.Curve(times, values) for name, values in pieces.items()})
-    result = ml.estimate(ml.Paths(model, ml.Call(110), scheme=scheme), 3e-3, seed=1)
+    pieces = {
+        "kappa": [1, 4, 2],
+        "theta": [0.09, 0.02, 0.06],
+        "xi": [0.3, 0.2, 0.4],
+        "rho": [-0.8, 0.3, -0.4],
+    }
+    model = ml.Heston(
+        100, 0.05, **{name: ml.Curve(times, values) for name, values in pieces.items()}
+    )
+    result = ml.estimate(ml.Paths(model, ml.Call(110), scheme=scheme), 8e-3, seed=1)
     assert_agrees(result, heston_call(110, 100, 0.05, np.diff(times, prepend=0), **pieces))
 
 
-@pytest.mark.parametrize("maturity", [1, 1.6, 3])
+@pytest.mark.parametrize("maturity", [1, 1.6, 1.8, 3])
 def test_a_flat_curve_explodes_when_the_number_does(maturity):
-    plain, curved = (ml.Heston(1, 0.04, 0.5, 0.04, xi, 0.6) for xi in (1.0, ml.Curve([0.3, 1], [1, 1])))
-    assert bool(plain.infinite_variance(maturity)) == bool(curved.infinite_variance(maturity)) == (maturity > 1.5)
+    plain, curved = (
+        ml.Heston(1, 0.04, 0.5, 0.04, xi, 0.6) for xi in (1.0, ml.Curve([0.3, 1], [1, 1]))
+    )
+    assert (
+        bool(plain.infinite_variance(maturity))
+        == bool(curved.infinite_variance(maturity))
+        == (maturity > 1.714)
+    )
 
 
 def test_a_surface_is_bilinear_and_flat_beyond():

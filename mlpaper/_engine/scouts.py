@@ -129,6 +129,11 @@ class Scouts:
             self._last = extremes.tobytes(), Unseen(*fields)
         return self._last[1]
 
+    def room(self, mean: np.ndarray) -> np.ndarray:
+        """From `mean` to the nearer end of their range: no spread about it has a larger excess."""
+        deviations = self._values - mean[:, None]
+        return np.minimum(deviations.max(axis=1, initial=0), -deviations.min(axis=1, initial=0))
+
     def variance_to_come(self, extremes: np.ndarray, negligible: np.ndarray) -> np.ndarray:
         """The excess's second moment, less its largest values, whose mean is `negligible`."""
         low, high = extremes[:, :, None]

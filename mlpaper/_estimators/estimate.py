@@ -172,9 +172,7 @@ class _Rehearsals:
         free = all(
             isinstance(c, Paths) and c.scheme is None and c.model == core.model for c in cores
         )
-        self._schemes: list[Any] = (
-            list(core.model.promising_schemes(core.maturity)) if free else [None]
-        )
+        self._schemes: list[Any] = list(core.promising_schemes) if free else [None]
 
     def plan(self) -> Plan:
         best, goal = self.cheapest(), self._goal

@@ -85,7 +85,10 @@ class Evidence:
             self.unseen[index] = unseen.mean
         self.beyond, spanned = np.zeros_like(self.value), extremes[self._first_terms].sum(axis=0)
         if lookout := sampler.scouts.get(sampler.lookout or (0, 0)):
-            self.beyond = np.maximum(lookout.unseen(spanned).mean - 2 * self.unseen.sum(axis=0), 0)
+            explained = self.unseen.sum(axis=0)
+            if self.problem.conditioned:
+                explained = explained + lookout.room(self.value)
+            self.beyond = np.maximum(lookout.unseen(spanned).mean - 2 * explained, 0)
         self.tolerance = goal.error(np.abs(self.value) + self.unseen.sum(axis=0) + self.beyond)
         self.to_come, negligible = np.zeros_like(self.means), _NEGLIGIBLE * self.tolerance
         for index, (scouts, unseen) in self.scouted.items():

@@ -107,7 +107,7 @@ def entrywise(function: Callable[..., Any], *operands: Any) -> Any:
 def apply_ufunc(ufunc: np.ufunc, method: str, operands: Any, options: dict[str, Any]) -> Any:
     scalar = SCALAR.get(ufunc.__name__)
     if scalar and not options and all(isinstance(x, Node | float | int) for x in operands):
-        return scalar(*operands)
+        return scalar(*_unwrapped(operands))
     if out := options.pop("out", None):
         out[0][...] = apply_ufunc(ufunc, method, operands, options)
         return out[0]
@@ -120,7 +120,7 @@ def apply_ufunc(ufunc: np.ufunc, method: str, operands: Any, options: dict[str, 
 
     def entry(*values: Any) -> Any:
         if has_symbols(values):
-            return scalar(*(x.item() if isinstance(x, np.generic) else x for x in values))
+            return scalar(*_unwrapped(values))
         counts = ufunc is np.add and method != "__call__"
         return ufunc(*(1 * x if counts else x for x in values))
 
@@ -147,6 +147,11 @@ def apply_function(function: Any, arguments: Any, options: dict[str, Any]) -> An
     ):
         first = _objects(first).view(Symbols) if has_symbols(first) else first
     return symbols(getattr(function, "_implementation", function)(first, *rest, **options))
+
+
+def _unwrapped(values: Any) -> list[Any]:
+    """NumPy's own scalars would hand a symbol back to the ufunc."""
+    return [x.item() if isinstance(x, np.generic) else x for x in values]
 
 
 def _objects(value: Any) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""A user's function as a formula: traced if that gives the same values, and else called as it is."""
+"""A user's function as a formula: traced if that gives the same values, else called as it is."""
 
 import copy
 import hashlib
@@ -66,7 +66,8 @@ class UserFunction:
             return None
         numbers = np.concatenate([self.flat.leaves["given"], *self.flat.leaves["table"]])
         text = repr((self.flat.program, self.flat.leaves["state"], [f"{x:.10g}" for x in numbers]))
-        return f"{_TRACER_VERSION}{'m' * self._merged}:{hashlib.sha256(text.encode()).hexdigest()[:16]}"
+        tag = f"{_TRACER_VERSION}{'m' * self._merged}"
+        return f"{tag}:{hashlib.sha256(text.encode()).hexdigest()[:16]}"
 
     def __call__(self, *inputs: Any) -> np.ndarray:
         """In Python, shape (size, samples), for inputs that are rows of samples or numbers."""

@@ -107,6 +107,11 @@ class Model(ABC):
         """The default, unless its paths can explode."""
         return self.schemes[0]
 
+    @property
+    def positive_scheme(self) -> str | None:
+        """One whose prices stay positive, if the model's own do."""
+        return None
+
     def least_order(self, scheme: str, maturity: float) -> float:
         """The lowest weak order that the coefficients leave possible."""
         return 1.0

@@ -35,7 +35,7 @@ class Curve:
             )
         if len(times) != len(values):
             raise ValueError(
-                f"times has {len(times)} entries and values {len(values)}; pass a value for each time"
+                f"there are {len(times)} times and {len(values)} values; pass a value for each time"
             )
         check.assign(self, times=times, values=values)
 

@@ -45,7 +45,7 @@ class GBM(Assets):
     rate: Any = 0.0
     dividend: Any = 0.0
     correlation: Any = None
-    schemes = tuple(_SCHEMES)
+    schemes, positive_scheme = tuple(_SCHEMES), "exact"
 
     def __post_init__(self) -> None:
         self.check_assets(vol={"at_least": 0})

@@ -71,7 +71,7 @@ class Heston(Assets):
     rate: Any = 0.0
     dividend: Any = 0.0
     correlation: Any = None
-    schemes = (*STEPS, "ou")
+    schemes, positive_scheme = (*STEPS, "ou"), "qe"
 
     def __post_init__(self) -> None:
         bounds = {name: {"at_least": 0.0} for name in ("v0", "kappa", "theta", "xi")}

@@ -64,8 +64,9 @@ class LocalVol(Assets):
     """dS = (rate - dividend)·S dt + vol(t, S)·S dW, for one asset or several.
 
     `vol` is a function of the time and one asset's price, compiled as those of `SDE` are; or a
-    `Surface`; or "smile", Kebaier and Lelong's 0.6·(1.2 - exp(-0.1t - 0.001(S·exp(rate·t) - s)²))·exp(-0.05√t),
-    with s the asset's spot. The other parameters are those of `GBM`.
+    `Surface`; or "smile", Kebaier and Lelong's
+    0.6·(1.2 - exp(-0.1t - 0.001(S·exp(rate·t) - s)²))·exp(-0.05√t), with s the asset's spot.
+    The other parameters are those of `GBM`.
 
     The schemes are "euler" and "log_euler", which steps the logarithm and so stays positive.
     The latter is the default where the noise vol·S dies out at zero, as under CEV with an exponent
@@ -100,6 +101,13 @@ class LocalVol(Assets):
 
     def promising_schemes(self, maturity: float) -> tuple[str, ...]:
         return ("log_euler",) if self.safe_scheme(maturity) == "log_euler" else self.schemes
+
+    @property
+    def positive_scheme(self) -> str | None:
+        spot = self.each("spot").min()
+        prices = spot * np.exp([[-24.0, -12.0]])
+        noises = (prices[0] * np.abs(f.tried(0.0, prices)) for f in self.functions)
+        return "log_euler" if all(low <= 0.5 * high for low, high in noises) else None
 
     def safe_scheme(self, maturity: float) -> str:
         """Euler steps leave zero again, with a bias that falls too slowly for any level to show."""

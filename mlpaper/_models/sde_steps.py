@@ -73,7 +73,7 @@ def implicit(
         [float(j == k) + lag * entry for k, entry in enumerate(row)]
         for j, row in enumerate(jacobian)
     ]
-    # A positive state's move is cut alike on both sides, so that a wild noise adds nothing to its mean.
+    # A positive state's move is cut alike on both sides, so a wild noise leaves its mean alone.
     return [
         start + (np.clip(change, -_MOST_MOVE * start, _MOST_MOVE * start) if stays else change)
         for start, change, stays in zip(x, _solved(matrix, moves), positive, strict=True)

@@ -47,7 +47,7 @@ class Barrier(Option):
         check.instance("payoff", self.payoff, Call | Put | Digital, "a Call, Put or Digital")
         if self.payoff.on is not None:
             raise ValueError(
-                f"payoff={self.payoff!r} is not on the asset itself; leave out on=, or write a Contract"
+                f"payoff={self.payoff!r} is not on the asset; leave out on=, or write a Contract"
             )
         double = check.choice("kind", self.kind, _KINDS).startswith("double")
         level: Any = check.numbers("level", self.level)

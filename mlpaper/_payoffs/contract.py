@@ -19,7 +19,7 @@ from .statistics import check_dates
 
 
 class CashFlows(UserFunction):
-    """Their present value, from the assets on each date, each date's discount and the maturity's."""
+    """Their present value, from the assets on each date, then the discounts to those and to T."""
 
     def __init__(self, function: Any, dates: int, assets: int) -> None:
         self.shape = (dates, assets) if assets > 1 else (dates,)
@@ -42,7 +42,7 @@ class CashFlows(UserFunction):
 
 
 def _misshapen(found: str, dates: int) -> str:
-    return f"cash_flows returns {found}; return one amount, or a list with one for each of the {dates} dates"
+    return f"cash_flows returns {found}; return one amount, or one for each of the {dates} dates"
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ class Contract(Payoff):
     def __post_init__(self) -> None:
         if not callable(self.cash_flows):
             raise TypeError(
-                f"cash_flows={self.cash_flows!r} is not a function; pass one of s, the asset on each date"
+                f"cash_flows={self.cash_flows!r} is not a function; pass one of the prices s"
             )
         check.assign(self, dates=check.times("dates", self.dates))
 

@@ -75,7 +75,7 @@ def check_path(what: str, model: Model, maturity: float, **dates: Any) -> None:
     """For what follows one asset, on some dates."""
     if model.assets > 1 and not model.first_is_the_asset:
         raise ValueError(
-            f"{what} follows one asset, but the model has {model.assets}; pass one, or write a Contract"
+            f"{what} follows one asset, not {model.assets}; pass one, or write a Contract"
         )
     check_dates(maturity, **dates)
 

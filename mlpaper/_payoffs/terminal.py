@@ -13,7 +13,7 @@ class Terminal(UserFunction):
     """Its trace, for derivatives and to tell it from an edited one."""
 
     def __init__(self, function: Any, assets: int, outputs: int, takes_arrays: bool) -> None:
-        self._takes_arrays, self.why_not = takes_arrays, ""
+        self._takes_arrays = takes_arrays
         super().__init__("payoff", function, assets, outputs)
 
     def _call(self, function: Callable[..., Any], inputs: np.ndarray) -> Sequence[Any]:
@@ -24,7 +24,7 @@ class Terminal(UserFunction):
         return f"x={inputs.squeeze()}"
 
     def _give_up(self, reason: str) -> None:
-        self.flat, self.why_not = None, reason
+        self.flat = None
 
 
 def on_arrays(function: Callable[..., Any], typical: np.ndarray) -> Callable[..., Any]:

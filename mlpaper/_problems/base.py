@@ -106,6 +106,11 @@ class Problem(Portable, ABC):
         return None
 
     @property
+    def conditioned(self) -> bool:
+        """Whether an output is a mean given the grid's points, so that finer grids spread it."""
+        return False
+
+    @property
     def lookout_size(self) -> int:
         """A size, cheap enough to scout, whose tails are the limit's; 0 if none is known."""
         return 0

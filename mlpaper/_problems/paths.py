@@ -55,7 +55,8 @@ class Paths(Problem):
     maturity : float, optional
         In years: by default 1, or a contract's last date.
     scheme : str, optional
-        One of `model.schemes`; by default the first, or whichever `estimate` finds best.
+        One of `model.schemes`; by default the first, or whichever `estimate` finds best. A
+        `Contract` takes one that keeps prices positive, if the model has one.
     refinement : int
         The ratio of the numbers of steps on successive levels.
     steps : int, optional
@@ -204,7 +205,7 @@ class Paths(Problem):
     def unbiased(self) -> bool:
         """Exact steps have exact bridges too."""
         return (
-            self.scheme == "exact"
+            self.scheme_name == "exact"
             and getattr(self.payoff, "exact", True)
             and not self._misses_events
         )
@@ -249,16 +250,30 @@ class Paths(Problem):
         return None
 
     @property
+    def conditioned(self) -> bool:
+        return isinstance(self.payoff, Barrier) and not self.payoff.dates
+
+    @property
     def lookout_size(self) -> int:
-        return 0 if self.scheme == "exact" else max(64, 8 * self.stable_size)
+        return 0 if self.scheme_name == "exact" else max(64, 8 * self.stable_size)
 
     def stabilised(self) -> "Paths":
-        safe = self.scheme or self.model.safe_scheme(self.maturity)
+        safe = self.scheme or self._contracts_scheme or self.model.safe_scheme(self.maturity)
         return self if safe == self.scheme_name else self.replace(scheme=safe)
 
     @property
     def scheme_name(self) -> str:
-        return self.scheme or self.model.schemes[0]
+        return self.scheme or self._contracts_scheme or self.model.schemes[0]
+
+    @property
+    def promising_schemes(self) -> tuple[str, ...]:
+        own = self._contracts_scheme
+        return (own,) if own else self.model.promising_schemes(self.maturity)
+
+    @functools.cached_property
+    def _contracts_scheme(self) -> str | None:
+        """A contract may take a price's logarithm, or divide by it."""
+        return self.model.positive_scheme if isinstance(self.payoff, Contract) else None
 
     @property
     def discount_factor(self) -> float:

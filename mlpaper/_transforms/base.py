@@ -65,6 +65,10 @@ class Transformed(Problem):
         return self.inner.infinite_variance
 
     @property
+    def conditioned(self) -> bool:
+        return self.inner.conditioned
+
+    @property
     def lookout_size(self) -> int:
         return self.inner.lookout_size
 

@@ -141,7 +141,7 @@ def smoothed_paths(
     stream: Stream,
     scratch: Scratch,
 ) -> BlockFunction:
-    """`rule` is the Laguerre rule, `factor` multiplies the payoff, and `care` has the line's flags."""
+    """`rule` is Laguerre's, `factor` multiplies the payoff, and `care` has the line's flags."""
     (grid, ratio, depth), machine = grids, replay.record.machine
     z, h = scratch.take((grid.steps, machine.factors, WIDTH)), np.diff(grid.knots) / grid.counts
     coarse = scratch.take((grid.steps // ratio, *z.shape[1:])) if replay.line.machine.watch else z

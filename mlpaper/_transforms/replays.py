@@ -36,7 +36,7 @@ Line = tuple[Node, Node]
 
 
 class Replay(NamedTuple):
-    """`record` runs once a path, and `line` once for each y: on the record's tape, if it has one."""
+    """`record` runs once a path, and `line` once for each y: on the record's tape, if any."""
 
     record: Kernels
     line: Kernels

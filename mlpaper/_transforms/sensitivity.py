@@ -69,7 +69,8 @@ def _derivative(problem: Problem, parameter: Any, order: int, asset: int | str |
     paths = problem.inner if isinstance(problem, SmoothedPaths) else problem
     if not isinstance(paths, Paths):
         raise ValueError(
-            f"problem={problem!r} has no sensitivities; pass Paths, and order=2 for a second derivative"
+            f"problem={problem!r} has no sensitivities; pass Paths, and order=2 for a second "
+            "derivative"
         )
     labels, single = parameters.chosen(paths, parameter, asset)
     payoff, spiky = paths.payoff, order == 2 and keeps_a_kink(paths)
@@ -249,10 +250,11 @@ class Derivatives(Transformed):
         own_noises, name = priced.scheme.own_noises, self.inner.scheme_name
         if not own_noises or not seeds.regular:
             raise _NoShift(
-                f"the {'derivative of the ' * (turn - 1)}payoff jumps, which needs each asset to have a "
-                f"noise of its own that always moves it, and under scheme={name!r} this model's do "
-                'not. Those of GBM with "exact", Heston with "qe", LocalVol with "log_euler" and a '
-                'one-dimensional SDE with "euler" do, unless a volatility is zero or a correlation ±1'
+                f"the {'derivative of the ' * (turn - 1)}payoff jumps, which needs each asset to "
+                f"have a noise of its own that always moves it, and under scheme={name!r} this "
+                'model\'s do not. Those of GBM with "exact", Heston with "qe", LocalVol with '
+                '"log_euler" and a one-dimensional SDE with "euler" do, unless a volatility is '
+                "zero or a correlation ±1"
             )
         try:
             return differentiated(machine, seeds, by, turn, own_noises, self._baselines(machine))
@@ -267,14 +269,15 @@ class Derivatives(Transformed):
         )
         if jump.in_step:
             return _Refused(
-                f"{what} has no unbiased derivative of this order: it takes the derivative of something "
-                "that jumps between dates, such as a branch in a coefficient, the slope of a Surface or "
-                "a running extreme. Write the coefficient smoothly, or bump the parameter by hand"
+                f"{what} has no unbiased derivative of this order: it takes the derivative of "
+                "something that jumps between dates, such as a branch in a coefficient, the slope "
+                "of a Surface or a running extreme. Write the coefficient smoothly, or bump the "
+                "parameter by hand"
             )
         return _Refused(
-            f"{what} has no unbiased derivative of this order: the payoff jumps with something that it "
-            "moves other than the assets on dates to come, such as the spot on a date 0 or an average "
-            "over all time. Write a starting level as a number, and use dates"
+            f"{what} has no unbiased derivative of this order: the payoff jumps with something "
+            "that it moves other than the assets on dates to come, such as the spot on a date 0 "
+            "or an average over all time. Write a starting level as a number, and use dates"
         )
 
     def _baselines(self, machine: Machine) -> list[Any]:

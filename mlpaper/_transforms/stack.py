@@ -84,6 +84,10 @@ class Stacked(Transformed):
         return next(filter(None, (part.infinite_variance for part in self.parts)), None)
 
     @property
+    def conditioned(self) -> bool:
+        return any(part.conditioned for part in self.parts)
+
+    @property
     def lookout_size(self) -> int:
         return max(part.lookout_size for part in self.parts)
 
