@@ -166,12 +166,12 @@ class Result:
         columns = dict(self._columns)
         if "drift" in columns:
             columns["drift_size"] = np.linalg.norm(columns["drift"], axis=1)
-        if names := [
+        if heads := [
             n for n in ("level", *SIZE_NAMES, *_SHOWN) if n in columns and columns[n].ndim == 1
         ]:
-            cells = [[_cell(x) for x in columns[name]] for name in names]
+            cells = [[_cell(x) for x in columns[name]] for name in heads]
             rows = [list(row) for row in zip(*cells, strict=True)]
-            tables.append([[name.replace("_", " ") for name in names], *rows])
+            tables.append([[name.replace("_", " ") for name in heads], *rows])
         if self.alternatives:
             rows = [[f"{cost:.1e}", call] for call, cost in self.alternatives.items()]
             tables.append([["predicted cost", "alternative"], *rows])

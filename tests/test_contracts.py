@@ -217,6 +217,14 @@ def test_finer_grids_spread_a_near_barriers_chances_and_that_is_no_bias(scheme):
     assert_agrees(ml.mlmc(problem, 3e-4, seed=1, max_cost=1e8), truth)
 
 
+@pytest.mark.parametrize("payoff", [ml.Barrier(CALL, 90), ml.Digital(90, on=ml.Lowest())])
+def test_a_touch_converges_steadily_under_milstein(payoff):
+    own = ml.SDE(100, lambda t, x: 0.04 * x, lambda t, x: 0.3 * x)
+    levels = ml.diagnose(ml.Paths(own, payoff, scheme="milstein", steps=2), 5, 400_000, seed=1)
+    means, errors = levels["mean"].values[1:], levels.mean_stderr.values[1:]
+    assert (np.abs(means[1:]) < 0.7 * np.abs(means[:-1]) + SIGMAS * errors[1:]).all()
+
+
 def test_the_past_counts():
     half = black_scholes(ml.Call(2 * 100 - 90), 100, 0.3, 0.05, 0.01) / 2
     assert_agrees(

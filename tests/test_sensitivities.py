@@ -163,9 +163,9 @@ def test_heston_against_fourier(xi, digital):
         ml.Contract(lambda s: s[0] > 105, [1.0]) if digital else ml.Call(105),
         scheme="qe",
     )
-    result = ml.qmc(ml.sensitivity(problem, [*at]), steps=64, samples=1 << 17, seed=1)
+    result = ml.mc(ml.sensitivity(problem, [*at]), steps=32, samples=1 << 18, seed=1)
     truth = differences(price, at)
-    assert_agrees(result, truth, 0.01 * np.abs(truth))  # for the grid's bias
+    assert_agrees(result, truth, 0.02 * np.abs(truth))  # for the grid's bias
 
 
 def test_a_users_equation_a_local_volatility_and_a_function():

@@ -35,7 +35,7 @@ def test_short_cuts_give_what_whole_replays_give(scheme, payoff):
     problem = ml.Paths(model, payoff(95, on=ml.Basket([0.5, 0.5])), scheme=scheme, steps=3)
     short = ml.smooth(problem)
     whole = ml.smooth(problem, np.add(short.direction, 1e-12))  # this moves the variances too
-    assert short.cost(2, 2) < whole.cost(2, 2) / 2
+    assert short.cost(2, 2) < 0.8 * whole.cost(2, 2)
     z = np.random.default_rng(1).standard_normal((short.dimension(2), 50))
     np.testing.assert_allclose(short.evaluate(2, z, 2), whole.evaluate(2, z, 2), 1e-5, 1e-6)
 

@@ -43,9 +43,8 @@ class Coefficient(UserFunction):
 
     def _call(self, function: Callable[..., Any], inputs: np.ndarray) -> Sequence[Any]:
         t = inputs[0] if isinstance(inputs[0], Node) else float(inputs[0])
-        return np.asarray(
-            function(t, inputs[1:] if self._typical.ndim else inputs[1]), object
-        ).ravel()
+        value = function(t, inputs[1:] if self._typical.ndim else inputs[1])
+        return np.asarray(value, object).ravel().tolist()
 
     def _described(self, inputs: np.ndarray) -> str:
         return f"t={inputs[0]:.10g}, x={inputs[1:].reshape(self._typical.shape)}"

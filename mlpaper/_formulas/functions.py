@@ -80,6 +80,15 @@ def total(terms: Iterable[Any]) -> Any:
     return sum(rest, first * 1.0 if is_truth(first) else first)
 
 
+def maximum(a: Any, b: Any) -> Any:
+    """NumPy's, whose types do not know of symbols."""
+    return np.maximum(a, b)
+
+
+def minimum(a: Any, b: Any) -> Any:
+    return np.minimum(a, b)
+
+
 def at_least(x: Value, bound: Value) -> Node:
     """A guard for the arithmetic, so far out that its kink does not count."""
     return apply("maximum", x, bound, detail=SMOOTH)

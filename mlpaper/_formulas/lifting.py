@@ -8,7 +8,7 @@ import builtins
 import functools
 import math
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import suppress
 from types import CellType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
@@ -123,16 +123,16 @@ class _NumPy:
         return _NumPy(found) if callable(found) else found
 
 
-def _indexable(kind: type) -> type:
+def _indexable(kind: Any) -> type:
     def entry(self: Any, index: Any) -> Any:
         if isinstance(index, Node) and np.array(self).dtype.kind in "fiub":
             return symbols(np.array(self, float))[index]
-        return kind.__getitem__(self, index)  # type: ignore[attr-defined]
+        return kind.__getitem__(self, index)
 
     return type(kind.__name__, (kind,), {"__getitem__": entry})
 
 
-_SEQUENCES = {list: _indexable(list), tuple: _indexable(tuple)}
+_SEQUENCES: dict[type, type] = {list: _indexable(list), tuple: _indexable(tuple)}
 
 
 class _Proxy:
@@ -195,7 +195,7 @@ class Lifter:
             return functools.partial(self(value.func), *self(value.args), **self(value.keywords))
         if kind is MethodType and not _is_library(value.__func__):
             return MethodType(self(value.__func__), self(value.__self__))
-        if callable(value) and kind.__hash__ and value in _STAND_INS:
+        if callable(value) and isinstance(value, Hashable) and value in _STAND_INS:
             return _STAND_INS[value]
         if isinstance(value, type):
             return value
@@ -212,7 +212,8 @@ class Lifter:
     def _function(self, original: FunctionType) -> FunctionType:
         code = (self._merge and merging(original.__code__)) or original.__code__
         cells = dict(zip(original.__code__.co_freevars, original.__closure__ or (), strict=True))
-        closure, names = tuple(CellType() for _ in code.co_freevars), dict(HELPERS)
+        closure = tuple(CellType() for _ in code.co_freevars)
+        names: dict[str, Any] = dict(HELPERS)
         names |= {"__builtins__": self._builtins, "__name__": original.__module__}
         names["__package__"] = original.__globals__.get("__package__")
         copy = FunctionType(code, names, original.__name__, None, closure)

@@ -86,7 +86,7 @@ class Node:
             return NotImplemented
         # A coefficient joins the scale of a noise, which saves a product in every lane.
         for noise, factor in (self, other), (other, self):
-            if getattr(noise, "detail", None) == "scaled" and not varies(factor) & LANE:
+            if isinstance(noise, Node) and noise.detail == "scaled" and not varies(factor) & LANE:
                 return scaled(factor * noise.args[0], noise.args[1])
         return apply("multiply", self, other)
 

@@ -77,7 +77,7 @@ class Flat(NamedTuple):
                 nodes.append((table if op == "table" else given)(self.leaves[op][detail]))
         return [nodes[place] for place in self.program.results]
 
-    def at(self, inputs: Sequence[Any]) -> list[Any]:
+    def at(self, inputs: Sequence[Any] | np.ndarray) -> list[Any]:
         """The same on numbers or arrays."""
         given = {op: [inputs[key or 0] for key in self.leaves[op]] for op in INPUTS}
         return self.program.evaluate(self.leaves | given)
@@ -91,7 +91,8 @@ def flatten(results: Sequence[Node], states: Sequence[Hashable] = ()) -> Flat:
     places: dict[Instruction, int] = {}
     placed: dict[int, int] = {}
     for node in ordered(results, is_known):
-        op, args, detail = node.op, (), node.detail
+        op, detail = node.op, node.detail
+        args: tuple[int, ...] = ()
         if op in INPUTS:
             if (op, detail) not in numbers:
                 numbers[op, detail] = len(leaves[op])

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .. import _checks as check
-from .._formulas.functions import where
+from .._formulas.functions import maximum, where
 from .._formulas.machine import Machine
 from .._formulas.nodes import H, Node, increment, state
 from .base import Model, Scheme
@@ -16,7 +16,7 @@ from .timeline import Timeline
 
 
 def _euler(x: Node, h: Node, dw: Node, *, kappa: Node, theta: Node, sigma: Node) -> Node:
-    return x + kappa * h * (theta - x) + np.sqrt(np.maximum(x, 0)) * (sigma * dw)
+    return x + kappa * h * (theta - x) + np.sqrt(maximum(x, 0)) * (sigma * dw)
 
 
 def _milstein(x: Node, h: Node, dw: Node, *, kappa: Node, theta: Node, sigma: Node) -> Node:

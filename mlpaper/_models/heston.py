@@ -133,10 +133,10 @@ class Heston(Assets):
                 )
                 own_noises.append({j: apart, count + j: -rho})
             step[j], step["v", j] = formula(state(j), state(("v", j)), H, dv, rest, **own)
-        v0, kappa, theta, xi, rho = self._variance(timeline.maturity)
-        mix = (1.0, 0.0) if count == 1 else (rho[-1], np.sqrt(1 - rho[-1] ** 2))
+        v0, kappa, theta, xi, rhos = self._variance(timeline.maturity)
+        mix = (1.0, 0.0) if count == 1 else (rhos[-1], np.sqrt(1 - rhos[-1] ** 2))
         driving = np.hstack([np.c_[mix[0]] * self.loadings, mix[1] * np.eye(count)])
-        shiftable = scheme == "qe" and (abs(rho) < 1).all() and (kappa * theta).all()
+        shiftable = scheme == "qe" and (abs(rhos) < 1).all() and (kappa * theta).all()
         general = Scheme(
             Machine(start, step, 2 * count, self.mixing),
             weak_order=1.0,
@@ -145,7 +145,7 @@ class Heston(Assets):
             random=bool((v0 + kappa * theta).any()),
             asset_directions=np.linalg.svd(driving)[2][count:],
             own_noises=own_noises if shiftable else None,
-            hidden=("rho",) * bool((abs(rho) == 1).any()),
+            hidden=("rho",) * bool((abs(rhos) == 1).any()),
         )
         # With ξ = 0 the variance is not random, and needs no factors.
         return self._as_squares(general, timeline) if scheme == "ou" and xi.any() else general
@@ -202,7 +202,7 @@ class Heston(Assets):
             s, *roots = map(state, keys)
             noises = [*map(increment, range(count))]
             after = squares(s, roots, H, noises, increment(factors - 1), **own)
-            start = dict.fromkeys(keys, np.sqrt(v0 / count)) | {0: spot}
+            start: Formulas = {key: np.sqrt(v0 / count) if key else spot for key in keys}
             return replace(
                 general,
                 machine=Machine(start, dict(zip(keys, after, strict=True)), factors),

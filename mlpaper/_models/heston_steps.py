@@ -7,7 +7,16 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._formulas.functions import at_least, log_of_positive, normal_tail, rarely, total, where
+from .._formulas.functions import (
+    at_least,
+    log_of_positive,
+    maximum,
+    minimum,
+    normal_tail,
+    rarely,
+    total,
+    where,
+)
 from .._formulas.nodes import KINK, SMOOTH, Node
 
 _TINY = 1e-18  # its square is still a normal float32
@@ -47,7 +56,7 @@ def _same(v: Node) -> Node:
 
 
 def _positive(v: Node) -> Node:
-    return np.maximum(v, 0)
+    return maximum(v, 0)
 
 
 def _memory(kappa: Node, h: Node) -> tuple[Node, Node]:
@@ -97,7 +106,7 @@ def _qe(
     unit_psi = (decay * lag * v + 0.5 * kappa * lag**2 * theta) / (mean * mean)
     psi = xi**2 * unit_psi
 
-    room = 2 - np.minimum(psi, _QE_SWITCH)
+    room = 2 - minimum(psi, _QE_SWITCH)
     unit_c = np.sqrt(unit_psi / (room + np.sqrt(2 * room)))
     c = xi * unit_c
     scaled = mean / (1 + c * c)
@@ -106,7 +115,7 @@ def _qe(
     alive, tail = 2 / (psi + 1), at_least(normal_tail(z), _TINY)
     depth = log_of_positive(alive / where(z > 0, tail, 1 - tail, SMOOTH))
     # The two laws have the same mean and variance, so derivatives pass over the switch.
-    after = rarely(psi > _QE_SWITCH, mean / alive * np.maximum(depth, 0), quadratic, KINK)
+    after = rarely(psi > _QE_SWITCH, mean / alive * maximum(depth, 0), quadratic, KINK)
 
     surprise = scaled * unit_c * (2 * z + c * (z * z - 1))  # (after - mean)/ξ
     surprise = where(psi > _QE_SWITCH, (after - mean) / xi, surprise, KINK)

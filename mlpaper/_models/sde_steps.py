@@ -7,7 +7,7 @@ import numpy as np
 
 from .._formulas.coefficient import Coefficient
 from .._formulas.derivatives import tangents
-from .._formulas.functions import total
+from .._formulas.functions import maximum, minimum, total
 from .._formulas.nodes import ONE, ZERO, Node, apply, given, is_literal, literal
 
 _MOST_MOVE = 0.9  # of a state that stays positive, in one step
@@ -73,11 +73,13 @@ def implicit(
         [float(j == k) + lag * entry for k, entry in enumerate(row)]
         for j, row in enumerate(jacobian)
     ]
-    # A positive state's move is cut alike on both sides, so a wild noise leaves its mean alone.
-    return [
-        start + (np.clip(change, -_MOST_MOVE * start, _MOST_MOVE * start) if stays else change)
-        for start, change, stays in zip(x, _solved(matrix, moves), positive, strict=True)
-    ]
+    changes = zip(x, _solved(matrix, moves), positive, strict=True)
+    return [start + (_cut(change, start) if stays else change) for start, change, stays in changes]
+
+
+def _cut(change: Node, start: Node) -> Node:
+    """Alike on both sides, so that a wild noise adds nothing to a positive state's mean."""
+    return minimum(maximum(change, -_MOST_MOVE * start), _MOST_MOVE * start)
 
 
 def _linearised(
@@ -117,7 +119,7 @@ def _solved(matrix: list[list[Node]], vector: list[Node]) -> list[Node]:
         return [apply("item", solution, literal(k)) for k in range(size)]
     later = [np.flatnonzero(filled[k, k + 1 :]) + k + 1 for k in range(size)]
     for k in range(size):
-        matrix[k][k] = 1 / np.maximum(matrix[k][k], 0.5)
+        matrix[k][k] = 1 / maximum(matrix[k][k], 0.5)
         for j in np.flatnonzero(filled[k + 1 :, k]) + k + 1:
             factor = matrix[j][k] * matrix[k][k]
             vector[j] -= factor * vector[k]

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from .. import _checks as check
-from .._formulas.functions import TINY, at_least, rarely, total, where
+from .._formulas.functions import at_least, rarely, total, where
 from .._formulas.nodes import SMOOTH, Node, Value, given
 from .._models.base import Model
 from .base import Option
+from .charts import PRICES, Chart
 from .kinks import Kink
 from .options import Call, Digital, Put
 from .path import Bridge, Fixing, Path
@@ -99,8 +100,8 @@ class Barrier(Option):
             return alive * plain + rebate * paid
         return touched * plain + rebate * path.discount() * alive
 
-    def _levels(self, logs: bool = False) -> list[Node]:
-        return [given(math.log(max(x, TINY)) if logs else x) for x in np.atleast_1d(self.level)]
+    def _levels(self, chart: Chart = PRICES) -> list[Node]:
+        return [chart(given(level)) for level in np.atleast_1d(self.level)]
 
     def _is_beyond(self, price: Node) -> Any:
         low, high = (self._levels() * 2)[:2]
@@ -108,27 +109,27 @@ class Barrier(Option):
         return beyond.get(self.kind.partition("_")[0], beyond["down"] | beyond["up"])
 
     def _on_a_date(self, fixing: Fixing, alive: Node, paid: Node) -> tuple[Any, Any]:
-        dies = where((fixing.count > 0) & self._is_beyond(fixing.asset), alive, 0.0)
+        dies = where((fixing.dates > 0) & self._is_beyond(fixing.asset), alive, 0.0)
         return alive - dies, paid + dies * fixing.discount
 
     def _chances(self, path: Path) -> Any:
         """Of no touch and of one, and the latter discounted from its time."""
-        logs, discount = path.logarithmic, path.step_discount()
+        chart, discount = path.chart, path.step_discount()
 
         def update(bridge: Bridge, alive: Node, touched: Node, paid: Node) -> tuple[Any, ...]:
             # Each is kept by itself, since a very small one is lost in 1 minus the other.
-            touch, rough = (self._touch(bridge, logs, least) for least in (-700.0, -80.0))
+            touch, rough = (self._touch(bridge, chart, least) for least in (-700.0, -80.0))
             return (
                 alive * (1 - rough),
                 touched + (1 - touched) * touch,
                 paid + alive * rough * discount,
             )
 
-        return path.on_bridges(logs, update, 1.0, 0.0, 0.0)
+        return path.on_bridges(chart, update, 1.0, 0.0, 0.0)
 
-    def _touch(self, bridge: Bridge, logs: bool, least: float) -> Any:
+    def _touch(self, bridge: Bridge, chart: Chart, least: float) -> Any:
         """A bridge's chance of touching. No term is below exp(least), since denormals are slow."""
-        (before, after, variance), levels = bridge, self._levels(logs)
+        (before, after, variance), levels = bridge, self._levels(chart)
         x, y = (
             levels[0] - end if self.kind.startswith("up") else end - levels[0]
             for end in (before, after)

@@ -55,7 +55,8 @@ _NOTHING = _Sum(0.0, {})
 
 
 def _as_sum(root: Node) -> _Sum:
-    constant, terms, pending, visits = 0.0, {}, [(root, 1.0)], 0
+    constant, pending, visits = 0.0, [(root, 1.0)], 0
+    terms: dict[int, tuple[Node, float]] = {}
     while pending:
         (node, weight), visits = pending.pop(), visits + 1
         op, args = node.op, node.args

@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import _checks as check
 from .. import _labels as labels
-from .._formulas.functions import poisoned, where
+from .._formulas.functions import maximum, poisoned, where
 from .._formulas.nodes import Node, Value, given
 from .._limits import MOST_OUTPUTS
 from .._models.base import Model
@@ -28,7 +28,7 @@ class Call(Option):
     on: Statistic | None = None
 
     def pays(self, x: Node, strike: Value) -> Any:
-        return np.maximum(x - strike, 0)
+        return maximum(x - strike, 0)
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Put(Option):
     on: Statistic | None = None
 
     def pays(self, x: Node, strike: Value) -> Any:
-        return np.maximum(strike - x, 0)
+        return maximum(strike - x, 0)
 
 
 @dataclass(frozen=True)
@@ -110,7 +110,7 @@ class Density(Option):
         )
 
     @property
-    def profile(self) -> Profile:  # type: ignore[override]
+    def profile(self) -> Profile:
         return Profile(side=1.0, spike=1.0)
 
 
@@ -147,4 +147,4 @@ class Lookback(Option):
         check.assign(self, strike=0.0, on=Rebound(side))
 
     def pays(self, x: Node, strike: Value) -> Any:
-        return np.maximum(x - strike, 0)
+        return maximum(x - strike, 0)

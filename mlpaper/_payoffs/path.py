@@ -1,18 +1,19 @@
 """What a payoff can ask of a path: its values on dates, along its steps, and between them.
 
-Between two grid points the path is taken for a Brownian bridge with the volatility frozen, in
-logarithms if the scheme steps them. A coarse path is interpolated to the fine grid with the fine
-increments before that is applied, which keeps the scheme's rate of variance decay (Giles, 2008,
-Improved multilevel Monte Carlo convergence using the Milstein scheme).
+Between two grid points the path is taken for a Brownian bridge in some chart, with the volatility
+frozen. A coarse path is interpolated to the fine grid with the fine increments before that is
+applied, which keeps the scheme's rate of variance decay (Giles, 2008, Improved multilevel Monte
+Carlo convergence using the Milstein scheme).
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._formulas.functions import TINY, at_least, log_of_positive, poisoned, total
+from .._formulas.functions import TINY, total
 from .._formulas.machine import Formulas, Kept
 from .._formulas.nodes import (
     SCALE,
@@ -29,6 +30,7 @@ from .._formulas.nodes import (
 )
 from .._models.base import Model, Scheme
 from .._models.timeline import Timeline
+from .charts import LOGS, PRICES, Chart, levelling
 
 Update = Callable[..., Any]
 """Takes what is seen, then the records; returns the new record, or a tuple of them."""
@@ -38,12 +40,12 @@ class Fixing(NamedTuple):
     """The end of an interval: the first asset then, and how many of the dates fall on it."""
 
     asset: Node
-    count: Node
+    dates: Node
     discount: Value
 
 
 class Bridge(NamedTuple):
-    """The first asset, or its logarithm, over one of the finest steps."""
+    """The first asset, in some chart, over one of the finest steps."""
 
     before: Node
     after: Node
@@ -53,15 +55,14 @@ class Bridge(NamedTuple):
 class Path:
     """Each question adds states to the scheme. `assets` are their values at maturity."""
 
-    def __init__(self, scheme: Scheme, model: Model, timeline: Timeline, discounted: bool) -> None:
-        self._scheme, self._rate, self.timeline = (
-            scheme,
-            model.rate if discounted else None,
-            timeline,
-        )
+    def __init__(
+        self, scheme: Scheme, model: Model, timeline: Timeline, discounted: bool, levelled: bool
+    ) -> None:
+        self._scheme, self.timeline, self._levelled = scheme, timeline, levelled
+        self._rate: Any = model.rate if discounted else None
         machine = scheme.machine
         self.assets = [state(j) for j in range(model.assets)]
-        self.start, self.logarithmic = machine.start[0], scheme.logarithmic
+        self.start = machine.start[0]
         self.strong_order, self._factors = scheme.strong_order, machine.factors
         self._start, self._step = dict(machine.start), dict(machine.step)
         self._watch: Formulas = {}
@@ -83,6 +84,14 @@ class Path:
         recorded = len(self._start) > len(scheme.machine.start) or bool(self._kept)
         machine = replace(scheme.machine, **stages)
         return replace(scheme, machine=machine, asset_directions=directions, recorded=recorded)
+
+    @functools.cached_property
+    def chart(self) -> Chart:
+        """That in which a bridge's extremes are nearest the asset's."""
+        if self._scheme.logarithmic or not self._levelled or self.strong_order < 1:
+            return LOGS if self._scheme.logarithmic else PRICES
+        loadings = [self._loading(PRICES, factor) for factor in range(self._scheme.factors)]
+        return levelling(loadings, self._start, self.timeline.maturity)
 
     def discount(self, date: float | None = None) -> Value:
         """From a date, by default the maturity."""
@@ -113,14 +122,14 @@ class Path:
         fixing = Fixing(self.assets[0], later, self._discount_within(self.timeline.ends))
         return self._records(self._event, update, fixing, starts)
 
-    def on_steps(self, logs: bool, update: Update, *starts: Value) -> Any:
-        """The same if it gets the first asset, or its logarithm, at both ends of every step."""
-        return self._records(self._step, update, self._ends(logs), starts)
+    def on_steps(self, chart: Chart, update: Update, *starts: Value) -> Any:
+        """The same if it gets the first asset, in a chart, at both ends of every step."""
+        return self._records(self._step, update, self._ends(chart), starts)
 
-    def on_bridges(self, logs: bool, update: Update, *starts: Value) -> Any:
+    def on_bridges(self, chart: Chart, update: Update, *starts: Value) -> Any:
         """The same if it gets every `Bridge`."""
-        (before, after), factors = self._ends(logs), range(self._scheme.factors)
-        loadings = [self._loading(logs, factor) for factor in factors]
+        (before, after), factors = self._ends(chart), range(self._scheme.factors)
+        loadings = [self._loading(chart, factor) for factor in factors]
         trend = after - before - total(loadings[f] * increment(f) for f in factors)
         variance = TINY + total((SCALE * loading) ** 2 for loading in loadings)
         # The step leaves these for the bridges within it.
@@ -160,18 +169,19 @@ class Path:
         ]
         return records if len(records) > 1 else records[0]
 
-    def _ends(self, logs: bool) -> tuple[Node, Node]:
-        if not logs:
+    def _ends(self, chart: Chart) -> tuple[Node, Node]:
+        if chart is PRICES:
             return self.assets[0], self._step[0]
-        growth = log_growth(self._step[0], 0)
-        after = seen(self._step[0], True) if growth is None else state("log") + growth
-        return self._record("log", seen(self.start, True), self._step, after), after
+        growth = log_growth(self._step[0], 0) if chart is LOGS else None
+        after = chart(self._step[0]) if growth is None else state("charted") + growth
+        return self._record("charted", chart(self.start), self._step, after), after
 
-    def _loading(self, logs: bool, factor: int) -> Node:
+    def _loading(self, chart: Chart, factor: int) -> Node:
         """The volatility on one factor, by a central difference of the scheme's own step."""
-        moved, root = self._step[0], np.sqrt(H)
-        if logs:
-            moved = seen(moved, True) if (growth := log_growth(moved, 0)) is None else growth
+        moved, root, stretch = self._step[0], np.sqrt(H), chart.stretch(self.assets[0])
+        if chart is LOGS:
+            growth = log_growth(moved, 0)
+            moved, stretch = chart(moved) if growth is None else growth, 1.0
 
         def shocked(size: float) -> Node:
             shock = size * root / SCALE
@@ -180,11 +190,7 @@ class Path:
                 lambda x: (shock if x.detail == factor else ZERO) if x.op == "noise" else None,
             )[0]
 
-        return (shocked(0.25) - shocked(-0.25)) * (2 / root)
-
-
-def seen(price: Node, logs: bool) -> Any:
-    return poisoned(log_of_positive(at_least(price, TINY)), price) if logs else price
+        return (shocked(0.25) - shocked(-0.25)) * (2 / root) * (1 / stretch)
 
 
 def log_growth(formula: Node, key: Any) -> Node | None:

@@ -9,10 +9,20 @@ import numpy as np
 
 from .. import _checks as check
 from .. import _labels as labels
-from .._formulas.functions import TINY, at_least, log_of_positive, normal_cdf, total, where
+from .._formulas.functions import (
+    TINY,
+    at_least,
+    log_of_positive,
+    maximum,
+    minimum,
+    normal_cdf,
+    total,
+    where,
+)
 from .._formulas.nodes import SCALE, H, Node, given
 from .._models.base import Model
-from .path import Bridge, Fixing, Path, seen
+from .charts import LOGS, PRICES, Chart
+from .path import Bridge, Fixing, Path
 
 
 class Statistic(ABC):
@@ -60,7 +70,7 @@ class Max(Statistic):
     """The highest of the assets at maturity. For one asset's highest over time, see `Highest`."""
 
     def formula(self, path: Path) -> Any:
-        return functools.reduce(np.maximum, path.assets)
+        return functools.reduce(maximum, path.assets)
 
 
 @dataclass(frozen=True)
@@ -68,7 +78,7 @@ class Min(Statistic):
     """The lowest of the assets at maturity. For one asset's lowest over time, see `Lowest`."""
 
     def formula(self, path: Path) -> Any:
-        return functools.reduce(np.minimum, path.assets)
+        return functools.reduce(minimum, path.assets)
 
 
 def check_path(what: str, model: Model, maturity: float, **dates: Any) -> None:
@@ -121,6 +131,10 @@ class Average(Statistic):
     def exact(self) -> bool:  # type: ignore[override]
         return bool(self.fixings or self.geometric)
 
+    @property
+    def chart(self) -> Chart:
+        return LOGS if self.geometric else PRICES
+
     def fit(self, model: Model, maturity: float) -> None:
         check_path("Average", model, maturity, fixings=self.fixings)
 
@@ -132,18 +146,18 @@ class Average(Statistic):
 
     def _of_fixings(self, path: Path) -> Any:
         def add(fixing: Fixing, so_far: Node) -> Any:
-            return so_far + fixing.count * seen(fixing.asset, self.geometric)
+            return so_far + fixing.dates * self.chart(fixing.asset)
 
         past = given(np.sum(np.log(self.past) if self.geometric else self.past))
         return path.on_dates(self.fixings, add, past) / given(len(self.fixings) + len(self.past))
 
     def _area(self, path: Path) -> Any:
-        logs = self.geometric
-        elapsed = path.timeline.now * given(seen(path.start, logs).value)
+        chart = self.chart
+        elapsed = path.timeline.now * given(chart(path.start).value)
         # The bridge's own area is worth its cost only if the scheme's error does not drown it.
         if path.strong_order < 1:
             return path.on_steps(
-                logs, lambda ends, area: area + 0.5 * H * (ends[0] + ends[1]), elapsed
+                chart, lambda ends, area: area + 0.5 * H * (ends[0] + ends[1]), elapsed
             )
         normal = path.extra_normal()
 
@@ -151,20 +165,20 @@ class Average(Statistic):
             bulge = np.sqrt(bridge.variance / 3) * normal
             return area + 0.5 * SCALE * SCALE * (bridge.before + bridge.after + bulge)
 
-        return path.on_bridges(logs, add, elapsed)
+        return path.on_bridges(chart, add, elapsed)
 
 
 def _extreme(path: Path, side: float) -> Any:
     """The lowest price over all time, for `side` 1, or the highest, for -1."""
-    logs, normal = path.logarithmic, path.extra_normal()
+    chart, normal = path.chart, path.extra_normal()
 
     def lower(bridge: Bridge, record: Node) -> Any:
         depth = -2 * log_of_positive(at_least(normal_cdf(normal), TINY))
         reach = np.sqrt((bridge.after - bridge.before) ** 2 + bridge.variance * depth)
-        return np.minimum(0.5 * (side * (bridge.before + bridge.after) - reach), record)
+        return minimum(0.5 * (side * (bridge.before + bridge.after) - reach), record)
 
-    record = side * path.on_bridges(logs, lower, side * seen(path.start, logs))
-    return np.exp(record) if logs else record
+    record = side * path.on_bridges(chart, lower, side * chart(path.start))
+    return chart.price(record)
 
 
 @dataclass(frozen=True)
@@ -187,10 +201,10 @@ class Extreme(Statistic):
         check_path(type(self).__name__, model, maturity, dates=self.dates)
 
     def formula(self, path: Path) -> Any:
-        further = np.minimum if self.side > 0 else np.maximum
+        further = minimum if self.side > 0 else maximum
 
         def update(fixing: Fixing, record: Node) -> Any:
-            return where(fixing.count > 0, further(fixing.asset, record), record)
+            return where(fixing.dates > 0, further(fixing.asset, record), record)
 
         record = (
             path.on_dates(self.dates, update, self.side * np.inf)

@@ -18,7 +18,7 @@ class Terminal(UserFunction):
 
     def _call(self, function: Callable[..., Any], inputs: np.ndarray) -> Sequence[Any]:
         x = inputs[:, None] if self._takes_arrays else inputs
-        return np.asarray(function(x if len(x) > 1 else x[0]), object).ravel()
+        return np.asarray(function(x if len(x) > 1 else x[0]), object).ravel().tolist()
 
     def _described(self, inputs: np.ndarray) -> str:
         return f"x={inputs.squeeze()}"

@@ -77,7 +77,7 @@ class Paths(Problem):
     # These are kept by `dataclasses.replace`, and hidden from saved runs.
     _pricing: Any = field(default=None, repr=False, compare=False)
     _default_steps: int | None = field(default=None, repr=False, compare=False)
-    _even: bool = field(default=False, repr=False)
+    _released: bool = field(default=False, repr=False)
 
     def __post_init__(self) -> None:
         check.instance("model", self.model, Model, "a model, such as GBM(spot=100, vol=0.2)")
@@ -98,7 +98,7 @@ class Paths(Problem):
             check.assign(
                 self, steps=check.integer("steps", self.steps, at_least=1, at_most=MOST_STEPS)
             )
-        terms = self.maturity, self.discount, self._even
+        terms = self.maturity, self.discount, self._released
         if is_new := not (self._pricing and self._pricing.serves(self.model, self.payoff, *terms)):
             self._fit_payoff()
             self.model.check_functions(self.maturity)
@@ -212,7 +212,7 @@ class Paths(Problem):
 
     @property
     def _misses_events(self) -> bool:
-        return self._even and Grid.holding(self._pricing.events.knots, self.size(0)).stretch > 1
+        return self._released and Grid.holding(self._pricing.events.knots, self.size(0)).stretch > 1
 
     @functools.cached_property
     def least_order(self) -> float:
@@ -353,18 +353,19 @@ class Paths(Problem):
             payoff = payoff.with_functions(UserFunction.strictly)
         if model is self.model and payoff is self.payoff:
             return self
-        pricing = Pricing(model, payoff, self.maturity, self.discount, self._even)
+        pricing = Pricing(model, payoff, self.maturity, self.discount, self._released)
         vars(pricing)["events"] = self._pricing.events
         return self.replace(model=model, payoff=payoff, _pricing=pricing)
 
     def as_released(self) -> "Paths":
         times, on = getattr(self.payoff, "event_times", ()), getattr(self.payoff, "on", None)
         is_newer = getattr(self.model, "curves", ()) or (times and not isinstance(on, Average))
-        if is_newer or getattr(on, "past", ()) or len(self.timeline) == 1:
+        is_same = len(self.timeline) == 1 and not self.discretised.machine.watch
+        if is_newer or getattr(on, "past", ()) or is_same:
             return self
         steps = released.first_steps(times, self.maturity) if times else 1
         return self.replace(
-            steps=steps if self.steps == self._default_steps else self.steps, _even=True
+            steps=steps if self.steps == self._default_steps else self.steps, _released=True
         )
 
     def by_importance(self, level: int, normals: np.ndarray) -> np.ndarray:

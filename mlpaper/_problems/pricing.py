@@ -14,7 +14,7 @@ from .._payoffs.base import Payoff
 from .._payoffs.options import Density
 from .._payoffs.path import Path
 from .kernels import Kernels
-from .released import InterpolatedAverage
+from .released import interpolating
 
 Made = TypeVar("Made")
 
@@ -32,12 +32,12 @@ class Priced(NamedTuple):
 
 
 class Pricing(Portable):
-    """With `even`, the grid holds no event times, as in `released`."""
+    """If `released`, the grid holds no event times and bridges are not levelled, as at first."""
 
     def __init__(
-        self, model: Model, payoff: Any, maturity: float, discount: bool, even: bool
+        self, model: Model, payoff: Any, maturity: float, discount: bool, released: bool
     ) -> None:
-        self.model, self.payoff, self._terms = model, payoff, (maturity, discount, even)
+        self.model, self.payoff, self._terms = model, payoff, (maturity, discount, released)
 
     def serves(self, model: Model, payoff: Any, *terms: Any) -> bool:
         return model is self.model and payoff is self.payoff and terms == self._terms
@@ -84,12 +84,13 @@ class Pricing(Portable):
         return self.once(("unpaid", scheme), lambda: Kernels(first.giving(first.underlying)))
 
     def _priced(self, weight: float, scheme: Scheme) -> Priced:
-        payoff, (_, discount, even) = self.payoff, self._terms
-        if even and getattr(payoff, "event_times", ()):
-            payoff = replace(payoff, on=InterpolatedAverage(payoff.on.geometric, payoff.on.fixings))
+        payoff, (_, discount, released) = self.payoff, self._terms
+        if released and isinstance(payoff, Payoff) and payoff.event_times:
+            payoff = interpolating(payoff)
         density = isinstance(payoff, Density)
-        path = Path(scheme, self.model, self.timeline, discount and not density)
-        plain = not isinstance(payoff, Payoff) or (density and payoff.is_joint(self.model))
+        path = Path(scheme, self.model, self.timeline, discount and not density, not released)
+        joint = isinstance(payoff, Density) and payoff.is_joint(self.model)
+        plain = joint or not isinstance(payoff, Payoff)
         outputs = underlying = path.assets if plain else [*map(as_node, payoff.underlying(path))]
         columns = 1
         if not plain and not density:

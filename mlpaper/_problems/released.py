@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from fractions import Fraction
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from .._formulas.functions import lookup, rank
 from .._formulas.nodes import H, Node, T, given
-from .._payoffs.path import Path, seen
+from .._payoffs.path import Path
 from .._payoffs.statistics import Average
 
 
@@ -21,7 +22,11 @@ def first_steps(fixings: Sequence[float], maturity: float) -> int:
     return steps if holds else 2 * len(shares)
 
 
-class InterpolatedAverage(Average):
+def interpolating(payoff: Any) -> Any:
+    return replace(payoff, on=_InterpolatedAverage(payoff.on.geometric, payoff.on.fixings))
+
+
+class _InterpolatedAverage(Average):
     """A fixing is read off the line between the grid points around it."""
 
     def _of_fixings(self, path: Path) -> Any:
@@ -33,5 +38,5 @@ class InterpolatedAverage(Average):
         def add(ends: tuple[Node, Node], so_far: Node) -> Any:
             return so_far + (by_end - before - late) * ends[0] + late * ends[1]
 
-        start = given(first) * seen(path.start, self.geometric)
-        return path.on_steps(self.geometric, add, start) / given(len(times))
+        start = given(first) * self.chart(path.start)
+        return path.on_steps(self.chart, add, start) / given(len(times))

@@ -120,7 +120,7 @@ class _Slopes:
         return found
 
     def written(self, found: dict[Any, Tangent], kept: bool = False) -> Formulas:
-        formulas = {}
+        formulas: Formulas = {}
         for key, tangent in found.items():
             labels = self.labels.setdefault(("kept", key) if kept else key, {})
             self.grown |= not tangent.keys() <= labels.keys()
