@@ -11,7 +11,10 @@ import llvmlite.binding as llvm
 import numba
 import numpy as np
 
-_MODULES = ("normals", "engine", "smoothing", "nested_risk", "importance", "peers", "cluster")
+_MODULES = (
+    *("normals", "engine", "formulas", "released"),
+    *("smoothing", "nested_risk", "importance", "peers", "cluster"),
+)
 _PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
 _HEADER = ["| measure | measured | target | met | detail |", "|---|---|---|---|---|"]
 

@@ -11,20 +11,15 @@ import numpy as np
 
 import mlpaper as ml
 
-from .harness import Row, seconds, side_by_side, times
+from .harness import PEAK_MEMORY, Row, seconds, side_by_side, times
 from .normals import draw_on_threads
 
 _CALL = ml.Paths(ml.GBM(1, 0.2, 0.05), ml.Call(1), refinement=4, discount=False)
 _SEEDS = 8
 _SCRIPT = """
-import resource, sys
 import mlpaper as ml
 problem = ml.Paths(ml.GBM(1, 0.2, 0.05), ml.Call(1), refinement=4, discount=False)
-cost = ml.mlmc(problem, tol={tol}, seed=1, workers=1).cost
-peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-if sys.platform == "linux":  # where ru_maxrss starts from the parent's
-    peak = 1024 * int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
-print(cost, peak / 1e6)
+print(ml.mlmc(problem, tol={tol}, seed=1, workers=1).cost)
 """
 
 
@@ -77,7 +72,7 @@ def nesting_and_threads() -> Iterator[Row]:
 
 
 def _in_new_process(tol: float, **environment: str) -> list[float]:
-    command = [sys.executable, "-c", _SCRIPT.format(tol=tol)]
+    command = [sys.executable, "-c", _SCRIPT.format(tol=tol) + PEAK_MEMORY]
     printed = subprocess.check_output(command, env=os.environ | environment)
     return [float(word) for word in printed.split()]
 

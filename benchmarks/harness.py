@@ -5,6 +5,15 @@ import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
+PEAK_MEMORY = """
+import resource, sys
+peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+if sys.platform == "linux":  # where ru_maxrss starts from the parent's
+    peak = 1024 * int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
+print(peak / 1e6)
+"""
+"""The end of a script, which prints its peak in MB."""
+
 
 @dataclass(frozen=True)
 class Row:

@@ -18,12 +18,16 @@ DIGITAL = ml.Paths(ml.Heston(1, 0.04, 1, 0.0025, 0.1, -0.9), ml.Digital(1), sche
 DENSITY = ml.Paths(ml.GBM(1, 0.2), ml.Density(1))
 OWN_SDE = ml.SDE(100, lambda t, x: 0.05 * x, lambda t, x: 0.2 * x, rate=0.05)
 OWN_NESTED = ml.Nested(lambda z: z[0], lambda y, z: y + z[0], inner_samples=4)
+FORWARD_START = ml.Contract(lambda s: max(s[1] - s[0], 0), [0.3, 1])  # 2Φ(0.1·√0.7) - 1
+BOTH_DIGITALS = ml.Contract(lambda s: 1.0 * (s > 1), [0.16, 1])  # Φ(-0.04) + Φ(-0.1)
 PROBLEMS = {
     "call, put or digital": [(DIGITAL, 0.51459339), (ml.Paths(OWN_SDE, ml.Call(100)), 10.450584)],
     "density": [(DENSITY, 1.98476274)],
     "Asian": [published_problem("asian_linetsky_2")[:2]],
     "lookback": [published_problem("giles_lookback")[:2]],
     "barrier": [published_problem("giles_barrier")[:2]],
+    "contract with one kink or jump": [(ml.Paths(ml.GBM(1, 0.2), FORWARD_START), 0.0666780)],
+    "any other contract": [(ml.Paths(ml.GBM(1, 0.2), BOTH_DIGITALS), 0.4840465 + 0.4601722)],
     "function of the end value": [(ml.Paths(ml.GBM(1, 0.2), np.square), np.exp(0.04))],
     "nested": [
         (paper_problem(4, sobol=True), 0.353890),

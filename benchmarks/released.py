@@ -1,0 +1,141 @@
+"""Each kernel of the first release against today's. It needs git and the repository's history.
+
+Each version runs in a process of its own, which times the case whose number it is sent.
+"""
+
+import math
+import subprocess
+import sys
+import tempfile
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import mlpaper as ml
+
+from .harness import Row, seconds
+
+_RELEASE, _ROOT = "78388f7", Path(__file__).parents[1]
+_SECONDS, _REPEATS = 0.04, 9
+
+
+def _cases() -> dict[str, dict[str, tuple[Any, dict[str, Any]]]]:
+    """By group and name: a problem, and options for `mlmc`."""
+    gbm, heston = ml.GBM(100, 0.2, 0.05), ml.Heston(100, 0.04, 1, 0.0025, 0.1, -0.9)
+    call, digital, basket = ml.Call(100), ml.Digital(100), ml.Call(100, on=ml.Basket([0.2] * 5))
+    several = {
+        "GBM": ml.GBM([100] * 5, 0.2, correlation=0.3),
+        "Heston": ml.Heston([100] * 5, 0.04, 2, 0.04, 0.3, -0.7, correlation=0.3),
+        "LocalVol": ml.LocalVol([100] * 5, correlation=0.3),
+    }
+    models = {
+        "GBM": gbm,
+        "Heston": heston,
+        "CIR": ml.CIR(100, 0.5, 100, 2),
+        "LocalVol": ml.LocalVol(100),
+        "SDE": ml.SDE(100, lambda t, x: 0.5 * (100 - x), lambda t, x: 2 * np.sqrt(np.abs(x))),
+    }
+    records = {
+        "Asian": ml.Call(100, on=ml.Average()),
+        "geometric Asian": ml.Call(100, on=ml.Average(geometric=True)),
+        "fixings": ml.Call(100, on=ml.Average(fixings=np.arange(1, 17) / 16)),
+        "barrier": ml.Barrier(call, 85),
+        "lookback": ml.Lookback(),
+    }
+
+    def case(model: Any, payoff: Any, change: Any = None, normals: str = "exact", **terms: Any):
+        paths = ml.Paths(model, payoff, **{"steps": 32} | terms)
+        return change(paths) if change else paths, {"normals": normals}
+
+    return {
+        "schemes": {
+            f"{name}, {scheme}": case(model, call, scheme=scheme)
+            for name, model in models.items()
+            for scheme in model.schemes
+        },
+        "baskets": {name: case(model, basket) for name, model in several.items()}
+        | {"40 assets": case(ml.GBM([100] * 40, 0.2, correlation=0.3), ml.Call(100, on=ml.Max()))},
+        "payoffs of the path": {
+            f"{name}, {scheme}": case(gbm, payoff, scheme=scheme)
+            for name, payoff in records.items()
+            for scheme in gbm.schemes
+        }
+        | {f"{name}, Heston": case(heston, payoff) for name, payoff in records.items()},
+        "short paths": {
+            "call": case(gbm, call, steps=1),
+            "digital": case(gbm, digital, steps=1),
+            "50 strikes": case(gbm, ml.Call(np.linspace(80, 120, 50)), steps=1),
+            "Heston": case(heston, call, steps=1),
+            "basket": case(several["GBM"], basket, steps=1),
+        },
+        "approximate normals": {
+            "GBM": case(gbm, call, normals="dyadic"),
+            "Heston": case(heston, call, normals="dyadic"),
+            "basket": case(several["GBM"], basket, normals="dyadic"),
+        },
+        "smoothing and drifts": {
+            "digital": case(gbm, digital, ml.smooth),
+            "digital, one step": case(gbm, digital, ml.smooth, steps=1),
+            "call": case(gbm, call, ml.smooth),
+            "Heston digital": case(heston, digital, ml.smooth),
+            "LocalVol digital": case(models["LocalVol"], digital, ml.smooth),
+            "basket": case(several["GBM"], basket, ml.smooth),
+            "Asian": case(gbm, records["Asian"], ml.smooth),
+            "delta": case(gbm, call, lambda paths: ml.sensitivity(paths, "spot")),
+            "drift": case(gbm, ml.Call(130), ml.importance),
+        },
+    }
+
+
+def _serve() -> None:
+    warnings.simplefilter("ignore")
+    cases = [case for group in _cases().values() for case in group.values()]
+    for line in sys.stdin:
+        number, samples = map(int, line.split())
+        problem, options = cases[number]
+        options = options | {"samples": [2 * samples, samples], "seed": 1, "workers": 1}
+        print(seconds(lambda: ml.mlmc(problem, **options)), flush=True)  # noqa: B023
+
+
+def _timed(server: subprocess.Popen[str], number: int, samples: int) -> float:
+    assert server.stdin and server.stdout
+    print(number, samples, file=server.stdin, flush=True)
+    return float(server.stdout.readline())
+
+
+def _ratio(servers: list[subprocess.Popen[str]], number: int) -> float:
+    """Of the times for twice the samples less those for once, which leaves the kernels alone."""
+    for server in servers:
+        _timed(server, number, 1024)
+    samples = 4096
+    while _timed(servers[0], number, samples) < _SECONDS:
+        samples *= 2
+    rounds = [
+        [[_timed(server, number, n) for n in (samples // 4, 2 * samples)] for server in servers]
+        for _ in range(_REPEATS)
+    ]
+    then, now = np.diff(np.min(rounds, axis=0)).ravel()
+    return now / then
+
+
+def kernels() -> Iterator[Row]:
+    with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
+        archive = subprocess.check_output(["git", "archive", _RELEASE, "mlpaper"], cwd=_ROOT)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        script = f"import sys; sys.path.append({str(_ROOT)!r}); import {__name__} as m; m._serve()"
+        pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        servers = [
+            stack.enter_context(subprocess.Popen([sys.executable, "-c", script], cwd=at, **pipes))
+            for at in (folder, _ROOT)
+        ]
+        numbers = iter(range(1000))
+        for group, cases in _cases().items():
+            ratios = {name: _ratio(servers, next(numbers)) for name in cases}
+            print({name: round(float(r), 2) for name, r in ratios.items()}, file=sys.stderr)
+            worst, mean = max(ratios, key=ratios.__getitem__), math.prod(ratios.values())
+            detail = f"{worst}; {mean ** (1 / len(cases)):.2f}× over all {len(cases)}"
+            yield Row(f"{group}, the worst case", ratios[worst], detail, at_most=1.1)
