@@ -78,6 +78,12 @@ def _network(size: int, coupling: Any) -> ml.Paths:
     return ml.Paths(model, lambda x: x.mean(axis=0))
 
 
+def _correlated(size: int) -> ml.Paths:
+    root = 0.2 * np.linalg.cholesky(np.where(np.eye(size), 1, 0.4))
+    model = ml.SDE(np.ones(size), lambda t, x: 0.03 * x, lambda t, x: x[:, None] * root)
+    return ml.Paths(model, lambda x: x.mean(axis=0))
+
+
 def _worst_of(size: int, dates: int) -> ml.Paths:
     def cash_flows(s: np.ndarray) -> Any:
         return np.where(s.min() < 60, s[-1].min(), 100 + np.maximum(s[-1].mean() - 100, 0))
@@ -99,6 +105,7 @@ def first_answers() -> Iterator[Row]:
     for name, *case in (
         ("an `SDE` of 100 components in a ring", _network, 100, ring),
         ("the same with a dense matrix", _network, 100, matrix.__matmul__),
+        ("an `SDE` with 100 by 100 volatilities", _correlated, 100),
         ("a contract on 100 assets and 12 dates", _worst_of, 100, 12),
     ):
         time = seconds(partial(answer, *case))

@@ -47,7 +47,9 @@ def _cases() -> dict[str, dict[str, tuple[Any, dict[str, Any]]]]:
         "lookback": ml.Lookback(),
     }
 
-    def case(model: Any, payoff: Any, change: Any = None, normals: str = "exact", **terms: Any):
+    def case(
+        model: Any, payoff: Any, change: Any = None, normals: str = "exact", **terms: Any
+    ) -> Any:
         paths = ml.Paths(model, payoff, **{"steps": 32} | terms)
         return change(paths) if change else paths, {"normals": normals}
 
@@ -92,6 +94,7 @@ def _cases() -> dict[str, dict[str, tuple[Any, dict[str, Any]]]]:
 
 
 def _serve() -> None:
+    assert Path(ml.__file__).resolve().is_relative_to(Path.cwd().resolve())
     warnings.simplefilter("ignore")
     cases = [case for group in _cases().values() for case in group.values()]
     for line in sys.stdin:

@@ -30,6 +30,12 @@ def number(
     """`value` as a finite float within the bounds given."""
     if getattr(value, "shape", None) == ():
         value = value.item()
+    if (
+        type(value) is float
+        and math.isfinite(value)
+        and above is at_least is below is at_most is None
+    ):
+        return value  # one of many strikes, perhaps
     bounds = {"above": above, "at least": at_least, "below": below, "at most": at_most}
     wanted = " and ".join(
         f"{word} {bound:g}" for word, bound in bounds.items() if bound is not None

@@ -23,7 +23,7 @@ _FIRST, _FIRST_ON_DIFFERENCE, _MOST = 1024, 128, 1 << 15
 _MOST_STORED, _SLIGHT_WORK = 1 << 23, 1e7
 _MOST_AXES, _AXIS_REACH, _ON_AN_AXIS = 128, 4.0, 16
 _NEW_RAYS, _BEST, _FURTHEST = 8, 256, 5.5
-_LARGEST = 1e100
+_LARGEST, _OUTPUTS_AT_ONCE = 1e100, 16
 
 
 class Unseen(NamedTuple):
@@ -104,10 +104,12 @@ class Scouts:
         self._on_spheres += on_spheres
         self.looks, self.count = self.looks + 1, self.count + ends.shape[1]
         # Where a scheme or a function breaks down, the run's own samples are left to report it.
-        if not (kept := np.abs(values) < _LARGEST).all():
-            ends, values = ends[:, kept.all(axis=0)], values[:, kept.all(axis=0)]
+        if not (kept := np.maximum(values.max(axis=0), -values.min(axis=0)) < _LARGEST).all():
+            ends, values = ends[:, kept], values[:, kept]
         self._ends = np.ascontiguousarray(np.concatenate([self._ends, ends], axis=1))
-        self._values = np.ascontiguousarray(np.concatenate([self._values, values], axis=1))
+        self._values = np.ascontiguousarray(
+            np.concatenate([self._values, values], axis=1) if self._values.size else values
+        )
         self.found_anything |= values.any(axis=1)
         self._weights, self._aimed, self._last = self._weigh(), None, None
 
@@ -131,17 +133,24 @@ class Scouts:
 
     def room(self, mean: np.ndarray) -> np.ndarray:
         """From `mean` to the nearer end of their range: no spread about it has a larger excess."""
-        deviations = self._values - mean[:, None]
-        return np.minimum(deviations.max(axis=1, initial=0), -deviations.min(axis=1, initial=0))
+        high, low = (
+            self._values.max(axis=1, initial=-np.inf),
+            self._values.min(axis=1, initial=np.inf),
+        )
+        return np.maximum(np.minimum(high - mean, mean - low), 0)
 
     def variance_to_come(self, extremes: np.ndarray, negligible: np.ndarray) -> np.ndarray:
         """The excess's second moment, less its largest values, whose mean is `negligible`."""
-        low, high = extremes[:, :, None]
-        excess = np.maximum(np.maximum(low - self._values, self._values - high), 0)
-        order = np.argsort(-excess, axis=1)
-        excess = np.take_along_axis(excess, order, axis=1)
-        parts = excess * self._weights[order]
-        return (parts * excess * (parts.cumsum(axis=1) > negligible[:, None])).sum(axis=1)
+        moments = np.zeros(len(self._values))
+        for rows in _in_groups(np.flatnonzero(self.unseen(extremes).mean > negligible)):
+            (low, high), values = extremes[:, rows, None], self._values[rows]
+            excess = np.maximum(np.maximum(low - values, values - high), 0)
+            order = np.argsort(-excess, axis=1)
+            excess = np.take_along_axis(excess, order, axis=1)
+            parts = excess * self._weights[order]
+            counted = parts.cumsum(axis=1) > negligible[rows, None]
+            moments[rows] = (parts * excess * counted).sum(axis=1)
+        return moments
 
     @property
     def rays(self) -> np.ndarray:
@@ -171,11 +180,10 @@ class Scouts:
         WEIGH.run(ends, spheres, self._units, self._rays, logs, weights)
         return weights[:count]
 
-    def _towards_largest(self, deviations: np.ndarray) -> list[np.ndarray]:
+    def _towards_largest(self, large: np.ndarray) -> list[np.ndarray]:
         """Rays to the nearest of the largest outputs, and to their mean, which holds up in many
         dimensions."""
-        large = deviations > 0.1 * deviations.max(axis=1, keepdims=True)
-        if not (ends := self._ends[:, large.any(axis=0)]).size:
+        if not (ends := self._ends[:, large]).size:
             return []
         rays = [ends[:, np.einsum("kn,kn->n", ends, ends).argmin()], ends.mean(axis=1)]
         return [ray * min(1, _FURTHEST / np.linalg.norm(ray)) for ray in rays]
@@ -183,17 +191,21 @@ class Scouts:
     def _aim(self) -> np.ndarray:
         """The best scout left starts a ray, which turns to the mean of the scouts around it."""
         weights = self._weights / self._weights.sum()
-        deviations = np.abs(self._values - (self._values @ weights)[:, None])
-        # The square root keeps faith in a large output that was found too far out.
-        with np.errstate(under="ignore"):
-            scores = deviations**2 * np.sqrt(weights)
-        scores = (scores / np.maximum(scores.max(axis=1, keepdims=True), 1e-300)).max(axis=0)
+        scores, large = np.zeros(len(weights)), np.zeros(len(weights), bool)
+        for rows in _in_groups(np.arange(len(self._values))):
+            deviations = np.abs(self._values[rows] - (self._values[rows] @ weights)[:, None])
+            large |= (deviations > 0.1 * deviations.max(axis=1, keepdims=True)).any(axis=0)
+            # The square root keeps faith in a large output that was found too far out.
+            with np.errstate(under="ignore"):
+                own = deviations**2 * np.sqrt(weights)
+            own /= np.maximum(own.max(axis=1, keepdims=True), 1e-300)
+            scores = np.maximum(scores, own.max(axis=0))
         lengths = np.sqrt(np.einsum("kn,kn->n", self._ends, self._ends))
         scores[lengths < 2] = 0
         kept = np.argsort(-scores)[: _BEST * (1 + self.size // 8)]
         ends, lengths, scores = self._ends[:, kept], lengths[kept], scores[kept]
         least = 0.6 * np.minimum(lengths, 5)
-        rays = self._towards_largest(deviations)
+        rays = self._towards_largest(large)
         while len(rays) < _NEW_RAYS and scores[best := scores.argmax()] > 1e-12:
             ray = ends[:, best]
             near = (ray @ ends > lengths[best] * least) & (scores > 1e-3 * scores[best])
@@ -203,6 +215,11 @@ class Scouts:
             scores[near | (ray @ ends > 0.8 * (ray @ ray) ** 0.5 * lengths)] = 0
             rays.append(ray)
         return np.reshape(rays, (-1, self.size))
+
+
+def _in_groups(outputs: np.ndarray) -> list[np.ndarray]:
+    """So that working arrays stay small, however many the outputs."""
+    return [outputs[k : k + _OUTPUTS_AT_ONCE] for k in range(0, len(outputs), _OUTPUTS_AT_ONCE)]
 
 
 @functools.lru_cache(maxsize=32)

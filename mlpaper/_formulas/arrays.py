@@ -187,6 +187,12 @@ def _product(a: Any, b: Any) -> Any:
         return symbols(a) * symbols(b)
     if max(a.ndim, b.ndim) > 2:
         return symbols(a @ b)
+    for matrix, vectors, turned in (a, b, False), (b.T, a.T, True):
+        fits = matrix.ndim == 2 and matrix.shape[1] == len(vectors) and not has_symbols(matrix)
+        if fits and functions.is_dense(numbers := matrix.astype(float)):
+            columns = vectors.reshape(len(vectors), -1).T
+            found = _objects([functions.product(numbers, column) for column in columns])
+            return symbols((found if turned else found.T).reshape(a.shape[:-1] + b.shape[1:]))
     entries = [
         total(
             x * y

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from .. import _labels as labels
-from .derivatives import JUMPS, tangents
-from .nodes import KINK, LANE, ONE, TIME, Node, ordered
+from .derivatives import is_continuous
+from .nodes import KINK, TIME, Node, ordered
 from .program import flatten
 from .user_function import UserFunction
 
@@ -62,17 +62,20 @@ class Coefficient(UserFunction):
     @property
     def continuous(self) -> bool:
         """Whether it is known to have no jump in the state."""
-        if not self.flat:
-            return False
-        moved = tangents(self.on(self._symbols()), lambda x: {0: ONE} if x.varies & LANE else {})
-        return not any(tangent.get(0) is JUMPS for tangent in moved)
+        return bool(self.flat) and self._traits[0]
 
     @property
     def regular(self) -> bool:
         """Whether it is known to have no jump and no infinite slope."""
-        return self.continuous and not any(
+        return self.continuous and not self._traits[1]
+
+    @functools.cached_property
+    def _traits(self) -> tuple[bool, bool]:
+        """Whether its trace is continuous, and whether it may be infinitely steep."""
+        values = self.on(self._symbols())
+        return is_continuous(values), any(
             node.op in ("sqrt", "log") or (node.op == "divide" and node.args[1].varies)
-            for node in ordered(self.on(self._symbols()))
+            for node in ordered(values)
         )
 
     def along(self, times: np.ndarray, state: np.ndarray) -> np.ndarray:

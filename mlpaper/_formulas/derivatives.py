@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .functions import where
-from .nodes import JUMP, LANE, SMOOTH, ZERO, Node, apply, as_node, is_literal, ordered
+from .functions import total, where
+from .nodes import JUMP, LANE, SMOOTH, ZERO, Node, apply, as_node, given, is_literal, ordered
 
 JUMPS = Node("jumps", (), None, 0)
 """Stands for the derivative of what jumps at a random place. No sample would show the jump."""
@@ -45,6 +45,15 @@ def _tail_slope(x: Node, _: Node) -> Any:
     return where(x > 0, -height, height, SMOOTH)
 
 
+def _row(node: Node) -> Callable[..., Any]:
+    """Term by term, since a Jacobian's labels each move few of the vector's entries."""
+    matrix, *vector = node.args[0].args
+    weights = matrix.value.reshape(-1, len(vector))[node.detail]
+    return lambda *moves: total(
+        given(w) * d for w, d in zip(weights, moves, strict=True) if w and d is not ZERO
+    )
+
+
 # Each takes a node, and gives the function from its operands' derivatives to its own.
 _RULES: dict[str, Callable[[Node], Callable[..., Any]]] = {
     "add": lambda _: lambda da, db: da + db,
@@ -64,6 +73,7 @@ _RULES: dict[str, Callable[[Node], Callable[..., Any]]] = {
     **dict.fromkeys(("maximum", "minimum", "where", "rarely"), _choice),
     "poisoned": lambda node: lambda da: apply("poisoned", da, node.args[1]),
     "kinked": lambda node: lambda da: apply("kinked", da, node.args[1], detail=JUMP),
+    "entry": _row,
     "held": lambda _: lambda da: da,
 }
 
@@ -73,6 +83,8 @@ def _operands(node: Node) -> tuple[tuple[Node, ...], tuple[Node, ...]]:
     op, args = node.op, node.args
     if op in ("where", "rarely"):
         return args[1:], args[:1] if node.detail == JUMP else ()
+    if op in ("product", "entry"):
+        return args[0].args[1:] if op == "entry" else (), ()
     if op in ("poisoned", "kinked"):
         return args[:1], args[1:] if node.detail == JUMP else ()
     return (args, ()) if op in _RULES else ((), () if op == "steady" else args)
@@ -86,6 +98,20 @@ def tangents(
     for node in ordered(roots):
         found[id(node)] = _tangent(node, found, jumps) if node.args else seed(node)
     return [found[id(root)] for root in roots]
+
+
+def is_continuous(roots: Collection[Node]) -> bool:
+    """Whether no derivative by a state `JUMPS`; far quicker than taking them."""
+    moving: set[int] = set()
+    jumping: set[int] = set()
+    for node in ordered(roots, lambda node: not node.varies & LANE):
+        if node.varies & LANE:
+            followed, switches = (set(map(id, args)) for args in _operands(node))
+            if followed & jumping or switches & moving:
+                jumping.add(id(node))
+            if not node.args or (followed | switches) & moving:
+                moving.add(id(node))
+    return not any(id(root) in jumping for root in roots)
 
 
 def _tangent(node: Node, found: dict[int, Tangent], jumps: bool) -> Tangent:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .instructions import ROWS_AT_ONCE
 from .nodes import (
     JUMP,
     KINK,
@@ -26,6 +27,7 @@ from .nodes import (
 TINY = 1e-300
 """Far below any price or variance. In float32 it is 1e-30."""
 _MOST_COMPARED = 32  # entries of a table; a look-up in memory costs about a dozen comparisons
+_LEAST_LOOPED = 256  # entries of a matrix that are not zero; fewer compile in a few milliseconds
 
 
 def where(condition: Any, yes: Any, no: Any, smoothness: int = JUMP) -> Any:
@@ -114,6 +116,17 @@ def lookup(values: Any, index: Value) -> Node:
     return apply("lookup", table(values), index)
 
 
+def is_dense(matrix: np.ndarray) -> bool:
+    """Whether `product` is better than a sum for each row."""
+    return np.count_nonzero(matrix) >= max(_LEAST_LOOPED, matrix.size / 3) and len(matrix) > 4
+
+
+def product(matrix: np.ndarray, vector: Iterable[Value]) -> list[Node]:
+    padded = np.pad(matrix, [(0, -len(matrix) % ROWS_AT_ONCE), (0, 0)])
+    whole = apply("product", table(padded), *vector, detail=len(padded))
+    return [apply("entry", whole, detail=row) for row in range(len(matrix))]
+
+
 def rank(points: Sequence[float] | np.ndarray, x: Any, side: str = "right") -> Any:
     """As `np.searchsorted`."""
     passed = operator.le if side == "right" else operator.lt
@@ -195,8 +208,8 @@ def _power(base: Any, exponent: Any) -> Any:
         if exponent == 0.5:
             return np.sqrt(base)
         if exponent in range(-8, 9):
-            product = functools.reduce(operator.mul, [base] * abs(int(exponent)) or [1.0])
-            return product if exponent >= 0 else 1 / product
+            power = functools.reduce(operator.mul, [base] * abs(int(exponent)) or [1.0])
+            return power if exponent >= 0 else 1 / power
         if exponent % 1:
             return np.exp(exponent * _log(base))
     if not isinstance(base, Node) and base > 0:

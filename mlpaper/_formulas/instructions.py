@@ -4,12 +4,15 @@ import functools
 import itertools
 import math
 import struct
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 
 from .._jit import coefficients as fitted
 
+ROWS_AT_ONCE = 8
+"""Of a matrix, whose rows are a multiple of this: enough sums to hide the latency of each."""
 _LOG_2 = math.log(2)
 _LOG_2_HIGH, _LOG_2_LOW = 0.693359375, -2.1219444005469057e-4
 
@@ -19,6 +22,7 @@ class Text:
 
     def __init__(self) -> None:
         self.lines: list[str] = []
+        self.buffers: list[str] = []
         self.declarations: set[str] = set()
         self.block, self._names = "entry", itertools.count()
 
@@ -47,6 +51,29 @@ class Text:
 
     def times(self, a: str, b: str | int) -> str:
         return self.add(f"mul i64 {a}, {b}")
+
+    def buffer(self, kind: str, count: int) -> str:
+        """The address of room on the stack."""
+        name = f"%{self.name()}"
+        self.buffers.append(f"{name} = alloca {kind}, i64 {count}")
+        return self.add(f"ptrtoint {kind}* {name} to i64")
+
+    @contextmanager
+    def counting(self, start: str, stop: str | int, stride: str | int) -> Iterator[str]:
+        """A loop that runs at least once."""
+        before, body, after, counter = self.block, self.name(), self.name(), f"%{self.name()}"
+        self.lines.append(f"br label %{body}")
+        self.begin(body)
+        place = len(self.lines)
+        self.lines.append("")
+        yield counter
+        following = self.plus(counter, stride)
+        self.lines[place] = (
+            f"{counter} = phi i64 [{start}, %{before}], [{following}, %{self.block}]"
+        )
+        more = self.add(f"icmp slt i64 {following}, {stop}")
+        self.lines.append(f"br i1 {more}, label %{body}, label %{after}")
+        self.begin(after)
 
 
 @functools.lru_cache(maxsize=1024)
@@ -131,6 +158,35 @@ class Writer:
             offset = text.times(text.add(f"zext i32 {place} to i64"), 8)
             entries.append(self.narrowed(text.load("double", text.plus(table[0], offset))))
         return self._gathered(entries)
+
+    def product(self, rows: int, matrix: tuple[str, str], *vector: str) -> str:
+        """The address of its entries. A loop compiles in a time that does not grow with `rows`."""
+        text, size, zero = self.text, self.width * self.bits // 8, self.constant(0)
+        out, inputs = (text.buffer(self.vector, count) for count in (rows, len(vector)))
+        for k, value in enumerate(vector):
+            text.store(self.vector, value, text.plus(inputs, k * size))
+        with text.counting("0", rows, ROWS_AT_ONCE) as row:
+            weights = text.plus(matrix[0], text.times(row, 8 * len(vector)))
+            before = text.block
+            with text.counting("0", len(vector), 1) as column:
+                place, sums = len(text.lines), [text.add("") for _ in range(ROWS_AT_ONCE)]
+                value = text.load(self.vector, text.plus(inputs, text.times(column, size)))
+                first = text.plus(weights, text.times(column, 8))
+                for k, so_far in enumerate(sums):
+                    weight = self.narrowed(
+                        text.load("double", text.plus(first, 8 * k * len(vector)))
+                    )
+                    term = self.arithmetic("fmul", self.broadcast(weight), value)
+                    sums[k] = self.arithmetic("fadd", so_far, term)
+                    sources = f"[{zero}, %{before}], [{sums[k]}, %{text.block}]"
+                    text.lines[place + k] = f"{so_far} = phi {self.vector} {sources}"
+            for k, total in enumerate(sums):
+                text.store(self.vector, total, text.plus(out, text.times(text.plus(row, k), size)))
+        return out
+
+    def entry(self, row: int, product: str) -> str:
+        offset = row * self.width * self.bits // 8
+        return self.text.load(self.vector, self.text.plus(product, offset))
 
     def exp(self, x: str) -> str:
         """As `elementary.exp`."""

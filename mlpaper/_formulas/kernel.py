@@ -9,8 +9,7 @@ of its first states, and the rest are the outputs.
 import ctypes
 import functools
 from collections import ChainMap, Counter
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -40,8 +39,8 @@ class _Loop:
         self._counts = Counter(instruction.op for instruction in self._code)
         size = sum(bool(i.varies & LANE) for i in self._code) + 8 * self._counts["lookup"]
         timed = self._counts["time"] > 0
-        self._small = size <= _SMALL
-        self._resident = size <= _RESIDENT and written > 0 and not timed
+        self._small = size <= _SMALL and not self._counts["product"]
+        self._resident = self._small and size <= _RESIDENT and written > 0 and not timed
         native = (512 if cpu_has("avx512f") else 256 if cpu_has("avx") else 128) // bits
         self._text, self._bytes, self._split_at = Text(), bits // 8, _BLOCK
         self._scalar = Writer(self._text, 1, 64)
@@ -60,11 +59,11 @@ class _Loop:
         if self._resident:
             narrow = text.add(f"icmp eq i64 %lanes, {WIDTH}")
             run = text.add(f"select i1 {narrow}, i64 %steps, i64 {_RUN}")
-        with self._counting("0", "%steps", run) as first:
+        with text.counting("0", "%steps", run) as first:
             elapsed = text.add(f"fmul double %h, {text.add(f'sitofp i64 {first} to double')}")
             self._time = text.add(f"fadd double %t, {elapsed}")
             self._prepare_uniforms(TIME)
-            with self._counting("0", self._row_bytes, vector.width * self._bytes) as lane:
+            with text.counting("0", self._row_bytes, vector.width * self._bytes) as lane:
                 self._lane, self._bases = lane, {"state": text.plus("%x", lane)}
                 self._run(first, run) if self._resident else self._step(first)
         arguments = ", ".join(f"{'double' if a in _REALS else 'i64'} %{a}" for a in ARGUMENTS)
@@ -73,26 +72,17 @@ class _Loop:
         start = f"%spill = ptrtoint [{len(self._shared)} x i64]* %room to i64"
         tail = ["br label %exit", "exit:", "ret void", "}"]
         return "\n".join(
-            [*sorted(text.declarations), head, "entry:", room, start, *text.lines, *tail]
+            [
+                *sorted(text.declarations),
+                head,
+                "entry:",
+                *text.buffers,
+                room,
+                start,
+                *text.lines,
+                *tail,
+            ]
         )
-
-    @contextmanager
-    def _counting(self, start: str, stop: str, stride: str | int) -> Iterator[str]:
-        """A loop that runs at least once."""
-        text, before = self._text, self._text.block
-        body, after, counter = text.name(), text.name(), f"%{text.name()}"
-        text.lines.append(f"br label %{body}")
-        text.begin(body)
-        place = len(text.lines)
-        text.lines.append("")
-        yield counter
-        following = text.plus(counter, stride)
-        text.lines[place] = (
-            f"{counter} = phi i64 [{start}, %{before}], [{following}, %{text.block}]"
-        )
-        more = text.add(f"icmp slt i64 {following}, {stop}")
-        text.lines.append(f"br i1 {more}, label %{body}, label %{after}")
-        text.begin(after)
 
     def _split(self) -> None:
         text = self._text
@@ -182,11 +172,11 @@ class _Loop:
         return found
 
     def _operate(self, code: Writer, values: Any, place: int) -> None:
-        op, args, *_ = self._code[place]
-        _, write, _, masks, truth = OPERATIONS[op]
+        op, args, detail, _ = self._code[place]
+        _, write, _, masks, truth, detailed = OPERATIONS[op]
         assert write is not None
         operands = [self._operand(code, values, arg, k < masks) for k, arg in enumerate(args)]
-        values[place, truth] = write(code, *operands)
+        values[place, truth] = write(code, *[detail] * detailed, *operands)
 
     def _address(self, kind: str, number: int) -> str:
         return self._text.plus(self._bases[kind], self._recall((kind, number), "i64"))
@@ -254,7 +244,7 @@ class _Loop:
         stop = text.add(
             f"select i1 {text.add(f'icmp slt i64 {end}, %steps')}, i64 {end}, i64 %steps"
         )
-        with self._counting(first, stop, 1) as step:
+        with text.counting(first, stop, 1) as step:
             place, names = len(text.lines), [text.add("") for _ in numbers]
             for number in self._states.keys() & numbers:
                 self._values[self._states[number], False] = names[number]

@@ -155,7 +155,7 @@ def literal(value: float) -> Node:
 def given(value: Any, partials: Partials | None = None) -> Node:
     """A parameter, whose value compiles nothing. An array is a column, with an entry for each
     interval of time, or in the outputs for each strike."""
-    if np.ndim(value):
+    if not isinstance(value, float) and np.ndim(value):
         return Node("given", (), partials, COLUMN, np.asarray(value, float))
     return Node("given", (), partials, 0, float(value))
 
@@ -228,7 +228,9 @@ def build(op: str, args: tuple[Node, ...], detail: Any) -> Node:
     if depends > COLUMN:
         return Node(op, args, detail, depends)
     with np.errstate(all="ignore"):
-        value = OPERATIONS[op].evaluate(*[arg.value for arg in args])
+        value = OPERATIONS[op].evaluate(
+            *[detail] * OPERATIONS[op].detailed, *[arg.value for arg in args]
+        )
     return literal(value) if literals == len(args) else Node(op, args, detail, depends, value)
 
 

@@ -26,6 +26,8 @@ class Operation(NamedTuple):
     """How many of its first operands are truth values."""
     truth: bool = False
     """Whether its result is one."""
+    detailed: bool = False
+    """Whether both take the node's detail before the operands."""
 
 
 def _instruction(name: str) -> Callable[..., str]:
@@ -58,11 +60,16 @@ def _look_up(table: np.ndarray, index: Any) -> Any:
     return table[np.fmin(np.fmax(index, 0), len(table) - 1).astype(np.intp)]
 
 
+def _product(rows: int, matrix: np.ndarray, *vector: Any) -> Any:
+    return np.tensordot(matrix.reshape(rows, -1), np.broadcast_arrays(*vector), 1)
+
+
 def _from_library(function: Any, name: str) -> Operation:
     return Operation(function, functools.partial(Writer.lane_by_lane, name=name), 6.0)
 
 
 _FIRST = Operation(lambda a, *_: a, lambda code, a, *_: a, 0.0)
+_ENTRY = Operation(lambda row, values: values[row], Writer.entry, 0.0, detailed=True)
 
 OPERATIONS = {
     "add": Operation(np.add, _instruction("fadd")),
@@ -100,7 +107,10 @@ OPERATIONS = {
     "steady": _FIRST,
     "kinked": _FIRST,
     "held": _FIRST,
+    # A table of so many rows times a vector, and one of the result's entries.
+    "product": Operation(_product, Writer.product, detailed=True),
+    "entry": _ENTRY,
     # A Python function of several values, and one of them.
-    "call": Operation(lambda function, *arguments: function(*arguments), None, 0.0),
-    "item": Operation(lambda values, index: values[int(index)], None, 0.0),
+    "call": Operation(lambda function, *arguments: function(*arguments), None, detailed=True),
+    "item": _ENTRY,
 }

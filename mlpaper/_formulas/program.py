@@ -38,7 +38,8 @@ class Program(NamedTuple):
         for place in reversed(range(len(self.instructions))):
             op, args, detail, varies = self.instructions[place]
             if varies & LANE and op in OPERATIONS:
-                work += shares[place] * (detail.work if op == "call" else OPERATIONS[op].work)
+                own = detail.work if op == "call" else OPERATIONS[op].work
+                work += shares[place] * own * (detail * len(args) if op == "product" else 1)
             for k, arg in enumerate(args):
                 share = shares[place] / (4 if (op, k) == ("rarely", 1) else 1)
                 shares[arg] = max(shares.get(arg, 0), share)
@@ -47,11 +48,15 @@ class Program(NamedTuple):
     def evaluate(self, leaves: dict[str, Any]) -> list[Any]:
         """In NumPy. `leaves` has a sequence of values for each kind of input or parameter."""
         values: list[Any] = []
+        last_use = {arg: place for place, i in enumerate(self.instructions) for arg in i.args}
+        last_use |= dict.fromkeys(self.results, -1)
         with np.errstate(all="ignore"):
-            for op, args, detail, _ in self.instructions:
+            for place, (op, args, detail, _) in enumerate(self.instructions):
                 if op in OPERATIONS:
-                    first = [detail] if op == "call" else []
+                    first = [detail] * OPERATIONS[op].detailed
                     values.append(OPERATIONS[op].evaluate(*first, *[values[arg] for arg in args]))
+                    for arg in args:
+                        values[arg] = None if last_use[arg] == place else values[arg]
                 else:
                     values.append(detail if op == "literal" else leaves[op][detail])
         return [values[place] for place in self.results]

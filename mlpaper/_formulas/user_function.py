@@ -9,7 +9,7 @@ import numpy as np
 
 from .._checks import warn
 from .lifting import Lifter
-from .nodes import Node, T, Untraceable, apply, literal, state
+from .nodes import Node, T, Untraceable, apply, state
 from .program import Flat, flatten
 from .tracing import TooManyBranches, Trace, as_symbols
 
@@ -53,7 +53,7 @@ class UserFunction:
         if self.flat:
             return self.flat.on(inputs)
         values = apply("call", *inputs, detail=self)
-        return [apply("item", values, literal(k)) for k in range(self.size)]
+        return [apply("item", values, detail=k) for k in range(self.size)]
 
     @property
     def work(self) -> float:
@@ -87,7 +87,10 @@ class UserFunction:
         """The values, shape (size, samples), at inputs of our own choosing; NaN where it raises."""
         if not self.flat:
             return self._tried(rows)
-        return np.array([np.broadcast_to(x, rows.shape[1:]) for x in self.flat.at(rows)], float)
+        values = np.empty((self.size, *rows.shape[1:]))
+        for k, value in enumerate(self.flat.at(rows)):
+            values[k] = value
+        return values
 
     def check(self, occasion: Any, visited: Callable[[], np.ndarray]) -> bool:
         """Compare it with the original on some inputs, once for each occasion.

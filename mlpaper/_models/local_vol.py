@@ -17,7 +17,7 @@ from .base import Scheme
 from .curves import Surface
 from .stability import SCAN, explicit_steps, resolving_steps
 from .timeline import Timeline
-from .walk import visited
+from .walk import Walker
 
 _SMILE_BOUND, _TINY = 0.72, 1e-30
 
@@ -166,7 +166,9 @@ class LocalVol(Assets):
         def prices() -> np.ndarray:
             machine = self.discretise("log_euler", Timeline(maturity)).machine
             ends = sorted({*self.each("spot").argsort()[[0, -1]].tolist()})
-            return np.concatenate([visited(machine, [j], maturity, 32) for j in ends], axis=2)
+            return np.concatenate(
+                [Walker(machine, [j], maturity).visited(32) for j in ends], axis=2
+            )
 
         for function in self.functions:
             function.check_on(maturity, prices)

@@ -18,7 +18,7 @@ from .curves import number_or_curve
 from .sde_steps import Equation, euler, implicit, milstein
 from .sde_survey import Coefficients, Survey
 from .timeline import Timeline
-from .walk import visited
+from .walk import Walker
 
 _MOST_CHECKED_STEPS = 1 << 14
 _DEARER = 4  # the implicit scheme must save this many Euler steps for each of its own
@@ -119,7 +119,7 @@ class SDE(Portable, Named):
 
     def may_explode(self, maturity: float) -> bool:
         stable = self.stable_steps("implicit", maturity)
-        return self._coefficients.may_explode(self._machines(maturity), maturity, stable)
+        return self._coefficients.may_explode(functools.partial(self._walker, maturity), stable)
 
     def responses(self, times: np.ndarray, maturity: float) -> np.ndarray | None:
         linearised = self._survey(maturity).linearised
@@ -144,10 +144,10 @@ class SDE(Portable, Named):
             steps = min(
                 max(32, 1 << self.stable_steps(scheme, maturity).bit_length()), _MOST_CHECKED_STEPS
             )
-            return visited(self._machines(maturity)(scheme), range(self.assets), maturity, steps)
+            return self._walker(maturity, scheme).visited(steps)
 
         agree = [function.check_on(maturity, states) for function in self.functions]
-        for name in () if all(agree) else ("_coefficients", "_survey"):
+        for name in () if all(agree) else ("_coefficients", "_survey", "_walker"):
             vars(self).pop(name, None)
 
     def discretise(self, scheme: str, timeline: Timeline) -> Scheme:
@@ -176,8 +176,14 @@ class SDE(Portable, Named):
             own_noises=[{0: 1.0}] if shiftable else None,
         )
 
-    def _machines(self, maturity: float) -> Callable[[str], Machine]:
-        return functools.cache(lambda scheme: self.discretise(scheme, Timeline(maturity)).machine)
+    @functools.cached_property
+    def _walker(self) -> Callable[[float, str], Walker]:
+        @functools.lru_cache(maxsize=4)
+        def walker(maturity: float, scheme: str) -> Walker:
+            machine = self.discretise(scheme, Timeline(maturity)).machine
+            return Walker(machine, range(self.assets), maturity)
+
+        return walker
 
     def _is_regular(self, function: Coefficient) -> bool:
         """Roots and quotients are harmless to states that cannot reach zero."""
@@ -191,6 +197,6 @@ class SDE(Portable, Named):
     def _survey(self) -> Callable[[float], Survey]:
         return functools.cache(
             lambda maturity: self._coefficients.survey(
-                self._machines(maturity), maturity, self.jumps(maturity)
+                functools.partial(self._walker, maturity), maturity, self.jumps(maturity)
             )
         )

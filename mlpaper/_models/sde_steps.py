@@ -7,8 +7,8 @@ import numpy as np
 
 from .._formulas.coefficient import Coefficient
 from .._formulas.derivatives import tangents
-from .._formulas.functions import maximum, minimum, total
-from .._formulas.nodes import ONE, ZERO, Node, apply, given, is_literal, literal
+from .._formulas.functions import is_dense, maximum, minimum, product, total
+from .._formulas.nodes import ONE, ZERO, Node, apply, given, is_literal
 
 _MOST_MOVE = 0.9  # of a state that stays positive, in one step
 _NUDGE = 1e-3  # of a state, for the Jacobian of a function that runs as Python
@@ -24,11 +24,29 @@ class Equation(NamedTuple):
         values = self.diffusion.on([t, *x])
         if len(self.diffusion.shape) < 2:
             return [b * dw_j for b, dw_j in zip(values, dw, strict=True)]
-        rows = (values[j * len(dw) : (j + 1) * len(dw)] for j in range(len(x)))
+        rows = [values[j * len(dw) : (j + 1) * len(dw)] for j in range(len(x))]
+        if all(factored := [*map(_factored, rows)]):
+            sizes, loadings = zip(*factored, strict=True)
+            if is_dense(matrix := np.array(loadings)):
+                return [b * dw_j for b, dw_j in zip(sizes, product(matrix, dw), strict=True)]
         return [
             total(b * dw_k for b, dw_k in zip(row, dw, strict=True) if not _is_zero(b)) + ZERO
             for row in rows
         ]
+
+
+def _factored(row: Sequence[Node]) -> Any:
+    """One formula and the numbers by which it gives this row, if there are such."""
+    common, numbers = None, []
+    for entry in row:
+        size, number = ONE, entry
+        if entry.varies and entry.op == "multiply":
+            size, number = entry.args[:: 1 if entry.args[0].varies else -1]
+        if number.varies or (number.value and common is not None and size is not common):
+            return None
+        common = size if number.value else common
+        numbers.append(number.value)
+    return ONE if common is None else common, numbers
 
 
 def _is_zero(node: Node) -> bool:
@@ -116,7 +134,7 @@ def _solved(matrix: list[list[Node]], vector: list[Node]) -> list[Node]:
         solution = apply(
             "call", *vector, *(a for row in matrix for a in row), detail=_DenseSolver(size)
         )
-        return [apply("item", solution, literal(k)) for k in range(size)]
+        return [apply("item", solution, detail=k) for k in range(size)]
     later = [np.flatnonzero(filled[k, k + 1 :]) + k + 1 for k in range(size)]
     for k in range(size):
         matrix[k][k] = 1 / maximum(matrix[k][k], 0.5)

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._formulas.coefficient import Coefficient
-from .._formulas.machine import Machine
 from .._jit.simd import WIDTH
 from .stability import ENDLESS, SCAN, Linearised, explicit_steps, implicit_steps, resolving_steps
-from .walk import VISITS, walk
+from .walk import VISITS, Walker
 
 _FEWEST_STEPS, _MOST_STEPS = 32, 1 << 20
+_MOST_SLOPES = 400  # components times paths; many components average over fewer paths
 _PUSH, _PUSHED_STEPS = 6.0, 1024  # in deviations of the end point
 
 
@@ -61,7 +61,7 @@ class Coefficients:
         return found & (noises[0] > 0) & (noises[1] <= 2 * noises[0]) & ~(pushed < 0)
 
     def survey(
-        self, machine: Callable[[str], Machine], maturity: float, breaks: np.ndarray
+        self, walker: Callable[[str], Walker], maturity: float, breaks: np.ndarray
     ) -> Survey:
         """Refine a few paths until the slopes that they meet ask for no finer grid."""
         implicit, steps = self.superlinear, _FEWEST_STEPS
@@ -70,9 +70,7 @@ class Coefficients:
         times[-1] -= maturity / (4 * VISITS)
         with np.errstate(all="ignore"):
             while steps <= _MOST_STEPS:
-                states = walk(
-                    machine("implicit" if implicit else "euler"), range(self._size), maturity, steps
-                )
+                states = walker("implicit" if implicit else "euler").walk(steps)
                 exploded = self._exploded(states, 1e100)
                 survey = _EXPLODED if exploded else self._examine(states, times, maturity)
                 implicit |= survey.explicit_steps > 16 * survey.implicit_steps
@@ -87,15 +85,12 @@ class Coefficients:
             max(survey.explicit_steps, least), max(survey.implicit_steps, least), survey.linearised
         )
 
-    def may_explode(self, machine: Callable[[str], Machine], maturity: float, stable: int) -> bool:
+    def may_explode(self, walker: Callable[[str], Walker], stable: int) -> bool:
         """Whether paths whose noise is pushed one way blow up, on a fine grid and a finer."""
         if not self.superlinear or stable > _MOST_STEPS:
             return False
         steps = max(_PUSHED_STEPS, 4 << stable.bit_length())
-        walks = (
-            walk(machine("implicit"), range(self._size), maturity, n, _PUSH)
-            for n in (steps, 8 * steps)
-        )
+        walks = (walker("implicit").walk(n, _PUSH) for n in (steps, 8 * steps))
         with np.errstate(all="ignore"):
             return all(self._exploded(states, 1e15) for states in walks)
 
@@ -121,28 +116,33 @@ class Coefficients:
         known = np.nan_to_num(states)
         nudges = 0.25 * known.std(axis=2) + 1e-6 * (self.sizes + np.abs(known).max(axis=2))
         nudges[0] = nudges[1:].min(axis=0)
-        moved = np.repeat(states[:, :, None], size + 1, axis=2)
+        paths = int(np.clip(_MOST_SLOPES // size, 4, WIDTH))
+        moved = np.repeat(states[:, :, None, :paths], size + 1, axis=2)
         moved[:, own, own + 1] += nudges[:, :, None]
         flat = moved.reshape(len(times), size, -1)
         drifts = np.array([*map(self._drift, times, flat)]).reshape(moved.shape)
-        noises = np.array([*map(self._diffusion, times, flat)])
-        noises = noises.reshape(len(times), size, -1, size + 1, WIDTH)
+        noises = (n.reshape(size, -1, size + 1, paths) for n in map(self._diffusion, times, flat))
+        still, nudged = np.swapaxes(
+            [np.array([n[:, :, 0], n[own, :, own + 1]]) for n in noises], 0, 1
+        )
         slopes = (drifts[:, :, 1:] - drifts[:, :, :1]) / nudges[:, None, :, None]
         jacobians = np.nan_to_num(np.moveaxis(slopes, 3, 1), posinf=0, neginf=0)
-        changes = np.einsum("tjfjp->tjfp", noises[:, :, :, 1:]) - noises[:, :, :, 0]
-        variances = np.nan_to_num((changes**2).sum(axis=2) / nudges[:, :, None] ** 2, posinf=0)
-        variance = float(np.sort(variances)[:, :, WIDTH // 2].mean(axis=0).max())
+        variances = np.nan_to_num(
+            ((nudged - still) ** 2).sum(axis=2) / nudges[:, :, None] ** 2, posinf=0
+        )
+        variance = float(np.sort(variances)[:, :, paths // 2].mean(axis=0).max())
 
         # A typical path decides: the levels' own differences show what a few stiffer ones do.
         order = np.abs(jacobians / nudges[:, None, :, None] * nudges[:, None, None]).sum((2, 3))
-        typical = jacobians[np.arange(len(times)), order.argsort(axis=1)[:, 3 * WIDTH // 4]]
+        typical = jacobians[np.arange(len(times)), order.argsort(axis=1)[:, 3 * paths // 4]]
         rates = np.linalg.eigvals(typical)
         # Implicit steps get through a stiff start unharmed.
         steps = (
             explicit_steps(rates, variance, maturity),
             implicit_steps(rates[1:], variance, maturity),
         )
-        noise = np.nan_to_num(noises[-1, :, :, 0], posinf=0, neginf=0).mean(axis=2)
+        noise = np.nan_to_num(still[-1], posinf=0, neginf=0).mean(axis=2)
+        noise = noise if len(self._functions[1].shape) == 2 else np.diag(noise[:, 0])
         return Survey(*steps, Linearised(jacobians[-2:].mean(axis=(0, 1)), noise))
 
     def _drift(self, t: float, states: np.ndarray) -> np.ndarray:
@@ -150,8 +150,5 @@ class Coefficients:
         return self._functions[0].tried(t, states).reshape(self._size, -1)
 
     def _diffusion(self, t: float, states: np.ndarray) -> np.ndarray:
-        """Shape (components, factors, samples)."""
-        values = self._functions[1].tried(t, states)
-        return (
-            values if values.ndim == 3 else np.eye(self._size)[:, :, None] * np.atleast_2d(values)
-        )
+        """Shape (components, factors, samples); with one factor if each component has its own."""
+        return self._functions[1].tried(t, states).reshape(self._size, -1, states.shape[1])

@@ -14,31 +14,35 @@ VISITS = 8
 """Times at which the paths' states are taken."""
 
 
-def walk(
-    machine: Machine, keys: Sequence[int], maturity: float, steps: int, push: float = 0.0
-) -> np.ndarray:
-    """States of shape (visits + 1, keys, paths). `push` is a drift, in deviations of the end."""
-    machine = machine.pruned(keys)
-    rows: dict = {key: row for row, key in enumerate(dict.fromkeys([*keys, *machine.start]))}
-    stage, h, each = Stage(machine.step, (), rows), maturity / steps, steps // VISITS
-    x = np.repeat([[float(machine.start[key].value)] for key in rows], WIDTH, 1)
-    states = np.full((VISITS + 1, len(keys), WIDTH), np.nan)
-    states[0], chunk, generator = x[: len(keys)], min(each, 1024), np.random.default_rng(0)
-    ways = np.random.default_rng(1).normal(size=(machine.factors, 8))
-    # An escape from a well is brief, so some paths get all their push early on.
-    lengths = np.tile(steps / 4.0 ** (np.arange(8) // 2), 2)
-    pushes = np.hstack([ways, -ways] / np.linalg.norm(ways, axis=0)) * push / np.sqrt(lengths)
-    with suppress(Exception):  # the run itself reports what the functions raise
-        for done in range(0, steps, chunk):
-            z = generator.standard_normal((chunk, machine.factors, WIDTH))
-            if push:
-                z += pushes * (done + np.arange(chunk)[:, None, None] < lengths)
-            stage.step(done * h, h, x, z)
-            raise_callback_error()
-            states[done // each + 1] = x[: len(keys)]
-    return states
+class Walker:
+    """Follows the states `keys` of a machine."""
 
+    def __init__(self, machine: Machine, keys: Sequence[int], maturity: float) -> None:
+        machine = machine.pruned(keys)
+        rows: dict = {key: row for row, key in enumerate(dict.fromkeys([*keys, *machine.start]))}
+        self._stage, self._factors = Stage(machine.step, (), rows), machine.factors
+        self._start = [[float(machine.start[key].value)] for key in rows]
+        self._size, self._maturity = len(keys), maturity
 
-def visited(machine: Machine, keys: Sequence[int], maturity: float, steps: int) -> np.ndarray:
-    """The states of ordinary paths, and of paths as far out as a long run goes."""
-    return np.concatenate([walk(machine, keys, maturity, steps, push) for push in (0, 4)], axis=2)
+    def walk(self, steps: int, push: float = 0.0) -> np.ndarray:
+        """States of shape (visits + 1, keys, paths). `push` is a drift, in the end's deviations."""
+        h, each, x = self._maturity / steps, steps // VISITS, np.repeat(self._start, WIDTH, 1)
+        states = np.full((VISITS + 1, self._size, WIDTH), np.nan)
+        states[0], chunk, generator = x[: self._size], min(each, 1024), np.random.default_rng(0)
+        ways = np.random.default_rng(1).normal(size=(self._factors, 8))
+        # An escape from a well is brief, so some paths get all their push early on.
+        lengths = np.tile(steps / 4.0 ** (np.arange(8) // 2), 2)
+        pushes = np.hstack([ways, -ways] / np.linalg.norm(ways, axis=0)) * push / np.sqrt(lengths)
+        with suppress(Exception):  # the run itself reports what the functions raise
+            for done in range(0, steps, chunk):
+                z = generator.standard_normal((chunk, self._factors, WIDTH))
+                if push:
+                    z += pushes * (done + np.arange(chunk)[:, None, None] < lengths)
+                self._stage.step(done * h, h, x, z)
+                raise_callback_error()
+                states[done // each + 1] = x[: self._size]
+        return states
+
+    def visited(self, steps: int) -> np.ndarray:
+        """The states of ordinary paths, and of paths as far out as a long run goes."""
+        return np.concatenate([self.walk(steps, push) for push in (0, 4)], axis=2)

@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._formulas.derivatives import JUMPS, tangents
+from .._formulas.derivatives import is_continuous
 from .._formulas.functions import total
-from .._formulas.nodes import ONE, Node, given
+from .._formulas.nodes import Node, given
 
 
 class Profile(NamedTuple):
@@ -107,7 +107,7 @@ def kink(payoff: Node) -> Kink | str:
     (_, first), *_ = distance.terms.values()
     side = 1.0 if first > 0 else -1.0
     statistic = total(given(side * weight) * node for node, weight in distance.terms.values())
-    if tangents([statistic], lambda x: {0: ONE} if x.op == "state" else {})[0].get(0) is JUMPS:
+    if not is_continuous([statistic]):
         return "it has several conditions, each of which makes it jump"
     jump = yes.constant - no.constant - slope * distance.constant
     jump *= abs(jump) > 1e-13 * abs(yes.constant)

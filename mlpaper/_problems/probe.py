@@ -12,7 +12,7 @@ from .._random.exact import EXACT
 from .._random.stream import Stream, round_up
 from .base import Problem
 
-_NORMALS_AT_ONCE = 1 << 18
+_NUMBERS_AT_ONCE = 1 << 18
 _MOST_SPLITS = 6
 
 
@@ -36,9 +36,9 @@ class Probe:
     def differences(self, coordinates: np.ndarray, scratch: Scratch) -> np.ndarray:
         """The term's samples, shape (outputs, samples), for coordinates of (size, samples)."""
         count, dimension = coordinates.shape[1], self._dimension
-        size = min(count, round_up(_NORMALS_AT_ONCE // dimension + 1, WIDTH))
+        out = np.empty((math.prod(self._problem.shape), count))
+        size = min(count, round_up(_NUMBERS_AT_ONCE // max(dimension, len(out)) + 1, WIDTH))
         evaluate = self._problem.evaluator(self._level, size, scratch, self._depth)
-        parts = []
         for start in range(0, count, size):
             given = coordinates[:, start : start + size]
             if dimension > self._directions.size:
@@ -47,8 +47,8 @@ class Probe:
                 normals = np.zeros(given.shape)
             self._directions.place(normals, given)
             with np.errstate(all="ignore"):
-                parts.append(self._tried(evaluate, normals, given, _MOST_SPLITS))
-        return parts[0] if len(parts) == 1 else np.hstack(parts)
+                out[:, start : start + size] = self._tried(evaluate, normals, given, _MOST_SPLITS)
+        return out
 
     def _tried(
         self,

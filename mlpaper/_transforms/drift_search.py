@@ -17,7 +17,7 @@ from .._problems.probe import Probe
 from .._random.directions import Directions
 from .._random.drift import lane_routes
 
-_MOST_STORED = 1 << 23
+_MOST_STORED, _MOST_KEPT = 1 << 23, 64
 _SPREADS = (2.5, 5.0, 10.0)
 _MOST_STAGES = 12
 _SAME_ROUTE = 1.5  # drifts closer than this, in standard deviations, sample the same region
@@ -32,8 +32,10 @@ class Batch:
     count: int
     ends: np.ndarray
     """W, shape (hits, factors)."""
+    sizes: np.ndarray
+    """The largest |Y| of each hit's outputs."""
     values: np.ndarray
-    """Y, shape (hits, outputs)."""
+    """Y, shape (hits, outputs); of many outputs, an even selection."""
 
     def log_density(self, ends: np.ndarray) -> np.ndarray:
         """Relative to the standard normal's."""
@@ -47,10 +49,11 @@ class Pool:
 
     def __init__(self, batches: list[Batch]) -> None:
         self.ends = np.concatenate([batch.ends for batch in batches])
+        self.log_sizes = np.log(np.concatenate([batch.sizes for batch in batches]))
         self.values = np.concatenate([batch.values for batch in batches])
         densities = [np.log(batch.count) + batch.log_density(self.ends) for batch in batches]
         self.log_weights = -np.logaddexp.reduce(densities, axis=0)
-        self.log_terms = self.log_weights + 2 * np.log(np.abs(self.values).max(axis=1))
+        self.log_terms = self.log_weights + 2 * self.log_sizes
 
     def log_second_moment(self, routes: np.ndarray) -> tuple[float, float]:
         """Under a mixture of routes; and the effective number of samples behind the estimate."""
@@ -110,8 +113,12 @@ class DriftSearch:
         self._scratch.release()
         ends = centre[:, None] + spread * self._probe.normals(self.size, count, self._scratch)
         values = self._probe.differences(ends, self._scratch)
-        hits = np.isfinite(values).all(axis=0) & values.any(axis=0)
-        self.batches.append(Batch(centre, spread, count, ends.T[hits], values.T[hits]))
+        sizes = np.maximum(values.max(axis=0), -values.min(axis=0))
+        hits = (sizes > 0) & (sizes < np.inf)
+        kept = np.linspace(0, len(values) - 1, min(len(values), _MOST_KEPT), dtype=int)
+        self.batches.append(
+            Batch(centre, spread, count, ends.T[hits], sizes[hits], values[kept].T[hits])
+        )
         return self.batches[-1]
 
     def follow(self, start: np.ndarray) -> np.ndarray | None:
@@ -142,7 +149,7 @@ class DriftSearch:
         if not len((pool := Pool(wide)).ends):
             return routes
         # The likeliest hits come first.
-        sizes = np.log(np.abs(pool.values).max(axis=1)) - 0.5 * (pool.ends**2).sum(axis=1)
+        sizes = pool.log_sizes - 0.5 * (pool.ends**2).sum(axis=1)
         starts = pool.ends[np.argsort(-sizes)]
         while repeats < 3:
             for route in routes:
