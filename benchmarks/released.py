@@ -3,13 +3,16 @@
 Each version runs in a process of its own, which times the case whose number it is sent.
 """
 
+import inspect
 import math
+import os
 import subprocess
 import sys
 import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,11 +23,13 @@ import mlpaper as ml
 from .harness import Row, seconds
 
 _RELEASE, _ROOT = "78388f7", Path(__file__).parents[1]
-_SECONDS, _REPEATS = 0.04, 9
+_MOST = 1.1
+_NEWER = ("log_euler", "implicit")
+_SECONDS, _REPEATS, _FEW = 0.05, 15, 256
 
 
-def _cases() -> dict[str, dict[str, tuple[Any, dict[str, Any]]]]:
-    """By group and name: a problem, and options for `mlmc`."""
+def _cases() -> dict[str, dict[str, tuple[Any, str]]]:
+    """By group and name: a problem and its normals."""
     gbm, heston = ml.GBM(100, 0.2, 0.05), ml.Heston(100, 0.04, 1, 0.0025, 0.1, -0.9)
     call, digital, basket = ml.Call(100), ml.Digital(100), ml.Call(100, on=ml.Basket([0.2] * 5))
     several = {
@@ -51,13 +56,14 @@ def _cases() -> dict[str, dict[str, tuple[Any, dict[str, Any]]]]:
         model: Any, payoff: Any, change: Any = None, normals: str = "exact", **terms: Any
     ) -> Any:
         paths = ml.Paths(model, payoff, **{"steps": 32} | terms)
-        return change(paths) if change else paths, {"normals": normals}
+        return change(paths) if change else paths, normals
 
     return {
         "schemes": {
             f"{name}, {scheme}": case(model, call, scheme=scheme)
             for name, model in models.items()
             for scheme in model.schemes
+            if scheme not in _NEWER
         },
         "baskets": {name: case(model, basket) for name, model in several.items()}
         | {"40 assets": case(ml.GBM([100] * 40, 0.2, correlation=0.3), ml.Call(100, on=ml.Max()))},
@@ -95,13 +101,17 @@ def _cases() -> dict[str, dict[str, tuple[Any, dict[str, Any]]]]:
 
 def _serve() -> None:
     assert Path(ml.__file__).resolve().is_relative_to(Path.cwd().resolve())
+    if hasattr(os, "sched_setaffinity"):  # virtual cores differ in speed
+        os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
     warnings.simplefilter("ignore")
     cases = [case for group in _cases().values() for case in group.values()]
+    quiet = {"scout": False} if "scout" in inspect.signature(ml.mlmc).parameters else {}
     for line in sys.stdin:
         number, samples = map(int, line.split())
-        problem, options = cases[number]
-        options = options | {"samples": [2 * samples, samples], "seed": 1, "workers": 1}
-        print(seconds(lambda: ml.mlmc(problem, **options)), flush=True)  # noqa: B023
+        problem, normals = cases[number]
+        counts = [n if normals == "exact" else (n, 32) for n in (2 * samples, samples)]
+        run = partial(ml.mlmc, problem, samples=counts, normals=normals, seed=1, workers=1, **quiet)
+        print(seconds(run), flush=True)
 
 
 def _timed(server: subprocess.Popen[str], number: int, samples: int) -> float:
@@ -111,14 +121,13 @@ def _timed(server: subprocess.Popen[str], number: int, samples: int) -> float:
 
 
 def _ratio(servers: list[subprocess.Popen[str]], number: int) -> float:
-    """Of the times for twice the samples less those for once, which leaves the kernels alone."""
-    for server in servers:
-        _timed(server, number, 1024)
-    samples = 4096
-    while _timed(servers[0], number, samples) < _SECONDS:
+    """Of the times for many samples less those for a few, which leaves the kernels alone."""
+    samples = _FEW
+    fixed = max(min(_timed(server, number, _FEW) for _ in range(3)) for server in servers)
+    while min(_timed(servers[0], number, samples) for _ in range(2)) < _SECONDS + 2 * fixed:
         samples *= 2
     rounds = [
-        [[_timed(server, number, n) for n in (samples // 4, 2 * samples)] for server in servers]
+        [[_timed(server, number, n) for n in (_FEW, samples)] for server in servers]
         for _ in range(_REPEATS)
     ]
     then, now = np.diff(np.min(rounds, axis=0)).ravel()
@@ -138,7 +147,9 @@ def kernels() -> Iterator[Row]:
         numbers = iter(range(1000))
         for group, cases in _cases().items():
             ratios = {name: _ratio(servers, next(numbers)) for name in cases}
-            print({name: round(float(r), 2) for name, r in ratios.items()}, file=sys.stderr)
             worst, mean = max(ratios, key=ratios.__getitem__), math.prod(ratios.values())
-            detail = f"{worst}; {mean ** (1 / len(cases)):.2f}× over all {len(cases)}"
-            yield Row(f"{group}, the worst case", ratios[worst], detail, at_most=1.1)
+            missed = [name for name in cases if ratios[name] > _MOST] or [worst]
+            detail = (
+                f"{'; '.join(missed)}. Mean of all {len(cases)}: {mean ** (1 / len(cases)):.2f}×"
+            )
+            yield Row(f"{group}, the worst case", ratios[worst], detail, at_most=_MOST)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+from scipy.special import roots_legendre
 from scipy.stats import norm
 
 import mlpaper as ml
@@ -15,6 +16,7 @@ ROOT = Path(__file__).parents[1]
 
 # A normal deviate this large has probability 7e-6, so a test passes on nearly any seed.
 SIGMAS = 4.5
+_LEGENDRE = roots_legendre(1500)
 
 
 def black_scholes(payoff, spot, vol, rate=0.0, dividend=0.0, maturity=1.0):
@@ -31,7 +33,7 @@ def black_scholes(payoff, spot, vol, rate=0.0, dividend=0.0, maturity=1.0):
 
 def heston_call(strike, spot, v0, lengths, kappa, theta, xi, rho):
     """Without rates, by Lewis' formula; each parameter has a value for each of the `lengths`."""
-    u, weights = np.polynomial.legendre.leggauss(1500)
+    u, weights = _LEGENDRE
     u, weights = 400 * ((u + 1) / 2) ** 2, 400 * (u + 1) / 2 * weights
     a = b = 0j
     for h, k, level, x, r in reversed([*np.broadcast(lengths, kappa, theta, xi, rho)]):

@@ -265,3 +265,37 @@ def test_new_values_strikes_and_dates_compile_nothing():
     compiled = kernel.compiled.cache_info().misses
     run_all(2)
     assert kernel.compiled.cache_info().misses == compiled
+
+
+DENSE = np.random.default_rng(2).normal(0, 0.1, (20, 20))
+
+
+@pytest.mark.parametrize(
+    "diffusion",
+    [
+        lambda t, x: DENSE[:, :18],
+        lambda t, x: np.diag(np.cos(x + t)) @ DENSE[:, :18],
+        lambda t, x: DENSE[:, :18] * x[:18],
+    ],
+)
+def test_dense_matrices_run_as_loops_with_their_derivatives(diffusion):
+    def drift(t, x):
+        return DENSE @ np.tanh(x) + np.append(x[:3], x.reshape(1, 20) @ DENSE[:, :17]) * t
+
+    def by_hand(x):
+        for n in range(4):
+            x = x + drift(n / 4, x) / 4 + diffusion(n / 4, x) @ z[n] / 2
+        return x
+
+    z, start = np.random.default_rng(1).normal(size=(4, 18)), np.linspace(-1, 1, 20)
+    problem = ml.Paths(ml.SDE(start, drift, diffusion), lambda x: x, scheme="euler", steps=4)
+    assert any(i.op == "product" for i in problem.model.functions[0].flat.program.instructions)
+    np.testing.assert_allclose(problem.evaluate(0, z.reshape(-1, 1)).ravel(), by_hand(start))
+    nudge = 1e-6 * np.eye(20)[3]
+    np.testing.assert_allclose(
+        ml.sensitivity(problem, "x0", asset=3).evaluate(0, z.reshape(-1, 1)).ravel(),
+        (by_hand(start + nudge) - by_hand(start - nudge)) / 2e-6,
+        atol=1e-8,
+    )
+    levels = ml.mlmc(problem, samples=[(4096, 512)], normals="dyadic", seed=1).levels
+    assert (levels.correction_variance < 1e-2 * levels.variance).all()

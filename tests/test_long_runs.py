@@ -12,6 +12,7 @@ import threading
 import time
 import zipfile
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -112,7 +113,9 @@ def test_every_kind_of_problem_resumes_a_run_of_the_first_release(name, tmp_path
     with zipfile.ZipFile(released.ARCHIVE) as archive:
         old = ml.load(archive.extract(f"{name}.nc", tmp_path))
     more = [3 * count for count in released.SAMPLES]
-    new = ml.mlmc(released.PROBLEMS[name](), samples=more, resume=old, scout=False)
+    missed = name in ("vol_that_jumps", "irrational", "too_few_steps")  # times, by their grids
+    with pytest.warns(ml.ConvergenceWarning, match="steps over") if missed else nullcontext():
+        new = ml.mlmc(released.PROBLEMS[name](), samples=more, resume=old, scout=False)
     assert new.levels.samples.values.tolist() == more
     assert_agrees(dataclasses.replace(old, bias=0), new.value)
 

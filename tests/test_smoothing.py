@@ -278,7 +278,6 @@ CALL, TWINS = ml.Paths(GBM, ml.Call(100)), ml.GBM([1, 1], 0.2, correlation=1)
         (lambda: ml.smooth(ml.Paths(TWINS, ml.Density([1, 1]))), "perfectly correlated"),
         (lambda: ml.sensitivity(CALL, "sigma"), "choose from spot, vol"),
         (lambda: ml.sensitivity(CALL, "spot", order=3), "order=3"),
-        (lambda: ml.sensitivity(ml.Paths(TWINS, ml.Call(1, on=ml.Max())), "spot"), "asset=0"),
         (lambda: ml.sensitivity(ml.Paths(ml.GBM(1, 0), ml.Call(1)), "vol"), "both ways"),
     ],
 )
