@@ -59,6 +59,11 @@ def autocallable() -> Iterator[Row]:
     measure = "against blocked NumPy"
     yield Row(f"the autocallable {measure}", numpy / time, each(time, numpy, paths, "path"), 5)
 
+    nested = partial(ml.mlmc, problem, 2 * tol, normals="dyadic", **_QUICK)
+    paths = int(variance / nested().stderr ** 2)
+    numpy, time = side_by_side(partial(_in_numpy, paths), nested)
+    yield Row("the same on approximate normals, for equal error", numpy / time, times(time, numpy))
+
     def estimates() -> list[float]:
         fresh = (ml.Paths(_ASSETS, ml.Contract(_autocallable, _DATES)) for _ in range(8))
         return [ml.estimate(p, tol, seed=seed, workers=1).value for seed, p in enumerate(fresh)]

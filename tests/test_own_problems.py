@@ -21,8 +21,10 @@ def terminal(model, scheme=None):
 class Table:
     """Something that needs plain numbers."""
 
+    spline = make_interp_spline([0, 1], [0.2, 0.2], k=1)
+
     def vol(self, x):
-        return make_interp_spline([0, 1], [0.2, 0.2], k=1)(x) * x
+        return self.spline(x) * x
 
 
 @pytest.mark.parametrize(

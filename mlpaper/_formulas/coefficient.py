@@ -136,7 +136,9 @@ class Coefficient(UserFunction):
     def _in_python(self, rows: np.ndarray) -> np.ndarray:
         """Whole rows are trusted once they have agreed with single samples, and while they do."""
         one_by_one = functools.partial(UserFunction._in_python, self)
-        if self._takes_rows is False or not np.ptp(rows[1:], axis=1).all():
+        if not (spreads := np.ptp(rows, axis=1)).any():  # as at the start of every path
+            return one_by_one(rows[:, :1]).repeat(rows.shape[1], axis=1)
+        if self._takes_rows is False or not (self._takes_rows or spreads[1:].all()):
             return one_by_one(rows)
         tested = slice(1 if self._takes_rows else None)
         values, agree = one_by_one(rows[:, tested]), False
