@@ -15,7 +15,7 @@ from .harness import PEAK_MEMORY, Row, each, seconds, side_by_side, times
 
 _VOLS, _RATE, _DATES, _VALUE = np.array([0.2, 0.25, 0.3]), 0.03, np.arange(1, 9) / 4, 88.558
 _ASSETS = ml.GBM([100] * 3, _VOLS, _RATE, correlation=0.5)
-_QUICK = {"seed": 1, "workers": 1, "scout": False}
+_QUICK: dict[str, Any] = {"seed": 1, "workers": 1, "scout": False}
 
 
 def _autocallable(s: np.ndarray, start: float = 100, floor: float = 0.7) -> list[float]:

@@ -55,7 +55,7 @@ def _cases() -> dict[str, dict[str, tuple[Any, str]]]:
     def case(
         model: Any, payoff: Any, change: Any = None, normals: str = "exact", **terms: Any
     ) -> Any:
-        paths = ml.Paths(model, payoff, **{"steps": 32} | terms)
+        paths = ml.Paths(model, payoff, steps=terms.pop("steps", 32), **terms)
         return change(paths) if change else paths, normals
 
     return {

@@ -9,6 +9,7 @@ import numpy as np
 from numba import boolean
 
 from .._jit.compiler import Kernel, inline
+from .._jit.kinds import DType, Memory
 from .._jit.memory import INT, array_of, at
 from .._jit.simd import WIDTH, highest, load, maximum, minimum, splat, total
 
@@ -18,7 +19,7 @@ _HEAD = 4 * WIDTH
 
 
 @inline
-def _merge(into: Any, k: int, n: float, mean: float, m2: float, m3: float, m4: float) -> None:
+def _merge(into: Memory, k: int, n: float, mean: float, m2: float, m3: float, m4: float) -> None:
     count, old2, old3 = into[0, k] + n, into[2, k], into[3, k]
     if n == 0:
         return
@@ -33,12 +34,14 @@ def _merge(into: Any, k: int, n: float, mean: float, m2: float, m3: float, m4: f
 
 
 @inline
-def _sample(first: Any, second: Any, subtract: bool, i: int) -> float:
+def _sample(first: Memory, second: Memory, subtract: bool, i: int) -> float:
     return np.float64(first[i] - second[i] if subtract else first[i])
 
 
 @inline
-def _power_sums(first: Any, second: Any, subtract: bool, n: int, centre: float, size: float) -> Any:
+def _power_sums(
+    first: Memory, second: Memory, subtract: bool, n: int, centre: float, size: float
+) -> Any:
     """Σ dᵖ for p = 1 to 4, where d = (sample - centre)/size; and the extreme samples."""
     s1 = s2 = s3 = s4 = 0.0
     lows, highs = splat(np.inf, first), splat(-np.inf, first)
@@ -63,7 +66,7 @@ def _power_sums(first: Any, second: Any, subtract: bool, n: int, centre: float, 
 
 
 @inline
-def _spread(first: Any, second: Any, subtract: bool, n: int, centre: float) -> float:
+def _spread(first: Memory, second: Memory, subtract: bool, n: int, centre: float) -> float:
     """The largest deviation from `centre`, to within a factor of `WIDTH`."""
     whole, largest = n - n % WIDTH, splat(0.0, first)
     for i in range(0, whole, WIDTH):
@@ -75,7 +78,7 @@ def _spread(first: Any, second: Any, subtract: bool, n: int, centre: float) -> f
     return size
 
 
-def _add_block(into: Any, values: Any, row: int, subtract: bool, n: int) -> None:
+def _add_block(into: Memory, values: Memory, row: int, subtract: bool, n: int) -> None:
     _, outputs, stride = values.shape
     for k in range(outputs):
         first = at(values, (row * outputs + k) * stride)
@@ -105,7 +108,7 @@ def _add_block(into: Any, values: Any, row: int, subtract: bool, n: int) -> None
         into[5, k], into[6, k] = min(into[5, k], low), max(into[6, k], high)
 
 
-def _add_moments(into: Any, other: Any) -> None:
+def _add_moments(into: Memory, other: Memory) -> None:
     for k in range(into.shape[1]):
         _merge(into, k, other[0, k], other[1, k], other[2, k], other[3, k], other[4, k])
         into[5, k], into[6, k] = min(into[5, k], other[5, k]), max(into[6, k], other[6, k])
@@ -116,7 +119,7 @@ _ADD_MOMENTS = Kernel(_add_moments, _TABLE, _TABLE)
 
 
 @functools.cache
-def _block_kernel(dtype: Any) -> Kernel:
+def _block_kernel(dtype: DType) -> Kernel:
     return Kernel(_add_block, _TABLE, array_of(dtype, 3), INT, boolean, INT)
 
 

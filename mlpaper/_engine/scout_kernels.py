@@ -7,13 +7,16 @@ import numpy as np
 
 from .._jit.compiler import Kernel
 from .._jit.elementary import exp
+from .._jit.kinds import Memory
 from .._jit.memory import INT, array_of
 from .._jit.simd import WIDTH, load, maximum, splat, store
 
 _ROW, _TABLE = array_of(np.float64), array_of(np.float64, 2)
 
 
-def _weigh(ends: Any, spheres: Any, units: Any, rays: Any, logs: Any, out: Any) -> None:
+def _weigh(
+    ends: Memory, spheres: Memory, units: Memory, rays: Memory, logs: Memory, out: Memory
+) -> None:
     size, stride = ends.shape
     for start in range(0, stride, WIDTH):
         square = splat(0.0, out)
@@ -44,7 +47,7 @@ Each ends with the logarithm of its count over its volume. `logs` has room for a
 """
 
 
-def _sum_excess(values: Any, weights: Any, extremes: Any, count: Any, out: Any) -> None:
+def _sum_excess(values: Memory, weights: Memory, extremes: Memory, count: Any, out: Memory) -> None:
     for k in range(len(values)):
         mean = square = hint = largest = 0.0
         for i in range(len(weights)):

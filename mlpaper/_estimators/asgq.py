@@ -107,7 +107,9 @@ def asgq(
     seconds = time.perf_counter() - started
     cost = points * problem.cost(0, 1) + (scouts.cost if scouts else 0)
     result = Result(value, error, bias, not failure, cost, seconds, None, "asgq")
-    return warned(dataclasses.replace(result, _columns=columns, checks=checks), failure)
+    return warned(
+        dataclasses.replace(result, _columns=columns, checks=checks, labels=problem.labels), failure
+    )
 
 
 def _scouts(problem: Problem) -> Scouts:

@@ -118,7 +118,7 @@ def lookup(values: Any, index: Value) -> Node:
 
 def is_dense(matrix: np.ndarray) -> bool:
     """Whether `product` is better than a sum for each row."""
-    return np.count_nonzero(matrix) >= max(_LEAST_LOOPED, matrix.size / 3) and len(matrix) > 4
+    return len(matrix) > 4 and int(np.count_nonzero(matrix)) >= max(_LEAST_LOOPED, matrix.size / 3)
 
 
 def product(matrix: np.ndarray, vector: Iterable[Value]) -> list[Node]:

@@ -8,6 +8,7 @@ import numpy as np
 from numba import float64
 
 from .._jit.compiler import Kernel, inline
+from .._jit.kinds import DType
 from .._jit.memory import INT, call, pointer_at
 from .kernel import compiled, interpreted
 from .nodes import LANE, Node, ordered
@@ -39,7 +40,7 @@ class Stage:
     def work(self) -> float:
         return sum(part.program.work for part in self._parts)
 
-    def address(self, dtype: Any) -> int:
+    def address(self, dtype: DType) -> int:
         """Of the table that `run` reads. It is valid while the stage lives."""
         if dtype not in self._linked:
             kernels = [part.kernel(dtype) for part in self._parts]
@@ -69,7 +70,7 @@ class _Part:
         p, q, numbers = (array.ctypes.data for array in (self._p, self._q, self._rows))
         self.arrays = p, q, 8 * len(leaves["column"]), numbers
 
-    def kernel(self, dtype: Any) -> Any:
+    def kernel(self, dtype: DType) -> Any:
         if self.program.in_python:
             return interpreted(self.program, self._written, dtype, self._tables)
         return compiled(self.program, self._written, 8 * np.dtype(dtype).itemsize)

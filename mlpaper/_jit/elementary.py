@@ -8,6 +8,7 @@ from numba.extending import overload
 
 from . import coefficients as fitted
 from .compiler import inline
+from .kinds import Lanes
 from .simd import any_lane, convert, maximum, minimum, reinterpret, splat, sqrt, where
 
 _MANTISSA = (1 << 52) - 1
@@ -22,7 +23,7 @@ _CENTRE_ENDS, _TAIL_ENDS = 7.0, 36.0
 
 
 @inline
-def polynomial(coefficients: Any, x: Any) -> Any:
+def polynomial(coefficients: Any, x: Lanes) -> Lanes:
     value = splat(coefficients[-1], x)
     for k in range(len(coefficients) - 2, -1, -1):
         value = value * x + coefficients[k]
@@ -30,7 +31,7 @@ def polynomial(coefficients: Any, x: Any) -> Any:
 
 
 @inline
-def log_reduced(x: Any) -> tuple[Any, Any]:
+def log_reduced(x: Lanes) -> tuple[Any, Any]:
     """(s, e) with x = 2ᵉ(1 + s)/(1 - s), for positive, normal x: the first half of a logarithm."""
     # Adding 1 - √½ to the bits makes the exponent roll over at √2, not at 2.
     bits = reinterpret(x, np.uint64) + (_ONE - _ROOT_HALF)
@@ -40,11 +41,11 @@ def log_reduced(x: Any) -> tuple[Any, Any]:
 
 
 @inline
-def log_finished(s: Any, exponent: Any) -> Any:
+def log_finished(s: Lanes, exponent: Lanes) -> Any:
     return s * polynomial(fitted.LOG, s * s) + exponent * _LOG_2
 
 
-def log(x: Any) -> Any:
+def log(x: Lanes) -> Lanes:
     """For positive, normal numbers of either precision."""
 
 
@@ -59,7 +60,7 @@ def _log(x: Any) -> Any:
     return narrow if x.dtype.bitwidth == 32 else lambda x: log_finished(*log_reduced(x))
 
 
-def exp(x: Any) -> Any:
+def exp(x: Lanes) -> Lanes:
     """For either precision. Within a factor of 2 of the type's limits it is zero or infinite."""
 
 
@@ -83,12 +84,12 @@ def _exp(x: Any) -> Any:
 
 
 @inline
-def normal_density(x: Any) -> Any:
+def normal_density(x: Lanes) -> Lanes:
     return exp(-0.5 * x * x) * _PEAK
 
 
 @inline
-def normal_tail(x: Any) -> Any:
+def normal_tail(x: Lanes) -> Lanes:
     """Φ(-|x|), accurate relative to its own size."""
     size = minimum(abs(convert(x, np.float64)), 40.0)
     ratio = polynomial(fitted.MILLS, size) / polynomial(fitted.MILLS_DIVISOR, size)
@@ -96,13 +97,13 @@ def normal_tail(x: Any) -> Any:
 
 
 @inline
-def normal_cdf(x: Any) -> Any:
+def normal_cdf(x: Lanes) -> Lanes:
     tail = normal_tail(x)
     return where(x > 0.0, 1.0 - tail, tail)
 
 
 @inline
-def quantile(centre: Any, depth: Any) -> Any:
+def quantile(centre: Lanes, depth: Lanes) -> Lanes:
     """Φ⁻¹(u), from `centre` = 2u - 1 and `depth` = -log(4u(1 - u))."""
     z = centre * polynomial(fitted.QUANTILE_CENTRE, depth)
     z = z / polynomial(fitted.QUANTILE_CENTRE_DIVISOR, depth)

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._jit.compiler import Kernel, inline, subroutine
 from .._jit.elementary import exp, log, normal_cdf
+from .._jit.kinds import Lanes, Memory, Record
 from .._jit.memory import array_of, at, layout, pointer_at
 from .._jit.simd import WIDTH, load, maximum, splat, store
 from .._random.exact import invert_words
@@ -48,12 +49,12 @@ def doubles(address: int) -> Any:
 
 
 @inline
-def _place(book: Any, index: int) -> Any:
+def _place(book: Record, index: int) -> Any:
     return at(pointer_at(book.places, np.uint64), index * PLACE_WORDS)
 
 
 @inline
-def begin_scenarios(book: Any) -> None:
+def begin_scenarios(book: Record) -> None:
     """Draw the outer normals, and what fixes the inner ones."""
     stream = stream_at(book.stream)
     draw_doubles(stream, doubles(book.outer), book.assets)
@@ -70,12 +71,12 @@ def begin_scenarios(book: Any) -> None:
 
 
 @inline
-def end_scenarios(book: Any) -> None:
+def end_scenarios(book: Record) -> None:
     return_to_place(stream_at(book.stream), _place(book, 2))
 
 
 @inline
-def _correlated(loadings: Any, count: int, z: Any) -> Any:
+def _correlated(loadings: Memory, count: int, z: Memory) -> Any:
     mixed = loadings[0] * load(z, 0)
     for factor in range(1, count):
         mixed += loadings[factor] * load(z, factor * WIDTH)
@@ -83,7 +84,7 @@ def _correlated(loadings: Any, count: int, z: Any) -> Any:
 
 
 @inline
-def correlate_scenarios(book: Any) -> None:
+def correlate_scenarios(book: Record) -> None:
     for j in range(book.assets):
         row = at(doubles(book.asset_table), j * (ASSET_COLUMNS + book.assets))
         noise = _correlated(at(row, ASSET_COLUMNS), j + 1, doubles(book.outer))
@@ -91,7 +92,7 @@ def correlate_scenarios(book: Any) -> None:
 
 
 @inline
-def _sobol_normals(book: Any, start: int, count: int) -> None:
+def _sobol_normals(book: Record, start: int, count: int) -> None:
     stream, shifts = stream_at(book.stream), pointer_at(book.shifts, np.uint64)
     numbers, filled, written = pointer_at(book.sobol, np.uint64), 0, 0
     for sample in range(start, start + count):
@@ -105,7 +106,7 @@ def _sobol_normals(book: Any, start: int, count: int) -> None:
 
 
 @subroutine
-def _grow(book: Any, start: int, count: int, slot: int) -> None:
+def _grow(book: Record, start: int, count: int, slot: int) -> None:
     """Write the growth factors of `count` inner samples, from column `slot` on."""
     z, assets = doubles(book.normals), book.assets
     if book.sobol:
@@ -127,7 +128,7 @@ def _grow(book: Any, start: int, count: int, slot: int) -> None:
 
 
 @inline
-def _add_payoffs(book: Any, slot: int, count: int, weight: float) -> None:
+def _add_payoffs(book: Record, slot: int, count: int, weight: float) -> None:
     for index in range(book.options):
         option = at(doubles(book.option_table), 5 * index)
         slope = option[2] * load(doubles(book.spots), int(option[0]) * WIDTH)
@@ -140,7 +141,7 @@ def _add_payoffs(book: Any, slot: int, count: int, weight: float) -> None:
 
 
 @subroutine
-def _add_far_options(book: Any) -> None:
+def _add_far_options(book: Record) -> None:
     for index in range(book.options, book.options + book.far_options):
         option = at(doubles(book.option_table), 5 * index)
         growth = at(doubles(book.growth_table), 3 * int(option[1]))
@@ -154,7 +155,7 @@ def _add_far_options(book: Any) -> None:
 
 
 @subroutine
-def revalue(book: Any, y: Any, first_half: int, last_half: int) -> None:
+def revalue(book: Record, y: Lanes, first_half: int, last_half: int) -> None:
     """Set `others` and `first`, with the scenarios moved by y along the book's `rates`."""
     zero, rates = splat(0.0, y), doubles(book.rates)
     store(book.others, 0, zero)
@@ -183,7 +184,7 @@ def revalue(book: Any, y: Any, first_half: int, last_half: int) -> None:
             _add_payoffs(book, edges[half], edges[half + 1] - edges[half], weight)
 
 
-def _value_halves(books: Any, out: Any) -> None:
+def _value_halves(books: Memory, out: Memory) -> None:
     book, stride = books[0], out.shape[1]
     for start in range(0, stream_at(book.stream).samples, WIDTH):
         begin_scenarios(book)

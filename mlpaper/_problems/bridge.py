@@ -2,11 +2,11 @@
 
 import functools
 from collections import deque
-from typing import Any
 
 import numpy as np
 
 from .._jit.compiler import Kernel
+from .._jit.kinds import Memory
 from .._jit.memory import array_of
 from .grid import Grid
 
@@ -24,7 +24,7 @@ def _splits(steps: int) -> np.ndarray:
     return np.array(splits, np.int64).reshape(-1, 3)
 
 
-def _build(splits: Any, times: Any, normals: Any, out: Any) -> None:
+def _build(splits: Memory, times: Memory, normals: Memory, out: Memory) -> None:
     # A row of `out` holds the sum of the increments from there to the next row already written.
     steps, width = out.shape
     for i in range(width):

@@ -10,6 +10,7 @@ from .._formulas.machine import Kept, Machine
 from .._formulas.nodes import COLUMN, LANE, Node, is_known, ordered, state, states_in, substituted
 from .._formulas.stage import Rows, Stage, is_empty, run
 from .._jit.compiler import Kernel, inline
+from .._jit.kinds import DType, Memory, Record
 from .._jit.memory import INT, at, call, layout, pointer_at, pointer_to, record_reader
 from .._jit.simd import WIDTH, load, splat, store
 
@@ -70,7 +71,7 @@ class Kernels:
         ending = works["finish"] + self.machine.columns * works["pay"]
         return steps * works["step"] + finest * works["watch"] + intervals * works["event"] + ending
 
-    def address(self, dtype: Any) -> int:
+    def address(self, dtype: DType) -> int:
         """Of the record that `machine_at` reads. It is valid while this lives."""
         if dtype not in self._records:
             machine, mixing = self.machine, self.machine.mixing
@@ -110,7 +111,7 @@ def _split_by_column(outputs: tuple[Node, ...]) -> tuple[dict[Any, Node], list[N
     return {("shared", key): node for key, node in shared.items()}, rest
 
 
-def _mix(matrix: Any, count: int, z: Any, steps: int, stride: int, lanes: int) -> None:
+def _mix(matrix: Memory, count: int, z: Memory, steps: int, stride: int, lanes: int) -> None:
     """In place, from the last row up; two rows at a time, which halves the loads."""
     for first in range(0, steps * stride, stride):
         for i in range(first, first + lanes, WIDTH):
@@ -125,18 +126,18 @@ def _mix(matrix: Any, count: int, z: Any, steps: int, stride: int, lanes: int) -
 
 
 @functools.cache
-def _mixer(dtype: Any) -> Kernel:
+def _mixer(dtype: DType) -> Kernel:
     return Kernel(_mix, pointer_to(dtype), INT, pointer_to(dtype), INT, INT, INT)
 
 
 @inline
-def correlate(machine: Any, z: Any, steps: int, lanes: int) -> None:
+def correlate(machine: Record, z: Memory, steps: int, lanes: int) -> None:
     if machine.mix:
         call(machine.mix, (machine.mixing, machine.mixed, z, steps, machine.factors * lanes, lanes))
 
 
 @inline
-def restart(machine: Any, x: Any, lanes: int) -> None:
+def restart(machine: Record, x: Memory, lanes: int) -> None:
     rows, values = (
         pointer_at(machine.start_rows, np.int64),
         pointer_at(machine.start_values, np.float64),
@@ -148,7 +149,7 @@ def restart(machine: Any, x: Any, lanes: int) -> None:
 
 
 @inline
-def coarsen(fine: Any, coarse: Any, coarse_steps: int, ratio: int, width: int) -> None:
+def coarsen(fine: Memory, coarse: Memory, coarse_steps: int, ratio: int, width: int) -> None:
     """Sum each run of `ratio` rows, perhaps in place. Coarse increments are never drawn afresh."""
     for n in range(coarse_steps):
         rows, target = at(fine, n * ratio * width), at(coarse, n * width)
@@ -165,15 +166,15 @@ def coarsen(fine: Any, coarse: Any, coarse_steps: int, ratio: int, width: int) -
 
 @inline
 def take_steps(
-    machine: Any,
+    machine: Record,
     interval: int,
     t: float,
     h: float,
     scale: float,
-    x: Any,
-    z: Any,
-    fine: Any,
-    tape: Any,
+    x: Memory,
+    z: Memory,
+    fine: Memory,
+    tape: Memory,
     steps: int,
     fineness: int,
     lanes: int,
@@ -195,14 +196,14 @@ def take_steps(
 
 
 @inline
-def end_interval(machine: Any, interval: int, x: Any, lanes: int) -> None:
+def end_interval(machine: Record, interval: int, x: Memory, lanes: int) -> None:
     date = pointer_at(machine.dates, np.int64)[interval] if machine.kept else 0
     history = at(x, (machine.history + date * machine.kept) * lanes)
     run(machine.event, interval, (0.0, 0.0, 0.0, x, x, history, 0, 0, lanes, 1, lanes))
 
 
 @inline
-def finish(machine: Any, x: Any, out: Any, stride: int, lanes: int) -> None:
+def finish(machine: Record, x: Memory, out: Memory, stride: int, lanes: int) -> None:
     """Outputs are `stride` apart, and each has all its columns together."""
     run(machine.finish, 0, (0.0, 0.0, 0.0, x, x, x, 0, 0, 0, 1, lanes))
     apart = machine.columns * stride

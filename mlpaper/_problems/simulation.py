@@ -1,12 +1,13 @@
 """The compiled loop that steps fine and coarse paths on the same Brownian motion."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .._jit.callback import raise_callback_error
 from .._jit.compiler import Kernel
+from .._jit.kinds import DType, Memory
 from .._jit.memory import INT, Scratch, array_of, at
 from .._random.given import GivenStream
 from .._random.stream import STREAMS, Stream, draw, tile_lanes
@@ -27,15 +28,15 @@ _BYTES_AT_ONCE = 1 << 14
 
 
 def _simulate(
-    streams: Any,
+    streams: Memory,
     address: int,
-    knots: Any,
-    counts: Any,
+    knots: Memory,
+    counts: Memory,
     ratio: int,
-    x: Any,
-    z: Any,
-    sums: Any,
-    out: Any,
+    x: Memory,
+    z: Memory,
+    sums: Memory,
+    out: Memory,
 ) -> None:
     stream, machine, fine, coarse = streams[0], machine_at(address), at(z, 0), at(sums, 0)
     (chunk, factors, lanes), (depth, outputs, stride) = z.shape, out.shape
@@ -79,7 +80,7 @@ def _simulate(
 
 
 @functools.cache
-def _kernel(dtype: Any) -> Kernel:
+def _kernel(dtype: DType) -> Kernel:
     grids, cube = (array_of(np.float64), array_of(np.int64), INT), array_of(dtype, 3)
     return Kernel(_simulate, STREAMS, INT, *grids, cube, cube, cube, cube)
 

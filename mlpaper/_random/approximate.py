@@ -12,6 +12,7 @@ from scipy.special import ndtr, ndtri
 
 from .. import _checks as check
 from .._jit.compiler import Kernel, Portable, inline
+from .._jit.kinds import Lanes, Memory
 from .._jit.simd import WIDTH, any_lane, convert, load, reinterpret, splat, where
 from .._jit.tables import gather, permute, register_entries
 from .exact import as_uniforms
@@ -70,13 +71,13 @@ def _density(z: np.ndarray) -> np.ndarray:
 
 
 @inline
-def _signed(size: Any, like: Any) -> Any:
+def _signed(size: Lanes, like: Lanes) -> Lanes:
     sign = reinterpret(like, np.uint32) & _SIGN
     return reinterpret(reinterpret(size, np.uint32) ^ sign, np.float32)
 
 
 @inline
-def _quantised(uniforms: Any, table: Any, size: int) -> Any:
+def _quantised(uniforms: Lanes, table: Memory, size: int) -> Lanes:
     # Modulo 1, -s/2²⁵ is u itself.
     u = convert((0 - uniforms) & ((2 << BITS) - 1), np.uint64)
     return gather(table, convert((u * (size & 0xFFFFFFFF)) >> (BITS + 1), np.uint32))
@@ -118,7 +119,7 @@ _PAGE = _REGISTER or BITS
 
 
 @inline
-def _dyadic_from_registers(uniforms: Any, table: Any, size: int) -> Any:
+def _dyadic_from_registers(uniforms: Lanes, table: Memory, size: int) -> Lanes:
     # The float's exponent names the interval. Intervals beyond one register's worth are rare.
     s = convert(uniforms, np.float32)
     exponent = reinterpret(s, np.uint32) >> 23
@@ -133,7 +134,7 @@ def _dyadic_from_registers(uniforms: Any, table: Any, size: int) -> Any:
 
 
 @inline
-def _dyadic_from_memory(uniforms: Any, table: Any, size: int) -> Any:
+def _dyadic_from_memory(uniforms: Lanes, table: Memory, size: int) -> Lanes:
     s = convert(uniforms, np.float32)
     octave = (reinterpret(abs(s), np.uint32) >> 23) - _EXPONENT_OF_ONE
     return gather(table, octave) * s + _signed(gather(table, octave + BITS), s)
@@ -196,7 +197,7 @@ class DyadicNormals(ApproximateNormals):
 
 
 @inline
-def _polynomial(uniforms: Any, table: Any, size: int) -> Any:
+def _polynomial(uniforms: Lanes, table: Memory, size: int) -> Lanes:
     # Clenshaw's recurrence, which float32 survives at any degree.
     s = convert(uniforms, np.float32)
     x = _signed(1.0 - abs(s) * 2.0**-BITS, s)

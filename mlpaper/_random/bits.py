@@ -1,10 +1,9 @@
 """Random bits: eight xoshiro256++ generators side by side (Blackman and Vigna, 2021)."""
 
-from typing import Any
-
 import numpy as np
 
 from .._jit.compiler import inline
+from .._jit.kinds import Memory, Word
 from .._jit.simd import WIDTH, load_half, store
 
 GENERATORS = WIDTH // 2
@@ -15,7 +14,7 @@ _MULTIPLIERS = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
 
 
 @inline
-def scramble(key: Any, counter: Any) -> Any:
+def scramble(key: Word, counter: Word) -> Word:
     """Output number `counter` of SplitMix64 seeded with `key` (Steele, Lea and Flood, 2014)."""
     x = key + _GOLDEN * np.uint64(counter)
     x = (x ^ (x >> np.uint64(30))) * _MULTIPLIERS[0]
@@ -24,13 +23,13 @@ def scramble(key: Any, counter: Any) -> Any:
 
 
 @inline
-def keyed_word(key: Any, counter: Any) -> Any:
+def keyed_word(key: Memory, counter: Word) -> Word:
     """A random word for a 128-bit key and a counter."""
     return scramble(scramble(key[0], counter) ^ key[1], 1)
 
 
 @inline
-def fill_words(state: Any, out: Any, count: int) -> None:
+def fill_words(state: Memory, out: Memory, count: int) -> None:
     """Write `count` random 64-bit words, a multiple of `GENERATORS`, and advance `state`."""
     a, b = load_half(state, 0), load_half(state, GENERATORS)
     c, d = load_half(state, 2 * GENERATORS), load_half(state, 3 * GENERATORS)

@@ -12,6 +12,7 @@ import numpy as np
 
 from .._jit.compiler import Kernel, inline
 from .._jit.elementary import exp
+from .._jit.kinds import DType, Memory, Record
 from .._jit.memory import INT, Scratch, array_of, at, call, layout, pointer_at, record_reader
 from .._jit.simd import WIDTH, convert, load, splat, store
 from .directions import Directions
@@ -22,7 +23,7 @@ _drift_at = record_reader(_DRIFT)
 
 
 @inline
-def _weigh(drift: Any, lanes: int, out: Any) -> None:
+def _weigh(drift: Record, lanes: int, out: Memory) -> None:
     """A row of the table is a route's log share less half its squared length, then the route."""
     sums, table = pointer_at(drift.sums, np.float64), pointer_at(drift.table, np.float64)
     size = drift.shapes * drift.factors
@@ -37,7 +38,7 @@ def _weigh(drift: Any, lanes: int, out: Any) -> None:
         store(out, i, 1.0 / mixture)
 
 
-def _fill(stream: Any, out: Any, rows: int) -> None:
+def _fill(stream: Record, out: Memory, rows: int) -> None:
     drift, lanes, first, tile = _drift_at(stream.drift), stream.lanes, stream.row, stream.tile
     call(drift.fill, (stream, out, rows))
     sums, shifts = pointer_at(drift.sums, np.float64), pointer_at(drift.shifts, np.float64)
@@ -65,7 +66,7 @@ def _fill(stream: Any, out: Any, rows: int) -> None:
     next_row(stream)
 
 
-def _multiply(values: Any, weights: Any, samples: int) -> None:
+def _multiply(values: Memory, weights: Memory, samples: int) -> None:
     depth, outputs, stride = values.shape
     for row in range(0, depth * outputs * stride, stride):
         for i in range(0, samples, WIDTH):
@@ -73,7 +74,7 @@ def _multiply(values: Any, weights: Any, samples: int) -> None:
 
 
 @functools.cache
-def _kernels(dtype: Any) -> tuple[Kernel, Kernel]:
+def _kernels(dtype: DType) -> tuple[Kernel, Kernel]:
     return fill_kernel(_fill, dtype), Kernel(
         _multiply, array_of(dtype, 3), array_of(np.float64), INT
     )

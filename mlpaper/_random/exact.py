@@ -1,12 +1,11 @@
 """Exact normals, by inverting the distribution function."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._jit.compiler import Kernel, inline
 from .._jit.elementary import log_finished, log_reduced, quantile
+from .._jit.kinds import Memory, Record
 from .._jit.memory import INT, array_of, at
 from .._jit.simd import WIDTH, load, load_half, minimum, reinterpret, store
 from .bits import fill_words
@@ -17,7 +16,7 @@ _ONE = int(np.float64(1.0).view(np.int64))
 
 
 @inline
-def _finish(work: Any, out: Any, count: int) -> None:
+def _finish(work: Memory, out: Memory, count: int) -> None:
     """Turn 2u - 1 in `out` into Φ⁻¹(u), given the reduced logarithm of 4u(1 - u) in `work`."""
     # Several short loops overlap better in the processor than one long one.
     for i in range(0, count, WIDTH // 2):
@@ -27,7 +26,7 @@ def _finish(work: Any, out: Any, count: int) -> None:
 
 
 @inline
-def invert_words(words: Any, work: Any, out: Any, count: int) -> None:
+def invert_words(words: Memory, work: Memory, out: Memory, count: int) -> None:
     """Up to `PIECE` normals: a word's top bit is the sign, its low 52 the size of the tail."""
     for i in range(0, count, WIDTH):
         word = load(words, i)
@@ -39,7 +38,7 @@ def invert_words(words: Any, work: Any, out: Any, count: int) -> None:
     _finish(work, out, count)
 
 
-def _fill(stream: Any, out: Any, rows: int) -> None:
+def _fill(stream: Record, out: Memory, rows: int) -> None:
     count = rows * stream.lanes
     for start in range(0, count, PIECE):
         size = min(PIECE, count - start)
@@ -56,7 +55,7 @@ class _Exact:
 EXACT = _Exact()
 
 
-def _invert(values: Any, work: Any, count: int) -> None:
+def _invert(values: Memory, work: Memory, count: int) -> None:
     for start in range(0, count, PIECE):
         piece, size = at(values, start), min(PIECE, count - start)
         for i in range(0, size, WIDTH):

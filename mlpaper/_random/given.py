@@ -1,15 +1,14 @@
 """Normals that somebody else chose, such as the nodes of a sparse grid."""
 
-from typing import Any
-
 import numpy as np
 
+from .._jit.kinds import Memory, Record
 from .._jit.memory import Scratch, pointer_at
 from .._jit.simd import WIDTH, load, store
 from .stream import Stream, fill_kernel, next_row, round_up
 
 
-def _fill(stream: Any, out: Any, rows: int) -> None:
+def _fill(stream: Record, out: Memory, rows: int) -> None:
     table, lanes = pointer_at(stream.table, np.float64), stream.lanes
     for row in range(rows):
         first = stream.row * stream.table_size + stream.tile * lanes

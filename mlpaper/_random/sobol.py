@@ -1,12 +1,12 @@
 """Sobol' points, from SciPy's direction numbers."""
 
 import functools
-from typing import Any
 
 import numpy as np
 
 from .._jit.compiler import Kernel, inline
 from .._jit.elementary import normal_cdf
+from .._jit.kinds import Lanes, Memory, Word
 from .._jit.memory import INT, array_of, at
 from .._jit.simd import WIDTH, convert, load, minimum, reinterpret, reversed_bits, splat, store
 from .bits import keyed_word
@@ -37,7 +37,7 @@ def direction_numbers(dimension: int, columns: int) -> np.ndarray:
 
 
 @inline
-def sobol_point(numbers: Any, index: int) -> Any:
+def sobol_point(numbers: Memory, index: int) -> Word:
     """One coordinate of a point, from that coordinate's direction numbers."""
     point, k = np.uint64(0), 0
     while index:
@@ -48,7 +48,7 @@ def sobol_point(numbers: Any, index: int) -> Any:
 
 
 @inline
-def shift_from_normal(z: Any) -> Any:
+def shift_from_normal(z: Lanes) -> Word:
     """Uniform bits for a digital shift."""
     return reinterpret(
         convert(minimum(normal_cdf(z), 1 - 2.0**-BITS) * 2.0**BITS, np.int64), np.uint64
@@ -56,14 +56,14 @@ def shift_from_normal(z: Any) -> Any:
 
 
 @inline
-def as_word(uniform: Any) -> Any:
+def as_word(uniform: Word) -> Word:
     """`BITS` uniform bits, as the sign and tail that `exact.invert_words` reads."""
     upper = uniform >> (BITS - 1)
     return (uniform ^ (0 - upper)) & ((1 << (BITS - 1)) - 1) | ((upper ^ 1) << 63)
 
 
 @inline
-def _scrambled(point: Any, seed: Any) -> Any:
+def _scrambled(point: Word, seed: Word) -> Word:
     """Owen's nested scramble, by hashing (Burley, 2020, with Vegdahl's constants).
 
     On reversed bits, each step lets a digit depend only on the seed and the digits before it.
@@ -78,7 +78,13 @@ def _scrambled(point: Any, seed: Any) -> Any:
 
 
 def _scrambled_normals(
-    numbers: Any, key: Any, first: int, seeds: Any, words: Any, work: Any, out: Any
+    numbers: Memory,
+    key: Memory,
+    first: int,
+    seeds: Memory,
+    words: Memory,
+    work: Memory,
+    out: Memory,
 ) -> None:
     rows, samples = out.shape
     for row in range(rows):

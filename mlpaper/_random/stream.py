@@ -13,6 +13,7 @@ import numba
 import numpy as np
 
 from .._jit.compiler import Kernel, inline
+from .._jit.kinds import DType, Memory, Record
 from .._jit.memory import INT, Scratch, array_of, at, call, pointer_at, pointer_to, record_reader
 from .._jit.simd import WIDTH, convert, load, store
 from .bits import STATE_WORDS, keyed_word
@@ -68,18 +69,18 @@ class Source(Protocol):
         """The numbers that the kernel finds at `stream.table`."""
 
 
-def fill_kernel(function: Any, dtype: Any) -> Kernel:
+def fill_kernel(function: Any, dtype: DType) -> Kernel:
     """`function(stream, out, rows)` must write the next `rows` rows of `stream.lanes` normals."""
     return Kernel(function, STREAM, pointer_to(dtype), INT)
 
 
 @inline
-def draw(stream: Any, out: Any, rows: int) -> None:
+def draw(stream: Record, out: Memory, rows: int) -> None:
     call(stream.fill, (stream, out, rows))
 
 
 @inline
-def draw_doubles(stream: Any, out: Any, rows: int) -> None:
+def draw_doubles(stream: Record, out: Memory, rows: int) -> None:
     """`draw`, for a kernel that works in float64 whatever the source."""
     draw(stream, out, rows)
     if stream.narrow:
@@ -89,7 +90,7 @@ def draw_doubles(stream: Any, out: Any, rows: int) -> None:
 
 
 @inline
-def save_place(stream: Any, place: Any) -> None:
+def save_place(stream: Record, place: Memory) -> None:
     """Write `PLACE_WORDS` words from which `return_to_place` goes on with the same normals."""
     for word in range(STATE_WORDS):
         place[word] = stream.state[word]
@@ -97,21 +98,21 @@ def save_place(stream: Any, place: Any) -> None:
 
 
 @inline
-def return_to_place(stream: Any, place: Any) -> None:
+def return_to_place(stream: Record, place: Memory) -> None:
     for word in range(STATE_WORDS):
         stream.state[word] = place[word]
     stream.tile, stream.row = place[STATE_WORDS], place[STATE_WORDS + 1]
 
 
 @inline
-def next_row(stream: Any) -> None:
+def next_row(stream: Record) -> None:
     stream.row += 1
     if stream.row == stream.dimension:
         stream.row = 0
         stream.tile += 1
 
 
-def _start(streams: Any, block: int, samples: int, lanes: int, reuse: int) -> None:
+def _start(streams: Memory, block: int, samples: int, lanes: int, reuse: int) -> None:
     stream = streams[0]
     first = block * (STATE_WORDS + 1)
     for word in range(STATE_WORDS):
@@ -124,7 +125,7 @@ def _start(streams: Any, block: int, samples: int, lanes: int, reuse: int) -> No
 _START = Kernel(_start, STREAMS, INT, INT, INT, INT)
 
 
-def _draw_block(streams: Any, rows: Any, out: Any) -> None:
+def _draw_block(streams: Memory, rows: Memory, out: Memory) -> None:
     stream, (dimension, stride), (chunk, lanes) = streams[0], out.shape, rows.shape
     for start in range(0, stream.samples, lanes):
         for first in range(0, dimension, chunk):
@@ -135,7 +136,7 @@ def _draw_block(streams: Any, rows: Any, out: Any) -> None:
 
 
 @functools.cache
-def _block_kernel(dtype: Any) -> Kernel:
+def _block_kernel(dtype: DType) -> Kernel:
     return Kernel(_draw_block, STREAMS, array_of(dtype, 2), array_of(dtype, 2))
 
 

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from .._jit.compiler import Kernel, inline
+from .._jit.kinds import Memory, Record
 from .._jit.memory import at, pointer_at
 from .._jit.simd import WIDTH, convert, load, load_half, reinterpret, store
 from .bits import fill_words, scramble
@@ -22,7 +23,7 @@ BITS = 24
 
 
 @inline
-def _refill(stream: Any, pool: Any) -> None:
+def _refill(stream: Record, pool: Memory) -> None:
     words = stream.words
     if stream.coupled:
         for start in range(0, stream.lanes, PIECE):
@@ -45,7 +46,7 @@ def _refill(stream: Any, pool: Any) -> None:
 def approximate_fill(transform: Any) -> Kernel:
     """The kernel that draws `transform(uniforms, table, table_size)` for a stream."""
 
-    def fill(stream: Any, out: Any, rows: int) -> None:
+    def fill(stream: Record, out: Memory, rows: int) -> None:
         table, size, lanes = pointer_at(stream.table, np.float32), stream.table_size, stream.lanes
         for row in range(rows):
             pool = pointer_at(stream.pool, np.int32)

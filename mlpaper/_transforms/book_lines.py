@@ -1,11 +1,10 @@
 """A portfolio's loss as a function of one outer normal, and the loops that integrate over it."""
 
-from typing import Any
-
 import numpy as np
 
 from .._jit.compiler import Kernel, inline
 from .._jit.elementary import exp, log, normal_cdf
+from .._jit.kinds import Memory, Record
 from .._jit.memory import INT, array_of, at, call, layout
 from .._jit.simd import WIDTH, load, splat, store
 from .._problems.book_kernels import (
@@ -22,7 +21,7 @@ from . import line
 _DOUBLES = array_of(np.float64)
 
 
-def _sampled_loss(book: Any, y: Any, out: Any) -> None:
+def _sampled_loss(book: Record, y: Memory, out: Memory) -> None:
     revalue(book, load(y, 0), book.first_half, book.last_half)
     store(out, 0, book.today - load(book.others, 0) - load(book.first, 0))
 
@@ -31,7 +30,7 @@ SAMPLED_LOSS = line.line_kernel(_sampled_loss, BOOK)
 
 
 @inline
-def _take_out_direction(book: Any) -> None:
+def _take_out_direction(book: Record) -> None:
     outer, direction = doubles(book.outer), doubles(book.direction)
     own = splat(0.0, outer)
     for j in range(book.assets):
@@ -42,7 +41,7 @@ def _take_out_direction(book: Any) -> None:
 
 
 def _smooth_book(
-    books: Any, lines: Any, preintegrate: int, terms: Any, rule: Any, out: Any
+    books: Memory, lines: Memory, preintegrate: int, terms: Memory, rule: Memory, out: Memory
 ) -> None:
     """Rows of `out`: all inner samples, the first half, the second half; as many as it has."""
     book, (rows, outputs, stride) = books[0], out.shape
@@ -74,7 +73,7 @@ SMOOTH_BOOK = Kernel(
 KNOWN = layout(vectors="known", floats="median spread stock", integers="start options table")
 
 
-def _first_asset_loss(context: Any, y: Any, out: Any) -> None:
+def _first_asset_loss(context: Record, y: Memory, out: Memory) -> None:
     """The table's rows: side, growth to the forward, strike, log spread, discounted quantity."""
     spot = context.median * exp(context.spread * load(y, 0))
     loss = load(context.known, 0) - context.stock * spot
@@ -92,7 +91,13 @@ FIRST_ASSET_LOSS = line.line_kernel(_first_asset_loss, KNOWN)
 
 
 def _smooth_known(
-    contexts: Any, lines: Any, preintegrate: int, terms: Any, rule: Any, given: Any, out: Any
+    contexts: Memory,
+    lines: Memory,
+    preintegrate: int,
+    terms: Memory,
+    rule: Memory,
+    given: Memory,
+    out: Memory,
 ) -> None:
     """Rows of `given`: the known values, and each sample's own y."""
     context, (outputs, stride) = contexts[0], out.shape

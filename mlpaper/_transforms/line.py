@@ -16,6 +16,7 @@ import numpy as np
 
 from .._jit.compiler import Kernel, inline, subroutine
 from .._jit.elementary import exp, log
+from .._jit.kinds import Lanes, Memory, Record
 from .._jit.memory import DOUBLES, at, call
 from .._jit.simd import WIDTH, any_lane, load, maximum, minimum, splat, store, where
 
@@ -65,7 +66,7 @@ def line_kernel(function: Any, context: np.dtype) -> Kernel:
 
 
 @inline
-def series_at(line: Any, y: Any) -> Any:
+def series_at(line: Record, y: Lanes) -> Lanes:
     previous, current, value = splat(0.0, y), splat(1.0, y), load(line.series, 0)
     for k in range(1, TERMS):
         previous, current = current, (RISE[k - 1] * y) * current - FALL[k - 1] * previous
@@ -74,12 +75,12 @@ def series_at(line: Any, y: Any) -> Any:
 
 
 @inline
-def _growth(tilt: Any, y: Any) -> Any:
+def _growth(tilt: Lanes, y: Lanes) -> Lanes:
     return exp(tilt * (y - 0.5 * tilt))
 
 
 @inline
-def series_mean(line: Any) -> Any:
+def series_mean(line: Record) -> Lanes:
     mean, tilt = load(line.series, 0), load(line.tilt, 0)
     moment = splat(1.0, mean)
     for k in range(1, TERMS if line.tilted else 1):
@@ -89,12 +90,12 @@ def series_mean(line: Any) -> Any:
 
 
 @subroutine
-def _from_series(line: Any) -> None:
+def _from_series(line: Record) -> None:
     store(line.out, 0, series_at(line, load(line.y, 0)))
 
 
 @inline
-def value_at(line: Any, y: Any) -> Any:
+def value_at(line: Record, y: Lanes) -> Any:
     store(line.y, 0, y)
     if line.use_series:
         _from_series(line)
@@ -104,19 +105,19 @@ def value_at(line: Any, y: Any) -> Any:
 
 
 @subroutine
-def _record_at(line: Any, index: int, y: Any) -> None:
+def _record_at(line: Record, index: int, y: Lanes) -> None:
     store(line.nodes, index * WIDTH, y)
     store(line.values, index * WIDTH, value_at(line, y))
     line.count = index + 1
 
 
 @inline
-def _record(line: Any, index: int, node: float) -> None:
+def _record(line: Record, index: int, node: float) -> None:
     _record_at(line, index, splat(node, line.y))
 
 
 @subroutine
-def _is_monotone(line: Any) -> bool:
+def _is_monotone(line: Record) -> bool:
     up = down = splat(0.0, line.y)
     for i in range(1, line.count):
         step = load(line.values, i * WIDTH) - load(line.values, (i - 1) * WIDTH)
@@ -125,7 +126,7 @@ def _is_monotone(line: Any) -> bool:
 
 
 @subroutine
-def _analyse(values: Any, series: Any) -> None:
+def _analyse(values: Memory, series: Memory) -> None:
     """Interpolate at the Gauss–Hermite nodes."""
     for k in range(TERMS):
         coefficient = splat(0.0, values)
@@ -135,7 +136,7 @@ def _analyse(values: Any, series: Any) -> None:
 
 
 @subroutine
-def _analyse_tilted(line: Any, tilt: Any) -> None:
+def _analyse_tilted(line: Record, tilt: Lanes) -> None:
     for i in range(TERMS):
         flattened = load(line.values, (i + 1) * WIDTH) / _growth(tilt, _NODES[i])
         store(line.flattened, i * WIDTH, flattened)
@@ -147,7 +148,7 @@ def _analyse_tilted(line: Any, tilt: Any) -> None:
 
 
 @subroutine
-def _log_error(line: Any, tilt: Any) -> Any:
+def _log_error(line: Record, tilt: Lanes) -> Lanes:
     """Of the series, relative to its size, going by the last four terms."""
     moment, squares = splat(1.0, tilt), splat(1e-200, tilt)
     for k in range(1, TERMS):
@@ -159,13 +160,13 @@ def _log_error(line: Any, tilt: Any) -> Any:
 
 
 @inline
-def _ramp(x: Any) -> Any:
+def _ramp(x: Lanes) -> Lanes:
     x = minimum(maximum(x, 0.0), 1.0)
     return x * x * (3.0 - 2.0 * x)
 
 
 @subroutine
-def _try_tilting(line: Any) -> None:
+def _try_tilting(line: Record) -> None:
     """Take out the statistic's growth, in each lane as far as that leaves a better series.
 
     A sudden switch would put a jump in the samples, and a spike in their derivatives.
@@ -185,7 +186,7 @@ def _try_tilting(line: Any) -> None:
 
 
 @subroutine
-def _fit_series(line: Any, sample: Any, value: Any) -> None:
+def _fit_series(line: Record, sample: Lanes, value: Lanes) -> None:
     """The series is tested at the sample's own y too."""
     for i in range(TERMS):
         _record(line, i + 1, _NODES[i])
@@ -203,7 +204,7 @@ def _fit_series(line: Any, sample: Any, value: Any) -> None:
 
 
 @subroutine
-def _move_to_turns(line: Any) -> None:
+def _move_to_turns(line: Record) -> None:
     """Move each node that is higher or lower than both neighbours to the turning point itself."""
     done = splat(0.0, line.y)
     while True:
@@ -239,7 +240,7 @@ def _move_to_turns(line: Any) -> None:
 
 
 @inline
-def survey(line: Any, sample: Any) -> Any:
+def survey(line: Record, sample: Lanes) -> Any:
     """Set the nodes and their values. Returns the statistic at `sample`, a vector of y."""
     line.use_series = line.tilted = False
     store(line.tilt, 0, splat(0.0, sample))
@@ -258,7 +259,7 @@ def survey(line: Any, sample: Any) -> Any:
 
 
 @inline
-def next_root(line: Any, side: float, strike: float, done: Any) -> Any:
+def next_root(line: Record, side: float, strike: float, done: Lanes) -> Any:
     """The first root after node `done`, as (node, y, direction, whether any lane has another).
 
     The direction is +1 where side·(statistic - strike) turns positive, -1 where it ceases to be,
@@ -285,7 +286,7 @@ def next_root(line: Any, side: float, strike: float, done: Any) -> Any:
 
 @inline
 def _newton(
-    line: Any, side: float, strike: float, low: Any, high: Any, at_low: Any, at_high: Any
+    line: Record, side: float, strike: float, low: Lanes, high: Lanes, at_low: Lanes, at_high: Lanes
 ) -> Any:
     """Newton's method on difference quotients, kept inside the bracket by bisection."""
     rising, nearer = at_high > 0.0, abs(at_low) < abs(at_high)

@@ -1,12 +1,11 @@
 """The compiled loop of a smoothed path problem: store a tile's normals, and replay its paths."""
 
-from typing import Any
-
 import numpy as np
 from numba import float64
 
 from .._formulas.stage import is_empty
 from .._jit.compiler import Kernel, inline
+from .._jit.kinds import Memory, Record
 from .._jit.memory import INT, Scratch, array_of, at, call, layout, pointer_at
 from .._jit.simd import WIDTH, load, splat, store
 from .._payoffs.kinks import Kink
@@ -34,7 +33,7 @@ _PATH = layout(
 
 
 @inline
-def _walk(path: Any, machine: Any, z: Any) -> None:
+def _walk(path: Record, machine: Record, z: Memory) -> None:
     x, fine, tape = (
         pointer_at(path.x, np.float64),
         pointer_at(path.z, np.float64),
@@ -56,7 +55,7 @@ def _walk(path: Any, machine: Any, z: Any) -> None:
         done += steps
 
 
-def _statistic(path: Any, y: Any, out: Any) -> None:
+def _statistic(path: Record, y: Memory, out: Memory) -> None:
     machine, x = machine_at(path.line), pointer_at(path.x, np.float64)
     store(x, 0, load(y, 0))
     _walk(path, machine, pointer_at(path.replayed, np.float64))
@@ -67,7 +66,7 @@ _STATISTIC = line.line_kernel(_statistic, _PATH)
 
 
 @inline
-def _take_out_y(path: Any, counts: Any, factors: int) -> None:
+def _take_out_y(path: Record, counts: Memory, factors: int) -> None:
     """What is left of the normals is a Brownian bridge along the direction."""
     z, direction = pointer_at(path.z, np.float64), pointer_at(path.direction, np.float64)
     sizes, y = pointer_at(path.sizes, np.float64), splat(0.0, z)
@@ -87,17 +86,17 @@ def _take_out_y(path: Any, counts: Any, factors: int) -> None:
 
 
 def _smooth(
-    streams: Any,
-    paths: Any,
-    lines: Any,
+    streams: Memory,
+    paths: Memory,
+    lines: Memory,
     preintegrate: int,
-    counts: Any,
+    counts: Memory,
     steps: int,
     ratio: int,
-    terms: Any,
-    rule: Any,
+    terms: Memory,
+    rule: Memory,
     factor: float,
-    out: Any,
+    out: Memory,
 ) -> None:
     stream, path = streams[0], paths[0]
     record, (depth, outputs, stride) = machine_at(path.record), out.shape

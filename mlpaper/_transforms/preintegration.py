@@ -6,13 +6,12 @@ series or the roots miss is added back at the sample's own y, which is standard 
 result is therefore unbiased for any model, and smooth wherever the model is.
 """
 
-from typing import Any
-
 import numpy as np
 from numba import float64
 
 from .._jit.compiler import Kernel, inline, subroutine
 from .._jit.elementary import normal_cdf, normal_density, normal_tail
+from .._jit.kinds import Lanes, Memory, Record
 from .._jit.memory import DOUBLES, INT
 from .._jit.simd import WIDTH, load, maximum, minimum, splat, store, where
 from .line import (
@@ -43,7 +42,7 @@ def laguerre_rule(nodes: int | None) -> np.ndarray:
 
 
 @subroutine
-def _laguerre_tail(line: Any, rule: Any, root: Any, constant: float, slope: float) -> Any:
+def _laguerre_tail(line: Record, rule: Memory, root: Lanes, constant: float, slope: float) -> Lanes:
     """∫ (constant + slope·statistic)·φ from the root away from zero, by (2.14) of the paper."""
     outward, integral = where(root < 0.0, -1.0, splat(1.0, root)), splat(0.0, root)
     for k in range(int(rule[0])):
@@ -55,7 +54,7 @@ def _laguerre_tail(line: Any, rule: Any, root: Any, constant: float, slope: floa
 
 
 @inline
-def _series_tail(line: Any, root: Any, mass: Any) -> Any:
+def _series_tail(line: Record, root: Lanes, mass: Lanes) -> Lanes:
     """∫ series·φ from the root away from the tilt. `mass` is ∫ φ from it away from zero."""
     tilt = load(line.tilt, 0)
     part = normal_tail(root - tilt) if line.tilted else mass
@@ -70,7 +69,7 @@ def _series_tail(line: Any, root: Any, mass: Any) -> Any:
 
 
 @subroutine
-def _patch(line: Any, strike: float, root: Any, sample: Any) -> Any:
+def _patch(line: Record, strike: float, root: Lanes, sample: Lanes) -> Lanes:
     """A term of mean zero that cancels the jump or kink, at a root, of what the series misses.
 
     A difference of two samples would otherwise hold part of its mean in a very narrow band of y.
@@ -85,7 +84,14 @@ def _patch(line: Any, strike: float, root: Any, sample: Any) -> Any:
 
 
 def _preintegrate(
-    line: Any, terms: Any, rule: Any, factor: float, own: Any, out: Any, outputs: int, stride: int
+    line: Record,
+    terms: Memory,
+    rule: Memory,
+    factor: float,
+    own: Memory,
+    out: Memory,
+    outputs: int,
+    stride: int,
 ) -> None:
     side, slope, jump, spike = terms[0], terms[1] * terms[0], terms[2], terms[3]
     sample = load(own, 0)
