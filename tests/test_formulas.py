@@ -138,6 +138,8 @@ FUNCTIONS = [
     lambda t, x: np.float64(2) * x[0] - np.float32(0.5) / (9 + x[1]) + (np.int64(1) < x[2]),
     filled,
     imported,
+    lambda t, x: ((x > 0) + (x[::-1] > 1)).sum() + np.diff(x > 0).sum() + 2.0 * ((x > 0) @ (x < 1)),
+    lambda t, x: np.max(x, initial=0.3) + np.clip(x, min=0, max=1).sum() + (x > 0).cumsum()[-1],
     lambda t, x: (
         np.where((x > 0) & ~(x > 1), x, -x).sum() + np.select([x[0] < 0, x[1] < 0], [1, 2], 3)
     ),
@@ -299,3 +301,16 @@ def test_dense_matrices_run_as_loops_with_their_derivatives(diffusion):
     )
     levels = ml.mlmc(problem, samples=[(4096, 512)], normals="dyadic", seed=1).levels
     assert (levels.correction_variance < 1e-2 * levels.variance).all()
+
+
+@pytest.mark.parametrize(
+    "cash_flows",
+    [
+        lambda s: (s[0, 0] > 150) + (s[0, 1] < 65),
+        lambda s: 1.0 * (s[0, 0] > 150) + (s[0, 1] < 65 and bool(s[0, 0] > 150) is not True),
+    ],
+)
+def test_a_contract_is_faithful_in_a_corner_of_probability_1_in_3000(cash_flows):
+    with pytest.warns(UserWarning, match="cannot be compiled"):
+        problem = ml.Paths(ml.GBM([100, 100], 0.2), ml.Contract(cash_flows, [1]))
+    assert problem.evaluate(0, np.array([[3.0], [-3.0]])).item() == 1

@@ -226,3 +226,15 @@ SURFACE = ml.LocalVol(100, ml.Surface([0], [90, 100, 110], [[0.3, 0.2, 0.25]]))
 def test_what_has_no_unbiased_derivative_is_refused(problem, arguments, reason):
     with pytest.raises(ValueError, match=reason):
         ml.sensitivity(problem, *arguments)
+
+
+def test_estimate_may_choose_a_scheme_with_more_normals():
+    asian = ml.Call(100, ml.Average(geometric=True))
+    problem, call = (ml.Paths(ml.GBM(100, 0.3), payoff) for payoff in (asian, ml.Call(100)))
+
+    def price(spot):
+        return black_scholes(ml.Call(100), spot * np.exp(-0.09 / 12), 0.3 / 3**0.5)
+
+    check(ml.sensitivity(problem, "spot"), differences(price, {"spot": 100.0}))
+    check(ml.smooth(problem), [price(100)])
+    check(ml.stack(call, problem), [black_scholes(ml.Call(100), 100, 0.3), price(100)])

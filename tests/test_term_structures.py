@@ -139,3 +139,18 @@ def test_breaks_hold_what_no_scan_finds():
 def test_bad_input_is_named(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@pytest.mark.parametrize(
+    ("vol", "extra_variance", "breaks"),
+    [
+        (lambda t, x: 0.2 + 1.8 * np.maximum(0, 1 - 365 * abs(t - 0.41)), 0.72 + 2.16, 3),
+        (lambda t, x: 2.0 if int(t * 365) == 110 else 0.2, 3.96, 2),
+        (lambda t, x: 0.2 + 1.8 * np.clip(1e9 * (1 / 730 - abs(t - 0.3)), 0, 1), 3.96, 5),
+    ],
+)
+def test_one_day_is_found_however_it_is_written(vol, extra_variance, breaks):
+    problem = ml.Paths(ml.LocalVol(100, vol), ml.Call(100))
+    assert len(problem.timeline) <= breaks + 1
+    truth = black_scholes(ml.Call(100), 100, (0.04 + extra_variance / 365) ** 0.5)
+    assert_agrees(ml.estimate(problem, 0.05, seed=1, max_cost=1e8), truth)

@@ -172,7 +172,8 @@ class _Rehearsals:
         free = all(
             isinstance(c, Paths) and c.scheme is None and c.model == core.model for c in cores
         )
-        self._schemes: list[Any] = list(core.promising_schemes) if free else [None]
+        promising = core.promising_schemes if free else ()
+        self._schemes: list[Any] = [s for s in promising if _takes(problem, s)] or [None]
 
     def plan(self) -> Plan:
         best, goal = self.cheapest(), self._goal
@@ -317,6 +318,14 @@ class _Rehearsals:
             self._best_evidence = verdict.evidence
         forecast *= 1 if method.scheme == self._schemes[0] else _UNSEEN_BIAS
         self.costs[method], self.spent = max(forecast, sampler.cost), self.spent + sampler.cost
+
+
+def _takes(problem: Any, scheme: str) -> bool:
+    """Under some schemes, the parts of a stack need different numbers of normals."""
+    try:
+        return not isinstance(problem, Transformed) or bool(problem.replace(scheme=scheme))
+    except ValueError:
+        return False
 
 
 def _error(result: Result) -> float:

@@ -10,7 +10,12 @@ from . import functions
 from .functions import SCALAR, lookup, require, total, where
 from .nodes import Node, Untraceable, is_truth
 
-_MOST_SORTED = 32
+_MOST_SORTED, _UNSET = 32, np._NoValue
+_ON_TRUTHS = {
+    **dict.fromkeys(("add", "maximum"), "logical_or"),
+    **dict.fromkeys(("multiply", "minimum"), "logical_and"),
+    "subtract": "logical_xor",  # as in np.diff
+}
 
 
 class Symbols(np.ndarray):
@@ -44,8 +49,11 @@ class Symbols(np.ndarray):
         return picked[tuple(rest)] if rest else picked
 
     def __setitem__(self, index: Any, value: Any) -> None:
-        if has_symbols(index) and _is_mask(index) and not np.ndim(value):
-            index, value = ..., entrywise(where, index, value, self)
+        if has_symbols(index) and _is_mask(index):
+            if np.ndim(value):
+                index = np.array(index, object).astype(bool)
+            else:
+                index, value = ..., entrywise(where, index, value, self)
         super().__setitem__(plain(index), value)
 
     def astype(self, dtype: Any, *_: Any, **__: Any) -> Any:
@@ -104,8 +112,18 @@ def entrywise(function: Callable[..., Any], *operands: Any) -> Any:
     return symbols(np.frompyfunc(function, len(operands), 1)(*map(_objects, operands)))
 
 
+def _scalar(ufunc: np.ufunc, method: str) -> Any:
+    """Its function of symbols, with NumPy's rules for truth values."""
+    usual, name = SCALAR.get(ufunc.__name__), ufunc.__name__
+    if name == "add" and method != "__call__":
+        return lambda a, b: total([a, b])
+    if usual and name in _ON_TRUTHS:
+        return lambda *x: (SCALAR[_ON_TRUTHS[name]] if all(map(is_truth, x)) else usual)(*x)
+    return usual
+
+
 def apply_ufunc(ufunc: np.ufunc, method: str, operands: Any, options: dict[str, Any]) -> Any:
-    scalar = SCALAR.get(ufunc.__name__)
+    scalar = _scalar(ufunc, method)
     if scalar and not options and all(isinstance(x, Node | float | int) for x in operands):
         return scalar(*_unwrapped(operands))
     if out := options.pop("out", None):
@@ -128,7 +146,8 @@ def apply_ufunc(ufunc: np.ufunc, method: str, operands: Any, options: dict[str, 
     arrays = [_objects(x) for x in operands]
     if method == "reduce" and options.get("axis", 0) is None:
         kept = (1,) * arrays[0].ndim * options.pop("keepdims", False)
-        result = functools.reduce(entry, arrays[0].flat)
+        first = [] if (initial := options.get("initial", _UNSET)) is _UNSET else [initial]
+        result = functools.reduce(entry, [*first, *arrays[0].flat])
         return symbols(_objects(result).reshape(kept))
     return symbols(getattr(np.frompyfunc(entry, ufunc.nin, 1), method)(*arrays, **options))
 
@@ -194,7 +213,7 @@ def _product(a: Any, b: Any) -> Any:
             found = _objects([functions.product(numbers, column) for column in columns])
             return symbols((found if turned else found.T).reshape(a.shape[:-1] + b.shape[1:]))
     entries = [
-        total(
+        (_any if all(map(is_truth, (*row, *column))) else total)(
             x * y
             for x, y in zip(row, column, strict=True)
             if all(isinstance(factor, Node) or factor for factor in (x, y))
@@ -203,6 +222,10 @@ def _product(a: Any, b: Any) -> Any:
         for column in b.reshape(len(b), -1).T
     ]
     return symbols(_objects(entries).reshape(a.shape[:-1] + b.shape[1:]))
+
+
+def _any(truths: Any) -> Any:
+    return functools.reduce(functions.either, truths, False)
 
 
 def _numbers(values: Any) -> np.ndarray:
@@ -239,7 +262,10 @@ def _select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
     return default
 
 
-def _clip(a: Any, a_min: Any = None, a_max: Any = None) -> Any:
+def _clip(a: Any, a_min: Any = None, a_max: Any = None, **bounds: Any) -> Any:
+    a_min, a_max = bounds.pop("min", a_min), bounds.pop("max", a_max)
+    if bounds:
+        raise Untraceable(f"np.clip has the options {[*bounds]}")
     a = symbols(_objects(a))
     a = a if a_min is None else np.maximum(a, a_min)
     return a if a_max is None else np.minimum(a, a_max)
@@ -294,6 +320,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "interp": _interp,
     "searchsorted": _searchsorted,
     "digitize": lambda x, bins, right=False: _searchsorted(bins, x, "left" if right else "right"),
+    "isclose": lambda a, b, rtol=1e-5, atol=1e-8: np.abs(a - b) <= atol + rtol * np.abs(b),
     "dot": _product,
     "norm": _norm,
     "sort": sort,

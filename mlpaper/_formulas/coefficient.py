@@ -9,11 +9,13 @@ import numpy as np
 
 from .. import _labels as labels
 from .derivatives import is_continuous
-from .nodes import KINK, TIME, Node, ordered
+from .nodes import KINK, LANE, TIME, Node, ordered
 from .program import flatten
 from .user_function import UserFunction
 
 _SWITCHES = ("less", "less_equal", "equal", "floor")
+_KINKS = ("maximum", "minimum", "absolute")
+_NEAR = 1e-7  # of the maturity
 _CELLS, _CELLS_IN_PYTHON, _MOST_BREAKS = 1 << 14, 1 << 12, 1 << 13
 
 
@@ -103,7 +105,7 @@ class Coefficient(UserFunction):
         return self.check(maturity, inputs)
 
     def breaks(self, maturity: float) -> np.ndarray:
-        """Where its formula switches in time; or without one, where its values jump."""
+        """Where its formula jumps or kinks in time; or without one, where its values jump."""
         if maturity not in self._breaks:
             self._breaks[maturity] = self._find_breaks(maturity)
         return self._breaks[maturity]
@@ -119,7 +121,7 @@ class Coefficient(UserFunction):
             return _jumps(lambda t: self.along(t, self._typical.ravel()) @ mix, maturity, False)
         if self.autonomous:
             return np.empty(0)
-        nodes = ordered(self.on(self._symbols()))
+        nodes = ordered(values := self.on(self._symbols()))
         # The sides of these choices meet, as where a series takes over from a formula.
         idle = {
             id(n)
@@ -127,11 +129,21 @@ class Coefficient(UserFunction):
             if c.op == "where" and c.detail > KINK
             for n in ordered(c.args[:1], _is_switch)
         }
-        switches = [n for n in nodes if _is_switch(n) and n.varies == TIME and id(n) not in idle]
+        timed = [n for n in nodes if n.varies == TIME and id(n) not in idle]
+        switches = [n for n in timed if _is_switch(n)] + [
+            n.args[0] < (0 if n.op == "absolute" else n.args[1]) for n in timed if n.op in _KINKS
+        ]
         if not switches:
             return np.empty(0)
         flat, mix = flatten(switches), weights.uniform(1, 2, len(switches))
-        return _jumps(lambda t: sum(map(np.multiply, mix, flat.at([t]))), maturity, True)
+        found = _jumps(lambda t: sum(map(np.multiply, mix, flat.at([t]))), maturity, True)
+        # Nothing comes of most switches of a day's number, if only some days are special.
+        felt = [*values, *(arg for n in nodes if n.varies & LANE for arg in n.args)]
+        around = found + _NEAR * maturity * np.c_[[-2, -1, 1, 2]]
+        changed = np.zeros(len(found), bool)
+        for signal in flatten([n for n in felt if n.varies == TIME]).at([around]):
+            changed |= (signal != signal[0]).any(axis=0)
+        return found[changed]
 
     def _in_python(self, rows: np.ndarray) -> np.ndarray:
         """Whole rows are trusted once they have agreed with single samples, and while they do."""

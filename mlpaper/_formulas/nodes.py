@@ -40,9 +40,19 @@ def _operator(op: str, reflected: bool = False) -> Callable[["Node", Any], "Node
     def method(self: "Node", other: Any) -> Any:
         if not isinstance(other, _SCALARS):
             return NotImplemented
+        if op == "add" and TRACER.get() and _are_random_truths(self, other):
+            raise Untraceable(
+                "it adds two truth values, which NumPy's take for `or` and Python's for a sum; "
+                "write a | b, or int(a) + b"
+            )
         return apply(op, other, self) if reflected else apply(op, self, other)
 
     return method
+
+
+def _are_random_truths(a: Any, b: Any) -> bool:
+    """Those of the time alone are Python's, and are checked between all their switches."""
+    return is_truth(a) and is_truth(b) and bool((varies(a) | varies(b)) & LANE)
 
 
 def _by_numpy(ufunc: np.ufunc, reflected: bool = False) -> Callable[..., Any]:
@@ -84,6 +94,8 @@ class Node:
     def __mul__(self, other: Any) -> "Node":
         if not isinstance(other, _SCALARS):
             return NotImplemented
+        if TRACER.get() and _are_random_truths(self, other):
+            return self & other
         # A coefficient joins the scale of a noise, which saves a product in every lane.
         for noise, factor in (self, other), (other, self):
             if isinstance(noise, Node) and noise.detail == "scaled" and not varies(factor) & LANE:

@@ -10,12 +10,14 @@ import numpy as np
 from .._checks import warn
 from .lifting import Lifter
 from .nodes import Node, T, Untraceable, apply, state
+from .operations import OPERATIONS
 from .program import Flat, flatten
 from .tracing import TooManyBranches, Trace, as_symbols
 
 # Whether to merge branches, and how many ways through those that remain to allow.
 _ATTEMPTS = (False, 8), (True, 3000), (False, 3000)
 _TRACER_VERSION = 1  # saved runs compare traces only if this is the same
+_FEWEST_TRIED, _MOST_TRIED = 32, 256
 _PYTHON_WORK = 400.0  # of one call, about a microsecond
 
 
@@ -102,6 +104,7 @@ class UserFunction:
         self._checked.add(occasion)
         rows = visited()
         rows = rows[:, (np.abs(rows) < 1e100).all(axis=0)]
+        rows = rows if self.timed else rows[:, _telling(self.flat, rows)]
         ours, theirs = self.at(rows), self._tried(rows)
         sizes = np.abs(np.nan_to_num(theirs, posinf=0, neginf=0))
         slack = 1e-9 * (sizes + np.median(sizes, axis=1, keepdims=True)) + 1e-13 * sizes.max(
@@ -179,3 +182,14 @@ class UserFunction:
     def _give_up(self, reason: str) -> None:
         self.flat = None
         warn(f"{self.name} cannot be compiled, so it runs as Python, many times slower: {reason}")
+
+
+def _telling(flat: Flat, rows: np.ndarray) -> np.ndarray:
+    """Some samples, and one for each way in which the trace's comparisons come out."""
+    code, count = flat.program.instructions, rows.shape[1]
+    places = tuple(k for k, i in enumerate(code) if i.op in OPERATIONS and OPERATIONS[i.op].truth)
+    outcomes = flat._replace(program=flat.program._replace(results=places)).at(rows)
+    weights = np.random.default_rng(0).uniform(1, 2, len(places))
+    ways = sum(map(np.multiply, weights, outcomes), np.zeros(count))
+    firsts = np.sort(np.unique(ways, return_index=True)[1])[: min(_MOST_TRIED, count // 2)]
+    return np.union1d(firsts, np.arange(min(_FEWEST_TRIED, count)))

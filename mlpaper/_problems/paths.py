@@ -32,6 +32,7 @@ from .bridge import brownian_bridge
 from .grid import Grid
 from .kernels import Kernels
 from .pricing import Priced, Pricing
+from .probe import roaming_normals
 from .simulation import Grids, simulated, simulation
 
 # Tiles of many rows are narrow, to stay in cache, and no power of two, so that rows do not collide.
@@ -129,13 +130,8 @@ class Paths(Problem):
         """What the payoff acts on, on ordinary paths and on some as far out as a long run goes."""
         paths = self.stabilised()
         grid = paths.grid_of(max(paths.size(0), min(paths.stable_size, 1024)))
-        normals = np.random.default_rng(0).standard_normal(
-            (grid.steps, paths.discretised.factors, 64)
-        )
-        normals += (
-            grid.weights[:, None, None] * np.linspace(-1, 1, 64) ** 3 * 4 / normals.shape[1] ** 0.5
-        )
-        return paths.underlying(normals.reshape(-1, 64), grid)
+        normals = roaming_normals(grid, paths.discretised.factors)
+        return paths.underlying(normals, grid)
 
     @property
     def priced(self) -> list[Priced]:

@@ -11,9 +11,21 @@ from .._random.directions import Directions
 from .._random.exact import EXACT
 from .._random.stream import Stream, round_up
 from .base import Problem
+from .grid import Grid
 
 _NUMBERS_AT_ONCE = 1 << 18
 _MOST_SPLITS = 6
+
+
+def roaming_normals(grid: Grid, factors: int) -> np.ndarray:
+    """Of paths that go far in all ways: each factor by itself, all together, and to and fro."""
+    count = int(np.clip(_NUMBERS_AT_ONCE // 2 // (grid.steps * factors), 64, 2048))
+    generator = np.random.default_rng(0)
+    spreads, own, shared = generator.random((3, count)) ** 3
+    normals = generator.standard_normal((grid.steps, factors, count)) * (1 + 1.5 * spreads)
+    pushes = 3 * own * generator.standard_normal((factors, count))
+    pushes += 4 * shared * generator.choice([-1, 1], count) / factors**0.5
+    return (normals + grid.weights[:, None, None] * pushes).reshape(-1, count)
 
 
 class Probe:

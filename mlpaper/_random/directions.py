@@ -32,8 +32,9 @@ class Directions(NamedTuple):
     def place(self, normals: np.ndarray, coordinates: np.ndarray) -> None:
         """Give `normals`, of shape (dimension, samples), these coordinates, and keep the rest."""
         leading = normals[: self.rows].reshape(self.shapes.shape[1], -1)
-        change = coordinates.reshape(len(self.shapes), -1) - self.shapes @ leading
-        leading += np.dot(self.shapes.T, change)
+        # Not by BLAS, whose threads wait for each other a hundredfold on a busy machine.
+        present = np.einsum("ks,sn->kn", self.shapes, leading)
+        leading += np.einsum("ks,kn->sn", self.shapes, coordinates.reshape(present.shape) - present)
 
     def fitted(self, vectors: np.ndarray) -> np.ndarray:
         """Rows of another level's coordinates as this one's, which may be more or fewer."""

@@ -83,9 +83,9 @@ def _derivative(problem: Problem, parameter: Any, order: int, asset: int | str |
         return _differences(problem, labels, order, single)
     try:
         return _exact(paths, tuple(labels), order, single)
-    except _Refused:
+    except _Refused as refusal:
         if not differences:
-            raise
+            raise ValueError(*refusal.args) from None
     return _differences(problem, labels, order, single)
 
 
@@ -265,7 +265,7 @@ class Derivatives(Transformed):
         what = (
             f"parameter={jump.label.name!r}"
             if isinstance(jump.label, Label)
-            else "the payoff's jump"
+            else "a payoff that jumps"
         )
         if jump.in_step:
             return _Refused(

@@ -144,6 +144,10 @@ class SmoothedPaths(Transformed):
     matched: int = dataclasses.field(default=0, repr=False)
     """How many derivatives will be taken of the samples, up to 2."""
 
+    def __post_init__(self) -> None:
+        if len(self.direction) != self.inner.discretised.factors:  # under another scheme
+            check.assign(self, direction=tuple(_direction(self.inner, None).tolist()))
+
     @property
     def has_kink(self) -> bool:
         return False

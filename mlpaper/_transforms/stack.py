@@ -30,11 +30,8 @@ def stack(*problems: Problem) -> Problem:
         check.instance("problem", problem, Problem, "problems, such as Paths(model, payoff)")
         if isinstance(problem, Importance):
             raise ValueError("a drift would change the shared normals; use importance(stack(...))")
-    if len({(p.size(0), p.refinement, p.dimension(0), p.dimension(1)) for p in problems}) != 1:
-        raise ValueError(
-            f"the {len(problems)} problems cannot share normals; pass some with the same levels "
-            "and the same number of normals on each"
-        )
+    if not problems:
+        raise ValueError("stack has no problems; pass some")
     return Stacked(problems[0], problems)
 
 
@@ -42,6 +39,13 @@ def stack(*problems: Problem) -> Problem:
 class Stacked(Transformed):
     parts: tuple[Problem, ...]
     names: tuple[str, ...] | None = dataclasses.field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        if len({(p.size(0), p.refinement, p.dimension(0), p.dimension(1)) for p in self.parts}) > 1:
+            raise ValueError(
+                f"the {len(self.parts)} problems cannot share normals; pass some with the same "
+                "levels and the same number of normals on each"
+            )
 
     @property
     def shape(self) -> tuple[int, ...]:
