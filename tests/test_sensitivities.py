@@ -238,3 +238,40 @@ def test_estimate_may_choose_a_scheme_with_more_normals():
     check(ml.sensitivity(problem, "spot"), differences(price, {"spot": 100.0}))
     check(ml.smooth(problem), [price(100)])
     check(ml.stack(call, problem), [black_scholes(ml.Call(100), 100, 0.3), price(100)])
+
+
+@pytest.mark.parametrize(
+    ("cash_flows", "order"),
+    [
+        (lambda s: np.hypot(s[0] - 100, 0), 2),
+        (lambda s: 2 * np.std([s[0], 100]), 2),
+        (lambda s: (s[0] * s[0] - 200 * s[0] + 10_000.0001) ** 0.5, 2),
+        (lambda s: (s[0] - 100) / abs(s[0] - 100), 1),
+        (lambda s: 2 * max(s[0] - 100, 0) / (s[0] - 100), 1),
+    ],
+)
+def test_a_kink_or_jump_without_a_branch(cash_flows, order):
+    problem = ml.Paths(ml.GBM(100, 0.2), ml.Contract(cash_flows, [1]))
+    check(ml.sensitivity(problem, "spot", order), [np.exp(-0.005) / 10 / (2 * np.pi) ** 0.5], 0.05)
+
+
+def test_a_quotient_of_prices_is_no_jump_however_volatile():
+    problem = ml.Paths(ml.GBM(100, 1.5), ml.Contract(lambda s: s[0] / (s[0] + s[1]), [0, 4]))
+    assert abs(ml.mc(ml.sensitivity(problem, "spot"), samples=64, steps=1, seed=1).value) < 1e-12
+
+
+@pytest.mark.parametrize("xi", [0.7, 1.0])
+def test_a_jump_under_heston_whose_variance_reaches_zero(xi):
+    def price(spot):
+        calls = [heston_call(k, spot, 0.04, 1.0, 2, 0.05, xi, -0.7) for k in (99.99, 100.01)]
+        return (calls[0] - calls[1]) / 0.02
+
+    digital = ml.Contract(lambda s: s[-1] > 100 and s[0] > 1, [0.3, 1])
+    problem = ml.Paths(ml.Heston(100, 0.04, 2, 0.05, xi, -0.7), digital)
+    check(ml.sensitivity(problem, "spot"), differences(price, {"spot": 100.0}), 0.05)
+
+
+def test_a_gamma_under_a_surface_is_refused():
+    model = ml.LocalVol(100, ml.Surface([0], [80, 100, 120], [[0.3, 0.2, 0.18]]))
+    with pytest.raises(ValueError, match="slope of a Surface"):
+        ml.sensitivity(ml.Paths(model, ml.Call(100)), "spot", 2)

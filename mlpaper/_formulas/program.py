@@ -1,6 +1,6 @@
 """Formulas as a flat list of instructions, apart from their parameters' values."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -68,12 +68,17 @@ class Flat(NamedTuple):
     program: Program
     leaves: dict[str, list[Any]]
 
-    def on(self, inputs: Sequence[Any]) -> list[Node]:
-        """The formulas again, with `inputs[key]` for each state and `inputs[0]` for the time."""
+    def on(self, inputs: Sequence[Any], singular: Mapping[int, tuple[int, int]]) -> list[Node]:
+        """The formulas again, with `inputs[key]` for each state and `inputs[0]` for the time.
+
+        Those at the `singular` places are marked as not smooth in an operand.
+        """
         nodes: list[Node] = []
         for op, args, detail, _ in self.program.instructions:
             if op in OPERATIONS:
                 nodes.append(build(op, tuple([nodes[arg] for arg in args]), detail))
+                if mark := singular.get(len(nodes) - 1):
+                    nodes[-1] = build("kinked", (nodes[-1], nodes[mark[0]]), mark[1])
             elif op in INPUTS:
                 nodes.append(as_node(inputs[self.leaves[op][detail] or 0]))
             elif op == "literal":
@@ -86,6 +91,10 @@ class Flat(NamedTuple):
         """The same on numbers or arrays."""
         given = {op: [inputs[key or 0] for key in self.leaves[op]] for op in INPUTS}
         return self.program.evaluate(self.leaves | given)
+
+    def values_of(self, places: Iterable[int], inputs: np.ndarray) -> list[Any]:
+        """`at`, for any instructions."""
+        return self._replace(program=self.program._replace(results=tuple(places))).at(inputs)
 
 
 def flatten(results: Sequence[Node], states: Sequence[Hashable] = ()) -> Flat:

@@ -12,6 +12,7 @@ from .lifting import Lifter
 from .nodes import Node, T, Untraceable, apply, state
 from .operations import OPERATIONS
 from .program import Flat, flatten
+from .singularities import singularities
 from .tracing import TooManyBranches, Trace, as_symbols
 
 # Whether to merge branches, and how many ways through those that remain to allow.
@@ -38,6 +39,7 @@ class UserFunction:
         self.name, self._function, self._inputs, self.size = name, function, inputs, outputs
         self._strict, self._merged = False, False
         self._checked: set[Any] = set()
+        self._singular: dict[int, tuple[int, int]] = {}
         self.flat: Flat | None = None
         try:
             self.flat, self._merged = self._trace()
@@ -53,7 +55,7 @@ class UserFunction:
     def on(self, inputs: Sequence[Any]) -> list[Node]:
         """Its values, as formulas of these inputs."""
         if self.flat:
-            return self.flat.on(inputs)
+            return self.flat.on(inputs, self._singular)
         values = apply("call", *inputs, detail=self)
         return [apply("item", values, detail=k) for k in range(self.size)]
 
@@ -97,13 +99,16 @@ class UserFunction:
     def check(self, occasion: Any, visited: Callable[[], np.ndarray]) -> bool:
         """Compare it with the original on some inputs, once for each occasion.
 
-        If they differ it warns, runs as Python from now on, and returns False.
+        If they differ it warns, and runs as Python from now on. It returns False if formulas made
+        from it are out of date, for that reason or for a singularity that the inputs show.
         """
         if not self.flat or occasion in self._checked:
             return True
         self._checked.add(occasion)
         rows = visited()
         rows = rows[:, (np.abs(rows) < 1e100).all(axis=0)]
+        singular = self._singular
+        self._singular = singular | singularities(self.flat, rows)
         rows = rows if self.timed else rows[:, _telling(self.flat, rows)]
         ours, theirs = self.at(rows), self._tried(rows)
         sizes = np.abs(np.nan_to_num(theirs, posinf=0, neginf=0))
@@ -113,7 +118,7 @@ class UserFunction:
         with np.errstate(all="ignore"):
             same = (np.abs(ours - theirs) <= slack) | ~(np.isfinite(ours) | np.isfinite(theirs))
         if same.all() or self._was_edited():
-            return True
+            return singular == self._singular
         output, sample = np.argwhere(~same)[0]
         self._give_up(
             f"at {self._described(rows[:, sample])} its trace gives {ours[output, sample]:.10g}, "
@@ -188,7 +193,7 @@ def _telling(flat: Flat, rows: np.ndarray) -> np.ndarray:
     """Some samples, and one for each way in which the trace's comparisons come out."""
     code, count = flat.program.instructions, rows.shape[1]
     places = tuple(k for k, i in enumerate(code) if i.op in OPERATIONS and OPERATIONS[i.op].truth)
-    outcomes = flat._replace(program=flat.program._replace(results=places)).at(rows)
+    outcomes = flat.values_of(places, rows)
     weights = np.random.default_rng(0).uniform(1, 2, len(places))
     ways = sum(map(np.multiply, weights, outcomes), np.zeros(count))
     firsts = np.sort(np.unique(ways, return_index=True)[1])[: min(_MOST_TRIED, count // 2)]

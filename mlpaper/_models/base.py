@@ -112,6 +112,10 @@ class Model(ABC):
         """One whose prices stay positive, if the model's own do."""
         return None
 
+    def differentiable_scheme(self, scheme: str, maturity: float) -> str:
+        """The variant of a scheme that exact derivatives take."""
+        return scheme
+
     def least_order(self, scheme: str, maturity: float) -> float:
         """The lowest weak order that the coefficients leave possible."""
         return 1.0

@@ -136,12 +136,12 @@ class Heston(Assets):
         v0, kappa, theta, xi, rhos = self._variance(timeline.maturity)
         mix = (1.0, 0.0) if count == 1 else (rhos[-1], np.sqrt(1 - rhos[-1] ** 2))
         driving = np.hstack([np.c_[mix[0]] * self.loadings, mix[1] * np.eye(count)])
-        shiftable = scheme == "qe" and (abs(rhos) < 1).all() and (kappa * theta).all()
+        shiftable = scheme.endswith("qe") and (abs(rhos) < 1).all() and (kappa * theta).all()
         general = Scheme(
             Machine(start, step, 2 * count, self.mixing),
             weak_order=1.0,
             strong_order=0.5,
-            logarithmic=scheme == "qe",
+            logarithmic=scheme.endswith("qe"),
             random=bool((v0 + kappa * theta).any()),
             asset_directions=np.linalg.svd(driving)[2][count:],
             own_noises=own_noises if shiftable else None,
@@ -149,6 +149,11 @@ class Heston(Assets):
         )
         # With ξ = 0 the variance is not random, and needs no factors.
         return self._as_squares(general, timeline) if scheme == "ou" and xi.any() else general
+
+    def differentiable_scheme(self, scheme: str, maturity: float) -> str:
+        """A QE step from zero to zero has no noise, by which derivatives would divide."""
+        _, kappa, theta, xi, _ = self._variance(maturity)
+        return "floored_qe" if scheme == "qe" and (xi**2 > 2 * kappa * theta).any() else scheme
 
     def caveat(self, scheme: str, maturity: float) -> str | None:
         if (

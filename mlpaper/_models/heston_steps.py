@@ -3,6 +3,7 @@
 `dv` is the increment of the variance's Brownian motion, and the asset's is `rho * dv + rest`.
 """
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -99,6 +100,7 @@ def _qe(
     theta: Node,
     xi: Node,
     rho: Node,
+    floored: bool = False,
 ) -> tuple[Node, Node]:
     """Andersen's quadratic-exponential scheme, arranged so that ξ never divides a small number."""
     decay, lag = _memory(kappa, h)
@@ -120,6 +122,9 @@ def _qe(
     surprise = scaled * unit_c * (2 * z + c * (z * z - 1))  # (after - mean)/ξ
     surprise = where(psi > _QE_SWITCH, (after - mean) / xi, surprise, KINK)
     average = 0.5 * (v + after)
+    if floored:  # smoothly, at the variance's true mean between two zeros
+        least = kappa * theta * h / 6
+        average += least * least / (average + least + _TINY)
     growth = drift * h - 0.5 * h * average + rho * (1 + 0.5 * kappa * h) * surprise
     return s * np.exp(growth + np.sqrt(average) * rest), after
 
@@ -153,4 +158,5 @@ STEPS: dict[str, Step] = {
     "reflection": _euler(abs, abs, abs),
     "abr": _abr,
     "qe": _qe,
+    "floored_qe": functools.partial(_qe, floored=True),
 }

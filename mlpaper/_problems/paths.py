@@ -138,6 +138,12 @@ class Paths(Problem):
         return self._pricing.priced(self.scheme_name)
 
     @property
+    def differentiable(self) -> list[Priced]:
+        return self._pricing.priced(
+            self.model.differentiable_scheme(self.scheme_name, self.maturity)
+        )
+
+    @property
     def discretised(self) -> Scheme:
         return self.priced[0].scheme
 

@@ -12,6 +12,7 @@ from .. import _checks as check
 from .._formulas.machine import Machine
 from .._formulas.nodes import LANE, given
 from .._jit.memory import Scratch
+from .._models.curves import Surface
 from .._models.timeline import MATURITY, NOW, Label
 from .._payoffs.base import Option, Payoff
 from .._payoffs.options import Density
@@ -73,7 +74,8 @@ def _derivative(problem: Problem, parameter: Any, order: int, asset: int | str |
             "derivative"
         )
     labels, single = parameters.chosen(paths, parameter, asset)
-    payoff, spiky = paths.payoff, order == 2 and keeps_a_kink(paths)
+    payoff, tabled = paths.payoff, isinstance(getattr(paths.model, "vol", None), Surface)
+    spiky = order == 2 and (tabled or keeps_a_kink(paths))
     plain = all(parameters.is_plain(paths, label) for label in labels)
     differences = plain and not spiky and not isinstance(paths.kinks, str)
     vanilla = isinstance(payoff, Option) and not isinstance(payoff.on, Extreme)
@@ -189,7 +191,9 @@ class Derivatives(Transformed):
     def _kernels(self) -> list[tuple[float, Kernels]]:
         return self.inner.once(
             ("derivatives", self.by, self.order),
-            lambda: [(part.weight, Kernels(self._machine(part))) for part in self.inner.priced],
+            lambda: [
+                (part.weight, Kernels(self._machine(part))) for part in self.inner.differentiable
+            ],
         )
 
     def _machine(self, priced: Priced) -> Machine:
@@ -271,8 +275,8 @@ class Derivatives(Transformed):
             return _Refused(
                 f"{what} has no unbiased derivative of this order: it takes the derivative of "
                 "something that jumps between dates, such as a branch in a coefficient, the slope "
-                "of a Surface or a running extreme. Write the coefficient smoothly, or bump the "
-                "parameter by hand"
+                "of a Surface, a variance that is cut off at zero or a running extreme. Difference "
+                "derivatives of lower order by hand, or write your own coefficient smoothly"
             )
         return _Refused(
             f"{what} has no unbiased derivative of this order: the payoff jumps with something "

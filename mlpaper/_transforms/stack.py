@@ -44,7 +44,7 @@ class Stacked(Transformed):
         if len({(p.size(0), p.refinement, p.dimension(0), p.dimension(1)) for p in self.parts}) > 1:
             raise ValueError(
                 f"the {len(self.parts)} problems cannot share normals; pass some with the same "
-                "levels and the same number of normals on each"
+                "levels and the same number of normals on each, as by an equal steps="
             )
 
     @property
