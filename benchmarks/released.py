@@ -1,6 +1,6 @@
 """Each kernel of the first release against today's. It needs git and the repository's history.
 
-Each version runs in a process of its own, which times the case whose number it is sent.
+Each version runs in a process of its own, which times the case whose name it is sent.
 """
 
 import inspect
@@ -25,7 +25,7 @@ from .harness import Row, seconds
 _RELEASE, _ROOT = "78388f7", Path(__file__).parents[1]
 _MOST = 1.1
 _NEWER = ("log_euler", "implicit")
-_SECONDS, _REPEATS, _FEW = 0.05, 15, 256
+_SECONDS, _REPEATS, _FEW = 0.05, 11, 256
 
 
 def _cases() -> dict[str, dict[str, tuple[Any, str]]]:
@@ -104,30 +104,30 @@ def _serve() -> None:
     if hasattr(os, "sched_setaffinity"):  # virtual cores differ in speed
         os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
     warnings.simplefilter("ignore")
-    cases = [case for group in _cases().values() for case in group.values()]
+    cases = {f"{group}: {k}": v for group, own in _cases().items() for k, v in own.items()}
     quiet = {"scout": False} if "scout" in inspect.signature(ml.mlmc).parameters else {}
     for line in sys.stdin:
-        number, samples = map(int, line.split())
-        problem, normals = cases[number]
+        name, count = line.rsplit(maxsplit=1)
+        (problem, normals), samples = cases[name], int(count)
         counts = [n if normals == "exact" else (n, 32) for n in (2 * samples, samples)]
         run = partial(ml.mlmc, problem, samples=counts, normals=normals, seed=1, workers=1, **quiet)
         print(seconds(run), flush=True)
 
 
-def _timed(server: subprocess.Popen[str], number: int, samples: int) -> float:
+def _timed(server: subprocess.Popen[str], name: str, samples: int) -> float:
     assert server.stdin and server.stdout
-    print(number, samples, file=server.stdin, flush=True)
+    print(name, samples, file=server.stdin, flush=True)
     return float(server.stdout.readline())
 
 
-def _ratio(servers: list[subprocess.Popen[str]], number: int) -> float:
+def _ratio(servers: list[subprocess.Popen[str]], name: str) -> float:
     """Of the times for many samples less those for a few, which leaves the kernels alone."""
     samples = _FEW
-    fixed = max(min(_timed(server, number, _FEW) for _ in range(3)) for server in servers)
-    while min(_timed(servers[0], number, samples) for _ in range(2)) < _SECONDS + 2 * fixed:
+    fixed = max(min(_timed(server, name, _FEW) for _ in range(3)) for server in servers)
+    while min(_timed(servers[0], name, samples) for _ in range(2)) < _SECONDS + 2 * fixed:
         samples *= 2
     rounds = [
-        [[_timed(server, number, n) for n in (_FEW, samples)] for server in servers]
+        [[_timed(server, name, n) for n in (_FEW, samples)] for server in servers]
         for _ in range(_REPEATS)
     ]
     then, now = np.diff(np.min(rounds, axis=0)).ravel()
@@ -144,9 +144,8 @@ def kernels() -> Iterator[Row]:
             stack.enter_context(subprocess.Popen([sys.executable, "-c", script], cwd=at, **pipes))
             for at in (folder, _ROOT)
         ]
-        numbers = iter(range(1000))
         for group, cases in _cases().items():
-            ratios = {name: _ratio(servers, next(numbers)) for name in cases}
+            ratios = {name: _ratio(servers, f"{group}: {name}") for name in cases}
             worst, mean = max(ratios, key=ratios.__getitem__), math.prod(ratios.values())
             missed = [name for name in cases if ratios[name] > _MOST] or [worst]
             detail = (

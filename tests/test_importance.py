@@ -19,7 +19,9 @@ def strike(chance):
 def test_newton_finds_the_minimum_even_where_exponentials_overflow():
     z = np.random.default_rng(1).standard_normal((5000, 3))
     values = 1e-250 * np.exp(z @ [0.5, -0.2, 0])[:, None]
-    drift = Pool([Batch(np.zeros(3), 1.0, len(z), z, values)]).best_drift(np.array([300.0, 0, 0]))
+    drift = Pool([Batch(np.zeros(3), 1.0, len(z), z, values[:, 0], values)]).best_drift(
+        np.array([300.0, 0, 0])
+    )
     weights = (values[:, 0] * 1e250) ** 2
     direct = optimize.minimize(lambda d: d @ d / 2 + np.log(weights @ np.exp(-z @ d)), np.zeros(3))
     np.testing.assert_allclose(drift, direct.x, atol=2e-3)

@@ -13,7 +13,7 @@ from .._formulas.nodes import H, Value, increment, state
 from .assets import Assets
 from .base import Scheme
 from .heston_fourier import exceedance
-from .heston_steps import STEPS, squares
+from .heston_steps import STEPS, VARIANTS, squares
 from .stability import explicit_steps, square_root_order
 from .timeline import Timeline
 
@@ -113,7 +113,7 @@ class Heston(Assets):
         return ("qe", "full_truncation") if calm else ("qe",)
 
     def discretise(self, scheme: str, timeline: Timeline) -> Scheme:
-        formula, count = STEPS.get(scheme, STEPS["full_truncation"]), self.assets
+        formula, count = (STEPS | VARIANTS).get(scheme, STEPS["full_truncation"]), self.assets
         start: Formulas = {}
         step: Formulas = {}
         own_noises: list[dict[int, Value]] = []

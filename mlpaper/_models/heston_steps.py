@@ -158,5 +158,6 @@ STEPS: dict[str, Step] = {
     "reflection": _euler(abs, abs, abs),
     "abr": _abr,
     "qe": _qe,
-    "floored_qe": functools.partial(_qe, floored=True),
 }
+VARIANTS: dict[str, Step] = {"floored_qe": functools.partial(_qe, floored=True)}
+"""Those that the library alone asks for."""
