@@ -245,7 +245,7 @@ def test_estimate_may_choose_a_scheme_with_more_normals():
     [
         (lambda s: np.hypot(s[0] - 100, 0), 2),
         (lambda s: 2 * np.std([s[0], 100]), 2),
-        (lambda s: (s[0] * s[0] - 200 * s[0] + 10_000.0001) ** 0.5, 2),
+        (lambda s: (s[0] * s[0] - 200 * s[0] + 10_000.000000001) ** 0.5, 2),
         (lambda s: (s[0] - 100) / abs(s[0] - 100), 1),
         (lambda s: 2 * max(s[0] - 100, 0) / (s[0] - 100), 1),
     ],

@@ -16,17 +16,16 @@ from .._formulas.user_function import UserFunction
 from .._jit.memory import Scratch
 from .._limits import MOST_STEPS
 from .._models.base import Model, Scheme
-from .._models.gbm import GBM
 from .._payoffs.barrier import Barrier
 from .._payoffs.base import Payoff
 from .._payoffs.contract import Contract
 from .._payoffs.kinks import Kink
-from .._payoffs.options import Call, Density, Lookback
-from .._payoffs.statistics import Average, Lowest, Max, Min
+from .._payoffs.options import Density
+from .._payoffs.statistics import Average, Max, Min
 from .._payoffs.terminal import Terminal, on_arrays
-from .._random.directions import Directions, cosines, orthonormal
+from .._random.directions import Directions
 from .._random.stream import Stream, tile_lanes
-from . import released
+from . import heavy_tails, released
 from .base import BlockFunction, Problem, weighted_sum
 from .bridge import brownian_bridge
 from .grid import Grid
@@ -34,10 +33,10 @@ from .kernels import Kernels
 from .pricing import Priced, Pricing
 from .probe import roaming_normals
 from .simulation import Grids, simulated, simulation
+from .time_shapes import time_shapes
 
 # Tiles of many rows are narrow, to stay in cache, and no power of two, so that rows do not collide.
 _MANY_ROWS, _NARROW_LANES = 32, 48
-_MOST_DIRECTIONS = 12
 
 
 @dataclass(frozen=True)
@@ -230,26 +229,7 @@ class Paths(Problem):
 
     @functools.cached_property
     def infinite_variance(self) -> str | None:
-        payoff, on = self.payoff, getattr(self.payoff, "on", None)
-        bounded = isinstance(payoff, Payoff) and payoff.bounded
-        if not bounded and self.model.may_explode(self.maturity):
-            return (
-                "some paths blow up before the maturity, since the equation explodes if the noise "
-                "pushes it far enough. Check its drift, or shorten the maturity"
-            )
-        if isinstance(payoff, Barrier):
-            unbounded = isinstance(payoff.payoff, Call) and payoff.kind not in (
-                "up_out",
-                "double_out",
-            )
-        else:
-            spares = getattr(on, "geometric", False) or min(getattr(on, "weights", [1])) <= 0
-            spares = spares or isinstance(on, Lowest) or (on == Min() and self.model.assets > 1)
-            unbounded = isinstance(payoff, Call | Lookback) and not spares
-        last = max(getattr(on, "event_times", ()) or [self.maturity])
-        if unbounded and (reason := self.model.infinite_variance(last)):
-            return f"{reason}. Price a bounded payoff, such as the put, and use parity"
-        return None
+        return heavy_tails.infinite_variance(self.model, self.payoff, self.maturity)
 
     @property
     def conditioned(self) -> bool:
@@ -390,26 +370,7 @@ class Paths(Problem):
         return max(tile_lanes(self.dimension(level)), 256 if several else 0)
 
     def directions(self, level: int) -> Directions:
-        scheme, grid, steps = self.discretised, self.grid(level), self.size(level)
-        # Only the end points move GBM's assets; a path's record has its own shape in time.
-        waves = 4 if scheme.recorded else 1 if isinstance(self.model, GBM) else 2
-        most = max(_MOST_DIRECTIONS // scheme.factors, 1)
-        shapes, times = cosines(min(waves, most), steps), self.maturity * grid.middles
-        if grid.stretch > 1:
-            shapes = orthonormal(
-                np.cos(np.pi * np.outer(range(len(shapes)), grid.middles)) * grid.weights
-            )
-        if steps > 1 and (responses := self.model.responses(times, self.maturity)) is not None:
-            # Under mean reversion a rare event comes from the last shocks. The root is a longer
-            # memory, for a noise that grows with the state.
-            main = responses[np.argsort(-np.abs(responses).sum(axis=1))[:2]]
-            profiles = [
-                shapes[0],
-                *np.vstack([main, np.sqrt(np.abs(main[0]))]) * grid.weights,
-                *shapes[1:],
-            ]
-            shapes = orthonormal(profiles[: min(max(most, 2), steps)])
-        return Directions(scheme.factors, shapes)
+        return time_shapes(self.model, self.discretised, self.grid(level), self.maturity)
 
     def replace(self, **changes: Any) -> "Paths":
         """A copy with some arguments changed."""

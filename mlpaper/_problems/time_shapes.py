@@ -1,0 +1,33 @@
+"""The few shapes in time along which a path's rare events are sought."""
+
+import numpy as np
+
+from .._models.base import Model, Scheme
+from .._models.gbm import GBM
+from .._random.directions import Directions, cosines, orthonormal
+from .grid import Grid
+
+_MOST_DIRECTIONS = 12
+
+
+def time_shapes(model: Model, scheme: Scheme, grid: Grid, maturity: float) -> Directions:
+    steps = grid.steps
+    # Only the end points move GBM's assets; a path's record has its own shape in time.
+    waves = 4 if scheme.recorded else 1 if isinstance(model, GBM) else 2
+    most = max(_MOST_DIRECTIONS // scheme.factors, 1)
+    shapes, times = cosines(min(waves, most), steps), maturity * grid.middles
+    if grid.stretch > 1:
+        shapes = orthonormal(
+            np.cos(np.pi * np.outer(range(len(shapes)), grid.middles)) * grid.weights
+        )
+    if steps > 1 and (responses := model.responses(times, maturity)) is not None:
+        # Under mean reversion a rare event comes from the last shocks. The root is a longer
+        # memory, for a noise that grows with the state.
+        main = responses[np.argsort(-np.abs(responses).sum(axis=1))[:2]]
+        profiles = [
+            shapes[0],
+            *np.vstack([main, np.sqrt(np.abs(main[0]))]) * grid.weights,
+            *shapes[1:],
+        ]
+        shapes = orthonormal(profiles[: min(max(most, 2), steps)])
+    return Directions(scheme.factors, shapes)
