@@ -25,7 +25,11 @@ from ._random.approximate import DyadicNormals, PolynomialNormals, QuantisedNorm
 from ._random.exact import inverse_normal_cdf
 from ._reference import reference_value
 from ._result import ConvergenceWarning, Interrupted, Result, load
+from ._transforms.conditioning import condition
+from ._transforms.controls import control
 from ._transforms.importance import importance
+from ._transforms.reversal import antithetic
+from ._transforms.rotation import rotate
 from ._transforms.sensitivity import sensitivity
 from ._transforms.smoothing import smooth
 from ._transforms.stack import stack
@@ -66,7 +70,10 @@ __all__ = [
     "QuantisedNormals",
     "Result",
     "Surface",
+    "antithetic",
     "asgq",
+    "condition",
+    "control",
     "diagnose",
     "estimate",
     "expected_shortfall",
@@ -81,6 +88,7 @@ __all__ = [
     "plan",
     "qmc",
     "reference_value",
+    "rotate",
     "sensitivity",
     "smooth",
     "stack",

@@ -11,7 +11,7 @@ from scipy import stats
 from test_own_problems import geometric_ladder, giles_style
 
 import mlpaper as ml
-from mlpaper._random.sobol import REPLICATES, sobol_normals
+from mlpaper._random.sobol import SCRAMBLES, sobol_normals
 from mlpaper.compendium.nested_risk import paper_problem
 
 DIGITAL = ml.Paths(ml.Heston(1, 0.04, 1, 0.0025, 0.1, -0.9), ml.Digital(1), scheme="ou")
@@ -90,8 +90,8 @@ def test_approximate_normals_and_sobol_points_are_refused_together():
 
 def test_scrambles_are_stratified_uniform_and_independent():
     key = np.array([1, 2], np.uint64)
-    u = stats.norm.cdf(sobol_normals(0, key, np.empty((600, 256 * REPLICATES)))).reshape(
-        600, 256, REPLICATES
+    u = stats.norm.cdf(sobol_normals(0, key, np.empty((600, 256 * SCRAMBLES)))).reshape(
+        600, 256, SCRAMBLES
     )
     assert (np.sort((u[:512] * 256).astype(int), axis=1) == np.arange(256)[:, None]).all()
     squares = (u[0] * 16).astype(int) * 16 + (u[1] * 16).astype(int)
@@ -101,7 +101,7 @@ def test_scrambles_are_stratified_uniform_and_independent():
     assert abs(np.corrcoef(u[:, 3, :-1].ravel(), u[:, 3, 1:].ravel())[0, 1]) < SIGMAS / np.sqrt(
         600 * 31
     )
-    later = stats.norm.cdf(sobol_normals(100, key, np.empty((600, 5 * REPLICATES))))
+    later = stats.norm.cdf(sobol_normals(100, key, np.empty((600, 5 * SCRAMBLES))))
     assert (later.reshape(600, 5, -1) == u[:, 100:105]).all()
 
 

@@ -15,6 +15,7 @@ from .._jit.simd import WIDTH
 from .._problems.levels import LevelFunction
 from .._problems.portfolio import Portfolio
 from .._random.exact import EXACT
+from .._random.sobol import SCRAMBLES
 from .._random.stream import Stream
 from .tasks import Job
 
@@ -57,6 +58,8 @@ class Identity(NamedTuple):
 
 def describe(job: Job, level: int) -> str:
     points = "Sobol' points" if job.quasi else job.normals or "exact normals"
+    if job.quasi and job.scrambles != SCRAMBLES:
+        points = f"{points} in {job.scrambles} scrambles"
     return f"{_describe(job.problem)} on {points}, {'multi' if level else 'single-'}level"
 
 

@@ -15,12 +15,13 @@ from .._limits import MOST_OUTPUTS, MOST_WORK
 from .._problems.base import Problem, Tuning
 from .._problems.levels import LevelFunction
 from .._random.approximate import ApproximateNormals, approximation
-from .._random.sobol import REPLICATES
+from .._random.sobol import SCRAMBLES
 from .progress import Progress
 from .scouts import Scouts
 from .tasks import Job, Tally, Term
 from .workers import Workers, with_scratch
 
+_SCRAMBLES = 16, 32, 64, 128
 _FEW_SAMPLES = 1 << 14
 _MOST_NORMALS_SCOUTED = 1 << 18
 
@@ -37,11 +38,14 @@ def make_job(
     seed: int | None,
     normals: str | ApproximateNormals = "exact",
     quasi: bool = False,
+    scrambles: int = SCRAMBLES,
 ) -> Job:
     """A job from an estimator's arguments, checked."""
     check.instance("problem", problem, Problem, "a problem, such as Paths(model, payoff)")
     seed = secrets.randbits(63) if seed is None else check.integer("seed", seed, at_least=0)
-    job = Job(problem, seed, approximation(normals), quasi=quasi)
+    if (scrambles := check.integer("scrambles", scrambles, at_least=1)) not in _SCRAMBLES:
+        raise ValueError(f"scrambles={scrambles} is not offered; pass one of {_SCRAMBLES}")
+    job = Job(problem, seed, approximation(normals), quasi=quasi, scrambles=scrambles)
     if isinstance(problem, LevelFunction) and (job.normals or quasi):
         problem.refuse("other normals")
     if job.outputs > MOST_OUTPUTS:
@@ -202,7 +206,7 @@ class Sampler:
         The sides of a difference are measured if asked, and anyway while its count is small. With
         `coarsest`, the estimate starts from that level from now on.
         """
-        unit = REPLICATES if self.job.quasi else 1
+        unit = self.job.scrambles if self.job.quasi else 1
         counts = {term: n + -n % unit for term, n in counts.items()}
         missing = {term: n - self.count(term) for term, n in counts.items() if n > self.count(term)}
         work = sum(n * self.sample_cost(term) for term, n in missing.items())

@@ -25,7 +25,7 @@ from .._problems.base import BlockFunction, Problem
 from .._problems.levels import LOST_VARIANCE, LevelFunction
 from .._random.approximate import ApproximateNormals
 from .._random.exact import EXACT
-from .._random.sobol import REPLICATES, sobol_normals
+from .._random.sobol import SCRAMBLES, sobol_normals
 from .._random.stream import Source, Stream
 from .moments import Moments
 
@@ -68,7 +68,7 @@ class Job:
     """All that a worker needs in order to sample any term.
 
     Jobs of different `purpose` are independent, though they share a seed. With `quasi`, samples
-    are Sobol' points, each under `REPLICATES` independent scrambles, and a block is one point.
+    are Sobol' points, each under so many independent `scrambles`, and a block is one point.
     """
 
     problem: Problem
@@ -76,6 +76,7 @@ class Job:
     normals: ApproximateNormals | None = None
     purpose: int = 0
     quasi: bool = False
+    scrambles: int = SCRAMBLES
 
     @property
     def outputs(self) -> int:
@@ -116,14 +117,14 @@ class Job:
     def tasks(self, term: Term, first_block: int, samples: int, sides: bool) -> Iterator["Task"]:
         cost, room = self.cost(term), _CHEAP_OUTPUTS if term.kind == Kind.CHEAP else _EXACT_OUTPUTS
         room //= self.problem.dimension(term.level) if self.quasi else 1
-        unit, lanes = REPLICATES if self.quasi else WIDTH, self.problem.lanes(term.level)
+        unit, lanes = self.scrambles if self.quasi else WIDTH, self.problem.lanes(term.level)
         block = max(unit, min(int(_BLOCK_WORK / cost), room // (self.outputs * term.depth)))
         tile = math.lcm(unit, lanes)
         block -= block % (tile if block >= tile else unit)
         size = block * max(1, min(int(_TASK_WORK / (block * cost)), _MOST_BLOCKS))
         for start in range(0, samples, size):
             count = min(size, samples - start)
-            first = first_block + start // (REPLICATES if self.quasi else block)
+            first = first_block + start // (self.scrambles if self.quasi else block)
             yield Task(self, term, first, min(block, count), count, count * cost, sides)
 
 
@@ -158,7 +159,7 @@ class Tally:
     @functools.cached_property
     def _between_replicates(self) -> np.ndarray:
         assert self.sums is not None
-        return self.sums.var(axis=2, ddof=1) * REPLICATES / self.difference.count
+        return self.sums.var(axis=2, ddof=1) * self.sums.shape[2] / self.difference.count
 
     def plus(self, later: "Tally") -> "Tally":
         """A new tally, so that an interruption never leaves one half updated."""
@@ -248,19 +249,19 @@ class Task:
 
     def _from_points(self, sizes: list[int], scratch: Scratch) -> Tally:
         problem, (level, depth, *_), key = self.job.problem, self.term, self.job.key(*self.term)
-        sums, point = np.zeros((2, self.job.outputs, REPLICATES)), self.first_block
-        dimension = problem.dimension(level)
+        scrambles, dimension = self.job.scrambles, problem.dimension(level)
+        sums, point = np.zeros((2, self.job.outputs, scrambles)), self.first_block
         room = scratch.take(dimension * self.block_size)
         outputs_of = problem.evaluator(level, self.block_size, scratch, depth)
 
         def evaluate(samples: int) -> tuple[np.ndarray, int]:
             nonlocal point
-            normals = sobol_normals(point, key, room[: dimension * samples].reshape(dimension, -1))
+            normals = sobol_normals(point, key, room[: dimension * samples].reshape(dimension, -1), scrambles)
             values = np.ascontiguousarray(outputs_of(problem.by_importance(level, normals)))
             with np.errstate(invalid="ignore"):
-                totals = values.reshape(depth, len(sums[0]), -1, REPLICATES).sum(axis=2)
+                totals = values.reshape(depth, len(sums[0]), -1, scrambles).sum(axis=2)
                 sums[:] += totals[0] - totals[1:].sum(axis=0), totals[0]
-            point += samples // REPLICATES
+            point += samples // scrambles
             return values, samples
 
         return Tally(self._moments(map(evaluate, sizes)), point, sums)

@@ -6,7 +6,6 @@ import numpy as np
 
 from .._engine.sampler import Sampler
 from .._engine.tasks import Kind, Term
-from .._random.sobol import REPLICATES
 from .bias import Bias
 from .goal import Goal, stable_level
 
@@ -40,7 +39,7 @@ class Evidence:
 
     def __init__(self, sampler: Sampler, goal: Goal) -> None:
         self.problem, self.quasi = sampler.job.problem, sampler.job.quasi
-        self.coarsest = sampler.ledger.coarsest
+        self.coarsest, self._scrambles = sampler.ledger.coarsest, sampler.job.scrambles
         self._tallies = dict(sampler.tallies)
         self.terms = sorted(
             term
@@ -120,7 +119,7 @@ class Evidence:
             for v in (self._plain_variances, self.seen_variances)
         )
         gains = np.log(plain) - np.log(ours)
-        powers = 1 + gains / np.log(np.maximum(self.counts / REPLICATES, 2))
+        powers = 1 + gains / np.log(np.maximum(self.counts / self._scrambles, 2))
         return float(np.average(powers.clip(1, _SOBOL_POWER), weights=np.sqrt(ours * self.costs)))
 
     def _jumps(self, own: np.ndarray, found: np.ndarray) -> np.ndarray:

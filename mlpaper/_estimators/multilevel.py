@@ -9,6 +9,7 @@ from .._engine.sampler import make_job
 from .._limits import MOST_LEVELS
 from .._problems.base import Problem
 from .._random.approximate import ApproximateNormals
+from .._random.sobol import SCRAMBLES
 from .._result import Result
 from .._transforms.base import Transformed
 from .._transforms.richardson import extrapolated
@@ -107,13 +108,15 @@ def mlqmc(
     *,
     samples: Sequence[int] | None = None,
     richardson: int = 0,
+    scrambles: int = SCRAMBLES,
     seed: int | None = None,
     **options: Any,
 ) -> Result:
     """`mlmc` on scrambled Sobol' points, through a Brownian bridge.
 
-    Each level has 32 independent scrambles, whose spread gives the standard error; `samples` count
-    the points of all 32. The options are those of `mlmc`, but for `normals`.
+    Each level has 16, 32, 64 or 128 independent `scrambles`, whose spread gives the standard error.
+    Fewer are quicker, and measure it less sharply. `samples` count the points of all of them.
+    The options are those of `mlmc`, but for `normals`.
 
     References
     ----------
@@ -121,7 +124,7 @@ def mlqmc(
     """
     goal, running = split_options(sobol_options(options) | {"tol": tol})
     goal.check_stopping(samples)
-    job = make_job(extrapolated(problem, richardson), running.seed(seed), quasi=True)
+    job = make_job(extrapolated(problem, richardson), running.seed(seed), "exact", True, scrambles)
     return warned(*run("mlqmc", job, goal, running, samples))
 
 

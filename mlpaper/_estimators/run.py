@@ -14,7 +14,6 @@ from .. import _checks as check
 from .._engine.identity import Identity, describe
 from .._engine.sampler import Sampler
 from .._engine.tasks import Job, Kind
-from .._random.sobol import REPLICATES
 from .._result import ConvergenceWarning, Interrupted, Result, load
 from .._tables import Checks
 from .driver import Outcome, drive, spend
@@ -221,7 +220,7 @@ def _result(
         converged=outcome is not None and outcome.failure is None,
         checks=verdict.checks() if verdict else Checks(),
         _columns=_columns(sampler, evidence),
-        _replicates=REPLICATES if job.quasi else 0,
+        _replicates=job.scrambles if job.quasi else 0,
     )
 
 

@@ -11,6 +11,7 @@ from .._engine.tasks import Job
 from .._limits import MOST_STEPS
 from .._problems.base import Problem
 from .._random.approximate import ApproximateNormals
+from .._random.sobol import SCRAMBLES
 from .._result import Result
 from .._tables import Check, Checks
 from .._transforms.richardson import extrapolated
@@ -62,12 +63,13 @@ def qmc(
     samples: int | None = None,
     steps: int | None = None,
     richardson: int = 0,
+    scrambles: int = SCRAMBLES,
     seed: int | None = None,
     **options: Any,
 ) -> Result:
     """`mc` on scrambled Sobol' points, through a Brownian bridge; see `mlqmc`."""
     goal, running = split_options(sobol_options(options) | {"tol": tol})
-    job = make_job(extrapolated(problem, richardson), running.seed(seed), quasi=True)
+    job = make_job(extrapolated(problem, richardson), running.seed(seed), "exact", True, scrambles)
     return warned(*_on_one_grid("qmc", job, goal, running, samples, steps))
 
 

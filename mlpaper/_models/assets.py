@@ -90,6 +90,12 @@ class Assets(Named):
     def growth(self, maturity: float) -> np.ndarray:
         return self.over("rate", maturity) - self.over("dividend", maturity)
 
+    def means(self, times: np.ndarray) -> np.ndarray | None:
+        ends = np.append(0, self.pieces(times[-1]))
+        logs = (np.diff(ends)[:, None] * self.growth(times[-1])).cumsum(axis=0)
+        logs = np.transpose([np.interp(times, ends, np.append(0, own)) for own in logs.T])
+        return self.each("spot") * np.exp(logs)
+
     def symbols(self, timeline: Timeline, asset: int, *names: str) -> dict[str, Node]:
         """One asset's parameters as a formula takes them, its `drift` among them."""
         found = {n: timeline.parameter(self.of(n, asset), n, asset) for n in ("dividend", *names)}

@@ -124,6 +124,10 @@ class Model(ABC):
         """How much shocks at these times move the end value, a row a factor; None if all alike."""
         return None
 
+    def means(self, times: np.ndarray) -> np.ndarray | None:
+        """The exact expectations over (time, asset), if they are known. The times increase."""
+        return None
+
     def rough(self, maturity: float) -> bool:
         """Whether the asset's own coefficients may have a jump or an infinite slope."""
         return False

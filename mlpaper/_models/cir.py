@@ -11,6 +11,7 @@ from .._formulas.machine import Machine
 from .._formulas.nodes import H, Node, increment, state
 from .base import Model, Scheme
 from .curves import number_or_curve
+from .square_root import ninomiya_victoir, quadratic_exponential, splits
 from .stability import explicit_steps, square_root_order
 from .timeline import Timeline
 
@@ -24,16 +25,22 @@ def _milstein(x: Node, h: Node, dw: Node, *, kappa: Node, theta: Node, sigma: No
     return _euler(x, h, dw, kappa=kappa, theta=theta, sigma=sigma) + correction
 
 
-_SCHEMES = {"euler": (_euler, 0.5), "milstein": (_milstein, 1.0)}
+def _nv(x: Node, h: Node, dw: Node, *, kappa: Node, theta: Node, sigma: Node) -> Node:
+    step = ninomiya_victoir if splits(kappa.value, theta.value, sigma.value) else quadratic_exponential
+    return step(x, h, dw, kappa=kappa, theta=theta, xi=sigma)[0]
+
+
+_SCHEMES = {"euler": (_euler, 0.5), "milstein": (_milstein, 1.0), "nv": (_nv, 1.0)}
 
 
 @dataclass(frozen=True)
 class CIR(Model):
     """The Cox–Ingersoll–Ross process, dX = kappa·(theta - X) dt + sigma·√X dW.
 
-    Its schemes, "euler" and "milstein", take the square root of max(X, 0), so a discrete path may
+    The schemes "euler" and "milstein", take the square root of max(X, 0), so a discrete path may
     end below zero. Their orders are lower than usual when 2·kappa·theta is not well above sigma².
-    `rate` only discounts payoffs.
+    "nv" stays positive: it is Ninomiya and Victoir's, of weak order 2, or Andersen's QE if
+    4·kappa·theta is below sigma². `rate` only discounts payoffs.
     """
 
     x0: float
@@ -49,10 +56,24 @@ class CIR(Model):
         check.assign(self, rate=number_or_curve("rate", self.rate))
 
     def stable_steps(self, scheme: str, maturity: float) -> int:
-        return explicit_steps(-self.kappa, 0.0, maturity)
+        return explicit_steps(-self.kappa / (1 + (scheme == "nv")), 0.0, maturity)
+
+    def promising_schemes(self, maturity: float) -> tuple[str, ...]:
+        near_the_switch = self._splits and not splits(self.kappa, self.theta, self.sigma, True)
+        return ("milstein", "euler") if near_the_switch else ("nv",)
+
+    def means(self, times: np.ndarray) -> np.ndarray:
+        return self.theta + (self.x0 - self.theta) * np.exp(-self.kappa * times[:, None])
+
+    @property
+    def _splits(self) -> bool:
+        return splits(self.kappa, self.theta, self.sigma)
 
     def least_order(self, scheme: str, maturity: float) -> float:
-        return square_root_order(self.x0, self.kappa, self.theta, self.sigma, maturity)
+        order = square_root_order(self.x0, self.kappa, self.theta, self.sigma, maturity)
+        if scheme != "nv" or not self._splits:
+            return order
+        return 2.0 if order == 1 else 1.0
 
     def rough(self, maturity: float) -> bool:
         return self.least_order("euler", maturity) < 1
@@ -68,7 +89,7 @@ class CIR(Model):
         start = own.pop("x0")
         return Scheme(
             Machine({0: start}, {0: step(state(0), H, increment(0), **own)}, factors=1),
-            weak_order=1.0,
+            weak_order=2.0 if scheme == "nv" and self._splits else 1.0,
             strong_order=strong_order,
             random=self.sigma > 0 and (self.x0 > 0 or self.kappa * self.theta > 0),
         )

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.linalg import expm
 
 from .._formulas.functions import held
 from .._formulas.machine import Formulas, Machine
@@ -14,6 +13,7 @@ from .assets import Assets
 from .base import Scheme
 from .heston_fourier import exceedance
 from .heston_steps import STEPS, VARIANTS, squares
+from .square_root import splits
 from .stability import explicit_steps, square_root_order
 from .timeline import Timeline
 
@@ -36,6 +36,8 @@ def _explosion_time(kappa: float, xi: float, rho: float) -> float:
 
 def _explodes(lengths: np.ndarray, kappa: np.ndarray, xi: np.ndarray, rho: np.ndarray) -> bool:
     """The same for parameters that change: B is a ratio, whose divisor then passes zero."""
+    from scipy.linalg import expm
+
     ratio = np.array([0.0, 1.0])
     for length, k, x, r in np.transpose([lengths, kappa, xi, rho])[::-1]:
         parts = math.ceil(length * (1 + k + x))  # each is under half a turn
@@ -55,9 +57,9 @@ class Heston(Assets):
     W is `rho` times its own B plus a Brownian motion independent of all else.
 
     The schemes are "full_truncation", "partial_truncation" and "reflection" (Euler steps that
-    differ at negative variances); "abr" and "qe" (moment matching); and "ou", which writes the
-    variance of one asset as a sum of n = 4·kappa·theta/xi² squared Ornstein–Uhlenbeck processes.
-    Use "qe" when 2·kappa·theta is well below xi², and "ou" for sparse grids.
+    differ at negative variances); "abr" and "qe" (moment matching); "nv" (Ninomiya–Victoir, of weak
+    order 2, which becomes "qe" if n = 4·kappa·theta/xi² is below 1); and "ou", which writes the
+    variance of one asset as a sum of n squared Ornstein–Uhlenbeck processes, for sparse grids.
 
     A `Curve` can stand for any parameter but `spot`, `v0` and `correlation`.
     """
@@ -79,7 +81,7 @@ class Heston(Assets):
 
     def stable_steps(self, scheme: str, maturity: float) -> int:
         v0, kappa, theta, _, _ = self._variance(maturity)
-        if scheme == "qe":
+        if scheme in ("qe", "nv"):
             return explicit_steps(-kappa / 2, 0.0, maturity)
         rates = np.append(-kappa / (1 + (scheme == "ou")), self.growth(maturity))
         return explicit_steps(rates, max(v0.max(), theta.max()), maturity)
@@ -90,6 +92,8 @@ class Heston(Assets):
 
     def least_order(self, scheme: str, maturity: float) -> float:
         v0, kappa, theta, xi, _ = self._variance(maturity)
+        if scheme == "nv":
+            return 2.0 if splits(kappa, theta, xi) else 1.0
         order = 1.0 if scheme in ("qe", "ou") else square_root_order(v0, kappa, theta, xi, maturity)
         return order / 2 if scheme == "reflection" and order < 1 else order
 
@@ -107,12 +111,12 @@ class Heston(Assets):
         return f"the asset's second moment explodes after {soonest:.3g} years"
 
     def promising_schemes(self, maturity: float) -> tuple[str, ...]:
-        """Euler steps are cheap, but their bias falls slowly if the variance often nears zero."""
-        v0, kappa, theta, xi, _ = self._variance(maturity)
-        calm = (xi**2 <= np.maximum(kappa * theta, v0 / 2)).all()
-        return ("qe", "full_truncation") if calm else ("qe",)
+        _, kappa, theta, xi, _ = self._variance(maturity)
+        return ("nv",) if splits(kappa, theta, xi, surely=True) else ("qe",)
 
     def discretise(self, scheme: str, timeline: Timeline) -> Scheme:
+        v0, kappa, theta, xi, rhos = self._variance(timeline.maturity)
+        scheme = "qe" if scheme == "nv" and not splits(kappa, theta, xi) else scheme
         formula, count = (STEPS | VARIANTS).get(scheme, STEPS["full_truncation"]), self.assets
         start: Formulas = {}
         step: Formulas = {}
@@ -133,15 +137,15 @@ class Heston(Assets):
                 )
                 own_noises.append({j: apart, count + j: -rho})
             step[j], step["v", j] = formula(state(j), state(("v", j)), H, dv, rest, **own)
-        v0, kappa, theta, xi, rhos = self._variance(timeline.maturity)
         mix = (1.0, 0.0) if count == 1 else (rhos[-1], np.sqrt(1 - rhos[-1] ** 2))
         driving = np.hstack([np.c_[mix[0]] * self.loadings, mix[1] * np.eye(count)])
-        shiftable = scheme.endswith("qe") and (abs(rhos) < 1).all() and (kappa * theta).all()
+        logarithmic = scheme.endswith(("qe", "nv"))
+        shiftable = logarithmic and (abs(rhos) < 1).all() and (kappa * theta).all()
         general = Scheme(
             Machine(start, step, 2 * count, self.mixing),
-            weak_order=1.0,
+            weak_order=2.0 if scheme == "nv" else 1.0,
             strong_order=0.5,
-            logarithmic=scheme.endswith("qe"),
+            logarithmic=logarithmic,
             random=bool((v0 + kappa * theta).any()),
             asset_directions=np.linalg.svd(driving)[2][count:],
             own_noises=own_noises if shiftable else None,
@@ -153,6 +157,7 @@ class Heston(Assets):
     def differentiable_scheme(self, scheme: str, maturity: float) -> str:
         """A QE step from zero to zero has no noise, by which derivatives would divide."""
         _, kappa, theta, xi, _ = self._variance(maturity)
+        scheme = "qe" if scheme == "nv" and not splits(kappa, theta, xi) else scheme
         return "floored_qe" if scheme == "qe" and (xi**2 > 2 * kappa * theta).any() else scheme
 
     def caveat(self, scheme: str, maturity: float) -> str | None:

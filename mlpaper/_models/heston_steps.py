@@ -1,4 +1,4 @@
-"""The Heston model's schemes, as in appendix C of Bayer, Ben Hammouda and Tempone.
+"""The Heston model's schemes, most as in appendix C of Bayer, Ben Hammouda and Tempone.
 
 `dv` is the increment of the variance's Brownian motion, and the asset's is `rho * dv + rest`.
 """
@@ -8,20 +8,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._formulas.functions import (
-    at_least,
-    log_of_positive,
-    maximum,
-    minimum,
-    normal_tail,
-    rarely,
-    total,
-    where,
-)
-from .._formulas.nodes import KINK, SMOOTH, Node
+from .._formulas.functions import at_least, log_of_positive, maximum, total
+from .._formulas.nodes import Node
+from .square_root import TINY_VARIANCE, memory, ninomiya_victoir, quadratic_exponential
 
-_TINY = 1e-18  # its square is still a normal float32
-_QE_SWITCH = 1.5
 Step = Callable[..., tuple[Node, Node]]
 
 
@@ -60,13 +50,6 @@ def _positive(v: Node) -> Node:
     return maximum(v, 0)
 
 
-def _memory(kappa: Node, h: Node) -> tuple[Node, Node]:
-    """exp(-κh), and (1 - exp(-κh))/κ."""
-    x = kappa * h
-    lag = h * where(x > 1e-4, (1 - np.exp(-x)) / x, 1 - x / 2 + x * x / 6, SMOOTH)
-    return 1 - kappa * lag, lag
-
-
 def _abr(
     s: Node,
     v: Node,
@@ -81,8 +64,8 @@ def _abr(
     rho: Node,
 ) -> tuple[Node, Node]:
     """A lognormal variance with the right mean (Andersen and Brotherton-Ratcliffe), (C.1)."""
-    decay, lag = _memory(kappa, h)
-    mean = at_least(decay * v + kappa * lag * theta, _TINY)
+    decay, lag = memory(kappa, h)
+    mean = at_least(decay * v + kappa * lag * theta, TINY_VARIANCE)
     spread = log_of_positive(1 + 0.5 * xi**2 * lag * (1 + decay) * v / (mean * mean))
     asset = s + s * (drift * h + np.sqrt(v) * (rho * dv + rest))
     return asset, mean * np.exp(np.sqrt(spread / h) * dv - 0.5 * spread)
@@ -102,29 +85,33 @@ def _qe(
     rho: Node,
     floored: bool = False,
 ) -> tuple[Node, Node]:
-    """Andersen's quadratic-exponential scheme, arranged so that ξ never divides a small number."""
-    decay, lag = _memory(kappa, h)
-    z, mean = dv / np.sqrt(h), at_least(decay * v + kappa * lag * theta, _TINY)
-    unit_psi = (decay * lag * v + 0.5 * kappa * lag**2 * theta) / (mean * mean)
-    psi = xi**2 * unit_psi
-
-    room = 2 - minimum(psi, _QE_SWITCH)
-    unit_c = np.sqrt(unit_psi / (room + np.sqrt(2 * room)))
-    c = xi * unit_c
-    scaled = mean / (1 + c * c)
-    quadratic = scaled * (1 + c * z) * (1 + c * z)
-
-    alive, tail = 2 / (psi + 1), at_least(normal_tail(z), _TINY)
-    depth = log_of_positive(alive / where(z > 0, tail, 1 - tail, SMOOTH))
-    # The two laws have the same mean and variance, so derivatives pass over the switch.
-    after = rarely(psi > _QE_SWITCH, mean / alive * maximum(depth, 0), quadratic, KINK)
-
-    surprise = scaled * unit_c * (2 * z + c * (z * z - 1))  # (after - mean)/ξ
-    surprise = where(psi > _QE_SWITCH, (after - mean) / xi, surprise, KINK)
+    """Andersen's quadratic-exponential scheme."""
+    after, surprise = quadratic_exponential(v, h, dv, kappa=kappa, theta=theta, xi=xi)
     average = 0.5 * (v + after)
     if floored:  # smoothly, at the variance's true mean between two zeros
         least = kappa * theta * h / 6
-        average += least * least / (average + least + _TINY)
+        average += least * least / (average + least + TINY_VARIANCE)
+    growth = drift * h - 0.5 * h * average + rho * (1 + 0.5 * kappa * h) * surprise
+    return s * np.exp(growth + np.sqrt(average) * rest), after
+
+
+def _nv(
+    s: Node,
+    v: Node,
+    h: Node,
+    dv: Node,
+    rest: Node,
+    *,
+    drift: Node,
+    kappa: Node,
+    theta: Node,
+    xi: Node,
+    rho: Node,
+) -> tuple[Node, Node]:
+    """The same with Ninomiya and Victoir's variance, whose average has the exact mean."""
+    after, surprise = ninomiya_victoir(v, h, dv, kappa=kappa, theta=theta, xi=xi)
+    expected = theta + (v - theta) * (memory(kappa, h)[1] / h)
+    average = at_least(expected + 0.5 * xi * surprise, TINY_VARIANCE)
     growth = drift * h - 0.5 * h * average + rho * (1 + 0.5 * kappa * h) * surprise
     return s * np.exp(growth + np.sqrt(average) * rest), after
 
@@ -158,6 +145,7 @@ STEPS: dict[str, Step] = {
     "reflection": _euler(abs, abs, abs),
     "abr": _abr,
     "qe": _qe,
+    "nv": _nv,
 }
 VARIANTS: dict[str, Step] = {"floored_qe": functools.partial(_qe, floored=True)}
 """Those that the library alone asks for."""

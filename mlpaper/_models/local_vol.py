@@ -15,6 +15,7 @@ from .._formulas.nodes import H, Node, given, increment, state
 from .assets import Assets
 from .base import Scheme
 from .curves import Surface
+from .second_order import change
 from .stability import SCAN, explicit_steps, resolving_steps
 from .timeline import Timeline
 from .walk import Walker
@@ -35,6 +36,21 @@ def _euler(s: Node, h: Node, dw: Node, *, drift: Node, vol: Node) -> Node:
 def _log_euler(s: Node, h: Node, dw: Node, *, drift: Node, vol: Node) -> Node:
     # A price that an unbounded volatility drives to zero stays just above it.
     return at_least(s * np.exp(at_least(drift * h + vol * (dw - 0.5 * h * vol), -50.0)), _TINY)
+
+
+def _platen(s: Node, h: Node, dw: Node, *, drift: Node, vol: Callable[[Node], Node]) -> Node:
+    """In the logarithm."""
+
+    def row(price: Node) -> list[Node]:
+        own = vol(price)
+        return [drift - 0.5 * own * own, own]
+
+    def grown(growth: Node) -> Node:
+        return at_least(s * np.exp(-at_least(-at_least(growth, -50.0), -50.0)), _TINY)
+
+    trend, spread = now = row(s)
+    probe = lambda moves: row(grown(trend * h + spread * moves[0]))  # noqa: E731
+    return grown(change(now, probe, np.ones((1, 1)), h, [dw]))
 
 
 _SCHEMES = {"euler": _euler, "log_euler": _log_euler}
@@ -68,9 +84,10 @@ class LocalVol(Assets):
     0.6·(1.2 - exp(-0.1t - 0.001(S·exp(rate·t) - s)²))·exp(-0.05√t), with s the asset's spot.
     The other parameters are those of `GBM`.
 
-    The schemes are "euler" and "log_euler", which steps the logarithm and so stays positive.
-    The latter is the default where the noise vol·S dies out at zero, as under CEV with an exponent
-    above 0. Elsewhere prices cross zero as the equation says, except under "log_euler".
+    The schemes are "euler"; "log_euler", which steps the logarithm and so stays positive; and
+    "platen", which does so with weak order 2. "log_euler" is the default where the noise vol·S
+    dies out at zero and zero is within reach, as under CEV with an exponent above 0. Elsewhere
+    Euler's prices cross zero as the equation says.
     """
 
     spot: Any
@@ -80,7 +97,7 @@ class LocalVol(Assets):
     correlation: Any = None
     # The smile's centres, or the compiled function. A copy with another spot keeps the surface.
     _surface: Any = field(default=None, repr=False, compare=False, kw_only=True)
-    schemes = tuple(_SCHEMES)
+    schemes = (*_SCHEMES, "platen")
 
     def __post_init__(self) -> None:
         self.check_assets()
@@ -100,7 +117,17 @@ class LocalVol(Assets):
         check.assign(self, _surface=((self.vol, self.assets), function, self.each("spot")))
 
     def promising_schemes(self, maturity: float) -> tuple[str, ...]:
-        return ("log_euler",) if self.safe_scheme(maturity) == "log_euler" else self.schemes
+        if self.safe_scheme(maturity) == "log_euler":
+            return ("log_euler",)
+        if self.positive_scheme and all(function.continuous for function in self.functions):
+            return "platen", "log_euler"
+        return tuple(_SCHEMES)
+
+    def means(self, times: np.ndarray) -> np.ndarray | None:
+        """Under a volatility that grows without bound, a price can lose part of its mean."""
+        prices = self.each("spot").max() * np.exp([[6.0, 12.0]])
+        vols = (np.abs(f.tried(t, prices)) for f in self.functions for t in (0.0, 0.99 * times[-1]))
+        return super().means(times) if all(far <= 1.5 * near for near, far in vols) else None
 
     @property
     def positive_scheme(self) -> str | None:
@@ -146,7 +173,10 @@ class LocalVol(Assets):
 
     def least_order(self, scheme: str, maturity: float) -> float:
         function = self._surface[1]
-        return 0.5 if function and not function.regular else 1.0
+        if function and not function.regular:
+            return 0.5
+        # A kink in the price, or the smile's √t, leaves a term below the second order.
+        return 1.5 if scheme == "platen" and self.vol == "smile" else 1.0
 
     def jumps(self, maturity: float) -> np.ndarray:
         own = [function.breaks(maturity) for function in self.functions]
@@ -177,19 +207,24 @@ class LocalVol(Assets):
         start, step = {}, {}
         for j in range(self.assets):
             own = self.symbols(timeline, j, "spot")
-            start[j], vol = own.pop("spot"), self._vol(timeline, j)
-            step[j] = _SCHEMES[scheme](state(j), H, increment(j), vol=vol, **own)
+            start[j], t = own.pop("spot"), timeline.time
+            vol = functools.partial(self._vol, timeline, j)
+            if scheme == "platen":
+                middle = functools.partial(vol, t + 0.5 * H)
+                step[j] = _platen(state(j), H, increment(j), vol=middle, **own)
+            else:
+                step[j] = _SCHEMES[scheme](state(j), H, increment(j), vol=vol(t, state(j)), **own)
         return Scheme(
             Machine(start, step, self.assets, self.mixing),
-            weak_order=1.0,
-            strong_order=0.5,
+            weak_order=2.0 if scheme == "platen" else 1.0,
+            strong_order=1.0 if scheme == "platen" else 0.5,
             random=True,
             own_noises=[{j: 1.0} for j in range(self.assets)] if scheme == "log_euler" else None,
         )
 
-    def _vol(self, timeline: Timeline, asset: int) -> Node:
+    def _vol(self, timeline: Timeline, asset: int, t: Node, s: Node) -> Node:
         """With a parallel shift of zero, to take derivatives by."""
-        (_, function, centres), t, s = self._surface, timeline.time, state(asset)
+        _, function, centres = self._surface
         if isinstance(self.vol, Surface):
             vol = self.vol.formula(t, s)
         elif function:

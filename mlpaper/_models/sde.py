@@ -16,11 +16,13 @@ from .assets import Named
 from .base import Scheme
 from .curves import number_or_curve
 from .sde_steps import Equation, euler, implicit, milstein
+from .sde_structure import platen
 from .sde_survey import Coefficients, Survey
 from .timeline import Timeline
 from .walk import Walker
 
 _MOST_CHECKED_STEPS = 1 << 14
+_MOST_PROBED = 64  # states times noises, beyond which "platen" is slow to compile and to run
 _DEARER = 4  # the implicit scheme must save this many Euler steps for each of its own
 
 
@@ -48,9 +50,9 @@ class SDE(Portable, Named):
     cannot be traced, or whose trace differs from it on some paths, runs as Python, with a warning.
 
     A payoff without `on` is written on the first component. The schemes are "euler"; "milstein",
-    for one component; and "implicit", the linearised trapezoidal rule. A run to a tolerance that
-    names none takes the last if a coefficient grows faster than linearly, or the drift
-    oscillates stiffly.
+    for one component; "platen", for compiled functions, which has weak order 2 if the noises
+    commute; and "implicit", the linearised trapezoidal rule. A run to a tolerance that names none
+    takes the last if a coefficient grows faster than linearly, or the drift oscillates stiffly.
     """
 
     x0: Any
@@ -89,17 +91,30 @@ class SDE(Portable, Named):
 
     @property
     def schemes(self) -> tuple[str, ...]:  # type: ignore[override]
-        scalar = np.prod(self._compiled[2].shape) == 1
-        return tuple(
-            name for name in ("euler", "milstein", "implicit") if scalar or name != "milstein"
-        )
+        lacks = {
+            "milstein": np.prod(self._compiled[2].shape) > 1,
+            "platen": not all(function.flat for function in self.functions),
+        }
+        return tuple(n for n in ("euler", "milstein", "platen", "implicit") if not lacks.get(n))
 
     def promising_schemes(self, maturity: float) -> tuple[str, ...]:
         if self.safe_scheme(maturity) == "implicit":
             return ("implicit",)
-        explicit = self.schemes[-2::-1]
+        explicit = [name for name in ("milstein", "euler") if name in self.schemes]
         stiff = self.stable_steps("euler", maturity) > _DEARER
-        return ("implicit", *explicit) if stiff else explicit
+        others = ("implicit", *explicit) if stiff else tuple(explicit)
+        small = self.assets * self._noises <= _MOST_PROBED
+        if "platen" not in self.schemes or not small:
+            return others
+        if not self.rough(maturity):
+            return "platen", others[0]
+        # Its probes can leave a rough function's domain, and it is of no higher order there.
+        return (*others, "platen") if all(f.continuous for f in self.functions) else others
+
+    @property
+    def _noises(self) -> int:
+        shape = self._compiled[2].shape
+        return shape[1] if len(shape) == 2 else self.assets
 
     def safe_scheme(self, maturity: float) -> str:
         survey = self._survey(maturity)
@@ -151,13 +166,23 @@ class SDE(Portable, Named):
             vars(self).pop(name, None)
 
     def discretise(self, scheme: str, timeline: Timeline) -> Scheme:
-        (drift, diffusion), size = self.functions, self.assets
-        factors = diffusion.shape[1] if len(diffusion.shape) == 2 else size
+        (drift, diffusion), size, factors = self.functions, self.assets, self._noises
+        start = {j: timeline.parameter(x0, "x0", j) for j, x0 in enumerate(np.ravel(self.x0))}
         x, dw = [*map(state, range(size))], [*map(increment, range(factors))]
         arguments, second_order = (
             (Equation(drift, diffusion), timeline.time, x, H, dw),
             scheme == "milstein",
         )
+        if scheme == "platen":
+            step = platen(*arguments, positive=start[0].value > 0)
+            return Scheme(
+                Machine(start, dict(enumerate(step.after)), factors),
+                weak_order=2.0 if step.commutes and not self.rough(timeline.maturity) else 1.0,
+                strong_order=1.0 if size * factors == 1 else 0.5,
+                random=True,
+                logarithmic=step.logarithmic,
+                asset_directions=step.own,
+            )
         if scheme == "implicit":
             second_order = size * factors == 1 and self._is_regular(diffusion)
             known = self._coefficients
@@ -166,7 +191,6 @@ class SDE(Portable, Named):
             )
         else:
             after = (milstein if second_order else euler)(*arguments)
-        start = {j: timeline.parameter(x0, "x0", j) for j, x0 in enumerate(np.ravel(self.x0))}
         shiftable = scheme == "euler" and size * factors == 1 and self._is_regular(diffusion)
         return Scheme(
             Machine(start, dict(enumerate(after)), factors),

@@ -78,6 +78,17 @@ def _as_sum(root: Node) -> _Sum:
     return _Sum(constant, terms)
 
 
+def linear_in_states(root: Node) -> tuple[float, dict[Any, float]] | None:
+    """A constant and each state's weight, if the formula is their sum."""
+    constant, terms = _as_sum(root)
+    weights: dict[Any, float] = {}
+    for node, weight in terms.values():
+        if node.op != "state":
+            return None
+        weights[node.detail] = weights.get(node.detail, 0.0) + weight
+    return constant, {key: weight for key, weight in weights.items() if weight}
+
+
 def _sides(node: Node) -> tuple[_Sum, _Sum, _Sum] | None:
     """A choice, as what decides it, and its values where that is positive and where not."""
     if node.op in ("maximum", "minimum"):

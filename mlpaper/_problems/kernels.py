@@ -1,7 +1,7 @@
 """A machine's stages as kernels, and the pieces of a compiled loop that runs them on a tile."""
 
 import functools
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -25,12 +25,21 @@ _MIXING_WORK = 0.02  # of one product, with its load
 
 
 class Kernels:
-    """`wanted` states are computed besides the outputs. Machines may share their `rows`."""
+    """`wanted` states are computed besides the outputs. Machines may share their `rows`.
+
+    `pay` makes, from the rows, a stage of its own that writes so many `outputs`.
+    """
 
     def __init__(
-        self, machine: Machine, wanted: Iterable[Hashable] = (), rows: Rows | None = None
+        self,
+        machine: Machine,
+        wanted: Iterable[Hashable] = (),
+        rows: Rows | None = None,
+        pay: Callable[[Rows], Any] | None = None,
+        outputs: int = 0,
     ) -> None:
         self.machine = machine = machine.pruned(wanted)
+        self.outputs = (outputs or len(machine.outputs)) * machine.columns
         self.rows = rows = {} if rows is None else rows
         for key in machine.start:
             rows.setdefault(key, len(rows))
@@ -40,13 +49,13 @@ class Kernels:
         )
         for date in dates:
             rows |= {Kept(key, date): len(rows) + k for k, key in enumerate(machine.kept)}
-        shared, outputs = _split_by_column(machine.outputs)
+        shared, paid = _split_by_column(machine.outputs)
         self._stages = {
             "step": Stage(machine.step, machine.tape, rows),
             "watch": Stage(machine.watch, (), rows),
             "event": Stage(machine.event, [*machine.kept.values()], rows),
             "finish": Stage(shared, (), rows),
-            "pay": Stage({}, outputs, rows),
+            "pay": pay(rows) if pay else Stage({}, paid, rows),
         }
         self._records: dict[Any, tuple[np.ndarray, list[Any]]] = {}
 

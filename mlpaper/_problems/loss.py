@@ -19,6 +19,7 @@ from .nested import ConditionalLoss
 from .portfolio import Portfolio
 
 _FAR = 3.0  # standard deviations
+_PRICING = 3.0  # the declared work of one Black–Scholes value
 _ROWS_AT_ONCE = 128
 _MOST_ROWS_KEPT = 1 << 16  # 8 MB
 
@@ -86,6 +87,10 @@ class Loss(ConditionalLoss):
         if isinstance(self, FarOptionsPriced) or not self._is_far.any():
             return self
         return FarOptionsPriced(**{f.name: getattr(self, f.name) for f in dataclasses.fields(self)})
+
+    def priced(self) -> "AllOptionsPriced":
+        fields = {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}
+        return AllOptionsPriced(**fields | {"inner_samples": 1, "sobol": False, "correlated": False})
 
     def dimension(self, inner_samples: int) -> int:
         return self.outer_normals * (1 + (1 if self.sobol else inner_samples))
@@ -232,3 +237,22 @@ class FarOptionsPriced(Loss):
     def _tables(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         assets, growths, options = self._tables_by_row()
         return assets, growths, options[np.argsort(self._is_far, kind="stable")]
+
+
+class AllOptionsPriced(FarOptionsPriced):
+    """The same loss with no inner noise. Only options with no time value are left to "sample"."""
+
+    @property
+    def has_inner_noise(self) -> bool:
+        return False
+
+    def cost(self, inner_samples: int) -> float:
+        return super().cost(inner_samples) + _PRICING * self._far_options
+
+    def revaluation_cost(self, inner_samples: int) -> float:
+        return super().revaluation_cost(inner_samples) + _PRICING * self._far_options
+
+    @functools.cached_property
+    def _is_far(self) -> np.ndarray:
+        _, growths, options = self._tables_by_row()
+        return growths[options[:, 1].astype(int), 2] > 0 if len(options) else np.zeros(0, bool)

@@ -192,7 +192,14 @@ class Paths(Problem):
 
     @property
     def weak_order(self) -> float:
-        return self.discretised.weak_order
+        """A bridge's volatility is frozen, which is good to the first order only."""
+        scheme = self.discretised
+        return min(scheme.weak_order, 1.0) if self._has_bridges else scheme.weak_order
+
+    @functools.cached_property
+    def _has_bridges(self) -> bool:
+        on = getattr(self.payoff, "on", None)
+        return bool(self.discretised.machine.watch) and not isinstance(on, Average)
 
     @property
     def has_kink(self) -> bool:
@@ -217,7 +224,7 @@ class Paths(Problem):
 
     @functools.cached_property
     def least_order(self) -> float:
-        return self.model.least_order(self.scheme_name, self.maturity)
+        return min(self.model.least_order(self.scheme_name, self.maturity), self.weak_order)
 
     @functools.cached_property
     def stable_size(self) -> int:
@@ -249,8 +256,14 @@ class Paths(Problem):
 
     @property
     def promising_schemes(self) -> tuple[str, ...]:
-        own = self._contracts_scheme
-        return (own,) if own else self.model.promising_schemes(self.maturity)
+        own, promising = self._contracts_scheme, self.model.promising_schemes(self.maturity)
+        return (promising[0] if promising[0] in ("nv", "platen") else own,) if own else promising
+
+    @property
+    def conditional_scheme(self) -> str:
+        """The likeliest to be normal or lognormal in the asset."""
+        promising = self.promising_schemes
+        return "platen" if "platen" in promising else promising[0]
 
     @functools.cached_property
     def _contracts_scheme(self) -> str | None:

@@ -17,6 +17,13 @@ _NUMBERS_AT_ONCE = 1 << 18
 _MOST_SPLITS = 6
 
 
+def fixed_normals(rows: int, count: int) -> np.ndarray:
+    """The same on every call, and of no run's stream."""
+    stream = Stream(EXACT, 1, rows * count, Scratch(), (1, 1))
+    stream.start(0, rows * count)
+    return stream.draw_block()[0, : rows * count].reshape(rows, count)
+
+
 def roaming_normals(grid: Grid, factors: int) -> np.ndarray:
     """Of paths that go far in all ways: each factor by itself, all together, and to and fro."""
     count = int(np.clip(_NUMBERS_AT_ONCE // 2 // (grid.steps * factors), 64, 2048))

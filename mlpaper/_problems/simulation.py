@@ -98,7 +98,7 @@ def simulation(kernels: Kernels, grids: Grids, stream: Stream, scratch: Scratch)
     span = ratio ** (depth - 1)
     span_bytes = span * machine.factors * stream.lanes * np.dtype(dtype).itemsize
     chunk = min(grid.steps, span * max(1, _BYTES_AT_ONCE // span_bytes))
-    out = scratch.take((depth, len(machine.outputs) * machine.columns, stream.capacity), dtype)
+    out = scratch.take((depth, kernels.outputs, stream.capacity), dtype)
     x = scratch.take((depth, len(kernels.rows), stream.lanes), dtype)
     z = scratch.take((chunk, machine.factors, stream.lanes), dtype)
     sums = scratch.take(z.shape, dtype) if machine.watch else z

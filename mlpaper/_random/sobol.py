@@ -1,8 +1,10 @@
 """Sobol' points, from SciPy's direction numbers."""
 
 import functools
+from pathlib import Path
 
 import numpy as np
+import scipy
 
 from .._jit.compiler import Kernel, inline
 from .._jit.elementary import normal_cdf
@@ -14,26 +16,36 @@ from .exact import invert_words
 from .stream import PIECE
 
 BITS = 53
-REPLICATES = 2 * WIDTH
+SCRAMBLES = 2 * WIDTH
+_MOST_ROWS = 2048
 _SOBOL_ROWS = 512  # later coordinates matter little, and are pseudo-random
+
+
+@functools.cache
+def _joe_and_kuo() -> tuple[np.ndarray, np.ndarray]:
+    """Primitive polynomials and their first numbers, from SciPy's table.
+
+    Its `stats` would take longer to import than most runs take.
+    """
+    with np.load(Path(scipy.__file__).parent / "stats" / "_sobol_direction_numbers.npz") as table:
+        return table["poly"][:_MOST_ROWS], table["vinit"][:_MOST_ROWS]
 
 
 @functools.lru_cache(maxsize=64)
 def direction_numbers(dimension: int, columns: int) -> np.ndarray:
     """Shape (dimension, columns), as integers of `BITS` bits: enough for 2^columns points."""
-    from scipy.stats import qmc
-
-    # In Gray-code order, point 2ᵏ⁺¹ - 1 is direction number k.
-    engine, numbers = (
-        qmc.Sobol(dimension, scramble=False),
-        np.empty((dimension, columns), np.uint64),
-    )
-    engine.random(1)
-    for k in range(columns):
-        if k:
-            engine.fast_forward(2**k - 1)
-        numbers[:, k] = engine.random(1)[0] * 2.0**BITS
-    return numbers
+    polynomials, starts = _joe_and_kuo()
+    rows = [[1] * columns]
+    for polynomial, start in zip(polynomials[1:dimension].tolist(), starts[1:], strict=False):
+        degree = polynomial.bit_length() - 1
+        row = start[: min(degree, columns)].tolist()
+        while len(row) < columns:
+            number = row[-degree]
+            for k in range(1, degree + 1):
+                number ^= (polynomial >> (degree - k) & 1) * row[-k] << k
+            row.append(number)
+        rows.append(row)
+    return np.array(rows, np.uint64) << np.arange(BITS - 1, BITS - 1 - columns, -1, dtype=np.uint64)
 
 
 @inline
@@ -86,21 +98,21 @@ def _scrambled_normals(
     work: Memory,
     out: Memory,
 ) -> None:
-    rows, samples = out.shape
+    (rows, samples), scrambles = out.shape, len(seeds)
     for row in range(rows):
-        for lane in range(REPLICATES):
-            seeds[lane] = keyed_word(key, row * REPLICATES + lane) >> np.uint64(32)
+        for lane in range(scrambles):
+            seeds[lane] = keyed_word(key, row * scrambles + lane) >> np.uint64(32)
         point, last = np.uint64(0), 0
         for start in range(0, samples, PIECE):
             size = min(PIECE, samples - start)
-            for i in range(0, size, REPLICATES):
-                index = first + (start + i) // REPLICATES
+            for i in range(0, size, scrambles):
+                index = first + (start + i) // scrambles
                 if row < len(numbers):
                     point ^= sobol_point(at(numbers, row * numbers.shape[1]), index ^ last)
                 else:
                     point = keyed_word(key, -1 - (row << 32) - index)
                 last = index
-                for lane in range(0, REPLICATES, WIDTH):
+                for lane in range(0, scrambles, WIDTH):
                     seed = load(seeds, lane)
                     high = _scrambled(splat(point >> np.uint64(BITS - 32), seed), seed)
                     low = ((high ^ seed) * 0x2C1B3C6D) >> (64 - BITS)
@@ -116,12 +128,14 @@ _SCRAMBLED_NORMALS = Kernel(
 )
 
 
-def sobol_normals(first: int, key: np.ndarray, out: np.ndarray) -> np.ndarray:
-    """Fill `out`, of shape (dimension, points·REPLICATES): each point under each scramble."""
-    dimension, points = len(out), out.shape[1] // REPLICATES
+def sobol_normals(
+    first: int, key: np.ndarray, out: np.ndarray, scrambles: int = SCRAMBLES
+) -> np.ndarray:
+    """Fill `out`, of shape (dimension, points·scrambles): each point under each scramble."""
+    dimension, points = len(out), out.shape[1] // scrambles
     rows = min(1 << (dimension - 1).bit_length(), _SOBOL_ROWS)
     numbers = direction_numbers(rows, max(12, (first + points - 1).bit_length()))
-    seeds = np.empty(REPLICATES, np.uint32)
+    seeds = np.empty(scrambles, np.uint32)
     _SCRAMBLED_NORMALS.run(
         numbers, key, first, seeds, np.empty(PIECE, np.uint64), np.empty(2 * PIECE), out
     )

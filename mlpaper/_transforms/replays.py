@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._formulas.lines import Line, is_flat, lines_in
 from .._formulas.machine import Formulas, Machine
 from .._formulas.nodes import (
     LANE,
@@ -17,22 +18,18 @@ from .._formulas.nodes import (
     Node,
     build,
     given,
-    is_known,
     noise,
     ordered,
     state,
     states_in,
     substituted,
 )
-from .._formulas.program import flatten
 from .._formulas.stage import Rows
 from .._payoffs.path import log_growth
 from .._problems.kernels import Kernels
 
 Y = "y"
 """The key of the state that holds y, in the first row."""
-Line = tuple[Node, Node]
-"""A value at y = 0, and its slope."""
 
 
 class Replay(NamedTuple):
@@ -71,7 +68,7 @@ def _split(machine: Machine, slopes: list[Node]) -> tuple[Machine, Machine]:
     moved = {*machine.event, *states_in([*machine.event.values(), *machine.kept.values()])}
     while True:
         lines = _lines(machine.step, slopes, moved)
-        found = {key for key, node in machine.step.items() if not _is_flat(lines[id(node)])}
+        found = {key for key, node in machine.step.items() if not is_flat(lines[id(node)])}
         if found <= moved:
             break
         moved |= found
@@ -128,50 +125,10 @@ def _in_logarithms(
     return replace(record, start=start, step=step), Machine({}, {}, 0, outputs=tuple(outputs))
 
 
-def _is_flat(line: Line | None) -> bool:
-    return line is not None and line[1] is ZERO
-
-
 def _lines(step: Formulas, slopes: list[Node], moved: set[Any]) -> dict[int, Line | None]:
-    """Each node as a line in y, if it is one."""
-    lines: dict[int, Any] = {}
-    for node in ordered(step.values(), is_known):
-        operands = [] if node.known else [lines[id(arg)] for arg in node.args]
+    def seed(node: Node) -> Line | None:
         if node.op == "noise":
-            lines[id(node)] = node, slopes[node.detail]
-        elif any(line is None for line in operands) or (
-            node.op == "state" and node.detail in moved
-        ):
-            lines[id(node)] = None
-        elif all(map(_is_flat, operands)):
-            same = all(line[0] is arg for line, arg in zip(operands, node.args, strict=False))
-            lines[id(node)] = node if same else _at_zero(node, operands), ZERO
-        else:
-            slope = _slope(node.op, operands)
-            lines[id(node)] = None if slope is None else (_at_zero(node, operands), slope)
-    return lines
+            return node, slopes[node.detail]
+        return None if node.detail in moved else (node, ZERO)
 
-
-def _at_zero(node: Node, operands: list[Line]) -> Node:
-    return build(node.op, tuple(value for value, _ in operands), node.detail)
-
-
-def _slope(op: str, operands: list[Line]) -> Node | None:
-    (a, da), (b, db) = operands[0], operands[-1]
-    if op in ("add", "subtract"):
-        slope = da + db if op == "add" else da - db
-        return ZERO if _cancel(slope, da) else slope
-    if op in ("negative", "held"):
-        return -da if op == "negative" else da
-    if op == "multiply" and (da is ZERO or db is ZERO):
-        return da * b + a * db
-    return da / b if op == "divide" and db is ZERO else None
-
-
-def _cancel(slope: Node, part: Node) -> bool:
-    """Whether only rounding is left, as when y is orthogonal to the noise of a variance."""
-    flat = flatten([slope, part])
-    if slope.varies & LANE or flat.leaves["time"]:
-        return False
-    left, size = flat.program.evaluate(flat.leaves | {"step": [0.37], "scale": [0.29]})
-    return bool(np.all(np.abs(left) <= 1e-13 * np.abs(size)))
+    return lines_in(step.values(), seed)

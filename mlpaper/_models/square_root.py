@@ -1,0 +1,70 @@
+"""Steps of dv = kappa·(theta - v) dt + xi·√v dW that stay positive, for CIR and Heston.
+
+Each returns the new value and its `surprise`: its distance from its own mean, over xi.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from .._formulas.functions import (
+    at_least,
+    log_of_positive,
+    maximum,
+    minimum,
+    normal_tail,
+    rarely,
+    where,
+)
+from .._formulas.nodes import KINK, SMOOTH, Node
+
+TINY_VARIANCE = 1e-18  # its square is still a normal float32
+_QE_SWITCH = 1.5
+_MARGIN = 0.9  # so that the small moves of a Greek's differences do not change the scheme
+
+
+def splits(kappa: Any, theta: Any, xi: Any, surely: bool = False) -> bool:
+    """Whether `ninomiya_victoir` applies."""
+    return bool(np.all(xi**2 <= 4 * kappa * theta * (_MARGIN if surely else 1)))
+
+
+def memory(kappa: Node, h: Node) -> tuple[Node, Node]:
+    """exp(-κh), and (1 - exp(-κh))/κ."""
+    x = kappa * h
+    lag = h * where(x > 1e-4, (1 - np.exp(-x)) / x, 1 - x / 2 + x * x / 6, SMOOTH)
+    return 1 - kappa * lag, lag
+
+
+def ninomiya_victoir(
+    v: Node, h: Node, dw: Node, *, kappa: Node, theta: Node, xi: Node
+) -> tuple[Node, Node]:
+    """Half the drift's flow, the noise's own flow, and the other half (Alfonsi, 2010)."""
+    decay, lag = memory(kappa, 0.5 * h)
+    shift = at_least(kappa * theta - 0.25 * xi**2, 0.0) * lag
+    root = np.sqrt(shift + decay * v)
+    moved = root + 0.5 * xi * dw
+    return shift + decay * moved * moved, decay * (root * dw + 0.25 * xi * (dw * dw - h))
+
+
+def quadratic_exponential(
+    v: Node, h: Node, dw: Node, *, kappa: Node, theta: Node, xi: Node
+) -> tuple[Node, Node]:
+    """Andersen's two laws with the right moments, arranged so that ξ never divides a small number."""
+    decay, lag = memory(kappa, h)
+    z, mean = dw / np.sqrt(h), at_least(decay * v + kappa * lag * theta, TINY_VARIANCE)
+    unit_psi = (decay * lag * v + 0.5 * kappa * lag**2 * theta) / (mean * mean)
+    psi = xi**2 * unit_psi
+
+    room = 2 - minimum(psi, _QE_SWITCH)
+    unit_c = np.sqrt(unit_psi / (room + np.sqrt(2 * room)))
+    c = xi * unit_c
+    scaled = mean / (1 + c * c)
+    quadratic = scaled * (1 + c * z) * (1 + c * z)
+
+    alive, tail = 2 / (psi + 1), at_least(normal_tail(z), TINY_VARIANCE)
+    depth = log_of_positive(alive / where(z > 0, tail, 1 - tail, SMOOTH))
+    # The two laws have the same mean and variance, so derivatives pass over the switch.
+    after = rarely(psi > _QE_SWITCH, mean / alive * maximum(depth, 0), quadratic, KINK)
+
+    surprise = scaled * unit_c * (2 * z + c * (z * z - 1))
+    return after, where(psi > _QE_SWITCH, (after - mean) / xi, surprise, KINK)

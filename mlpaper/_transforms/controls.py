@@ -1,0 +1,153 @@
+"""Control variates: take off a multiple of what is known to have mean zero."""
+
+import functools
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .. import _checks as check
+from .._formulas.nodes import state
+from .._jit.memory import Scratch
+from .._payoffs.base import Payoff
+from .._payoffs.options import Density
+from .._problems.base import BlockFunction, Problem
+from .._problems.kernels import Kernels
+from .._problems.paths import Paths
+from .._problems.probe import fixed_normals
+from .._problems.simulation import simulated, simulation
+from .._random.stream import Stream
+from .base import Transformed
+from .importance import inside_drift
+from .rewritten import Conditioned, Controls, Unsuitable
+
+_PILOT, _PILOT_STEPS, _MOST_PILOT_STEPS = 512, 8, 4096
+_MOST_CONTROLS, _MOST_OUTPUTS = 32, 256
+_WILDEST = 30  # a kurtosis beyond which the pilot may not have seen the control's variance
+
+
+def control(problem: Problem) -> Problem:
+    """The same expectation, less a multiple of the assets' departure from their exact means.
+
+    The multiple is fitted on fixed paths that no run uses, and is the same on every level, so it
+    adds no bias. It is zero where it would not help. After `condition` the control is the
+    conditional mean of the asset or the sum, and a call whose tail is too heavy to sample becomes
+    the put, by parity.
+    """
+    check.instance("problem", problem, Problem, "a problem, such as Paths(model, payoff)")
+    return inside_drift(problem, lambda p: p if isinstance(p, Controlled) else Controlled(p))
+
+
+@dataclass(frozen=True)
+class Controlled(Transformed):
+    def __post_init__(self) -> None:
+        _ = self._controls
+
+    @property
+    def _paths(self) -> Paths:
+        (paths,) = self.cores
+        assert isinstance(paths, Paths)
+        return paths
+
+    @functools.cached_property
+    def _controls(self) -> Controls:
+        inner, controls = self.inner, None
+        if isinstance(inner, Conditioned):
+            controls = inner.controls
+        elif isinstance(inner, Paths):
+            controls = inner.once("controls", lambda: _final_assets(inner))
+        if not controls or math.prod(self.shape) * len(controls.means) > _MOST_OUTPUTS:
+            raise Unsuitable(
+                f"problem={inner!r} has no control variate. That needs Paths, or condition(Paths), "
+                f"with a built-in payoff or a Contract on up to {_MOST_CONTROLS} assets whose "
+                f"means are known, and up to {_MOST_OUTPUTS} outputs times assets; leave it out"
+            )
+        return controls
+
+    @property
+    def helps(self) -> bool:
+        return bool(self._multiples.any())
+
+    @property
+    def infinite_variance(self) -> str | None:
+        by_parity = isinstance(self.inner, Conditioned) and self.helps
+        return None if by_parity else self.inner.infinite_variance
+
+    @functools.cached_property
+    def floor(self) -> np.ndarray:  # type: ignore[override]
+        return self.inner.floor + 1e-13 * np.abs(self._multiples) @ np.abs(self._controls.means)
+
+    @functools.cached_property
+    def _multiples(self) -> np.ndarray:
+        """Over (output, control)."""
+        return self._paths.once(("multiples", type(self.inner)), self._fit)
+
+    def _fit(self) -> np.ndarray:
+        paths, (kernels, means), outputs = self._paths, self._controls, math.prod(self.shape)
+        multiples = np.zeros((outputs, len(means)))
+        if paths.stable_size > _MOST_PILOT_STEPS or not self.inner.is_random(0):
+            return multiples
+        grid = paths.grid_of(1 if paths.unbiased else max(_PILOT_STEPS, 2 * paths.stable_size))
+        normals = fixed_normals(grid.steps * kernels.machine.factors, _PILOT)
+        with np.errstate(all="ignore"):
+            samples = simulated(kernels, normals, grid)
+            samples = samples - samples.mean(axis=1, keepdims=True)
+            values, controls = samples[:outputs], samples[outputs::outputs]
+            kurtosis = (controls**4).mean(axis=1) / controls.var(axis=1) ** 2
+        # The fourth moment of an asset explodes at about half the time of the second.
+        if paths.model.infinite_variance(2 * paths.maturity) or (kurtosis > _WILDEST).any():
+            if isinstance(inner := self.inner, Conditioned) and inner.kink.profile.side > 0:
+                multiples += inner.discount * inner.kink.profile.slope
+            return multiples
+        if not np.isfinite(samples).all():
+            return multiples
+        sizes = np.maximum(controls.std(axis=1), 1e-9 * np.abs(means) + 1e-300)[:, None]
+        controls = controls / sizes
+        products = np.einsum("in,jn->ij", controls, np.vstack([controls, values])) / _PILOT
+        fitted = np.linalg.solve(
+            products[:, : len(means)] + 1e-6 * np.eye(len(means)), products[:, len(means) :]
+        )
+        explained = (fitted * products[:, len(means) :]).sum(axis=0)
+        # Less than this is what chance, or a few rare payoffs, would explain.
+        useful = explained > (0.2 + 2 * len(means) / _PILOT) * values.var(axis=1)
+        return (fitted / sizes * useful).T
+
+    def cost(self, level: int, depth: int) -> float:
+        return self.inner.cost(level, depth) + 0.5 * depth * self._multiples.size
+
+    def cheap_cost(self, level: int, depth: int, normal: float) -> float:
+        return self.inner.cheap_cost(level, depth, normal) + 0.5 * depth * self._multiples.size
+
+    def as_released(self) -> Problem:
+        return self
+
+    def block_function(
+        self, level: int, stream: Stream, scratch: Scratch, depth: int
+    ) -> BlockFunction:
+        if not self.helps:
+            return self.inner.block_function(level, stream, scratch, depth)
+        (kernels, means), outputs = self._controls, math.prod(self.shape)
+        both = simulation(kernels, self._paths.grids(level, depth), stream, scratch)
+        out = scratch.take((depth, outputs, stream.capacity), stream.dtype)
+        multiples = self._multiples.T[:, :, None].astype(stream.dtype)
+
+        def evaluate(samples: int) -> np.ndarray:
+            found = both(samples)[..., :samples].reshape(depth, -1, outputs, samples)
+            out[..., :samples] = found[:, 0]
+            with np.errstate(invalid="ignore"):
+                for k, mean in enumerate(means.tolist()):
+                    out[..., :samples] -= multiples[k] * (found[:, k + 1] - mean)
+            return out
+
+        return evaluate
+
+
+def _final_assets(paths: Paths) -> Controls | None:
+    means, payoff = paths.model.means(np.array([paths.maturity])), paths.payoff
+    if means is None or means.size > _MOST_CONTROLS or paths.discretised.blend:
+        return None
+    if not isinstance(payoff, Payoff) or isinstance(payoff, Density):
+        return None
+    machine = paths.discretised.machine
+    outputs = (*machine.outputs, *map(state, range(means.size)))
+    return Controls(Kernels(replace(machine, outputs=outputs)), means[0])

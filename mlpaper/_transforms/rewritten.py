@@ -1,0 +1,106 @@
+"""Paths whose formulas were rewritten into another machine with the same expectation."""
+
+import functools
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._jit.memory import Scratch
+from .._payoffs.contract import Contract
+from .._payoffs.kinks import Kink
+from .._problems.base import BlockFunction, Problem
+from .._problems.kernels import Kernels
+from .._problems.paths import Paths
+from .._problems.simulation import simulation
+from .._problems.time_shapes import time_shapes
+from .._random.directions import Directions
+from .._random.stream import Stream
+from .base import Transformed
+
+
+class Controls(NamedTuple):
+    """`kernels` give the payoff, then some outputs whose `means` are known."""
+
+    kernels: Kernels
+    means: np.ndarray
+
+
+@dataclass(frozen=True)
+class Conditioned(Transformed):
+    """The payoff's mean over some normal variables, in closed form, given the others."""
+
+    inner: Paths
+
+    def __post_init__(self) -> None:
+        _ = self.kernels
+
+    @abstractmethod
+    def _build(self, controlled: bool) -> Kernels:
+        """With `controlled`, a second output is the same mean of the statistic itself."""
+
+    @abstractmethod
+    def _statistics_mean(self) -> float | None: ...
+
+    @property
+    def kernels(self) -> Kernels:
+        return self.inner.once((type(self), False), lambda: self._build(False))
+
+    @property
+    def controls(self) -> Controls | None:
+        if (mean := self._statistics_mean()) is None:
+            return None
+        kernels = self.inner.once((type(self), True), lambda: self._build(True))
+        return Controls(kernels, np.array([mean]))
+
+    @property
+    def kink(self) -> Kink:
+        kinks: Any = self.inner.kinks
+        return kinks[0]
+
+    @property
+    def discount(self) -> float:
+        """A contract's formula has its discounts in it."""
+        return 1.0 if isinstance(self.inner.payoff, Contract) else self.inner.discount_factor
+
+    @property
+    def has_kink(self) -> bool:
+        return False
+
+    @property
+    def accuracy(self) -> float:
+        return 1e-10
+
+    def dimension(self, level: int) -> int:
+        return self.size(level) * self._factors
+
+    @functools.cached_property
+    def _factors(self) -> int:
+        return self.kernels.machine.factors
+
+    def cost(self, level: int, depth: int) -> float:
+        return self.dimension(level) + self.inner.stepping(level, depth, [(1.0, self.kernels)])
+
+    def lanes(self, level: int) -> int:
+        return self.inner.lanes_for(level, self.kernels)
+
+    def directions(self, level: int) -> Directions:
+        paths = self.inner
+        scheme = replace(paths.discretised, machine=self.kernels.machine)
+        return time_shapes(paths.model, scheme, paths.grid(level), paths.maturity)
+
+    def in_python(self) -> Problem:
+        return self
+
+    def as_released(self) -> Problem:
+        return self
+
+    def block_function(
+        self, level: int, stream: Stream, scratch: Scratch, depth: int
+    ) -> BlockFunction:
+        return simulation(self.kernels, self.inner.grids(level, depth), stream, scratch)
+
+
+class Unsuitable(ValueError):
+    """A problem lacks the structure that a transform needs; the message says which."""
