@@ -90,6 +90,8 @@ class Sampler:
         If set, it is called whenever the ledger has grown.
     max_cost, spent
         `OverBudget` is raised rather than pass the first, of which the second was spent before.
+    pace
+        The fewest seconds that a unit of work has taken. No decision rests on it.
     scouts
         By level and depth. A depth of -k stands for the lookout: level k alone, but sampled as
         the given level is.
@@ -104,7 +106,7 @@ class Sampler:
     ) -> None:
         self.job, self.ledger = job, Ledger()
         self.watcher: Callable[[], None] | None = None
-        self.max_cost, self.spent = math.inf, 0.0
+        self.max_cost, self.spent, self.pace = math.inf, 0.0, math.inf
         self.scouts: dict[tuple[int, int], Scouts] = {}
         # A level function keeps its own random state, which threads must not share.
         self._workers = Workers(
@@ -230,12 +232,15 @@ class Sampler:
             )
             for term, n in missing.items()
         ]
+        started = time.perf_counter()
         for task, tally in self._workers.run(itertools.chain(*requests), work):
             known = self.tallies.get(task.term)
             self.tallies[task.term] = known.plus(tally) if known else tally
             self._progress.advance(task.work)
             if self.watcher:
                 self.watcher()
+        if work:
+            self.pace = min(self.pace, (time.perf_counter() - started) / work)
 
     def _tune(self, level: int, depth: int, planned: int) -> None:
         near = [(level, 2), (level - 1, 1), (level - 1, 2)]

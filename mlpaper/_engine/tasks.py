@@ -33,6 +33,7 @@ _BLOCK_WORK, _TASK_WORK = 1 << 20, 1 << 21
 _MOST_BLOCKS = 64
 _BATCHES = 64
 _SCRAMBLING = 1.2  # the extra work of a Sobol' coordinate and its bridge
+_POINTS_HELD = 1 << 17  # coordinates of a block of Sobol' points
 # A block's outputs should stay in cache, but cheap samples need more of them to hide Python.
 _EXACT_OUTPUTS, _CHEAP_OUTPUTS = 1 << 16, 1 << 19
 
@@ -116,7 +117,8 @@ class Job:
 
     def tasks(self, term: Term, first_block: int, samples: int, sides: bool) -> Iterator["Task"]:
         cost, room = self.cost(term), _CHEAP_OUTPUTS if term.kind == Kind.CHEAP else _EXACT_OUTPUTS
-        room //= self.problem.dimension(term.level) if self.quasi else 1
+        if self.quasi:
+            room = min(room, _POINTS_HELD * term.depth // self.problem.dimension(term.level))
         unit, lanes = self.scrambles if self.quasi else WIDTH, self.problem.lanes(term.level)
         block = max(unit, min(int(_BLOCK_WORK / cost), room // (self.outputs * term.depth)))
         tile = math.lcm(unit, lanes)

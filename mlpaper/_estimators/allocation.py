@@ -71,16 +71,38 @@ def cheapest_plan(
     efforts = evidence.by_level(_efforts(evidence, relative, evidence.counts, evidence.costs).T)
     costs = efforts.sum(axis=0) ** exponent
     if spare_levels:
-        # The effort goes on as it did, within the range from a jump's growth to Milstein's decay.
         refinement = float(evidence.problem.refinement)
-        trend = efforts[-1, 0] / efforts[-2, 0] if efforts[-2, 0] else 1.0
-        trend = min(max(trend, refinement**-0.5), refinement**0.25)
+        trend = _trend(efforts[:, 0], refinement)
         added = (np.cumsum(trend**extra) - 1) * efforts[-1]
         pilots = (np.cumsum(refinement**extra) - 1) * PILOT * evidence.costs[-1]
         costs = (efforts.sum(axis=0) + added) ** exponent + pilots
     feasible = (biases**2 <= goal.most_bias * allowed).all(axis=1)
     best = int(np.where(feasible, costs, np.inf).argmin()) if feasible.any() else len(costs) - 1
     return best, float(costs[best])
+
+
+def _trend(efforts: np.ndarray, refinement: float) -> float:
+    """The effort goes on as it did, within the range from a jump's growth to Milstein's decay."""
+    trend = efforts[-1] / efforts[-2] if efforts[-2] else 1.0
+    return min(max(trend, refinement**-0.5), refinement**0.25)
+
+
+def predicted_samples(evidence: Evidence, goal: Goal, cost: float) -> dict[int, int]:
+    """By each level's size, for a run of this whole cost; at least those that there are."""
+    counts, problem = evidence.by_level(evidence.counts), evidence.problem
+    if 0 < cost < np.inf:
+        allowed, refinement = evidence.tolerance**2, float(problem.refinement)
+        relative = (evidence.expected_variances / allowed).max(axis=1)
+        efforts = _efforts(evidence, relative, evidence.counts, evidence.costs)
+        efforts, each = evidence.by_level(efforts), evidence.by_level(efforts / evidence.costs)
+        if evidence.differences and len(efforts) > 1:
+            more = cheapest_plan(evidence, goal, allowed, evidence.likely_bias, _MOST_LEVELS_AHEAD)[0]
+            ahead = np.arange(1, more + 1)
+            growth = _trend(efforts, refinement) ** ahead
+            each = np.append(each, each[-1] * growth / refinement**ahead)
+            efforts, counts = np.append(efforts, efforts[-1] * growth), np.append(counts, PILOT + 0 * ahead)
+        counts = np.maximum(counts, cost * each / max(efforts.sum(), 1e-300))
+    return {problem.size(k): int(n) for k, n in enumerate(counts.tolist(), evidence.coarsest)}
 
 
 def best_coarsest(sampler: Sampler, evidence: Evidence, more_levels: int, cost: float) -> int:

@@ -33,13 +33,15 @@ def drive(
     goal: Goal,
     known_bias: np.ndarray | None = None,
     budget: Callable[[float], float] | None = None,
+    in_earnest: bool = False,
 ) -> Outcome:
     """Sample to the goal.
 
     With `known_bias`, only level 0 is sampled, and that bias is counted against the tolerance.
-    With `budget`, from the predicted cost to what may be spent, the run is only a rehearsal.
+    With `budget`, from the predicted cost to what may be spent, the run is only a rehearsal, with
+    fewer scouts; unless it is `in_earnest`, and so takes the very steps that it would without.
     """
-    problem, rehearsal = sampler.job.problem, budget is not None
+    problem, rehearsal = sampler.job.problem, budget is not None and not in_earnest
     if problem.unbiased and goal.drop_levels and known_bias is None:
         known_bias = np.zeros(sampler.job.outputs)
     limit = goal.level_limit(sampler.job) if known_bias is None else None

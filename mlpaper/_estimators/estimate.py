@@ -1,8 +1,9 @@
-"""Choose a scheme, transforms and an estimator by rehearsing them, and run the cheapest."""
+"""Begin with the method that a problem suggests; if that is dear, rehearse others and compare."""
 
 import dataclasses
+import functools
 import time
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,81 +11,29 @@ import numpy as np
 
 from .._engine.sampler import Sampler, make_job
 from .._engine.tasks import Job
-from .._models.cir import CIR
-from .._models.sde import SDE
-from .._payoffs.kinks import Profile
-from .._payoffs.statistics import Max, Min
 from .._problems.base import Problem
-from .._problems.levels import LevelFunction, Levels
-from .._problems.nested import NestedProblem
-from .._problems.paths import Paths
 from .._result import Result
 from .._tables import text_table
-from .._transforms.base import Transformed
-from .._transforms.importance import Importance, importance
-from .._transforms.richardson import extrapolated
-from .._transforms.smoothing import smooth
+from .allocation import predicted_samples
+from .candidates import Candidates
 from .driver import drive
 from .evidence import Evidence
-from .goal import Goal
-from .run import Running, run, split_options, stabilised, warned, with_rough_value
+from .method import Method
+from .run import Trial, run, split_options, stabilised, warned, with_rough_value
 from .verdict import Verdict
 
+_SHORT_RUN = 4e7  # is finished without a look at other methods, which would cost as much
 _LEAST_REHEARSAL = 1e6
 _REHEARSAL_SHARE = 0.02  # of the cheapest run predicted so far
-_OVERHEAD = 3e6  # of a rehearsal's own bookkeeping, in steps
-_CHOOSING_SHARE = 0.3
+_OVERHEAD = 4e6  # of a rehearsal's own bookkeeping and pilots, in steps
+_CHOOSING_SHARE = 0.2
 # A rehearsal is often too short to see the larger bias of a scheme that is second in line.
 _UNSEEN_BIAS = 4
-_FIRST_STEPS = 4  # Sobol' points gain nothing from coarser grids
-_MOST_FIRST_STEPS = 1 << 17
 _PATIENCE = 20  # a run that proves so many times dearer than predicted is chosen again
-_MOST_CHOICES = 2
-_WORTH_SCOUTING = 1e7  # a cheaper run finds its own tails, and is chosen again if they matter
+_MOST_CHOICES = 3
 _RARE = 100  # a kurtosis that suggests a rare event
 
-
-@dataclass(frozen=True)
-class Method:
-    """One way to run a problem."""
-
-    scheme: str | None = None
-    smoothed: bool = False
-    drifted: bool = False
-    quasi: bool = False
-    normals: str = "exact"
-    richardson: int = 0
-    steps: int | None = None
-
-    @property
-    def estimator(self) -> str:
-        return "mlqmc" if self.quasi else "mlmc"
-
-    @property
-    def _changes(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("scheme", "steps") if getattr(self, name)}
-
-    def job(self, problem: Any, seed: int) -> Job:
-        problem = problem.replace(**self._changes) if self._changes else problem
-        problem = smooth(problem) if self.smoothed else problem
-        problem = importance(problem) if self.drifted else problem
-        return make_job(extrapolated(problem, self.richardson), seed, self.normals, self.quasi)
-
-    def call(self, **options: Any) -> str:
-        text = (
-            f"problem.replace({', '.join(_keywords(self._changes))})"
-            if self._changes
-            else "problem"
-        )
-        text = f"ml.smooth({text})" if self.smoothed else text
-        text = f"ml.importance({text})" if self.drifted else text
-        own = {"normals": self.normals != "exact" and self.normals, "richardson": self.richardson}
-        given = {name: value for name, value in own.items() if value} | options
-        return f"ml.{self.estimator}({', '.join([text, *_keywords(given)])})"
-
-
-def _keywords(options: dict[str, Any]) -> list[str]:
-    return [f"{name}={value!r}" for name, value in options.items()]
+Ran = tuple[Result, str | None]
 
 
 @dataclass(frozen=True, repr=False)
@@ -98,30 +47,32 @@ class Plan:
     alternatives : dict
         The predicted cost of each call that was tried, cheapest first; infinite if it cannot
         reach the tolerance.
+    samples : dict
+        The predicted number of samples on each level, by its number of steps or inner samples.
+    seconds : float
+        The predicted time, at the pace of the samples so far. Early predictions can be off by a
+        factor of several.
     """
 
     call: str
     alternatives: dict[str, float]
-    _job: Job
-    _method: Method
-    _settings: tuple[Goal, Running]
-    _spent: tuple[float, float]
+    samples: dict[int, int]
+    seconds: float
+    _run: Callable[[], Ran]
 
     def run(self) -> Result:
         return warned(*self._run())
 
-    def _run(self) -> tuple[Result, str | None]:
-        result, failure = run(
-            self._method.estimator, self._job, *self._settings, spent=self._spent[0]
-        )
-        cost, seconds = result.cost + self._spent[0], result.seconds + self._spent[1]
-        return dataclasses.replace(
-            result, cost=cost, seconds=seconds, call=self.call, alternatives=self.alternatives
-        ), failure
-
     def __repr__(self) -> str:
+        levels = [[f"{size:,}", f"{count:,}"] for size, count in self.samples.items()]
         rows = [[f"{cost:.1e}", call] for call, cost in self.alternatives.items()]
-        return f"{self.call}\n\n{text_table([['predicted cost', 'alternative'], *rows])}"
+        return "\n\n".join(
+            [
+                f"{self.call}\nabout {self.seconds:.2g} s",
+                text_table([["size", "samples"], *levels]),
+                text_table([["predicted cost", "alternative"], *rows]),
+            ]
+        )
 
 
 def estimate(
@@ -129,25 +80,27 @@ def estimate(
 ) -> Result:
     """The expectation to a root-mean-square error, all bias included, by the cheapest method found.
 
-    Short rehearsals predict the cost of schemes, smoothing, importance sampling, Richardson
-    extrapolation, approximate normals and Sobol' points. The choice rests on declared work and the
-    seed, never on the clock, and the run takes fresh samples, so choosing does not bias it. A
-    scheme or a transform that the problem already has is kept. `result.call` repeats the run, and
+    It begins with the scheme and transforms that the problem's formulas suggest, and a short run
+    ends there. For a longer one, rehearsals predict the cost of other schemes, transforms,
+    extrapolation and normals. The choice rests on declared work and the seed, never on the clock.
+    A scheme or a transform that the problem already has is kept. `result.call` repeats the run, and
     `result.alternatives` shows what else was tried. The options, such as `rtol`, are `mlmc`'s.
     """
-    rehearsals = _Rehearsals(problem, tol, seed, options)
-    return warned(*rehearsals.run_cheapest())
+    return warned(*_Choice(problem, tol, seed, options).run_cheapest())
 
 
 def plan(
     problem: Problem, tol: float | None = None, *, seed: int | None = None, **options: Any
 ) -> Plan:
-    """What `estimate` would do, without doing it. Print it, or call its `run()`."""
-    return _Rehearsals(problem, tol, seed, options).plan()
+    """What `estimate` would do, with its samples and time. Print it, or call its `run()`.
+
+    It does only the start of the work, which for a run of a fraction of a second is all of it.
+    """
+    return _Choice(problem, tol, seed, options).plan()
 
 
-class _Rehearsals:
-    """Starts from a good guess, and changes one thing at a time while looking further can pay."""
+class _Choice:
+    """Changes one thing at a time, while looking further can pay."""
 
     def __init__(
         self, problem: Problem, tol: float | None, seed: int | None, options: dict[str, Any]
@@ -161,182 +114,158 @@ class _Rehearsals:
                 "pass it to the call in the earlier result's `call`"
             )
         self._seed = make_job(problem, self._running.seed(seed)).seed
-        self.costs: dict[Method, float] = {}
-        self.jobs: dict[Method, Job] = {}
-        self.spent, self._looks_rare = 0.0, False
-        self._best_evidence: Evidence | None = None
-        cores: list[Any] = problem.cores if isinstance(problem, Transformed) else [problem]
-        self._core = core = cores[0]
-        self._payoff: Any = getattr(core, "payoff", None)
-        self._is_bare = isinstance(problem, Paths | NestedProblem)
-        free = all(
-            isinstance(c, Paths) and c.scheme is None and c.model == core.model for c in cores
-        )
-        promising = core.promising_schemes if free else ()
-        self._schemes: list[Any] = [s for s in promising if _takes(problem, s)] or [None]
+        self._candidates = Candidates(problem, fitting=self._goal.max_cost > 2 * _OVERHEAD)
+        self._costs: dict[Method, float] = {}
+        self._jobs: dict[Method, Job] = {}
+        self._seen: dict[Method, tuple[Evidence, float]] = {}
+        self._begun: dict[Method, Result] = {}
+        self._spent, self._looks_rare = 0.0, False
+        self._finished: Ran | None = None
+        self._is_settled = False
+        if (earlier := self._running.earlier()) and earlier._state:
+            method = Method.of_saved(earlier._state[0].description, problem)
+            self._costs[method], self._is_settled = earlier.cost, True
+        else:
+            self._begin(self._candidates.first())
 
     def plan(self) -> Plan:
-        best, goal = self.cheapest(), self._goal
-        fields = dataclasses.fields(goal)
-        given = {f.name: v for f in fields if (v := getattr(goal, f.name)) != f.default}
-        ranked = sorted(self.costs.items(), key=lambda pair: pair[1])
-        return Plan(
-            best.call(**given, seed=self._seed),
-            {method.call(): cost for method, cost in ranked},
-            self.jobs[best],
-            best,
-            (goal, self._running),
-            (self.spent, time.perf_counter() - self._started),
-        )
+        method, samples, seconds = self._cheapest(), {}, np.nan
+        if method in self._seen:
+            (evidence, pace), cost = self._seen[method], self._costs[method]
+            samples = predicted_samples(evidence, self._goal, 0 if self._finished else cost)
+            seconds = self._finished[0].seconds if self._finished else pace * cost
+        elapsed, limit = time.perf_counter() - self._started, self._goal.max_cost
 
-    def run_cheapest(self) -> tuple[Result, str | None]:
-        """A rehearsal can be far too hopeful. If the run shows that, the choice is reopened."""
-        begun: dict[Method, Result] = {}
+        def finish() -> Ran:
+            self._started = time.perf_counter() - elapsed
+            return self._run(method, limit)
+
+        return Plan(self._call(method), self._alternatives, samples, seconds, functools.cache(finish))
+
+    def run_cheapest(self) -> Ran:
+        """A prediction can be far too hopeful. If the run shows that, the choice is reopened."""
+        stopped: dict[Method, Result] = {}
         while True:
-            plan, goal = self.plan(), self._goal
-            method = plan._method
-            if earlier := begun.pop(method, None):
-                self.spent -= earlier.cost
-            patience = self.spent + _PATIENCE * max(self.costs[method], _OVERHEAD)
-            final = earlier or len(begun) == _MOST_CHOICES or self._running.checkpoint is not None
-            limit = goal.max_cost if final else min(patience, goal.max_cost)
-            running = dataclasses.replace(self._running, resume=earlier)
-            settings = dataclasses.replace(goal, max_cost=limit), running
-            spent = self.spent, plan._spent[1]
-            result, failure = dataclasses.replace(plan, _settings=settings, _spent=spent)._run()
+            method, most = self._cheapest(), self._goal.max_cost
+            patience = self._spent + _PATIENCE * max(self._costs[method], _OVERHEAD)
+            final = method in stopped or len(stopped) == _MOST_CHOICES - 1
+            final = final or self._is_settled or self._running.checkpoint is not None
+            result, failure = self._run(method, limit := most if final else min(patience, most))
             if final or not failure or not limit < result._forecast < np.inf:
                 if failure:
-                    closest = min([*begun.values(), result], key=_error)
+                    closest = min([*stopped.values(), result], key=_error)
                     result = dataclasses.replace(closest, cost=result.cost)
-                return with_rough_value(result, self._best_evidence), failure
-            self.costs[method], self._looks_rare = result._forecast, True
-            begun[method] = dataclasses.replace(result, cost=result.cost - self.spent)
-            self.spent = result.cost
+                seen = min(self._seen, key=self._costs.__getitem__, default=None)
+                return with_rough_value(result, seen and self._seen[seen][0]), failure
+            self._costs[method], self._looks_rare, stopped[method] = result._forecast, True, result
 
-    def cheapest(self) -> Method:
-        if not self.costs:
-            self._rehearse(self._first_guess())
-        best = min(self.costs, key=self.costs.__getitem__)
-        while untried := [method for method in self._neighbours(best) if method not in self.costs]:
-            choosing = self.spent + _OVERHEAD * len(self.costs)
-            affordable = choosing <= _CHOOSING_SHARE * min(self.costs[best], self._goal.max_cost)
-            if affordable or (self._looks_rare and untried[0].drifted and len(self.costs) == 1):
-                self._rehearse(untried[0])
-            elif len(self.costs) == 1:
-                self._rehearse(untried[-1])  # plain sampling, the quickest to rehearse
-            else:
-                break
-            best = min(self.costs, key=self.costs.__getitem__)
-        return best
+    def _run(self, method: Method, limit: float) -> Ran:
+        if self._finished and self._running.checkpoint is None:
+            result, failure = self._finished
+        else:
+            earlier = self._begun.get(method)
+            self._spent -= earlier.cost if earlier else 0
+            result, failure = run(
+                method.estimator,
+                self._job(method),
+                dataclasses.replace(self._goal, max_cost=limit),
+                dataclasses.replace(self._running, resume=earlier),
+                spent=self._spent,
+            )
+            self._begun[method], self._spent = result, self._spent + result.cost
+        return dataclasses.replace(
+            result,
+            cost=self._spent,
+            seconds=time.perf_counter() - self._started,
+            call=self._call(method),
+            alternatives=self._alternatives,
+        ), failure
 
-    @property
-    def _profile(self) -> Profile | None:
-        """Of the payoff, if it is still to be smoothed and can be."""
-        if not isinstance(problem := self._problem, Paths):
-            return self._payoff.profile if self._is_bare else None
-        return None if isinstance(problem.kinks, str) else problem.kinks[0].profile
-
-    def _can_extrapolate(self, scheme: str | None) -> bool:
-        """A bias slower than the scheme's order survives extrapolation, whose noise hides it."""
-        core = self._core
-        if not isinstance(core, Paths):
-            return isinstance(core, Levels)
-        least = core.model.least_order(scheme, core.maturity) if scheme else core.least_order
-        return least >= core.weak_order
-
-    def _first_guess(self) -> Method:
-        if isinstance(self._core, LevelFunction):
-            return Method()
-        profile = self._profile
-        smoothed = bool(profile and not profile.slope)
-        scheme, extrapolate, steps = self._schemes[0], False, 1
-        if isinstance(self._core, Paths):
-            # Schemes in logarithms often beat their declared order, and extrapolating then harms.
-            paths = self._core.replace(scheme=scheme or self._core.scheme)
-            extrapolate = not paths.discretised.logarithmic and paths.scheme != "implicit"
-            extrapolate = extrapolate and self._can_extrapolate(scheme)
-            # The end point, along which smoothing integrates, says little of a model that forgets.
-            forgets = isinstance(paths.model, CIR | SDE) and paths.stable_size > _FIRST_STEPS
-            smoothed = smoothed and bool((profile and profile.spike) or not forgets)
-            if self._is_bare and paths.has_default_steps and paths.scheme != "exact":
-                steps = paths.model.first_steps(paths.scheme_name, paths.maturity)
-                steps = max(_FIRST_STEPS, steps, paths.stable_size)
-                steps = steps if paths.size(0) < steps <= _MOST_FIRST_STEPS else 1
-        return Method(
-            scheme,
-            smoothed,
-            quasi=True,
-            richardson=int(extrapolate),
-            steps=steps if steps > 1 else None,
-        )
-
-    def _neighbours(self, method: Method) -> Iterator[Method]:
-        if isinstance(self._core, LevelFunction):
-            return
-        normals = "dyadic" if method.quasi else "exact"
-        changed: list[dict[str, Any]] = [{"quasi": not method.quasi, "normals": normals}]
-        if self._can_extrapolate(method.scheme):
-            changed.insert(0, {"richardson": 1 - method.richardson})
-        if smoothing_is_optional := (profile := self._profile) and not profile.spike:
-            changed.insert(0, {"smoothed": not method.smoothed})
-        changed += [
-            {"scheme": scheme, "richardson": method.richardson * self._can_extrapolate(scheme)}
-            for scheme in self._schemes
-        ]
-        if not isinstance(self._problem, Importance):
-            changed.insert(0 if self._looks_rare else len(changed), {"drifted": not method.drifted})
-        if self._looks_rare and smoothing_is_optional and self._payoff.on in (Max(), Min()):
-            # Smoothing along one direction blurs the several routes to such an event.
-            changed.insert(0, {"drifted": True, "smoothed": False})
-        changed.append({"quasi": False, "normals": "exact"})
-        yield from (dataclasses.replace(method, **change) for change in changed)
-
-    def _rehearse(self, method: Method) -> None:
-        least = min(self.costs.values(), default=np.inf)
+    def _begin(self, method: Method) -> None:
+        """The run itself, until it ends or shows that it will be long."""
+        most = self._goal.max_cost / 4
 
         def budget(predicted: float) -> float:
-            return max(_LEAST_REHEARSAL, _REHEARSAL_SHARE * min(predicted, least, 1e10))
+            short = 0 < predicted < 10 * _SHORT_RUN
+            return min(_SHORT_RUN if short else _rehearsal_budget(predicted), most)
 
-        self.jobs[method] = job = method.job(self._problem, self._seed)
-        rehearsed = dataclasses.replace(stabilised(job), purpose=2)
-        scout = self._goal.scout and (self._looks_rare or method.drifted)
-        goal = dataclasses.replace(self._goal, scout=bool(scout))
+        trial, running = Trial(budget), dataclasses.replace(self._running, checkpoint=None)
+        try:
+            result, failure = run(method.estimator, self._job(method), self._goal, running, trial=trial)
+        except (FloatingPointError, ValueError):
+            self._costs[method] = np.inf
+            return
+        assert trial.sampler
+        self._begun[method] = result
+        self._note(method, trial.sampler, trial.verdict, result._forecast)
+        if not failure:
+            self._finished, self._is_settled = (result, failure), True
+
+    def _cheapest(self) -> Method:
+        best = min(self._costs, key=self._costs.__getitem__)
+        while not self._is_settled:
+            neighbours = self._candidates.neighbours(best, self._looks_rare)
+            if not (untried := next((m for m in neighbours if m not in self._costs), None)):
+                break
+            begun = sum(result.cost for result in self._begun.values())
+            choosing = self._spent - begun + _OVERHEAD * len(self._costs)
+            affordable = choosing <= _CHOOSING_SHARE * min(self._costs[best], self._goal.max_cost)
+            desperate = self._costs[best] == np.inf or (self._looks_rare and untried.drifted)
+            if not (affordable or (desperate and len(self._costs) == 1)):
+                break
+            self._rehearse(untried)
+            best = min(self._costs, key=self._costs.__getitem__)
+        return best
+
+    def _rehearse(self, method: Method) -> None:
+        least = min(self._costs.values())
+        goal = dataclasses.replace(
+            self._goal, scout=self._goal.scout and (self._looks_rare or method.drifted)
+        )
         kept = goal.max_cost / 2 if goal.max_cost < np.inf else 0.0  # for the run itself
-        with self._running.sampler(rehearsed, self.spent + kept) as sampler:
-            try:
-                verdict, _, forecast = drive(sampler, goal, budget=budget)
-                # Once scouts have found the tails tame, only a drift could change that.
-                first = self._goal.scout and not (scout or self.costs)
-                if first and (forecast > _WORTH_SCOUTING or _is_rare(sampler, verdict)):
-                    verdict, _, forecast = drive(sampler, self._goal, budget=budget)
-            except (FloatingPointError, ValueError):
-                # What rules out one method, such as an unstable scheme, need not rule out all.
-                self.costs[method] = np.inf
-                return
-        self._looks_rare |= _is_rare(sampler, verdict)
-        if verdict and (not self._best_evidence or forecast < least):
-            self._best_evidence = verdict.evidence
-        forecast *= 1 if method.scheme == self._schemes[0] else _UNSEEN_BIAS
-        self.costs[method], self.spent = max(forecast, sampler.cost), self.spent + sampler.cost
+        try:
+            job = dataclasses.replace(stabilised(self._job(method)), purpose=2)
+            with self._running.sampler(job, self._spent + kept) as sampler:
+                verdict, _, forecast = drive(
+                    sampler, goal, budget=lambda cost: _rehearsal_budget(min(cost, least))
+                )
+        except (FloatingPointError, ValueError):
+            # What rules out one method, such as an unstable scheme, need not rule out all.
+            self._costs[method] = np.inf
+            return
+        likeliest = method.conditioned or method.scheme == self._candidates.schemes[0]
+        self._note(method, sampler, verdict, forecast * (1 if likeliest else _UNSEEN_BIAS))
+
+    def _note(self, method: Method, sampler: Sampler, verdict: Verdict | None, cost: float) -> None:
+        self._costs[method], self._spent = max(cost, sampler.cost), self._spent + sampler.cost
+        if verdict:
+            evidence = verdict.evidence
+            self._seen[method] = evidence, sampler.pace
+            kurtosis = sampler.tallies[evidence.terms[0]].difference.kurtosis
+            rare = evidence.blind or evidence.to_come.any() or (kurtosis > _RARE).any()
+            self._looks_rare |= bool(rare)
+
+    def _job(self, method: Method) -> Job:
+        if method not in self._jobs:
+            self._jobs[method] = method.job(self._problem, self._seed)
+        return self._jobs[method]
+
+    def _call(self, method: Method) -> str:
+        goal, fields = self._goal, dataclasses.fields(self._goal)
+        given = {f.name: v for f in fields if (v := getattr(goal, f.name)) != f.default}
+        return method.call(**given, seed=self._seed)
+
+    @property
+    def _alternatives(self) -> dict[str, float]:
+        ranked = sorted(self._costs.items(), key=lambda pair: pair[1])
+        return {method.call(): cost for method, cost in ranked}
 
 
-def _takes(problem: Any, scheme: str) -> bool:
-    """Under some schemes, the parts of a stack need different numbers of normals."""
-    try:
-        return not isinstance(problem, Transformed) or bool(problem.replace(scheme=scheme))
-    except ValueError:
-        return False
+def _rehearsal_budget(predicted: float) -> float:
+    return max(_LEAST_REHEARSAL, _REHEARSAL_SHARE * min(predicted, 1e10))
 
 
 def _error(result: Result) -> float:
     """Infinite if no budget was left for the run."""
     error = np.hypot(result.stderr, np.nan_to_num(result.bias)) + 0 * result.value
     return float(np.nan_to_num(error, nan=np.inf, posinf=np.inf).max())
-
-
-def _is_rare(sampler: Sampler, verdict: Verdict | None) -> bool:
-    if not verdict:
-        return False
-    evidence = verdict.evidence
-    kurtosis = sampler.tallies[evidence.terms[0]].difference.kurtosis
-    return bool(evidence.blind or evidence.to_come.any() or (kurtosis > _RARE).any())

@@ -11,10 +11,12 @@ from scipy.special import ndtri
 from .. import _checks as check
 from .._engine.sampler import make_job
 from .._engine.tasks import Job
+from .._problems.loss import Loss
 from .._problems.nested import ConditionalLoss, NestedProblem
 from .._result import Result
 from .._tables import Check, Checks
 from .._transforms.importance import importance
+from .._transforms.nested_smoothing import is_directional
 from .._transforms.smoothing import smooth
 from .driver import drive
 from .goal import Goal
@@ -37,7 +39,8 @@ def value_at_risk(
 ) -> Result:
     """The loss that is exceeded with probability 1 - `level`, to the root-mean-square error `tol`.
 
-    Rough runs of `mlmc` close in on it. A last one estimates the exceedance probability at three
+    A `Loss` is valued by Black–Scholes on Sobol' points, and a `Nested` one by `mlmc`.
+    Rough runs close in on the quantile. A last one estimates the exceedance probability at three
     points around it; that is inverted, and its errors are divided by the density. The result's
     `levels` are those of that run. The options are `mlmc`'s, but for `rtol`, `resume` and
     `checkpoint`.
@@ -99,17 +102,17 @@ class _Search:
         self, loss: ConditionalLoss, level: float, seed: int | None, **options: Any
     ) -> None:
         self._started = time.perf_counter()
-        self._loss: ConditionalLoss = check.instance(
-            "loss", loss, ConditionalLoss, "a Loss or Nested"
-        )
+        check.instance("loss", loss, ConditionalLoss, "a Loss or Nested")
+        self._loss = loss.priced() if isinstance(loss, Loss) else loss
         self.tail = 1 - check.number("level", level, above=0, below=1)
         self._job, (self._goal, self._running) = (
-            make_job(loss.exceeds(0), seed),
+            make_job(self._loss.exceeds(0), seed, quasi=isinstance(loss, Loss)),
             split_options(options),
         )
         for name in {"rtol", "resume", "checkpoint"} & set(options):
             raise TypeError(f"{name} does not apply to a search made of several runs; leave it out")
         self._smoothed: Any = smooth(self._job.problem)
+        self._smooths = not isinstance(loss, Loss) or is_directional(loss)
         self._runs, self._cost = 0, 0.0
         self.failure: str | None = None
         self._accuracy = _COARSE * min(self.tail, 1 - self.tail)
@@ -120,19 +123,20 @@ class _Search:
     def run(self, problem: NestedProblem, tol: float, rtol: float | None = None) -> Result:
         self._runs += 1
         smoothed = dataclasses.replace(self._smoothed, inner=problem)
-        job = dataclasses.replace(self._job, problem=smoothed, purpose=100 + self._runs)
+        job = dataclasses.replace(self._job, problem=smoothed if self._smooths else problem, purpose=100 + self._runs)
         goal = dataclasses.replace(self._goal, tol=tol, rtol=rtol)
         modest = min(goal.max_cost, self._cost + _MODEST_RUN)
         result, failure = self._sampled(job, dataclasses.replace(goal, max_cost=modest))
         if failure and modest < result._forecast < np.inf:
-            # A long run is worth two rehearsals, with and without a drift.
-            jobs = [dataclasses.replace(job, problem=p) for p in (smoothed, importance(smoothed))]
+            # A long run is worth some rehearsals, with and without a drift.
+            ways = [smoothed] if self._smooths else [problem, smoothed]
+            jobs = [dataclasses.replace(job, problem=p) for p in (*ways, *map(importance, ways))]
             result, failure = self._sampled(min(jobs, key=partial(self._forecast, goal)), goal)
         self.failure = failure or self.failure
         return result
 
     def _sampled(self, job: Job, goal: Goal) -> tuple[Result, str | None]:
-        result, failure = run("mlmc", job, goal, self._running, spent=self._cost)
+        result, failure = run("mlqmc" if job.quasi else "mlmc", job, goal, self._running, spent=self._cost)
         self._cost += result.cost
         return result, failure
 

@@ -4,6 +4,7 @@ import dataclasses
 import os
 import time
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,7 @@ from .._tables import Checks
 from .driver import Outcome, drive, spend
 from .evidence import Evidence
 from .goal import Goal
+from .verdict import Verdict
 
 _FIRST_CHECKPOINT, _LATER_CHECKPOINTS = 1.0, 10.0  # seconds
 
@@ -62,6 +64,15 @@ class Running:
         return earlier.seed if earlier else given
 
 
+@dataclass
+class Trial:
+    """A run that stops when `drive`'s `budget` says so, and leaves here what it had seen."""
+
+    budget: Callable[[float], float]
+    sampler: Sampler | None = None
+    verdict: Verdict | None = None
+
+
 def split_options(options: dict[str, Any]) -> tuple[Goal, Running]:
     running = [field.name for field in dataclasses.fields(Running)]
     for name in options:
@@ -89,6 +100,7 @@ def run(
     samples: Any = None,
     grid_bias: Any = None,
     spent: float = 0.0,
+    trial: Trial | None = None,
 ) -> tuple[Result, str | None]:
     """The result, and why it did not converge. With `grid_bias`, NaN if unknown, only level 0.
 
@@ -126,7 +138,7 @@ def run(
         known_bias = None if grid_bias is None else np.nan_to_num(grid_bias)
         try:
             outcome = (
-                drive(sampler, goal, known_bias)
+                drive(sampler, goal, known_bias, trial and trial.budget, in_earnest=True)
                 if samples is None
                 else spend(sampler, goal, samples)
             )
@@ -139,6 +151,8 @@ def run(
                     "The samples so far are in this exception's `result`, for `resume=`."
                 )
             raise
+        if trial:
+            trial.sampler, trial.verdict = sampler, outcome.verdict
         return result_of(outcome), outcome.failure
 
 

@@ -109,10 +109,10 @@ def _nv(
     rho: Node,
 ) -> tuple[Node, Node]:
     """The same with Ninomiya and Victoir's variance, whose average has the exact mean."""
-    after, surprise = ninomiya_victoir(v, h, dv, kappa=kappa, theta=theta, xi=xi)
+    after, surprise, on_average = ninomiya_victoir(v, h, dv, kappa=kappa, theta=theta, xi=xi)
     expected = theta + (v - theta) * (memory(kappa, h)[1] / h)
-    average = at_least(expected + 0.5 * xi * surprise, TINY_VARIANCE)
-    growth = drift * h - 0.5 * h * average + rho * (1 + 0.5 * kappa * h) * surprise
+    average = at_least(expected + xi * on_average, TINY_VARIANCE)
+    growth = drift * h - 0.5 * h * average + rho * surprise + rho * kappa * h * on_average
     return s * np.exp(growth + np.sqrt(average) * rest), after
 
 

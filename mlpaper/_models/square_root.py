@@ -37,13 +37,18 @@ def memory(kappa: Node, h: Node) -> tuple[Node, Node]:
 
 def ninomiya_victoir(
     v: Node, h: Node, dw: Node, *, kappa: Node, theta: Node, xi: Node
-) -> tuple[Node, Node]:
-    """Half the drift's flow, the noise's own flow, and the other half (Alfonsi, 2010)."""
+) -> tuple[Node, Node, Node]:
+    """Half the drift's flow, the noise's own flow, and the other half (Alfonsi, 2010).
+
+    Last comes the surprise in v's average over the step, as far as `dw` tells of it.
+    """
     decay, lag = memory(kappa, 0.5 * h)
     shift = at_least(kappa * theta - 0.25 * xi**2, 0.0) * lag
     root = np.sqrt(shift + decay * v)
-    moved = root + 0.5 * xi * dw
-    return shift + decay * moved * moved, decay * (root * dw + 0.25 * xi * (dw * dw - h))
+    moved, linear, square = root + 0.5 * xi * dw, root * dw, 0.25 * xi * (dw * dw - h)
+    x = kappa * h
+    felt = where(x > 1e-3, (1 - memory(kappa, h)[1] / h) / x, 0.5 - x / 6 + x * x / 24, SMOOTH)
+    return shift + decay * moved * moved, decay * (linear + square), felt * (linear + 2 / 3 * square)
 
 
 def quadratic_exponential(

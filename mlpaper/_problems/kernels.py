@@ -50,12 +50,13 @@ class Kernels:
         for date in dates:
             rows |= {Kept(key, date): len(rows) + k for k, key in enumerate(machine.kept)}
         shared, paid = _split_by_column(machine.outputs)
+        self.pay: Any = pay(rows) if pay else None
         self._stages = {
             "step": Stage(machine.step, machine.tape, rows),
             "watch": Stage(machine.watch, (), rows),
             "event": Stage(machine.event, [*machine.kept.values()], rows),
             "finish": Stage(shared, (), rows),
-            "pay": pay(rows) if pay else Stage({}, paid, rows),
+            "pay": self.pay or Stage({}, paid, rows),
         }
         self._records: dict[Any, tuple[np.ndarray, list[Any]]] = {}
 

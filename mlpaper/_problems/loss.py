@@ -163,7 +163,7 @@ class Loss(ConditionalLoss):
             stream=stream.record.ctypes.data,
             assets=assets,
             asset_table=asset_table.ctypes.data,
-            growths=len(growths),
+            growths=len(growths) * (len(options) > self._far_options),
             growth_table=growths.ctypes.data,
             options=len(options) - self._far_options,
             far_options=self._far_options,

@@ -38,3 +38,8 @@ class GivenStream(Stream):
         self.record["table"], self.record["table_size"] = table.ctypes.data, table.shape[1]
         self.start(0, samples)
         return samples
+
+    def draw_block(self) -> np.ndarray:
+        """The given normals themselves, unless a drift has come between."""
+        as_given = self.record["fill"][0] == _Given.fill.address
+        return self._table if as_given else super().draw_block()

@@ -55,9 +55,9 @@ class ConditionedAsset(Conditioned):
     def _is_random(self) -> bool:
         return any(node.op == "noise" for node in ordered(self.kernels.machine.step.values()))
 
-    def _statistics_mean(self) -> float | None:
+    def _means(self) -> np.ndarray | None:
         means = self.inner.model.means(np.array([self.inner.maturity]))
-        return None if means is None else self._line[1] * float(means[0, 0])
+        return None if means is None else self._line[1] * means[0, :1]
 
     @property
     def _line(self) -> tuple[float, float]:
@@ -67,7 +67,7 @@ class ConditionedAsset(Conditioned):
             raise Unsuitable("the payoff is not written on the first asset at maturity")
         return constant, weights[0]
 
-    def _build(self, controlled: bool) -> Kernels:
+    def _build(self) -> Kernels:
         (constant, weight), (machine, logarithmic) = self._line, self._stepped()
         strikes, centre = np.atleast_1d(self.kink.strike) - constant, state(0)
         spread = np.sqrt(at_least(state(_VARIANCE), _LEAST_VARIANCE))
@@ -88,8 +88,7 @@ class ConditionedAsset(Conditioned):
         parts = (slope, excess), (jump, mass), (spike, height * stretch / spread)
         value = total(given(self.discount * size) * part for size, part in parts if size)
         value = poisoned(value + given(self.kink.constant), centre + spread)
-        outputs = (value, mean) if controlled else (value,)
-        return Kernels(Machine(*machine, outputs=outputs, columns=len(strikes)))
+        return Kernels(Machine(*machine, outputs=(value, mean), columns=len(strikes)))
 
     def _stepped(self) -> tuple[Any, bool]:
         """State 0 becomes the asset's mean, or its logarithm's, given the noises that are left."""

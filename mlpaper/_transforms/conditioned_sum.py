@@ -20,7 +20,7 @@ from .._payoffs.path import log_growth
 from .._payoffs.statistics import Average
 from .._problems.kernels import Kernels
 from .conditioned_asset import own_slope
-from .lognormal_sums import SumStage
+from .lognormal_sums import CONTROLS, SumStage
 from .rewritten import Conditioned, Unsuitable
 
 _Y, _SQUARE = "y", "variance of y"
@@ -28,9 +28,12 @@ _Y, _SQUARE = "y", "variance of y"
 
 @dataclass(frozen=True)
 class ConditionedSum(Conditioned):
-    def _statistics_mean(self) -> float | None:
-        means, (_, weights) = self.inner.model.means(self.inner.timeline.knots[1:]), self._terms
-        return None if means is None else float((means * weights).sum())
+    def _means(self) -> np.ndarray | None:
+        if (means := self.inner.model.means(self.inner.timeline.knots[1:])) is None:
+            return None
+        weights, tilts = self._terms[1], self.kernels.pay.tilts
+        terms = (means * weights)[np.ix_(weights.any(axis=1), weights.any(axis=0))].ravel()
+        return np.array([(terms * tilts**power).sum() for power in range(CONTROLS)])
 
     @functools.cached_property
     def _terms(self) -> tuple[float, np.ndarray]:
@@ -53,13 +56,13 @@ class ConditionedSum(Conditioned):
                 raise Unsuitable("the payoff is not written on a sum of prices on dates")
         return constant, weights
 
-    def _build(self, controlled: bool) -> Kernels:
+    def _build(self) -> Kernels:
         constant, weights = self._terms
         if (weights < 0).any() or not weights.any():
             raise Unsuitable("the weights of its sum are not all positive")
         assets = np.flatnonzero(weights.any(axis=0)).tolist()
         machine = self.inner.priced[0].giving([*map(state, assets)]).pruned()
-        added = self._added(machine, assets, weights)
+        added, slopes = self._added(machine, assets, weights)
         kept: Formulas = {}
         for j in assets:
             kept["term", j], kept["slope", j] = given(weights[:, j]) * state(j), state(("slope", j))
@@ -75,15 +78,16 @@ class ConditionedSum(Conditioned):
         )
 
         def pay(rows: Any) -> SumStage:
-            places = rows[Kept(("term", assets[0]), 0)], used.sum() * len(assets)
+            places = rows[Kept(("term", assets[0]), 0)], rows[_Y], rows[_SQUARE]
             kink = self.kink._replace(strike=np.subtract(self.kink.strike, constant))
-            return SumStage(kink, self.discount, *places, rows[_Y], rows[_SQUARE], controlled)
+            return SumStage(kink, self.discount, slopes[used].ravel(), *places)
 
         wanted = [_Y, _SQUARE, *(Kept(key, 0) for key in kept)]
-        return Kernels(whole, wanted, pay=pay, outputs=1 + controlled)
+        return Kernels(whole, wanted, pay=pay, outputs=1 + CONTROLS)
 
-    def _added(self, machine: Machine, assets: list[int], weights: np.ndarray) -> Formulas:
-        """What a step adds to y, to its variance, and to each logarithm's covariance with it."""
+    def _added(self, machine: Machine, assets: list[int], weights: np.ndarray) -> tuple[Formulas, np.ndarray]:
+        """What a step adds to y, to its variance, and to each logarithm's covariance with it; and
+        roughly what those covariances come to, over (interval's end, asset)."""
         scheme, axes = self.inner.discretised, np.eye(machine.factors)
         growths = [log_growth(machine.step[j], j) for j in assets]
         others = {key: node for key, node in machine.step.items() if key not in assets}
@@ -100,17 +104,18 @@ class ConditionedSum(Conditioned):
         to_come = (weights[:, assets] * spots)[::-1].cumsum(axis=0)[::-1]
         to_come /= to_come[0].sum()
         loads = [given(column) * slope for column, slope in zip(to_come.T, slopes, strict=True)]
-        pulls = loads if len(assets) == 1 else _pulls(machine, assets, slopes, to_come)
+        pulls, rates = (loads, to_come) if len(assets) == 1 else _pulls(machine, assets, slopes, to_come)
+        rough = (rates * np.diff(self.inner.timeline.knots)[:, None]).cumsum(axis=0)
         fineness = H / (SCALE * SCALE)
         return {
             _Y: total(load * z for load, z in zip(loads, noises, strict=True)),
             _SQUARE: total(a * b for a, b in zip(loads, pulls, strict=True)) * fineness,
             **{("slope", j): s * (p * fineness) for j, s, p in zip(assets, slopes, pulls, strict=True)},
-        }
+        }, rough
 
 
 def _pulls(machine: Machine, assets: list[int], slopes: list[Node], to_come: np.ndarray) -> Any:
-    """The covariance of each asset's noise with y's step."""
+    """The covariance of each asset's noise with y's step; and its logarithm's, in a year."""
     if any(slope.varies & (LANE | TIME) for slope in slopes):
         raise Unsuitable("the assets' volatilities are not known in advance")
     flat = flatten(slopes)
@@ -120,4 +125,4 @@ def _pulls(machine: Machine, assets: list[int], slopes: list[Node], to_come: np.
     pulls = (vols * to_come) @ mixing[assets] @ mixing[assets].T
     if (pulls * vols < 0).any() or not (pulls * vols)[0].sum() > 1e-8 * (vols[0] ** 2).sum():
         raise Unsuitable("its assets move against each other")
-    return [given(column) * SCALE for column in pulls.T]
+    return [given(column) * SCALE for column in pulls.T], pulls * vols

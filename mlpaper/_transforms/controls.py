@@ -21,7 +21,7 @@ from .base import Transformed
 from .importance import inside_drift
 from .rewritten import Conditioned, Controls, Unsuitable
 
-_PILOT, _PILOT_STEPS, _MOST_PILOT_STEPS = 512, 8, 4096
+_PILOT, _PILOT_STEPS, _MOST_WORK = 512, 8, 1e7
 _MOST_CONTROLS, _MOST_OUTPUTS = 32, 256
 _WILDEST = 30  # a kurtosis beyond which the pilot may not have seen the control's variance
 
@@ -85,19 +85,22 @@ class Controlled(Transformed):
     def _fit(self) -> np.ndarray:
         paths, (kernels, means), outputs = self._paths, self._controls, math.prod(self.shape)
         multiples = np.zeros((outputs, len(means)))
-        if paths.stable_size > _MOST_PILOT_STEPS or not self.inner.is_random(0):
+        steps = 1 if paths.unbiased else max(_PILOT_STEPS, 2 * paths.stable_size)
+        work = self.inner.cost(0, 1) * max(steps / self.size(0), 1)
+        if _PILOT * work > _MOST_WORK or not self.inner.is_random(0):
             return multiples
-        grid = paths.grid_of(1 if paths.unbiased else max(_PILOT_STEPS, 2 * paths.stable_size))
+        grid = paths.grid_of(steps)
         normals = fixed_normals(grid.steps * kernels.machine.factors, _PILOT)
         with np.errstate(all="ignore"):
             samples = simulated(kernels, normals, grid)
             samples = samples - samples.mean(axis=1, keepdims=True)
             values, controls = samples[:outputs], samples[outputs::outputs]
             kurtosis = (controls**4).mean(axis=1) / controls.var(axis=1) ** 2
+        assets = 1 if isinstance(self.inner, Conditioned) else len(means)
         # The fourth moment of an asset explodes at about half the time of the second.
-        if paths.model.infinite_variance(2 * paths.maturity) or (kurtosis > _WILDEST).any():
+        if paths.model.infinite_variance(2 * paths.maturity) or (kurtosis[:assets] > _WILDEST).any():
             if isinstance(inner := self.inner, Conditioned) and inner.kink.profile.side > 0:
-                multiples += inner.discount * inner.kink.profile.slope
+                multiples[:, 0] = inner.discount * inner.kink.profile.slope
             return multiples
         if not np.isfinite(samples).all():
             return multiples
@@ -105,7 +108,7 @@ class Controlled(Transformed):
         controls = controls / sizes
         products = np.einsum("in,jn->ij", controls, np.vstack([controls, values])) / _PILOT
         fitted = np.linalg.solve(
-            products[:, : len(means)] + 1e-6 * np.eye(len(means)), products[:, len(means) :]
+            products[:, : len(means)] + 1e-9 * np.eye(len(means)), products[:, len(means) :]
         )
         explained = (fitted * products[:, len(means) :]).sum(axis=0)
         # Less than this is what chance, or a few rare payoffs, would explain.
@@ -113,10 +116,10 @@ class Controlled(Transformed):
         return (fitted / sizes * useful).T
 
     def cost(self, level: int, depth: int) -> float:
-        return self.inner.cost(level, depth) + 0.5 * depth * self._multiples.size
+        return self.inner.cost(level, depth) + 0.3 * depth * self._multiples.size
 
     def cheap_cost(self, level: int, depth: int, normal: float) -> float:
-        return self.inner.cheap_cost(level, depth, normal) + 0.5 * depth * self._multiples.size
+        return self.inner.cheap_cost(level, depth, normal) + 0.3 * depth * self._multiples.size
 
     def as_released(self) -> Problem:
         return self
@@ -129,14 +132,13 @@ class Controlled(Transformed):
         (kernels, means), outputs = self._controls, math.prod(self.shape)
         both = simulation(kernels, self._paths.grids(level, depth), stream, scratch)
         out = scratch.take((depth, outputs, stream.capacity), stream.dtype)
-        multiples = self._multiples.T[:, :, None].astype(stream.dtype)
+        weights = np.c_[np.ones(outputs), -self._multiples].astype(stream.dtype)
+        constants = (self._multiples @ means)[:, None].astype(stream.dtype)
 
         def evaluate(samples: int) -> np.ndarray:
             found = both(samples)[..., :samples].reshape(depth, -1, outputs, samples)
-            out[..., :samples] = found[:, 0]
-            with np.errstate(invalid="ignore"):
-                for k, mean in enumerate(means.tolist()):
-                    out[..., :samples] -= multiples[k] * (found[:, k + 1] - mean)
+            np.einsum("ck,dkcn->dcn", weights, found, out=out[..., :samples])
+            out[..., :samples] += constants
             return out
 
         return evaluate

@@ -12,6 +12,8 @@ from .._jit.memory import DOUBLES, INT, at, pointer_to
 from .._jit.simd import WIDTH, any_lane, convert, load, maximum, minimum, splat, sqrt, store, where
 from .._payoffs.kinks import Kink
 
+CONTROLS = 3
+"""The sum's own mean over y, with its terms weighted by the powers 0, 1 and 2 of their `tilts`."""
 _REACH, _TINY = 30.0, 1e-300
 _WORK = 2.6  # of a term: two or three exponentials and a distribution function
 
@@ -72,11 +74,11 @@ def _pay(
         unit = 1.0 / sqrt(maximum(_wide(x, rows[3] * lanes + i), 1e-200))
         own = unit * _wide(x, rows[2] * lanes + i)
         root, steepness = _root(terms, count, lanes, unit, own, strike, p[5])
-        mean = partial = splat(0.0, own)
-        for k in range(0, 2 * count * lanes, 2 * lanes):
-            b = unit * _wide(terms, k + lanes)
-            term = _wide(terms, k) * exp(b * (0.5 * b - own))
-            mean += term
+        mean = tilted = bent = partial = splat(0.0, own)
+        for k in range(count):
+            b, tilt = unit * _wide(terms, (2 * k + 1) * lanes), p[6 + k]
+            term = _wide(terms, 2 * k * lanes) * exp(b * (0.5 * b - own))
+            mean, tilted, bent = mean + term, tilted + tilt * term, bent + tilt * tilt * term
             if slope:
                 partial += term * normal_cdf(side * (b - root))
         mass = normal_cdf(-side * root)
@@ -86,8 +88,9 @@ def _pay(
             value = where(abs(root) < _REACH - 1, spike * height, 0.0)
         value = where(side * root < _REACH - 1e-6, value, 0.0)
         store(out, i, convert(value + constant + 0.0 * mean, out))
-        if rows[4]:
-            store(out, out_row + i, convert(mean, out))
+        store(out, out_row + i, convert(mean, out))
+        store(out, 2 * out_row + i, convert(tilted, out))
+        store(out, 3 * out_row + i, convert(bent, out))
 
 
 @functools.cache
@@ -100,28 +103,28 @@ def _kernel(dtype: DType) -> Kernel:
 
 class SumStage:
     """Stands in for a `Stage`. The tile's rows from `first` on hold each term, then its covariance
-    with y; `y` and `square` are the rows of y and of its variance."""
+    with y; `y` and `square` are the rows of y and of its variance. `slopes` are the b's, roughly."""
 
     def __init__(
         self,
         kink: Kink,
         discount: float,
+        slopes: np.ndarray,
         first: int,
-        count: int,
         y: int,
         square: int,
-        controlled: bool,
     ) -> None:
+        self.tilts = (slopes - slopes.mean()) / max(np.ptp(slopes), 1e-3 * slopes.max())
         side, *sizes = kink.profile
         # The last step's error is about its cube, and a call's price feels the square of that.
         tolerance = 1e-5 if kink.profile.spike else 1e-3 if kink.profile.jump else 0.03
         self._arrays = (
-            np.array([side, *(discount * size for size in sizes), kink.constant, tolerance]),
+            np.array([side, *(discount * size for size in sizes), kink.constant, tolerance, *self.tilts]),
             np.array(kink.strike, float, ndmin=1),
-            np.array([first, count, y, square, controlled], np.int64),
+            np.array([first, len(slopes), y, square], np.int64),
         )
         self._tables: dict[DType, np.ndarray] = {}
-        self.work = _WORK * count + 5
+        self.work = _WORK * len(slopes) + 5
 
     def address(self, dtype: DType) -> int:
         p, strikes, rows = (array.ctypes.data for array in self._arrays)

@@ -13,13 +13,21 @@ from .._jit.memory import Scratch
 from .._jit.simd import WIDTH
 from .._problems.base import BlockFunction, at_most_two
 from .._problems.loss import Loss
-from .._problems.nested import Nested, NestedProblem, pooled
+from .._problems.nested import ConditionalLoss, Nested, NestedProblem, pooled
 from .._random.stream import Stream, round_up
 from . import line
 from .base import Transformed
 from .book_lines import FIRST_ASSET_LOSS, KNOWN, SAMPLED_LOSS, SMOOTH_BOOK, SMOOTH_KNOWN
 from .direction import given_direction, gradients, rotation, steepest_direction
 from .preintegration import PREINTEGRATE, laguerre_rule
+
+_DIRECTIONAL = 0.75
+
+
+def is_directional(loss: ConditionalLoss) -> bool:
+    """Whether one direction holds most of its gradient, so that smoothing along it can pay."""
+    sizes = np.linalg.svd(gradients(loss.roughly, loss.outer_normals, np.ones(1)), compute_uv=False)
+    return bool(sizes[0] ** 2 >= _DIRECTIONAL * (sizes**2).sum())
 
 
 def smooth_nested(problem: NestedProblem, direction: Any, laguerre: int | None) -> "SmoothedNested":

@@ -1,6 +1,7 @@
 """Paths whose formulas were rewritten into another machine with the same expectation."""
 
 import functools
+import math
 from abc import abstractmethod
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -37,22 +38,20 @@ class Conditioned(Transformed):
         _ = self.kernels
 
     @abstractmethod
-    def _build(self, controlled: bool) -> Kernels:
-        """With `controlled`, a second output is the same mean of the statistic itself."""
+    def _build(self) -> Kernels:
+        """Its outputs are the payoff; the same mean of the statistic itself; and perhaps others."""
 
     @abstractmethod
-    def _statistics_mean(self) -> float | None: ...
+    def _means(self) -> np.ndarray | None:
+        """Of the outputs after the first, if they are known."""
 
-    @property
+    @functools.cached_property
     def kernels(self) -> Kernels:
-        return self.inner.once((type(self), False), lambda: self._build(False))
+        return self.inner.once(type(self), self._build)
 
     @property
     def controls(self) -> Controls | None:
-        if (mean := self._statistics_mean()) is None:
-            return None
-        kernels = self.inner.once((type(self), True), lambda: self._build(True))
-        return Controls(kernels, np.array([mean]))
+        return None if (means := self._means()) is None else Controls(self.kernels, means)
 
     @property
     def kink(self) -> Kink:
@@ -88,7 +87,8 @@ class Conditioned(Transformed):
     def directions(self, level: int) -> Directions:
         paths = self.inner
         scheme = replace(paths.discretised, machine=self.kernels.machine)
-        return time_shapes(paths.model, scheme, paths.grid(level), paths.maturity)
+        factors, shapes = time_shapes(paths.model, scheme, paths.grid(level), paths.maturity)
+        return Directions(factors, shapes[:2])  # what is left is smooth, and has no narrow regions
 
     def in_python(self) -> Problem:
         return self
@@ -99,7 +99,8 @@ class Conditioned(Transformed):
     def block_function(
         self, level: int, stream: Stream, scratch: Scratch, depth: int
     ) -> BlockFunction:
-        return simulation(self.kernels, self.inner.grids(level, depth), stream, scratch)
+        every = simulation(self.kernels, self.inner.grids(level, depth), stream, scratch)
+        return lambda samples: np.ascontiguousarray(every(samples)[:, : math.prod(self.shape)])
 
 
 class Unsuitable(ValueError):

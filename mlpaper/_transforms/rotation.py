@@ -19,7 +19,7 @@ from .base import Transformed
 from .importance import inside_drift
 
 _FEWEST, _MOST, _PER_FACTOR = 16, 64, 4  # normals that are turned
-_POINTS, _MOST_NUMBERS = 32, 1 << 22
+_POINTS, _MOST_WORK = 32, 1 << 22
 
 
 def rotate(problem: Problem) -> Problem:
@@ -43,7 +43,7 @@ def _gradients_products(problem: Problem) -> np.ndarray:
     """The mean of ∇f·∇fᵀ in the leading normals, with every output weighted alike."""
     size = int(np.clip(_PER_FACTOR * problem.directions(0).factors, _FEWEST, _MOST))
     level, stable = 0, problem.stable_size
-    while problem.size(level) < min(stable, _MOST_NUMBERS) or (
+    while problem.size(level) < min(stable, _MOST_WORK) or (
         problem.size_name == "steps" and not problem.unbiased and problem.dimension(level) < size
     ):
         level += 1
@@ -52,7 +52,7 @@ def _gradients_products(problem: Problem) -> np.ndarray:
     # A jump only shows in wide differences, which must be central.
     moves = np.eye(size)
     moves = np.hstack([0.5 * moves, -0.5 * moves] if problem.has_kink else [0.01 * moves, 0 * moves[:, :1]])  # fmt: skip
-    points = min(_POINTS, _MOST_NUMBERS // (max(dimension, outputs) * moves.shape[1]))
+    points = min(_POINTS, int(_MOST_WORK / (problem.cost(level, 1) + outputs)) // moves.shape[1])
     if size < 2 or points < 4 or not problem.is_random(level):
         return np.empty((0, 0))
     normals = fixed_normals(dimension, points)[:, None].repeat(moves.shape[1], axis=1)

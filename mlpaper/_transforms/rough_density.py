@@ -102,6 +102,14 @@ class RoughDensity(Transformed):
         return False
 
     @property
+    def weak_order(self) -> float:
+        return min(self.inner.weak_order, 1.0)
+
+    @property
+    def least_order(self) -> float:
+        return min(self.inner.least_order, 1.0)
+
+    @property
     def stable_size(self) -> int:
         """A price's density may have a pole at zero, which the kernel must not reach."""
         paths, points = self.inner, _points(self.inner)

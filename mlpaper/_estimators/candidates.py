@@ -1,0 +1,157 @@
+"""The methods that a problem's structure suggests: a first guess, and what to try from there."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from .._models.cir import CIR
+from .._models.sde import SDE
+from .._payoffs.kinks import Profile
+from .._payoffs.statistics import Max, Min
+from .._problems.base import Problem
+from .._problems.levels import LevelFunction, Levels
+from .._problems.nested import NestedProblem
+from .._problems.paths import Paths
+from .._transforms.base import Transformed
+from .._transforms.controls import Controlled
+from .._transforms.importance import Importance
+from .._transforms.nested_smoothing import is_directional
+from .._transforms.rewritten import Unsuitable
+from .._transforms.rotation import Rotated
+from .method import FEW_SCRAMBLES, Method
+
+_FIRST_STEPS = 4  # Sobol' points gain nothing from coarser grids
+_MOST_FIRST_STEPS = 1 << 17
+
+
+class Candidates:
+    """Without `fitting`, the first guess has no control or rotation, whose pilots take work."""
+
+    def __init__(self, problem: Problem, fitting: bool) -> None:
+        self._problem, self._fitting = problem, fitting and not isinstance(problem, Importance)
+        cores: list[Any] = problem.cores if isinstance(problem, Transformed) else [problem]
+        self._core = core = cores[0]
+        self._payoff: Any = getattr(core, "payoff", None)
+        self._is_bare = isinstance(problem, Paths | NestedProblem)
+        self._of_paths = all(isinstance(c, Paths) for c in cores)
+        free = self._of_paths and all(c.scheme is None and c.model == core.model for c in cores)
+        promising = core.promising_schemes if free else ()
+        self.schemes: list[Any] = [s for s in promising if _takes(problem, s)] or [None]
+
+    def first(self) -> Method:
+        if isinstance(self._core, LevelFunction):
+            return Method()
+        conditional = None
+        if isinstance(self._problem, Paths) and self.schemes[0]:
+            conditional = self._problem.conditional_scheme
+        method = self._guess(conditional or self.schemes[0])
+        if method.conditioned or method.scheme == self.schemes[0]:
+            return method
+        return self._guess(self.schemes[0])
+
+    def neighbours(self, method: Method, rare: bool) -> Iterator[Method]:
+        """The likeliest to help come first, and plain sampling last."""
+        if isinstance(self._core, LevelFunction):
+            return
+        profile, biased = self._profile, not self._paths(method.scheme).unbiased
+        unfitted = {"controlled": False, "rotated": False}
+        drift: dict[str, Any] = {"drifted": not method.drifted, **unfitted}
+        changed: list[dict[str, Any]] = []
+        if profile and not profile.spike and not (method.conditioned and self._of_paths):
+            changed.append({"smoothed": not method.smoothed, "controlled": False})
+            if rare and self._payoff.on in (Max(), Min()):
+                # Smoothing along one direction blurs the several routes to such an event.
+                changed.insert(0, {**drift, "drifted": True, "smoothed": False})
+        if biased and self._can_extrapolate(method.scheme):
+            changed.append({"richardson": 1 - method.richardson})
+        if biased and self._of_paths and method.normals == "exact":
+            changed.append({"antithetic": not method.antithetic})
+        if not isinstance(self._problem, Importance):
+            changed.insert(len(changed) * (not rare), drift)
+        if method.controlled or (method.scrambles and not (self._of_paths or method.drifted)):
+            changed.append({"controlled": False} if method.controlled else {"rotated": True})
+        if profile and method.conditioned and self._of_paths:
+            changed.append({"conditioned": False, "smoothed": True, "controlled": False})
+        pseudo = {"scrambles": 0, "rotated": False}
+        cheap = {**pseudo, "normals": "dyadic", "antithetic": False}
+        changed.append(cheap if method.scrambles else {"scrambles": FEW_SCRAMBLES, "normals": "exact"})
+        yield from (method.but(**change) for change in changed)
+        for scheme in self.schemes:
+            if scheme != method.scheme and not method.conditioned:
+                guess = self._guess(scheme)
+                yield guess.but(**drift | {"drifted": True}) if method.drifted else guess
+        yield method.but(**pseudo, normals="exact")
+
+    def _guess(self, scheme: str | None) -> Method:
+        method = Method(scheme, self._steps(scheme), scrambles=FEW_SCRAMBLES)
+        if self._is_bare and self._applied(method.but(conditioned=True)):
+            method = method.but(conditioned=True)
+        method = method.but(smoothed=self._should_smooth(method))
+        if not self._of_paths:
+            return method.but(rotated=self._fitting and method.conditioned)
+        paths, (problem, rotated) = self._paths(scheme), (method.applied(self._problem), False)
+        if self._fitting and problem.is_random(0):
+            rotated = not (problem.unbiased and problem.dimension(0) == 1)
+            rotated = rotated and not isinstance(self._problem, Rotated)
+            if self._is_bare and not method.smoothed:
+                controlled = self._applied(method.but(controlled=True))
+                method = method.but(controlled=isinstance(controlled, Controlled) and controlled.helps)
+        # First-order schemes in logarithms often beat that order, and extrapolating then harms.
+        regular = paths.weak_order > 1 or not (paths.discretised.logarithmic or scheme == "implicit")
+        extrapolate = regular and not paths.unbiased and self._can_extrapolate(scheme)
+        twins = paths.discretised.weak_order > 1 or scheme == "platen"
+        return method.but(
+            rotated=rotated,
+            richardson=int(extrapolate),
+            antithetic=twins and problem.is_random(0) and not method.smoothed,
+        )
+
+    def _applied(self, method: Method) -> Problem | None:
+        try:
+            return method.applied(self._problem)
+        except Unsuitable:
+            return None
+
+    def _paths(self, scheme: str | None) -> Any:
+        return self._core.replace(scheme=scheme) if scheme else self._core
+
+    def _steps(self, scheme: str | None) -> int | None:
+        if not isinstance(self._problem, Paths):
+            return None
+        paths = self._paths(scheme)
+        if not paths.has_default_steps or paths.scheme == "exact":
+            return None
+        steps = paths.model.first_steps(paths.scheme_name, paths.maturity)
+        steps = max(_FIRST_STEPS, steps, paths.stable_size)
+        return steps if paths.size(0) < steps <= _MOST_FIRST_STEPS else None
+
+    def _should_smooth(self, method: Method) -> bool:
+        if not (profile := self._profile):
+            return False
+        if isinstance(self._problem, NestedProblem):
+            return is_directional(self._problem.loss) if method.conditioned else not profile.slope
+        paths = self._paths(method.scheme)
+        # The end point, along which smoothing integrates, says little of a model that forgets.
+        forgets = isinstance(paths.model, CIR | SDE) and paths.stable_size > _FIRST_STEPS
+        return not method.conditioned and bool(profile.spike or not (profile.slope or forgets))
+
+    @property
+    def _profile(self) -> Profile | None:
+        """Of the payoff, if it is still to be smoothed and can be."""
+        if not isinstance(problem := self._problem, Paths):
+            return self._payoff.profile if self._is_bare else None
+        return None if isinstance(problem.kinks, str) else problem.kinks[0].profile
+
+    def _can_extrapolate(self, scheme: str | None) -> bool:
+        """A bias slower than the scheme's order survives extrapolation, whose noise hides it."""
+        if not isinstance(self._core, Paths):
+            return isinstance(self._core, Levels)
+        paths = self._paths(scheme)
+        return paths.least_order >= paths.weak_order
+
+
+def _takes(problem: Any, scheme: str) -> bool:
+    """Under some schemes, the parts of a stack need different numbers of normals."""
+    try:
+        return not isinstance(problem, Transformed) or bool(problem.replace(scheme=scheme))
+    except ValueError:
+        return False
