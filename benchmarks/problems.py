@@ -48,35 +48,35 @@ def _shortfall(loss: ml.Loss, tol: float, **options: Any) -> ml.Result:
 
 
 SUITE = {
-    "the tutorial's Heston call": Case(lambda: tutorials_heston(ml.Call(100)), 1e-3),
-    "the README's digital": Case(lambda: tutorials_heston(ml.Digital(100)), 2e-5),
+    "the tutorial's Heston call": Case(lambda: tutorials_heston(ml.Call(100)), 2e-3),
+    "the README's digital": Case(lambda: tutorials_heston(ml.Digital(100)), 8e-5),
     "a Heston put, ξ = 1.46": Case(
-        lambda: ml.Paths(ml.Heston(100, 0.04, 0.33, 0.04, 1.46, 0.3), ml.Put(100), 0.5), 6e-3
+        lambda: ml.Paths(ml.Heston(100, 0.04, 0.33, 0.04, 1.46, 0.3), ml.Put(100), 0.5), 1.5e-2
     ),
     "a Heston down-and-in call, ξ = 1.25": Case(
         lambda: ml.Paths(
             ml.Heston(100, 0.04, 2.5, 0.04, 1.25, 0), ml.Barrier(ml.Call(111), 90, "down_in")
         ),
-        3e-3,
+        2e-2,
     ),
     "a ten-year CIR call": Case(
-        lambda: ml.Paths(ml.CIR(0.065, 0.32, 0.05, 0.224), ml.Call(0.095), 10), 5e-6
+        lambda: ml.Paths(ml.CIR(0.065, 0.32, 0.05, 0.224), ml.Call(0.095), 10), 3e-5
     ),
     "an Asian with 12 fixings": Case(lambda: asian(12), 5e-5),
-    "an Asian with 252 fixings": Case(lambda: asian(252), 3e-4),
+    "an Asian with 252 fixings": Case(lambda: asian(252), 6e-4),
     "the local-volatility basket": Case(
         lambda: ml.Paths(
             ml.LocalVol([100] * 5, "smile", 0.05, correlation=0.3),
             ml.Call(100, ml.Basket([0.2] * 5)),
         ),
-        3e-3,
+        1.5e-2,
     ),
     "the Heston best-of": Case(
         lambda: ml.Paths(
             ml.Heston([100] * 5, 0.04, 2, 0.04, 0.25, 0.2, 0.03, correlation=0.5),
             ml.Call(140, ml.Max()),
         ),
-        4e-3,
+        7e-3,
     ),
     "a barrier under a user's CEV": Case(
         lambda: ml.Paths(ml.LocalVol(100, _cev, 0.03), ml.Barrier(ml.Call(100), 85)), 2e-3

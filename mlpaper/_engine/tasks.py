@@ -258,7 +258,9 @@ class Task:
 
         def evaluate(samples: int) -> tuple[np.ndarray, int]:
             nonlocal point
-            normals = sobol_normals(point, key, room[: dimension * samples].reshape(dimension, -1), scrambles)
+            normals = sobol_normals(
+                point, key, room[: dimension * samples].reshape(dimension, -1), scrambles
+            )
             values = np.ascontiguousarray(outputs_of(problem.by_importance(level, normals)))
             with np.errstate(invalid="ignore"):
                 totals = values.reshape(depth, len(sums[0]), -1, scrambles).sum(axis=2)

@@ -96,11 +96,16 @@ def predicted_samples(evidence: Evidence, goal: Goal, cost: float) -> dict[int, 
         efforts = _efforts(evidence, relative, evidence.counts, evidence.costs)
         efforts, each = evidence.by_level(efforts), evidence.by_level(efforts / evidence.costs)
         if evidence.differences and len(efforts) > 1:
-            more = cheapest_plan(evidence, goal, allowed, evidence.likely_bias, _MOST_LEVELS_AHEAD)[0]
+            more = cheapest_plan(evidence, goal, allowed, evidence.likely_bias, _MOST_LEVELS_AHEAD)[
+                0
+            ]
             ahead = np.arange(1, more + 1)
             growth = _trend(efforts, refinement) ** ahead
             each = np.append(each, each[-1] * growth / refinement**ahead)
-            efforts, counts = np.append(efforts, efforts[-1] * growth), np.append(counts, PILOT + 0 * ahead)
+            efforts, counts = (
+                np.append(efforts, efforts[-1] * growth),
+                np.append(counts, PILOT + 0 * ahead),
+            )
         counts = np.maximum(counts, cost * each / max(efforts.sum(), 1e-300))
     return {problem.size(k): int(n) for k, n in enumerate(counts.tolist(), evidence.coarsest)}
 

@@ -35,18 +35,16 @@ class Candidates:
         self._of_paths = all(isinstance(c, Paths) for c in cores)
         free = self._of_paths and all(c.scheme is None and c.model == core.model for c in cores)
         promising = core.promising_schemes if free else ()
+        if promising and self._is_bare and core.model.dates_scheme and core.is_on_dates:
+            promising = (core.model.dates_scheme,)
         self.schemes: list[Any] = [s for s in promising if _takes(problem, s)] or [None]
 
     def first(self) -> Method:
         if isinstance(self._core, LevelFunction):
             return Method()
-        conditional = None
-        if isinstance(self._problem, Paths) and self.schemes[0]:
-            conditional = self._problem.conditional_scheme
-        method = self._guess(conditional or self.schemes[0])
-        if method.conditioned or method.scheme == self.schemes[0]:
-            return method
-        return self._guess(self.schemes[0])
+        # A scheme that is otherwise second in line may be the one that can be conditioned.
+        suitable = (s for s in self.schemes[1:] if s == "platen" and self._conditions(s))
+        return self._guess(next(suitable, self.schemes[0]))
 
     def neighbours(self, method: Method, rare: bool) -> Iterator[Method]:
         """The likeliest to help come first, and plain sampling last."""
@@ -73,7 +71,9 @@ class Candidates:
             changed.append({"conditioned": False, "smoothed": True, "controlled": False})
         pseudo = {"scrambles": 0, "rotated": False}
         cheap = {**pseudo, "normals": "dyadic", "antithetic": False}
-        changed.append(cheap if method.scrambles else {"scrambles": FEW_SCRAMBLES, "normals": "exact"})
+        changed.append(
+            cheap if method.scrambles else {"scrambles": FEW_SCRAMBLES, "normals": "exact"}
+        )
         yield from (method.but(**change) for change in changed)
         for scheme in self.schemes:
             if scheme != method.scheme and not method.conditioned:
@@ -82,9 +82,9 @@ class Candidates:
         yield method.but(**pseudo, normals="exact")
 
     def _guess(self, scheme: str | None) -> Method:
-        method = Method(scheme, self._steps(scheme), scrambles=FEW_SCRAMBLES)
-        if self._is_bare and self._applied(method.but(conditioned=True)):
-            method = method.but(conditioned=True)
+        conditioned = self._conditions(scheme)
+        steps = self._steps(scheme, conditioned)
+        method = Method(scheme, steps, conditioned=conditioned, scrambles=FEW_SCRAMBLES)
         method = method.but(smoothed=self._should_smooth(method))
         if not self._of_paths:
             return method.but(rotated=self._fitting and method.conditioned)
@@ -94,9 +94,13 @@ class Candidates:
             rotated = rotated and not isinstance(self._problem, Rotated)
             if self._is_bare and not method.smoothed:
                 controlled = self._applied(method.but(controlled=True))
-                method = method.but(controlled=isinstance(controlled, Controlled) and controlled.helps)
+                method = method.but(
+                    controlled=isinstance(controlled, Controlled) and controlled.helps
+                )
         # First-order schemes in logarithms often beat that order, and extrapolating then harms.
-        regular = paths.weak_order > 1 or not (paths.discretised.logarithmic or scheme == "implicit")
+        regular = paths.weak_order > 1 or not (
+            paths.discretised.logarithmic or scheme == "implicit"
+        )
         extrapolate = regular and not paths.unbiased and self._can_extrapolate(scheme)
         twins = paths.discretised.weak_order > 1 or scheme == "platen"
         return method.but(
@@ -104,6 +108,9 @@ class Candidates:
             richardson=int(extrapolate),
             antithetic=twins and problem.is_random(0) and not method.smoothed,
         )
+
+    def _conditions(self, scheme: str | None) -> bool:
+        return self._is_bare and bool(self._applied(Method(scheme, conditioned=True)))
 
     def _applied(self, method: Method) -> Problem | None:
         try:
@@ -114,14 +121,16 @@ class Candidates:
     def _paths(self, scheme: str | None) -> Any:
         return self._core.replace(scheme=scheme) if scheme else self._core
 
-    def _steps(self, scheme: str | None) -> int | None:
+    def _steps(self, scheme: str | None, conditioned: bool) -> int | None:
         if not isinstance(self._problem, Paths):
             return None
         paths = self._paths(scheme)
         if not paths.has_default_steps or paths.scheme == "exact":
             return None
         steps = paths.model.first_steps(paths.scheme_name, paths.maturity)
-        steps = max(_FIRST_STEPS, steps, paths.stable_size)
+        # Levels that couple well leave most of the work to level 0, which should then be coarse.
+        coupled = paths.discretised.weak_order > 1 and not conditioned
+        steps = max(_FIRST_STEPS // (1 + coupled), steps, paths.stable_size)
         return steps if paths.size(0) < steps <= _MOST_FIRST_STEPS else None
 
     def _should_smooth(self, method: Method) -> bool:
@@ -132,6 +141,7 @@ class Candidates:
         paths = self._paths(method.scheme)
         # The end point, along which smoothing integrates, says little of a model that forgets.
         forgets = isinstance(paths.model, CIR | SDE) and paths.stable_size > _FIRST_STEPS
+        forgets = forgets or paths.scheme_name == paths.model.dates_scheme
         return not method.conditioned and bool(profile.spike or not (profile.slope or forgets))
 
     @property

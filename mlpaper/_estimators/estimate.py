@@ -140,7 +140,9 @@ class _Choice:
             self._started = time.perf_counter() - elapsed
             return self._run(method, limit)
 
-        return Plan(self._call(method), self._alternatives, samples, seconds, functools.cache(finish))
+        return Plan(
+            self._call(method), self._alternatives, samples, seconds, functools.cache(finish)
+        )
 
     def run_cheapest(self) -> Ran:
         """A prediction can be far too hopeful. If the run shows that, the choice is reopened."""
@@ -191,7 +193,9 @@ class _Choice:
 
         trial, running = Trial(budget), dataclasses.replace(self._running, checkpoint=None)
         try:
-            result, failure = run(method.estimator, self._job(method), self._goal, running, trial=trial)
+            result, failure = run(
+                method.estimator, self._job(method), self._goal, running, trial=trial
+            )
         except (FloatingPointError, ValueError):
             self._costs[method] = np.inf
             return

@@ -80,7 +80,7 @@ def expected_shortfall(
             break
         quantile, density = search.quantile(sharper)
     failure = search.failure
-    excess = search.run(loss.excess(start), (tol - allowed) * search.tail)
+    excess = search.run(search.loss.excess(start), (tol - allowed) * search.tail)
     if search.is_beyond_every_loss(start, excess):
         checks = Checks([Check("spread", True, "no loss lies beyond the value at risk")])
         excess, search.failure = dataclasses.replace(excess, stderr=0.0, checks=checks), failure
@@ -103,10 +103,10 @@ class _Search:
     ) -> None:
         self._started = time.perf_counter()
         check.instance("loss", loss, ConditionalLoss, "a Loss or Nested")
-        self._loss = loss.priced() if isinstance(loss, Loss) else loss
+        self.loss = loss.priced() if isinstance(loss, Loss) else loss
         self.tail = 1 - check.number("level", level, above=0, below=1)
         self._job, (self._goal, self._running) = (
-            make_job(self._loss.exceeds(0), seed, quasi=isinstance(loss, Loss)),
+            make_job(self.loss.exceeds(0), seed, quasi=isinstance(loss, Loss)),
             split_options(options),
         )
         for name in {"rtol", "resume", "checkpoint"} & set(options):
@@ -123,7 +123,9 @@ class _Search:
     def run(self, problem: NestedProblem, tol: float, rtol: float | None = None) -> Result:
         self._runs += 1
         smoothed = dataclasses.replace(self._smoothed, inner=problem)
-        job = dataclasses.replace(self._job, problem=smoothed if self._smooths else problem, purpose=100 + self._runs)
+        job = dataclasses.replace(
+            self._job, problem=smoothed if self._smooths else problem, purpose=100 + self._runs
+        )
         goal = dataclasses.replace(self._goal, tol=tol, rtol=rtol)
         modest = min(goal.max_cost, self._cost + _MODEST_RUN)
         result, failure = self._sampled(job, dataclasses.replace(goal, max_cost=modest))
@@ -136,7 +138,9 @@ class _Search:
         return result
 
     def _sampled(self, job: Job, goal: Goal) -> tuple[Result, str | None]:
-        result, failure = run("mlqmc" if job.quasi else "mlmc", job, goal, self._running, spent=self._cost)
+        result, failure = run(
+            "mlqmc" if job.quasi else "mlmc", job, goal, self._running, spent=self._cost
+        )
         self._cost += result.cost
         return result, failure
 
@@ -176,7 +180,7 @@ class _Search:
             grid = self._centre + self._width * np.array([-1.0, 0.0, 1.0])
             # A point far from the quantile need only be known to be far.
             rtol = 0.8 * self._accuracy / self.tail
-            curve = self.run(self._loss.exceeds(grid), self._accuracy, rtol)
+            curve = self.run(self.loss.exceeds(grid), self._accuracy, rtol)
             high, middle, low = curve.value
             found = dataclasses.replace(curve, value=self._centre, stderr=np.inf, bias=np.inf)
             if self.failure and curve.value.any():
@@ -223,18 +227,18 @@ class _Search:
 
     def _first_guess(self) -> tuple[float, float, float, float]:
         """A quantile of the rough loss and its uncertainty; the loss's spread, and its maximum."""
-        shape = self._loss.outer_normals, _GUESSES
+        shape = self.loss.outer_normals, _GUESSES
         outer = np.random.default_rng(self._job.key(0)).standard_normal(shape)
-        losses = self._loss.roughly(outer)
+        losses = self.loss.roughly(outer)
         try:
             with np.errstate(all="ignore"):
-                far = self._loss.roughly(3 * outer)
+                far = self.loss.roughly(3 * outer)
         except Exception:  # these scenarios are of our choosing
             far = losses + np.inf
         # A loss that is nearly always the same, as on a far option, takes its scale from far out.
         spread = losses.std() if np.ptp(losses) else np.ptp(far) / 100
         if not 0 < spread < np.inf:
-            raise ValueError(f"loss={self._loss!r} is constant or not finite; check its inputs")
+            raise ValueError(f"loss={self.loss!r} is constant or not finite; check its inputs")
         levels = 1 - self.tail + min(self.tail, 1 - self.tail) * np.array([-0.6, 0, 0.6])
         low, centre, high = np.quantile(losses, levels)
         top = losses.max() if far.max() < losses.max() + 0.01 * spread else np.inf

@@ -29,6 +29,9 @@ class Scheme:
     own_noises
         For each asset, the weights of the noises whose drift moves it alone, and always upwards.
         None if there are none.
+    volatilities
+        Of the first asset's logarithm over a step, on each noise, for the bridge within that step.
+        None if they are to be measured on the step's formula.
     blend
         A weight and a second scheme, on the same normals, whose expectation is mixed in.
     hidden
@@ -44,6 +47,7 @@ class Scheme:
     logarithmic: bool = False
     asset_directions: np.ndarray | None = None
     own_noises: list[dict[int, Value]] | None = None
+    volatilities: list[Value] | None = None
     blend: "tuple[float, Scheme] | None" = None
     hidden: tuple[str, ...] = ()
     recorded: bool = False
@@ -110,6 +114,11 @@ class Model(ABC):
     @property
     def positive_scheme(self) -> str | None:
         """One whose prices stay positive, if the model's own do."""
+        return None
+
+    @property
+    def dates_scheme(self) -> str | None:
+        """One that is exact on dates, but whose noises are no Brownian path between them."""
         return None
 
     def differentiable_scheme(self, scheme: str, maturity: float) -> str:

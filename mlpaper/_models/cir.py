@@ -10,6 +10,7 @@ from .._formulas.functions import maximum, where
 from .._formulas.machine import Machine
 from .._formulas.nodes import H, Node, increment, state
 from .base import Model, Scheme
+from .chi_squared import exact_step, is_tabled, normals_taken
 from .curves import number_or_curve
 from .square_root import ninomiya_victoir, quadratic_exponential, splits
 from .stability import explicit_steps, square_root_order
@@ -26,7 +27,9 @@ def _milstein(x: Node, h: Node, dw: Node, *, kappa: Node, theta: Node, sigma: No
 
 
 def _nv(x: Node, h: Node, dw: Node, *, kappa: Node, theta: Node, sigma: Node) -> Node:
-    step = ninomiya_victoir if splits(kappa.value, theta.value, sigma.value) else quadratic_exponential
+    step = (
+        ninomiya_victoir if splits(kappa.value, theta.value, sigma.value) else quadratic_exponential
+    )
     return step(x, h, dw, kappa=kappa, theta=theta, xi=sigma)[0]
 
 
@@ -40,7 +43,7 @@ class CIR(Model):
     The schemes "euler" and "milstein", take the square root of max(X, 0), so a discrete path may
     end below zero. Their orders are lower than usual when 2·kappa·theta is not well above sigma².
     "nv" stays positive: it is Ninomiya and Victoir's, of weak order 2, or Andersen's QE if
-    4·kappa·theta is below sigma². `rate` only discounts payoffs.
+    4·kappa·theta is below sigma². "exact" has the true law at the grid's points. `rate` only discounts payoffs.
     """
 
     x0: float
@@ -48,7 +51,7 @@ class CIR(Model):
     theta: float
     sigma: float
     rate: Any = 0.0
-    schemes = tuple(_SCHEMES)
+    schemes = (*_SCHEMES, "exact")
 
     def __post_init__(self) -> None:
         for name in "x0", "kappa", "theta", "sigma":
@@ -56,7 +59,13 @@ class CIR(Model):
         check.assign(self, rate=number_or_curve("rate", self.rate))
 
     def stable_steps(self, scheme: str, maturity: float) -> int:
+        if scheme == "exact":
+            return 1
         return explicit_steps(-self.kappa / (1 + (scheme == "nv")), 0.0, maturity)
+
+    @property
+    def dates_scheme(self) -> str | None:
+        return "exact" if is_tabled(self.kappa, self.theta, self.sigma) else None
 
     def promising_schemes(self, maturity: float) -> tuple[str, ...]:
         near_the_switch = self._splits and not splits(self.kappa, self.theta, self.sigma, True)
@@ -82,14 +91,33 @@ class CIR(Model):
         return np.exp(self.kappa * (times - times[-1]))[None]
 
     def discretise(self, scheme: str, timeline: Timeline) -> Scheme:
-        step, strong_order = _SCHEMES[scheme]
         own = {
             n: timeline.parameter(getattr(self, n), n, 0) for n in ("x0", "kappa", "theta", "sigma")
         }
         start = own.pop("x0")
+        if scheme == "exact":
+            return self._exact(start, own["kappa"], own["theta"], own["sigma"])
+        step, strong_order = _SCHEMES[scheme]
         return Scheme(
             Machine({0: start}, {0: step(state(0), H, increment(0), **own)}, factors=1),
             weak_order=2.0 if scheme == "nv" and self._splits else 1.0,
             strong_order=strong_order,
             random=self.sigma > 0 and (self.x0 > 0 or self.kappa * self.theta > 0),
+        )
+
+    def _exact(self, start: Node, kappa: Node, theta: Node, sigma: Node) -> Scheme:
+        if not self.dates_scheme:
+            raise ValueError(
+                f'scheme="exact" needs 4·kappa·theta/sigma² from 1e-3 to 1e6, which {self!r} does '
+                'not have; use scheme="nv"'
+            )
+        factors = normals_taken(self.kappa, self.theta, self.sigma)
+        normals = [increment(k) / np.sqrt(H) for k in range(factors)]
+        step = exact_step(state(0), H, normals, kappa=kappa, theta=theta, xi=sigma)
+        return Scheme(
+            Machine({0: start}, {0: step}, factors),
+            weak_order=1.0,
+            strong_order=0.0,
+            random=True,
+            hidden=("x0", "kappa", "theta", "sigma", "time", "maturity"),
         )

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from .._formulas.functions import held
+from .._formulas.lines import lines_in
 from .._formulas.machine import Formulas, Machine
-from .._formulas.nodes import H, Value, increment, state
+from .._formulas.nodes import ONE, SCALE, ZERO, H, Node, Value, increment, state
 from .assets import Assets
 from .base import Scheme
 from .heston_fourier import exceedance
@@ -47,6 +48,16 @@ def _explodes(lengths: np.ndarray, kappa: np.ndarray, xi: np.ndarray, rho: np.nd
                 return True
             ratio /= ratio[1]
     return False
+
+
+def _volatilities(step: Node, rho: Node) -> list[Value] | None:
+    """From the variance's average over the whole step, which can be far from where it began."""
+    if (np.abs(rho.value) == 1).any():
+        return None
+    growth = step.args[1].args[0]
+    lines = lines_in([growth], lambda x: (x, ONE if (x.op, x.detail) == ("noise", 1) else ZERO))
+    own = lines[id(growth)][1] / SCALE
+    return [own * (rho / np.sqrt(1 - rho**2)), own]
 
 
 @dataclass(frozen=True)
@@ -148,6 +159,7 @@ class Heston(Assets):
             logarithmic=logarithmic,
             random=bool((v0 + kappa * theta).any()),
             asset_directions=np.linalg.svd(driving)[2][count:],
+            volatilities=_volatilities(step[0], rho) if logarithmic and count == 1 else None,
             own_noises=own_noises if shiftable else None,
             hidden=("rho",) * bool((abs(rhos) == 1).any()),
         )

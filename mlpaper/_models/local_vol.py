@@ -34,23 +34,31 @@ def _euler(s: Node, h: Node, dw: Node, *, drift: Node, vol: Node) -> Node:
 
 
 def _log_euler(s: Node, h: Node, dw: Node, *, drift: Node, vol: Node) -> Node:
-    # A price that an unbounded volatility drives to zero stays just above it.
-    return at_least(s * np.exp(at_least(drift * h + vol * (dw - 0.5 * h * vol), -50.0)), _TINY)
+    return _grown(s, drift * h + vol * (dw - 0.5 * h * vol))
 
 
-def _platen(s: Node, h: Node, dw: Node, *, drift: Node, vol: Callable[[Node], Node]) -> Node:
-    """In the logarithm."""
+def _grown(s: Node, growth: Node) -> Node:
+    """A price that an unbounded volatility drives to zero stays just above it."""
+    return at_least(s * np.exp(at_least(growth, -50.0)), _TINY)
+
+
+def _platen(
+    s: Node, h: Node, dw: Node, *, drift: Node, vol: Callable[[Node], Node]
+) -> tuple[Node, Node]:
+    """In the logarithm. It also gives the volatility at the start."""
 
     def row(price: Node) -> list[Node]:
         own = vol(price)
         return [drift - 0.5 * own * own, own]
 
-    def grown(growth: Node) -> Node:
-        return at_least(s * np.exp(-at_least(-at_least(growth, -50.0), -50.0)), _TINY)
+    def probe(moves: list[Node]) -> list[Node]:
+        return row(_grown(s, trend * h + spread * moves[0]))
 
     trend, spread = now = row(s)
-    probe = lambda moves: row(grown(trend * h + spread * moves[0]))  # noqa: E731
-    return grown(change(now, probe, np.ones((1, 1)), h, [dw]))
+    euler = trend * h + spread * dw
+    # Where the volatility runs away within a step, the terms of second order mean nothing.
+    rest = change(now, probe, np.ones((1, 1)), h, [dw]) - euler
+    return _grown(s, euler - at_least(-at_least(rest, -1.0), -1.0)), spread
 
 
 _SCHEMES = {"euler": _euler, "log_euler": _log_euler}
@@ -211,7 +219,7 @@ class LocalVol(Assets):
             vol = functools.partial(self._vol, timeline, j)
             if scheme == "platen":
                 middle = functools.partial(vol, t + 0.5 * H)
-                step[j] = _platen(state(j), H, increment(j), vol=middle, **own)
+                step[j], spread = _platen(state(j), H, increment(j), vol=middle, **own)
             else:
                 step[j] = _SCHEMES[scheme](state(j), H, increment(j), vol=vol(t, state(j)), **own)
         return Scheme(
@@ -219,6 +227,7 @@ class LocalVol(Assets):
             weak_order=2.0 if scheme == "platen" else 1.0,
             strong_order=1.0 if scheme == "platen" else 0.5,
             random=True,
+            volatilities=[spread] if scheme == "platen" and self.assets == 1 else None,
             own_noises=[{j: 1.0} for j in range(self.assets)] if scheme == "log_euler" else None,
         )
 

@@ -9,8 +9,8 @@ from .._formulas.functions import TINY, at_least, total
 from .._formulas.lines import lines_in
 from .._formulas.nodes import ONE, ZERO, Node, as_node, state, states_in, substituted
 from .._formulas.program import flatten
-from .second_order import change, combination
 from .sde_steps import Equation
+from .second_order import change, combination
 
 
 class Step(NamedTuple):

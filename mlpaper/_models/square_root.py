@@ -48,7 +48,11 @@ def ninomiya_victoir(
     moved, linear, square = root + 0.5 * xi * dw, root * dw, 0.25 * xi * (dw * dw - h)
     x = kappa * h
     felt = where(x > 1e-3, (1 - memory(kappa, h)[1] / h) / x, 0.5 - x / 6 + x * x / 24, SMOOTH)
-    return shift + decay * moved * moved, decay * (linear + square), felt * (linear + 2 / 3 * square)
+    return (
+        shift + decay * moved * moved,
+        decay * (linear + square),
+        felt * (linear + 2 / 3 * square),
+    )
 
 
 def quadratic_exponential(

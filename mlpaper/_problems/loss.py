@@ -90,7 +90,9 @@ class Loss(ConditionalLoss):
 
     def priced(self) -> "AllOptionsPriced":
         fields = {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}
-        return AllOptionsPriced(**fields | {"inner_samples": 1, "sobol": False, "correlated": False})
+        return AllOptionsPriced(
+            **fields | {"inner_samples": 1, "sobol": False, "correlated": False}
+        )
 
     def dimension(self, inner_samples: int) -> int:
         return self.outer_normals * (1 + (1 if self.sobol else inner_samples))

@@ -107,6 +107,11 @@ class Paths(Problem):
             steps = Grid.holding(self._pricing.timeline.knots).steps
             check.assign(self, steps=steps, _default_steps=steps)
         _ = self.discretised, self.shape
+        if self.scheme and self.scheme == self.model.dates_scheme and not self.is_on_dates:
+            raise ValueError(
+                f"scheme={self.scheme!r} gives this model's law on dates only, which is not enough "
+                f"for payoff={self.payoff!r}; leave scheme out"
+            )
         for function in getattr(self.payoff, "functions", ()) if is_new else ():
             if not function.check(self.maturity, self.visited):
                 self._pricing.forget()
@@ -258,6 +263,15 @@ class Paths(Problem):
     def promising_schemes(self) -> tuple[str, ...]:
         own, promising = self._contracts_scheme, self.model.promising_schemes(self.maturity)
         return (promising[0] if promising[0] in ("nv", "platen") else own,) if own else promising
+
+    @property
+    def is_on_dates(self) -> bool:
+        """Whether the payoff needs only samples of the assets on dates."""
+        machine = self.discretised.machine
+        by_steps = machine.watch or any(
+            isinstance(k, tuple) and k[0] == "record" for k in machine.step
+        )
+        return not (by_steps or isinstance(self.payoff, Density))
 
     @property
     def conditional_scheme(self) -> str:

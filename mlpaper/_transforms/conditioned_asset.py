@@ -95,7 +95,9 @@ class ConditionedAsset(Conditioned):
         scheme = self.inner.discretised
         machine = self.inner.priced[0].giving([state(0)]).pruned()
         others = {key: node for key, node in machine.step.items() if key != 0}
-        own = np.eye(machine.factors) if scheme.asset_directions is None else scheme.asset_directions
+        own = (
+            np.eye(machine.factors) if scheme.asset_directions is None else scheme.asset_directions
+        )
         if scheme.blend or machine.mixing is not None or 0 in states_in(others.values()):
             raise Unsuitable("the asset is tied to other states")
         if "rho" in scheme.hidden or not scheme.random:

@@ -85,13 +85,17 @@ class ConditionedSum(Conditioned):
         wanted = [_Y, _SQUARE, *(Kept(key, 0) for key in kept)]
         return Kernels(whole, wanted, pay=pay, outputs=1 + CONTROLS)
 
-    def _added(self, machine: Machine, assets: list[int], weights: np.ndarray) -> tuple[Formulas, np.ndarray]:
+    def _added(
+        self, machine: Machine, assets: list[int], weights: np.ndarray
+    ) -> tuple[Formulas, np.ndarray]:
         """What a step adds to y, to its variance, and to each logarithm's covariance with it; and
         roughly what those covariances come to, over (interval's end, asset)."""
         scheme, axes = self.inner.discretised, np.eye(machine.factors)
         growths = [log_growth(machine.step[j], j) for j in assets]
         others = {key: node for key, node in machine.step.items() if key not in assets}
-        if any(g is None for g in growths) or {*assets} & {*states_in([*growths, *others.values()])}:  # type: ignore[list-item]
+        if any(g is None for g in growths) or {*assets} & {
+            *states_in([*growths, *others.values()])
+        }:  # type: ignore[list-item]
             raise Unsuitable("the scheme's steps are not lognormal")
         if "rho" in scheme.hidden or not scheme.random:
             raise Unsuitable("the assets have no noise of their own")
@@ -104,13 +108,18 @@ class ConditionedSum(Conditioned):
         to_come = (weights[:, assets] * spots)[::-1].cumsum(axis=0)[::-1]
         to_come /= to_come[0].sum()
         loads = [given(column) * slope for column, slope in zip(to_come.T, slopes, strict=True)]
-        pulls, rates = (loads, to_come) if len(assets) == 1 else _pulls(machine, assets, slopes, to_come)
+        pulls, rates = (
+            (loads, to_come) if len(assets) == 1 else _pulls(machine, assets, slopes, to_come)
+        )
         rough = (rates * np.diff(self.inner.timeline.knots)[:, None]).cumsum(axis=0)
         fineness = H / (SCALE * SCALE)
         return {
             _Y: total(load * z for load, z in zip(loads, noises, strict=True)),
             _SQUARE: total(a * b for a, b in zip(loads, pulls, strict=True)) * fineness,
-            **{("slope", j): s * (p * fineness) for j, s, p in zip(assets, slopes, pulls, strict=True)},
+            **{
+                ("slope", j): s * (p * fineness)
+                for j, s, p in zip(assets, slopes, pulls, strict=True)
+            },
         }, rough
 
 

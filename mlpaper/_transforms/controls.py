@@ -14,7 +14,7 @@ from .._payoffs.options import Density
 from .._problems.base import BlockFunction, Problem
 from .._problems.kernels import Kernels
 from .._problems.paths import Paths
-from .._problems.probe import fixed_normals
+from .._problems.probe import fixed_normals, roaming_normals
 from .._problems.simulation import simulated, simulation
 from .._random.stream import Stream
 from .base import Transformed
@@ -23,7 +23,8 @@ from .rewritten import Conditioned, Controls, Unsuitable
 
 _PILOT, _PILOT_STEPS, _MOST_WORK = 512, 8, 1e7
 _MOST_CONTROLS, _MOST_OUTPUTS = 32, 256
-_WILDEST = 30  # a kurtosis beyond which the pilot may not have seen the control's variance
+_WILDEST = 15  # a kurtosis
+_LEAST_EXPLAINED = 0.2  # of the variance; a few rare payoffs can seem to give less
 
 
 def control(problem: Problem) -> Problem:
@@ -96,24 +97,22 @@ class Controlled(Transformed):
             samples = samples - samples.mean(axis=1, keepdims=True)
             values, controls = samples[:outputs], samples[outputs::outputs]
             kurtosis = (controls**4).mean(axis=1) / controls.var(axis=1) ** 2
-        assets = 1 if isinstance(self.inner, Conditioned) else len(means)
-        # The fourth moment of an asset explodes at about half the time of the second.
-        if paths.model.infinite_variance(2 * paths.maturity) or (kurtosis[:assets] > _WILDEST).any():
-            if isinstance(inner := self.inner, Conditioned) and inner.kink.profile.side > 0:
+        conditioned = isinstance(inner := self.inner, Conditioned)
+        # An asset's fourth moment explodes at about half the time of its second.
+        explodes = bool(paths.model.infinite_variance(2 * paths.maturity))
+        if explodes or not np.isfinite(controls).all():
+            if isinstance(inner, Conditioned) and inner.kink.profile.side > 0:
                 multiples[:, 0] = inner.discount * inner.kink.profile.slope
             return multiples
-        if not np.isfinite(samples).all():
-            return multiples
-        sizes = np.maximum(controls.std(axis=1), 1e-9 * np.abs(means) + 1e-300)[:, None]
-        controls = controls / sizes
-        products = np.einsum("in,jn->ij", controls, np.vstack([controls, values])) / _PILOT
-        fitted = np.linalg.solve(
-            products[:, : len(means)] + 1e-9 * np.eye(len(means)), products[:, len(means) :]
-        )
-        explained = (fitted * products[:, len(means) :]).sum(axis=0)
-        # Less than this is what chance, or a few rare payoffs, would explain.
-        useful = explained > (0.2 + 2 * len(means) / _PILOT) * values.var(axis=1)
-        return (fitted / sizes * useful).T
+        multiples = _regression(values, controls)
+        if (kurtosis[: 1 if conditioned else None] > _WILDEST).any():
+            # The pilot has not seen such a control's variance, so it must also help far out.
+            far = simulated(kernels, roaming_normals(grid, kernels.machine.factors), grid)
+            with np.errstate(all="ignore"):
+                left = far[:outputs] - multiples @ (far[outputs::outputs] - means[:, None])
+                helps = np.abs(left).sum(axis=1) < np.abs(far[:outputs]).sum(axis=1)
+            multiples *= helps[:, None]
+        return multiples
 
     def cost(self, level: int, depth: int) -> float:
         return self.inner.cost(level, depth) + 0.3 * depth * self._multiples.size
@@ -142,6 +141,18 @@ class Controlled(Transformed):
             return out
 
         return evaluate
+
+
+def _regression(values: np.ndarray, controls: np.ndarray) -> np.ndarray:
+    """Of centred rows. It is zero for a value of which the controls explain too little."""
+    count, sizes = len(controls), np.maximum(controls.std(axis=1), 1e-300)[:, None]
+    sizes = np.maximum(sizes, 1e-9 * sizes.max())
+    controls, values = controls / sizes, np.nan_to_num(values, posinf=0, neginf=0)
+    products = np.einsum("in,jn->ij", controls, np.vstack([controls, values])) / values.shape[1]
+    fitted = np.linalg.solve(products[:, :count] + 1e-9 * np.eye(count), products[:, count:])
+    explained = (fitted * products[:, count:]).sum(axis=0)
+    by_chance = _LEAST_EXPLAINED + 2 * count / values.shape[1]
+    return (fitted / sizes * (explained > by_chance * values.var(axis=1))).T
 
 
 def _final_assets(paths: Paths) -> Controls | None:

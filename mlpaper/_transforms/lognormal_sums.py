@@ -119,7 +119,9 @@ class SumStage:
         # The last step's error is about its cube, and a call's price feels the square of that.
         tolerance = 1e-5 if kink.profile.spike else 1e-3 if kink.profile.jump else 0.03
         self._arrays = (
-            np.array([side, *(discount * size for size in sizes), kink.constant, tolerance, *self.tilts]),
+            np.array(
+                [side, *(discount * size for size in sizes), kink.constant, tolerance, *self.tilts]
+            ),
             np.array(kink.strike, float, ndmin=1),
             np.array([first, len(slopes), y, square], np.int64),
         )

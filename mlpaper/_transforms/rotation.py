@@ -58,7 +58,9 @@ def _gradients_products(problem: Problem) -> np.ndarray:
     normals = fixed_normals(dimension, points)[:, None].repeat(moves.shape[1], axis=1)
     normals[:size] += moves[:, :, None]
     with np.errstate(all="ignore"):
-        values = problem.evaluate(level, problem.by_importance(level, normals.reshape(dimension, -1)))
+        values = problem.evaluate(
+            level, problem.by_importance(level, normals.reshape(dimension, -1))
+        )
         values = values[0].reshape(outputs, -1, points)
         slopes = np.nan_to_num(values[:, :size] - values[:, size:], posinf=0, neginf=0)
     slopes /= np.maximum(np.abs(slopes).max(axis=(1, 2), keepdims=True), 1e-300)
@@ -105,7 +107,9 @@ class Rotated(Transformed):
             if size not in self._matrices:
                 self._matrices[size] = self._matrix(size)
             matrix, samples = self._matrices[size], normals.shape[1]
-            padded = np.pad(normals, [(0, 0), (0, -samples % WIDTH)]) if samples % WIDTH else normals
+            padded = (
+                np.pad(normals, [(0, 0), (0, -samples % WIDTH)]) if samples % WIDTH else normals
+            )
             _TURN.run(matrix, padded := np.ascontiguousarray(padded), np.empty(len(matrix) * WIDTH))
             normals = padded[:, :samples]
         return self.inner.by_importance(level, normals)

@@ -1,0 +1,75 @@
+"""The exact step of a square-root process: a scaled noncentral χ², from normal variables."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from .._formulas.functions import (
+    TINY,
+    at_least,
+    log_of_positive,
+    lookup,
+    maximum,
+    minimum,
+    normal_cdf,
+    where,
+)
+from .._formulas.nodes import Node, apply
+from .square_root import memory
+
+_REACH, _CELLS = 16.0, 1024  # cubics on these are good to about 1e-10
+_FEWEST, _MOST = 1e-3, 1e6
+
+
+def is_tabled(kappa: float, theta: float, xi: float) -> bool:
+    return xi > 0 and _FEWEST * xi**2 <= 4 * kappa * theta <= _MOST * xi**2
+
+
+def exact_step(v: Node, h: Node, z: Sequence[Node], *, kappa: Node, theta: Node, xi: Node) -> Any:
+    """It takes two normals, or four if there are under 1.1 degrees of freedom.
+
+    The law is a central χ² plus a part that holds the start: one shifted square or, whatever the
+    degrees, two squares that are absent with the chance exp(-λ/2).
+    """
+    (decay, lag), degrees = memory(kappa, h), float(4 * kappa.value * theta.value / xi.value**2)
+    unit = 0.25 * xi**2 * lag
+    centre = v * (decay / unit)
+    if len(z) == 2:
+        return unit * ((z[0] + np.sqrt(centre)) ** 2 + _central(degrees - 1, z[1]))
+    left = centre + 2 * log_of_positive(at_least(normal_cdf(z[2]), TINY))
+    squares = (z[0] + np.sqrt(maximum(left, 0))) ** 2 + z[3] * z[3]
+    return unit * (where(left > 0, squares, 0.0) + _central(degrees, z[1]))
+
+
+def normals_taken(kappa: float, theta: float, xi: float) -> int:
+    return 2 if 4 * kappa * theta >= 1.1 * xi**2 else 4
+
+
+def _central(degrees: float, z: Node) -> Any:
+    """The quantile at Φ(z)."""
+    place = (minimum(maximum(z, -_REACH), _REACH - 1e-3) + _REACH) * (_CELLS / (2 * _REACH))
+    cell = apply("steady", np.floor(place))
+    terms = (lookup(column, cell) for column in _cubics(degrees))
+    logarithm = functools.reduce(lambda rest, term: rest * (place - cell) + term, terms)
+    return np.exp(at_least(logarithm, -600.0))
+
+
+@functools.lru_cache(maxsize=16)
+def _cubics(degrees: float) -> np.ndarray:
+    """Of the quantile's logarithm, in each cell, the highest power first."""
+    shape, (z, gap) = degrees / 2, np.linspace(-_REACH, _REACH, _CELLS + 1, retstep=True)
+    tails = special.ndtr(-np.abs(z))
+    halves = np.append(
+        special.gammaincinv(shape, tails[z < 0]), special.gammainccinv(shape, tails[z >= 0])
+    )
+    small = (special.log_ndtr(z) + special.gammaln(shape + 1)) / shape
+    logs = np.where(small < -40, small, np.log(np.maximum(halves, TINY)))
+    density = shape * logs - np.exp(logs) - special.gammaln(shape)
+    slopes, rise = gap * np.exp(-z * z / 2 - density) / np.sqrt(2 * np.pi), np.diff(logs)
+    first, last = slopes[:-1], slopes[1:]
+    return np.array(
+        [first + last - 2 * rise, 3 * rise - 2 * first - last, first, logs[:-1] + np.log(2)]
+    )
