@@ -1,11 +1,16 @@
 """Heston paths, smoothing and sparse grids."""
 
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 
 import mlpaper as ml
+from mlpaper._estimators.asgq import _Integrand
+from mlpaper._problems.probe import Probe
 
 from .harness import Row, each, seconds, side_by_side, times
 from .quantlib_peer import FULL_TRUNCATION, HESTON, HESTON_CALL, heston_call
@@ -45,6 +50,25 @@ def smoothed_run() -> Iterator[Row]:
     )
 
 
+def _total_and_evaluating(run: Callable[[], object]) -> tuple[float, float]:
+    """The time of an `asgq` run, and the part spent on the integrand at nodes and at scouts."""
+    spells = []
+
+    def timed(owner: type, name: str) -> Any:
+        method = getattr(owner, name)
+
+        def wrapper(*arguments: Any) -> Any:
+            start = time.perf_counter()
+            values = method(*arguments)
+            spells.append(time.perf_counter() - start)
+            return values
+
+        return patch.object(owner, name, wrapper)
+
+    with timed(_Integrand, "__call__"), timed(Probe, "differences"):
+        return seconds(run), sum(spells)
+
+
 def sparse_grids() -> Iterator[Row]:
     """Each side takes its best scheme, grid and order of extrapolation."""
     allowed, problem = 5e-4 * HESTON_CALL, ml.Paths(HESTON, ml.Call(100))
@@ -70,5 +94,13 @@ def sparse_grids() -> Iterator[Row]:
         "`asgq` against `mc`, both extrapolated, Heston call to 0.05%",
         sampled / ours,
         times(ours, sampled),
-        10,
+        20,
+    )
+    total, evaluating = min(_total_and_evaluating(quadratures[best.index(ours)]) for _ in range(10))
+    yield Row(
+        "the share of that `asgq` run spent outside the integrand",
+        100 * (1 - evaluating / total),
+        f"{total - evaluating:.3g} s of {total:.3g} s",
+        at_most=50,
+        unit="%",
     )

@@ -1,3 +1,4 @@
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -142,3 +143,20 @@ def test_roughness_in_the_smoothed_normal_is_not_overlooked(vols, correlation, s
     problem = ml.Paths(model, ml.Call(strike, on=ml.Basket([0.5, 0.5])), 9, scheme="exact")
     with pytest.warns(ml.ConvergenceWarning, match="use estimate"):
         ml.asgq(ml.smooth(problem, [1, 0.05]), 0.25, steps=1)
+
+
+def test_a_few_points_are_not_padded_to_a_whole_tile():
+    seen = []
+
+    @np.vectorize
+    def diffusion(t, x):
+        seen.append(x)
+        return 0.2 * math.tanh(float(x))
+
+    with pytest.warns(UserWarning, match="runs as Python"):
+        model = ml.SDE(1.0, lambda t, x: 0 * x, diffusion)
+    problem = ml.Paths(model, lambda x: x * x, scheme="euler")
+    ml.asgq(problem, 1e-4, steps=2, scout=False)  # the first run also surveys the model
+    seen.clear()
+    result = ml.asgq(problem, 1e-4, steps=2, scout=False)
+    assert 0 < len(seen) < 10 * result.levels.samples

@@ -1,28 +1,32 @@
 """Dimension-adaptive sparse-grid quadrature (Gerstner and Griebel, 2003)."""
 
 import dataclasses
-import itertools
+import functools
 import math
 import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from .. import _checks as check
 from .._engine.scouts import Scouts
 from .._engine.workers import with_scratch
+from .._jit.memory import Scratch
+from .._jit.simd import WIDTH
 from .._problems.base import Problem
+from .._random.stream import round_up
 from .._result import Result
 from .._tables import Check, Checks
 from .._transforms.base import Transformed
 from .._transforms.richardson import extrapolated
+from .frontier import Frontier
 from .run import warned
-from .sparse_grid import HIGHEST_RULE, Index, SparseGrid, own_points, parents, raised
+from .sparse_grid import HIGHEST_RULE, SparseGrid
 from .verdict import unstable
 
-_SHARE_REFINED = 0.7  # of the error estimate, in each round
 _MOST_NORMALS = 1 << 14
+_POINTS_AT_ONCE, _NUMBERS_AT_ONCE = 2048, 1 << 21
 _GROWTH = 2, 1000  # times the range of the values at the nodes, before and after a sweep
 _FEW, _CHEAP_POINTS, _SHARPER = 6, 4096, 100
 _ESCAPING = 0.1
@@ -147,19 +151,16 @@ def mixed_differences(
     2ᵏ + 1 points. Missing ones are 0. The other parameters are those of `asgq`.
     """
     problem = _on_grid(problem, steps, richardson)
-    grid, differences = SparseGrid(lambda u: _integrand(problem, u), problem.dimension(0)), []
+    grid, wanted = SparseGrid(_Integrand(problem), problem.dimension(0)), []
     for given in indices:
         rules = [check.integer("indices", r, at_least=0, at_most=HIGHEST_RULE) for r in given]
         if len(rules) > problem.dimension(0):
             raise ValueError(f"index {given} is too long; pass up to {problem.dimension(0)} rules")
-        lower = itertools.product(*({r, max(r - 1, 0), 0} for r in rules))
-        grid.add(map(_sparse, lower))
-        differences.append(grid.difference(_sparse(rules)))
-    return np.reshape(differences, (-1, *problem.shape))
-
-
-def _sparse(rules: Sequence[int]) -> Index:
-    return tuple((coordinate, rule) for coordinate, rule in enumerate(rules) if rule)
+        raises = [coordinate for coordinate, rule in enumerate(rules) for _ in range(rule)]
+        wanted.append(functools.reduce(grid.raised, raises, grid.origin))
+    needed = {row for index in wanted for row in index.lower} - {grid.origin.row}
+    grid.evaluate(grid.indices[row] for row in sorted(needed))
+    return grid.differences(wanted).reshape(-1, *problem.shape)
 
 
 def _on_grid(problem: Problem, steps: int, richardson: int) -> Problem:
@@ -182,14 +183,30 @@ def _on_grid(problem: Problem, steps: int, richardson: int) -> Problem:
     return problem
 
 
-def _integrand(problem: Problem, points: np.ndarray) -> np.ndarray:
-    values = problem.evaluate(0, problem.by_importance(0, points))[0]
-    if not np.isfinite(values).all():
-        raise FloatingPointError(
-            f"the integrand is NaN or infinite at a node (steps={problem.size(0)}). Make the "
-            "payoff finite wherever a discrete path can end, or raise steps"
-        )
-    return values
+class _Integrand:
+    """From (dimension, points), the most important normals first, to (outputs, points)."""
+
+    def __init__(self, problem: Problem) -> None:
+        fitting = _NUMBERS_AT_ONCE // max(problem.dimension(0), math.prod(problem.shape)) or 1
+        self._problem, self._block = problem, round_up(min(fitting, _POINTS_AT_ONCE), WIDTH)
+        self._tile = min(problem.lanes(0), self._block)
+        self._evaluate = problem.evaluator(0, self._block, Scratch(), 1)
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        problem = self._problem
+        values = np.empty((math.prod(problem.shape), points.shape[1]))
+        for start in range(0, points.shape[1], self._block):
+            block = np.s_[:, start : start + self._block]
+            normals = problem.by_importance(0, points[block])
+            # The evaluator pads to whole tiles, which is dear for functions left in Python.
+            few = normals.shape[1] < self._tile
+            values[block] = (problem.evaluate(0, normals) if few else self._evaluate(normals))[0]
+        if not np.isfinite(values).all():
+            raise FloatingPointError(
+                f"the integrand is NaN or infinite at a node (steps={problem.size(0)}). Make the "
+                "payoff finite wherever a discrete path can end, or raise steps"
+            )
+        return values
 
 
 def _adapt(
@@ -213,50 +230,46 @@ def _adapt(
     # is also taken about a typical point, and the larger of the two guides the refinement.
     generator, shape = np.random.default_rng(0), (dimension, 1)
     offset = generator.choice([-1, 1], shape) * generator.uniform(0.7, 1.1, shape)
+    integrand = _Integrand(problem)
 
     def both(points: np.ndarray) -> np.ndarray:
-        values = _integrand(problem, np.hstack([points, points + offset]))
-        nodes = values[:, : points.shape[1]]
+        count = points.shape[1]
+        twice = np.empty((dimension, 2 * count))
+        twice[:, :count] = points
+        np.add(points, offset, out=twice[:, count:])
+        values = integrand(twice)
+        nodes = values[:, :count]
         np.minimum(extremes[0], nodes.min(axis=1), out=extremes[0])
         np.maximum(extremes[1], nodes.max(axis=1), out=extremes[1])
-        return np.vstack(np.hsplit(values, 2))
+        return np.concatenate([nodes, values[:, count:]])
 
-    grid = SparseGrid(both, dimension)
-    grid.add([()])
-    value = np.split(grid.difference(()), 2)[0].copy()
-    error, beyond_rules = np.full_like(value, np.inf), np.zeros_like(value)
-    refined: dict[Index, list[int]] = {}
-    frontier: dict[Index, np.ndarray] = {(): error}
-    chosen, sizes = list(frontier), dict.fromkeys(frontier, np.inf)
+    grid, outputs = SparseGrid(both, dimension), extremes.shape[1]
+    frontier, chosen = Frontier(grid, outputs), [grid.origin]
+    value = grid.differences(chosen)[0, :outputs]
+    error, beyond_rules = frontier.error, np.zeros(outputs)
     while True:
-        fresh = list(dict.fromkeys(n for old in chosen for n in _opened(old, refined, dimension)))
-        if 2 * (grid.points + sum(map(own_points, fresh))) > max_points:
+        fresh = frontier.refine(chosen, max_points // 2 - grid.points)
+        if fresh is None:
             if (error <= np.maximum(tol, rtol * np.abs(value))).all() and value.any():
                 return value, error, 2 * grid.points, None
             remedy = f"raise max_points={max_points}, loosen the tolerance or take fewer steps"
             return value, error, 2 * grid.points, remedy
-        grid.add(fresh)
-        for index in chosen:
-            size = frontier.pop(index)
-            beyond_rules += size if any(rule == HIGHEST_RULE for _, rule in index) else 0
-        differences = np.reshape([*map(grid.difference, fresh)], (len(fresh), 2, len(value)))
+        grid.evaluate(fresh)
+        differences = grid.differences(fresh).reshape(len(fresh), 2, outputs)
         value += differences[:, 0].sum(axis=0)
-        sizes.update(zip(fresh, np.abs(differences[:, 0]).max(axis=1).tolist(), strict=True))
-        for index, size in zip(fresh, np.abs(differences).max(axis=1), strict=True):
-            if wary and isinstance(problem, Transformed) and index[-1][0] == dimension - 1:
-                # What smoothing missed has kinks, so some of it escapes every rule.
-                beyond_rules += _ESCAPING * np.abs(np.split(grid.difference(index), 2)[0])
-            frontier[index] = size
-            _promote_blockers(index, sizes, frontier)
-        error = beyond_rules + np.sum([*frontier.values()], axis=0)
+        exhausted = [index.row for index in chosen if HIGHEST_RULE in index.rules]
+        beyond_rules = sum(frontier.errors[exhausted], beyond_rules)
+        if wary and isinstance(problem, Transformed):
+            # What smoothing missed has kinks, so some of it escapes every rule.
+            missed = [k for k, index in enumerate(fresh) if index.coordinates[-1] == dimension - 1]
+            beyond_rules = sum(_ESCAPING * np.abs(differences[missed, 0]), beyond_rules)
+        frontier.add(fresh, differences[:, 0], np.abs(differences).max(axis=1))
+        error = beyond_rules + frontier.error
         allowed = np.maximum(np.maximum(tol, rtol * np.abs(value)), 1e-150)
         if 2 * grid.points < spare and (error <= allowed).all() and frontier:
             allowed = np.minimum(allowed / _SHARPER + 2 * beyond_rules, allowed)
         if (error <= allowed).all():
-            chosen = [
-                i for i in frontier if len(i) == 1 and i[0][0] in swept and i[0][1] < _TAIL_RULE
-            ]
-            if chosen:
+            if chosen := frontier.on_axes(swept, _TAIL_RULE):
                 continue
             if not (value.any() or error.any()) and problem.is_random(0):
                 zero = "every node gave zero; check the strike"
@@ -265,38 +278,4 @@ def _adapt(
         if (beyond_rules >= allowed).any():
             rough = "the integrand is too rough, or its variance is enormous; use estimate"
             return value, error, 2 * grid.points, rough
-        chosen = _most_profitable(frontier, allowed - beyond_rules)
-
-
-def _opened(index: Index, refined: dict[Index, list[int]], dimension: int) -> Iterator[Index]:
-    """Mark `index` as refined, and give the neighbours whose predecessors now all are.
-
-    `refined` lists, for each refined index, the coordinates in which the next index is refined too.
-    """
-    refined[index] = []
-    lower = parents(index)
-    for below, (coordinate, _) in zip(lower, index, strict=True):
-        refined[below].append(coordinate)
-    free = (
-        set.intersection(*(set(refined[below]) for below in lower)) if lower else range(dimension)
-    )
-    rules = dict(index)
-    return iter([raised(index, c) for c in sorted(free) if rules.get(c, 0) < HIGHEST_RULE])
-
-
-def _promote_blockers(
-    index: Index, sizes: dict[Index, float], frontier: dict[Index, np.ndarray]
-) -> None:
-    """A mixed difference larger than its parent belies the small indices that bar its way."""
-    for parent in parents(index) if len(index) > 1 else ():
-        for other, _ in parent if sizes[index] > sizes[parent] else ():
-            if (blocker := raised(parent, other)) in frontier:
-                frontier[blocker] = np.maximum(frontier[blocker], frontier[index] / 10)
-
-
-def _most_profitable(frontier: dict[Index, np.ndarray], allowed: np.ndarray) -> list[Index]:
-    indices = list(frontier)
-    errors = (np.array(list(frontier.values())) / allowed).max(axis=1)
-    order = np.argsort(-errors / [own_points(index) for index in indices], kind="stable")
-    wanted = min(_SHARE_REFINED * errors.sum(), errors.sum() - 0.5)
-    return [indices[i] for i in order[: np.searchsorted(errors[order].cumsum(), wanted) + 1]]
+        chosen = frontier.most_profitable(allowed - beyond_rules)

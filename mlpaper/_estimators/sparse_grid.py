@@ -4,14 +4,15 @@ import bisect
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-Index = tuple[tuple[int, int], ...]
-"""Pairs of a coordinate and its rule, in order. Other coordinates have rule 0, the origin."""
-
 HIGHEST_RULE = 6
+_NUMBERS_AT_ONCE = 1 << 20
 
 
 @functools.cache
@@ -24,51 +25,41 @@ def _rule(number: int) -> tuple[np.ndarray, np.ndarray, float]:
     return np.delete(nodes, middle), np.delete(weights, middle), float(weights[middle])
 
 
-@functools.cache
-def _product(rules: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-    nodes = np.array(list(itertools.product(*(_rule(r)[0] for r in rules)))).T
-    return nodes, np.array([math.prod(w) for w in itertools.product(*(_rule(r)[1] for r in rules))])
+class _Tensor(NamedTuple):
+    nodes: np.ndarray
+    """Those with no coordinate at zero, flattened from (coordinate, point)."""
+    weights: np.ndarray
+    combination: np.ndarray
+    """The weight in the difference of each of `Index.lower`."""
 
 
 @functools.cache
-def _difference_weights(rules: tuple[int, ...]) -> np.ndarray:
-    """A tensor difference combines the sums over the own points of `_lower`'s indices."""
-    choices = [[1.0, *[-1.0] * (r > 1), _rule(r)[2] - _rule(r - 1)[2]] for r in rules]
-    return np.array([math.prod(term) for term in itertools.product(*choices)])
+def _tensor(rules: tuple[int, ...]) -> _Tensor:
+    def products(factors: Iterable[Iterable[float]]) -> np.ndarray:
+        return np.array([math.prod(term) for term in itertools.product(*factors)])
+
+    return _Tensor(
+        np.array(list(itertools.product(*(_rule(r)[0] for r in rules)))).T.ravel(),
+        products(_rule(r)[1] for r in rules),
+        products([1.0, *[-1.0] * (r > 1), _rule(r)[2] - _rule(r - 1)[2]] for r in rules),
+    )
 
 
-def _lower(index: Index) -> list[Index]:
-    """The indices that have, in each coordinate, the same rule, the one below or the origin."""
-    lower: list[Index] = [()]
-    for coordinate, rule in index:
-        same = ((coordinate, rule),)
-        parts = (same, ((coordinate, rule - 1),), ()) if rule > 1 else (same, ())
-        lower = [start + part for start in lower for part in parts]
-    return lower
+@dataclass(eq=False, slots=True)
+class Index:
+    """A rule for each of some coordinates, in order. The others have rule 0, the origin."""
 
-
-def own_points(index: Index) -> int:
-    points = 1
-    for _, rule in index:
-        points <<= rule
-    return points
-
-
-def parents(index: Index) -> list[Index]:
+    row: int
+    """Its place in `SparseGrid.indices`."""
+    coordinates: list[int]
+    rules: tuple[int, ...]
+    points: int
+    parents: list["Index"]
     """The indices with one rule lowered, in the order of the coordinates."""
-    return [
-        (*index[:k], (coordinate, rule - 1), *index[k + 1 :])
-        if rule > 1
-        else index[:k] + index[k + 1 :]
-        for k, (coordinate, rule) in enumerate(index)
-    ]
-
-
-def raised(index: Index, coordinate: int) -> Index:
-    k = bisect.bisect(index, (coordinate, 0))
-    if k < len(index) and index[k][0] == coordinate:
-        return (*index[:k], (coordinate, index[k][1] + 1), *index[k + 1 :])
-    return (*index[:k], (coordinate, 1), *index[k:])
+    children: dict[int, int]
+    """The rows of the indices made so far that have one rule raised, by its coordinate."""
+    lower: list[int]
+    """The rows that have, in each coordinate, the same rule, the one below or the origin."""
 
 
 class SparseGrid:
@@ -79,37 +70,76 @@ class SparseGrid:
     """
 
     def __init__(self, function: Callable[[np.ndarray], np.ndarray], dimension: int) -> None:
-        self._function, self._dimension = function, dimension
-        self._rows: dict[Index, int] = {}
-        self._sums = np.empty(0)
-        self.points = 0
+        self._function, self.dimension = function, dimension
+        self.origin = Index(0, [], (), 1, [], {}, [0])
+        self.indices, self.points = [self.origin], 1
+        self._sums = function(np.zeros((dimension, 1))).T
 
-    def add(self, indices: Iterable[Index]) -> None:
-        batch: list[Index] = []
-        room = 0
-        for index in dict.fromkeys(indices):
-            if index not in self._rows:
-                batch.append(index)
-                room += own_points(index) * self._dimension
-            if room > 1 << 20:
-                self._evaluate(batch)
-                batch, room = [], 0
+    def raised(self, index: Index, coordinate: int) -> Index:
+        """`index` with the next rule in one coordinate."""
+        if row := index.children.get(coordinate):
+            return self.indices[row]
+        parents = [self.raised(parent, coordinate) for parent in index.parents]
+        coordinates, rules = index.coordinates.copy(), list(index.rules)
+        k = bisect.bisect_left(coordinates, coordinate)
+        if coordinate in coordinates:
+            rules[k] += 1
+        else:
+            coordinates.insert(k, coordinate)
+            rules.insert(k, 1)
+            parents.insert(k, index)
+        row = len(self.indices)
+        lower = [row]
+        # The last coordinate varies fastest in `lower`, so each parent holds whole runs of it.
+        for k in reversed(range(len(rules))):
+            parent, run = parents[k], len(lower)
+            parent.children[coordinates[k]] = row
+            lower += parent.lower[:run]
+            if rules[k] > 1:
+                at_origin = run if rules[k] == 2 else 2 * run
+                lower += parent.lower[at_origin : at_origin + run]
+        self.indices.append(
+            Index(row, coordinates, (*rules,), 2 * index.points, parents, {}, lower)
+        )
+        return self.indices[row]
+
+    def evaluate(self, indices: Iterable[Index]) -> None:
+        """Sum over the own points of each. Those of the origin are summed already."""
+        unknown = np.empty((len(self.indices) - len(self._sums), self._sums.shape[1]))
+        self._sums = np.concatenate([self._sums, unknown])
+        batch, points = [], 0
+        for index in indices:
+            batch.append(index)
+            points += index.points
+            if points * self.dimension > _NUMBERS_AT_ONCE:
+                self._sum(batch)
+                batch, points = [], 0
         if batch:
-            self._evaluate(batch)
+            self._sum(batch)
 
-    def difference(self, index: Index) -> np.ndarray:
-        """Needs every index up to this one to have been added."""
-        weights = _difference_weights(tuple([rule for _, rule in index]))
-        return weights @ self._sums.take([self._rows[lower] for lower in _lower(index)], axis=0)
+    def differences(self, indices: Sequence[Index]) -> np.ndarray:
+        """Over (index, output). Needs the `lower` of each to have been evaluated."""
+        out, by_length = np.empty((len(indices), self._sums.shape[1])), defaultdict(list)
+        for k, index in enumerate(indices):
+            by_length[len(index.lower)].append(k)
+        for alike in by_length.values():
+            weights = np.array([_tensor(indices[k].rules).combination for k in alike])
+            sums = self._sums.take([indices[k].lower for k in alike], axis=0)
+            out[alike] = (weights[:, None] @ sums)[:, 0]
+        return out
 
-    def _evaluate(self, batch: list[Index]) -> None:
-        starts = np.cumsum([0, *map(own_points, batch)])
-        points, weights = np.zeros((self._dimension, starts[-1])), np.empty(starts[-1])
-        for index, (start, end) in zip(batch, itertools.pairwise(starts.tolist()), strict=True):
-            nodes, weights[start:end] = _product(tuple([rule for _, rule in index]))
-            for (coordinate, _), row in zip(index, nodes, strict=True):
-                points[coordinate, start:end] = row
-        sums = np.add.reduceat(self._function(points) * weights, starts[:-1], axis=1).T.copy()
-        self._sums = np.vstack([self._sums, sums]) if self._rows else sums
-        self._rows.update(zip(batch, itertools.count(len(self._rows))))
-        self.points += int(starts[-1])
+    def _sum(self, batch: list[Index]) -> None:
+        nodes, weights, _ = zip(*[_tensor(index.rules) for index in batch], strict=True)
+        counts = np.array([index.points for index in batch])
+        starts, total = counts.cumsum() - counts, int(counts.sum())
+        # An index's nodes in one coordinate are a run within that coordinate's row of `points`.
+        owners = np.arange(len(batch)).repeat([len(index.rules) for index in batch])
+        firsts = (
+            total * np.array([c for index in batch for c in index.coordinates]) + starts[owners]
+        )
+        runs, points = counts[owners], np.zeros((self.dimension, total))
+        places = (firsts + runs - runs.cumsum()).repeat(runs) + np.arange(runs.sum())
+        points.ravel()[places] = np.concatenate(nodes)
+        sums = np.add.reduceat(self._function(points) * np.concatenate(weights), starts, axis=1)
+        self._sums[[index.row for index in batch]] = sums.T
+        self.points += total
