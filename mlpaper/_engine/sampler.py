@@ -258,6 +258,6 @@ class Sampler:
         whole = [scouts for (_, kind), scouts in self.scouts.items() if kind == 1]
         rays = whole[-1].rays if whole and depth != 1 else None
         problem, level = self._tuned[term].problem, -depth if depth < 0 else level
-        if problem.dimension(level) > _MOST_NORMALS_SCOUTED:
+        if problem.numbers_held(level) > _MOST_NORMALS_SCOUTED:
             return None
         return Scouts(problem, level, term[1], key, rays, self.ledger.plans[term])

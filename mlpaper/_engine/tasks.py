@@ -104,7 +104,7 @@ class Job:
         size = f"{problem.size_name}={problem.size(level):,}"
         if problem.size_name != "size" and problem.size(level) > MOST_STEPS:
             return f"level {level} has {size}, above the limit of {MOST_STEPS:,}"
-        if (normals := problem.dimension(level)) > most:
+        if (normals := problem.numbers_held(level)) > most:
             return f"a sample at {size} takes {normals:,} normals, above the limit of {most:,}"
         return None
 

@@ -9,7 +9,7 @@ from .._payoffs.kinks import Profile
 from .._payoffs.statistics import Max, Min
 from .._problems.base import Problem
 from .._problems.levels import LevelFunction, Levels
-from .._problems.nested import NestedProblem
+from .._problems.nested import Nested, NestedProblem
 from .._problems.paths import Paths
 from .._transforms.base import Transformed
 from .._transforms.controls import Controlled
@@ -85,6 +85,8 @@ class Candidates:
         conditioned = self._conditions(scheme)
         steps = self._steps(scheme, conditioned)
         method = Method(scheme, steps, conditioned=conditioned, scrambles=FEW_SCRAMBLES)
+        loss = self._core.loss if self._is_bare and not self._of_paths else None
+        method = method.but(sobol=isinstance(loss, Nested) and loss.may_take_sobol)
         method = method.but(smoothed=self._should_smooth(method))
         if not self._of_paths:
             return method.but(rotated=self._fitting and method.conditioned)

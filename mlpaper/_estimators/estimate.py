@@ -158,7 +158,7 @@ class _Choice:
                     closest = min([*stopped.values(), result], key=_error)
                     result = dataclasses.replace(closest, cost=result.cost)
                 seen = min(self._seen, key=self._costs.__getitem__, default=None)
-                return with_rough_value(result, seen and self._seen[seen][0]), failure
+                return with_rough_value(result, self._seen[seen][0] if seen else None), failure
             self._costs[method], self._looks_rare, stopped[method] = result._forecast, True, result
 
     def _run(self, method: Method, limit: float) -> Ran:

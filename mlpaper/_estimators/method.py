@@ -36,6 +36,7 @@ class Method:
 
     scheme: str | None = None
     steps: int | None = None
+    sobol: bool = False
     conditioned: bool = False
     smoothed: bool = False
     controlled: bool = False
@@ -63,6 +64,7 @@ class Method:
         return cls(
             changed(r"scheme='(\w+)'"),
             steps and int(steps),
+            added(r"antithetic=\w+, sobol=True\)"),
             **{name: added(pattern) for name, (_, pattern) in _TRANSFORMS.items()},
             scrambles=int(scrambles),
             normals="dyadic" if added("Dyadic") else "exact",
@@ -102,7 +104,11 @@ class Method:
 
     @property
     def _changes(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("scheme", "steps") if getattr(self, name)}
+        return {
+            name: getattr(self, name)
+            for name in ("scheme", "steps", "sobol")
+            if getattr(self, name)
+        }
 
     @property
     def _transforms(self) -> list[Any]:

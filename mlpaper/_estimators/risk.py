@@ -12,7 +12,7 @@ from .. import _checks as check
 from .._engine.sampler import make_job
 from .._engine.tasks import Job
 from .._problems.loss import Loss
-from .._problems.nested import ConditionalLoss, NestedProblem
+from .._problems.nested import ConditionalLoss, Nested, NestedProblem
 from .._result import Result
 from .._tables import Check, Checks
 from .._transforms.importance import importance
@@ -39,8 +39,8 @@ def value_at_risk(
 ) -> Result:
     """The loss that is exceeded with probability 1 - `level`, to the root-mean-square error `tol`.
 
-    A `Loss` is valued by Black–Scholes on Sobol' points, and a `Nested` one by `mlmc`.
-    Rough runs close in on the quantile. A last one estimates the exceedance probability at three
+    A `Loss` is valued by Black–Scholes in place of inner samples. Rough runs of `mlqmc` close in
+    on the quantile. A last one estimates the exceedance probability at three
     points around it; that is inverted, and its errors are divided by the density. The result's
     `levels` are those of that run. The options are `mlmc`'s, but for `rtol`, `resume` and
     `checkpoint`.
@@ -103,10 +103,12 @@ class _Search:
     ) -> None:
         self._started = time.perf_counter()
         check.instance("loss", loss, ConditionalLoss, "a Loss or Nested")
-        self.loss = loss.priced() if isinstance(loss, Loss) else loss
+        self.loss: ConditionalLoss = loss.priced() if isinstance(loss, Loss) else loss
+        if isinstance(loss, Nested) and loss.may_take_sobol:
+            self.loss = dataclasses.replace(loss, sobol=True)
         self.tail = 1 - check.number("level", level, above=0, below=1)
         self._job, (self._goal, self._running) = (
-            make_job(self.loss.exceeds(0), seed, quasi=isinstance(loss, Loss)),
+            make_job(self.loss.exceeds(0), seed, quasi=True),
             split_options(options),
         )
         for name in {"rtol", "resume", "checkpoint"} & set(options):
@@ -138,9 +140,7 @@ class _Search:
         return result
 
     def _sampled(self, job: Job, goal: Goal) -> tuple[Result, str | None]:
-        result, failure = run(
-            "mlqmc" if job.quasi else "mlmc", job, goal, self._running, spent=self._cost
-        )
+        result, failure = run("mlqmc", job, goal, self._running, spent=self._cost)
         self._cost += result.cost
         return result, failure
 

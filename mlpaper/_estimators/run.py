@@ -138,7 +138,7 @@ def run(
         known_bias = None if grid_bias is None else np.nan_to_num(grid_bias)
         try:
             outcome = (
-                drive(sampler, goal, known_bias, trial and trial.budget, in_earnest=True)
+                drive(sampler, goal, known_bias, trial.budget if trial else None, in_earnest=True)
                 if samples is None
                 else spend(sampler, goal, samples)
             )

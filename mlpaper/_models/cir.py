@@ -43,7 +43,8 @@ class CIR(Model):
     The schemes "euler" and "milstein", take the square root of max(X, 0), so a discrete path may
     end below zero. Their orders are lower than usual when 2·kappa·theta is not well above sigma².
     "nv" stays positive: it is Ninomiya and Victoir's, of weak order 2, or Andersen's QE if
-    4·kappa·theta is below sigma². "exact" has the true law at the grid's points. `rate` only discounts payoffs.
+    4·kappa·theta is below sigma². "exact" has the true law at the grid's points.
+    `rate` only discounts payoffs.
     """
 
     x0: float

@@ -58,7 +58,7 @@ def ninomiya_victoir(
 def quadratic_exponential(
     v: Node, h: Node, dw: Node, *, kappa: Node, theta: Node, xi: Node
 ) -> tuple[Node, Node]:
-    """Andersen's two laws with the right moments, arranged so that ξ never divides a small number."""
+    """Andersen's two laws with the right moments, so written that ξ divides no small number."""
     decay, lag = memory(kappa, h)
     z, mean = dw / np.sqrt(h), at_least(decay * v + kappa * lag * theta, TINY_VARIANCE)
     unit_psi = (decay * lag * v + 0.5 * kappa * lag**2 * theta) / (mean * mean)

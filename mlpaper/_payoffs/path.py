@@ -177,7 +177,7 @@ class Path:
         return self._record("charted", chart(self.start), self._step, after), after
 
     def _loading(self, chart: Chart, factor: int) -> Node:
-        """The volatility on one factor; unless known, a central difference of the scheme's own step."""
+        """The volatility on one factor: unless it is known, a central difference of the step."""
         moved, root, stretch = self._step[0], np.sqrt(H), chart.stretch(self.assets[0])
         if self._levelled and (known := self._scheme.volatilities):
             return as_node(known[factor] * (1.0 if chart is LOGS else self.assets[0] / stretch))

@@ -120,6 +120,10 @@ class Problem(Portable, ABC):
         """Whether all the normals of a sample are in memory at once."""
         return True
 
+    def numbers_held(self, level: int) -> int:
+        """The normals of a sample that is held whole, with any that it makes from its own."""
+        return self.dimension(level)
+
     def stabilised(self) -> "Problem":
         """The same problem, with a scheme whose paths cannot explode if that was left open."""
         return self

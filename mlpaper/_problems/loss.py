@@ -89,7 +89,7 @@ class Loss(ConditionalLoss):
         return FarOptionsPriced(**{f.name: getattr(self, f.name) for f in dataclasses.fields(self)})
 
     def priced(self) -> "AllOptionsPriced":
-        fields = {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}
+        fields: Any = {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}
         return AllOptionsPriced(
             **fields | {"inner_samples": 1, "sobol": False, "correlated": False}
         )

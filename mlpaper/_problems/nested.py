@@ -14,14 +14,16 @@ from .. import _checks as check
 from .._jit.compiler import Portable
 from .._jit.memory import Scratch
 from .._jit.simd import WIDTH
-from .._limits import MOST_NORMALS_HELD, MOST_STEPS
+from .._limits import MOST_ASSETS, MOST_NORMALS_HELD, MOST_STEPS
 from .._payoffs.base import Option
 from .._payoffs.options import Call, Digital
 from .._random.directions import Directions
+from .._random.sobol import shifted_normals
 from .._random.stream import Stream
 from .base import BlockFunction, Problem, at_most_two
 
 _SCENARIOS, _WIDENED, _WIDER, _MOST_WIDENED = 16, 1024, 3.0, 8
+_MOST_STRATIFIED = 64  # inner normals; Sobol' points gain little in more
 _MISSED = 0.02  # of the loss's spread
 
 
@@ -142,6 +144,11 @@ class NestedProblem(Problem):
     def held_whole(self) -> bool:
         return isinstance(self.loss, Nested)
 
+    def numbers_held(self, level: int) -> int:
+        if not isinstance(loss := self.loss, Nested):
+            return self.dimension(level)
+        return loss.outer_normals + loss.inner_normals * self.size(level)
+
     def lanes(self, level: int) -> int:
         return WIDTH
 
@@ -150,6 +157,12 @@ class NestedProblem(Problem):
 
     def starting_at(self, size: int) -> "NestedProblem":
         return dataclasses.replace(self, inner_samples=size)
+
+    def replace(self, **changes: Any) -> "NestedProblem":
+        """A copy with some arguments of its loss changed."""
+        loss = dataclasses.replace(self.loss, **changes)  # type: ignore[type-var]
+        size = loss.inner_samples if "inner_samples" in changes else self.inner_samples
+        return dataclasses.replace(self, loss=loss, inner_samples=size)
 
     def ladder(
         self, depth: int, stream: Stream, scratch: Scratch, outputs: Callable[[int, int, int], Any]
@@ -204,6 +217,10 @@ class Nested(ConditionalLoss):
         m on level 0.
     antithetic : bool
         Whether the coarse output averages both halves of the inner samples.
+    sobol : bool, optional
+        Whether the inner normals are Sobol' points, digitally shifted afresh for each scenario.
+        Each keeps its law, but they are not independent. By default they are independent, unless
+        `estimate` or a risk measure chooses.
     """
 
     outer: Callable[[np.ndarray], Any]
@@ -213,6 +230,7 @@ class Nested(ConditionalLoss):
     _: KW_ONLY
     inner_samples: int = 32
     antithetic: bool = True
+    sobol: bool | None = dataclasses.field(default=None, metadata=check.ADDED)
 
     def __post_init__(self) -> None:
         for name in "outer", "inner":
@@ -221,13 +239,19 @@ class Nested(ConditionalLoss):
             count = check.integer(f"{name}_normals", count, at_least=1, at_most=MOST_NORMALS_HELD)
             check.assign(self, **{f"{name}_normals": count})
         self.check_sampling()
+        if self.sobol is not None and check.flag("sobol", self.sobol):
+            check.integer("inner_normals", self.inner_normals, at_least=1, at_most=MOST_ASSETS)
         self.mean(np.zeros((self.outer_normals, 5)), np.zeros((self.inner_normals, 3, 5)))
 
     def dimension(self, inner_samples: int) -> int:
-        return self.outer_normals + self.inner_normals * inner_samples
+        return self.outer_normals + self.inner_normals * (1 if self.sobol else inner_samples)
 
     def cost(self, inner_samples: int) -> float:
-        return 3.0 * self.dimension(inner_samples)
+        return 3.0 * (self.outer_normals + self.inner_normals * inner_samples)
+
+    @property
+    def may_take_sobol(self) -> bool:
+        return self.sobol is None and self.inner_normals <= _MOST_STRATIFIED
 
     def mean(self, outer: np.ndarray, inner: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
@@ -264,9 +288,13 @@ class Nested(ConditionalLoss):
         rarest = np.where(np.abs(beyond) > _MISSED * spread, chances, 1).min(axis=0)
         return int(1 / max(np.median(rarest), 1e-15)) if spread else 1
 
-    def split(self, stream: Stream, samples: int) -> tuple[np.ndarray, np.ndarray]:
+    def split(
+        self, stream: Stream, samples: int, inner_samples: int
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The block's outer and inner normals."""
         z = stream.draw_block()[:, :samples].astype(np.float64, copy=False)
+        if self.sobol:
+            return z[: self.outer_normals], shifted_normals(z[self.outer_normals :], inner_samples)
         inner = z[self.outer_normals :].reshape(-1, self.inner_normals, samples)
         return z[: self.outer_normals], inner.swapaxes(0, 1)
 
@@ -274,7 +302,7 @@ class Nested(ConditionalLoss):
         self, inner_samples: int, stream: Stream, scratch: Scratch
     ) -> Callable[[int], np.ndarray]:
         def means(samples: int) -> np.ndarray:
-            outer, inner = self.split(stream, samples)
+            outer, inner = self.split(stream, samples, inner_samples)
             parts = np.split(inner, [inner_samples // 2], axis=1)
             return np.array([self.mean(outer, part) for part in parts])
 

@@ -56,7 +56,8 @@ class Probe:
         """The term's samples, shape (outputs, samples), for coordinates of (size, samples)."""
         count, dimension = coordinates.shape[1], self._dimension
         out = np.empty((math.prod(self._problem.shape), count))
-        size = min(count, round_up(_NUMBERS_AT_ONCE // max(dimension, len(out)) + 1, WIDTH))
+        held = self._problem.numbers_held(self._level)
+        size = min(count, round_up(_NUMBERS_AT_ONCE // max(held, len(out)) + 1, WIDTH))
         evaluate = self._problem.evaluator(self._level, size, scratch, self._depth)
         for start in range(0, count, size):
             given = coordinates[:, start : start + size]

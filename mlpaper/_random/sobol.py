@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import scipy
+from scipy.special import ndtr
 
 from .._jit.compiler import Kernel, inline
 from .._jit.elementary import normal_cdf
@@ -12,7 +13,7 @@ from .._jit.kinds import Lanes, Memory, Word
 from .._jit.memory import INT, array_of, at
 from .._jit.simd import WIDTH, convert, load, minimum, reinterpret, reversed_bits, splat, store
 from .bits import keyed_word
-from .exact import invert_words
+from .exact import inverse_normal_cdf, invert_words
 from .stream import PIECE
 
 BITS = 53
@@ -140,3 +141,15 @@ def sobol_normals(
         numbers, key, first, seeds, np.empty(PIECE, np.uint64), np.empty(2 * PIECE), out
     )
     return out
+
+
+def shifted_normals(seeds: np.ndarray, count: int) -> np.ndarray:
+    """The first `count` points, as normals over (coordinate, point, sample).
+
+    Each sample's digital shift comes from its `seeds`, which are normals over (coordinate, sample).
+    """
+    points = np.zeros((len(seeds), 1), np.uint64)
+    for numbers in direction_numbers(len(seeds), max(1, (count - 1).bit_length())).T:
+        points = np.hstack([points, points ^ numbers[:, None]])
+    shifts = (np.minimum(ndtr(seeds), 1 - 2.0**-BITS) * 2.0**BITS).astype(np.uint64) | np.uint64(1)
+    return inverse_normal_cdf((points[:, :count, None] ^ shifts[:, None]) * 2.0**-BITS)

@@ -82,6 +82,9 @@ class Transformed(Problem):
     def dimension(self, level: int) -> int:
         return self.inner.dimension(level)
 
+    def numbers_held(self, level: int) -> int:
+        return max(self.dimension(level), self.inner.numbers_held(level))
+
     def cost(self, level: int, depth: int) -> float:
         return self.inner.cost(level, depth)
 

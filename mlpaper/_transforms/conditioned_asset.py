@@ -1,8 +1,8 @@
-"""An asset that is normal or lognormal given the other states, so that its own noise is not drawn."""
+"""An asset that is normal or lognormal given the other states: its own noise is not drawn."""
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -88,9 +88,9 @@ class ConditionedAsset(Conditioned):
         parts = (slope, excess), (jump, mass), (spike, height * stretch / spread)
         value = total(given(self.discount * size) * part for size, part in parts if size)
         value = poisoned(value + given(self.kink.constant), centre + spread)
-        return Kernels(Machine(*machine, outputs=(value, mean), columns=len(strikes)))
+        return Kernels(replace(machine, outputs=(value, mean), columns=len(strikes)))
 
-    def _stepped(self) -> tuple[Any, bool]:
+    def _stepped(self) -> tuple[Machine, bool]:
         """State 0 becomes the asset's mean, or its logarithm's, given the noises that are left."""
         scheme = self.inner.discretised
         machine = self.inner.priced[0].giving([state(0)]).pruned()
@@ -123,7 +123,7 @@ class ConditionedAsset(Conditioned):
         )
         start = machine.start | {_VARIANCE: ZERO}
         start[0] = start[0] if growth is None else given(math.log(start[0].value))
-        stepped = start, dict(zip(step, formulas, strict=True)), max(len(shared), 1)
+        stepped = Machine(start, dict(zip(step, formulas, strict=True)), max(len(shared), 1))
         return stepped, growth is not None
 
 

@@ -6,7 +6,7 @@ the sum's gradient, and moves every term upwards, so there is one root.
 
 import functools
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -49,7 +49,7 @@ class ConditionedSum(Conditioned):
         dates: Any = paths.discretised.machine.dates
         for key, weight in found.items():
             if isinstance(key, Kept):
-                weights[dates == key.date, key.key] += weight
+                weights[dates == key.date, cast(int, key.key)] += weight
             elif isinstance(key, int):
                 weights[-1, key] += weight
             else:
@@ -91,18 +91,18 @@ class ConditionedSum(Conditioned):
         """What a step adds to y, to its variance, and to each logarithm's covariance with it; and
         roughly what those covariances come to, over (interval's end, asset)."""
         scheme, axes = self.inner.discretised, np.eye(machine.factors)
-        growths = [log_growth(machine.step[j], j) for j in assets]
+        growths: list[Any] = [log_growth(machine.step[j], j) for j in assets]
         others = {key: node for key, node in machine.step.items() if key not in assets}
         if any(g is None for g in growths) or {*assets} & {
             *states_in([*growths, *others.values()])
-        }:  # type: ignore[list-item]
+        }:
             raise Unsuitable("the scheme's steps are not lognormal")
         if "rho" in scheme.hidden or not scheme.random:
             raise Unsuitable("the assets have no noise of their own")
         if scheme.asset_directions is not None and (len(assets) > 1 or machine.mixing is not None):
             raise Unsuitable("the assets share noise with other states")
         own = axes[assets] if scheme.asset_directions is None else scheme.asset_directions[:1]
-        slopes = [own_slope(g, others, way) for g, way in zip(growths, own, strict=True)]  # type: ignore[arg-type]
+        slopes = [own_slope(g, others, way) for g, way in zip(growths, own, strict=True)]
         noises = [combination(way, [*map(noise, range(machine.factors))]) for way in own]
         spots = np.array([machine.start[j].value for j in assets])
         to_come = (weights[:, assets] * spots)[::-1].cumsum(axis=0)[::-1]
@@ -128,8 +128,8 @@ def _pulls(machine: Machine, assets: list[int], slopes: list[Node], to_come: np.
     if any(slope.varies & (LANE | TIME) for slope in slopes):
         raise Unsuitable("the assets' volatilities are not known in advance")
     flat = flatten(slopes)
-    vols = flat.program.evaluate(flat.leaves | {"step": [1.0], "scale": [1.0]})
-    vols = np.transpose([np.broadcast_to(vol, len(to_come)) for vol in vols])
+    found = flat.program.evaluate(flat.leaves | {"step": [1.0], "scale": [1.0]})
+    vols = np.transpose([np.broadcast_to(vol, len(to_come)) for vol in found])
     mixing = np.eye(machine.factors) if machine.mixing is None else machine.mixing
     pulls = (vols * to_come) @ mixing[assets] @ mixing[assets].T
     if (pulls * vols < 0).any() or not (pulls * vols)[0].sum() > 1e-8 * (vols[0] ** 2).sum():

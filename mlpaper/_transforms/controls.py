@@ -75,7 +75,7 @@ class Controlled(Transformed):
         return None if by_parity else self.inner.infinite_variance
 
     @functools.cached_property
-    def floor(self) -> np.ndarray:  # type: ignore[override]
+    def floor(self) -> np.ndarray:
         return self.inner.floor + 1e-13 * np.abs(self._multiples) @ np.abs(self._controls.means)
 
     @functools.cached_property

@@ -68,7 +68,8 @@ def _pay(
     _steps: int,
     lanes: int,
 ) -> None:
-    side, slope, jump, spike, constant, strike, count = p[0], p[1], p[2], p[3], p[4], strikes[0], rows[1]  # fmt: skip
+    side, slope, jump, spike, constant = p[0], p[1], p[2], p[3], p[4]
+    strike, count = strikes[0], rows[1]
     for i in range(0, lanes, WIDTH):
         terms = at(x, rows[0] * lanes + i)
         unit = 1.0 / sqrt(maximum(_wide(x, rows[3] * lanes + i), 1e-200))
@@ -103,7 +104,7 @@ def _kernel(dtype: DType) -> Kernel:
 
 class SumStage:
     """Stands in for a `Stage`. The tile's rows from `first` on hold each term, then its covariance
-    with y; `y` and `square` are the rows of y and of its variance. `slopes` are the b's, roughly."""
+    with y; `y` and `square` are the rows of y and of its variance. `slopes` are rough b's."""
 
     def __init__(
         self,

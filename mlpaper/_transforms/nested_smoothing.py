@@ -173,7 +173,7 @@ class SmoothedSamplers(SmoothedNested):
 
         def outputs(samples: int, first: int, last: int) -> np.ndarray:
             stream.rewind()
-            outer, inner = loss.split(stream, round_up(samples, WIDTH))
+            outer, inner = loss.split(stream, round_up(samples, WIDTH), edges[-1])
             own, inner = (direction * outer).sum(axis=0), inner[:, edges[first] : edges[last + 1]]
             rest, scanned = outer - direction * own, dict[float, np.ndarray]()
 

@@ -1,4 +1,4 @@
-"""Antithetic paths (Giles and Szpruch): each fine path has a twin that takes its steps backwards."""
+"""Antithetic paths (Giles and Szpruch): a fine path's twin takes its steps backwards."""
 
 import functools
 from dataclasses import dataclass

@@ -50,8 +50,8 @@ def _gradients_products(problem: Problem) -> np.ndarray:
     dimension, outputs = problem.dimension(level), math.prod(problem.shape)
     size = min(size, dimension)
     # A jump only shows in wide differences, which must be central.
-    moves = np.eye(size)
-    moves = np.hstack([0.5 * moves, -0.5 * moves] if problem.has_kink else [0.01 * moves, 0 * moves[:, :1]])  # fmt: skip
+    axes = np.eye(size)
+    moves = np.c_[axes, -axes] / 2 if problem.has_kink else np.c_[axes / 100, np.zeros(size)]
     points = min(_POINTS, int(_MOST_WORK / (problem.cost(level, 1) + outputs)) // moves.shape[1])
     if size < 2 or points < 4 or not problem.is_random(level):
         return np.empty((0, 0))

@@ -14,6 +14,7 @@ def main(arguments: list[str] | None = None) -> int:
     parser.add_argument("--start", type=int, default=0, help="the first index")
     parser.add_argument("--family", choices=FAMILIES, metavar="NAME", help=", ".join(FAMILIES))
     parser.add_argument("--processes", type=int, default=1)
+    parser.add_argument("--tight", action="store_true", help="plain calls to 0.1%%, in 1e9 steps")
     parser.add_argument("--all", action="store_true", help="print the successes too")
     parser.add_argument("--list", action="store_true", help="print the problems, and run none")
     given = parser.parse_args(arguments)
@@ -21,12 +22,12 @@ def main(arguments: list[str] | None = None) -> int:
         parser.error("--count and --processes must be positive; --seed and --start not negative")
     chosen = indices(given.count, given.start, given.family)
     if given.list:
-        for p in (problem(given.seed, index) for index in chosen):
+        for p in (problem(given.seed, index, given.tight) for index in chosen):
             print(f"{p.source}  # truth {', '.join(map(str, p.truth))} ({p.family} {p.number})")
         return 0
 
     done = []
-    for trial in trials(given.seed, chosen, given.processes):
+    for trial in trials(given.seed, chosen, given.processes, given.tight):
         done.append(trial)
         if trial.failed or given.all:
             print(trial.line + (f"\n    # {trial.message}" if trial.message else ""), flush=True)

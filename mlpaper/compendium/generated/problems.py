@@ -31,21 +31,24 @@ class Generated(NamedTuple):
     finite_variance: bool
 
 
-def problem(seed: int, index: int) -> Generated:
-    """A pure function of its arguments. The families take turns."""
+def problem(seed: int, index: int, tight: bool = False) -> Generated:
+    """A pure function of its arguments. The families take turns.
+
+    If `tight`, it is a plain call to 0.1%, within 10⁹ steps.
+    """
     family, draw = list(FAMILIES)[index % len(FAMILIES)], Draw(seed, index)
+    draw.plain |= tight
     case = _with_a_truth(family, draw)
     truth = np.atleast_1d(case.truth)
-    share = 0.01 if draw.plain else draw.spanning(0.01, 0.5)
+    share = 0.001 if tight else 0.01 if draw.plain else draw.spanning(0.01, 0.5)
     scale = np.abs(truth) if case.scale is None else np.full(truth.shape, case.scale)
     if draw.plain and case.scale is None and draw.chance(0.3 if truth.size == 1 else 0.7):
-        tolerance, tol = "rtol=0.01", share * scale
+        tolerance, tol = f"rtol={share}", share * scale
     else:
         tol = np.full(truth.shape, rounded(share * scale.max()))
         tolerance = f"tol={tol[0]:.3g}"
-    limits = (
-        f"seed={draw.rng.integers(10**6)}, max_cost={'5e10' if draw.plain else '3e8'}, workers=1"
-    )
+    most = "1e9" if tight else "5e10" if draw.plain else "3e8"
+    limits = f"seed={draw.rng.integers(10**6)}, max_cost={most}, workers=1"
     if case.measure or draw.plain:
         source = f"ml.{case.measure or 'estimate'}({case.problem}, {tolerance}, {limits})"
     else:

@@ -58,8 +58,8 @@ def _text(values: Any, digits: int = 5) -> str:
     return texts[0] if len(texts) == 1 else f"[{', '.join(texts)}]"
 
 
-def attempt(seed: int, index: int) -> Trial:
-    p, start = problem(seed, index), time.perf_counter()
+def attempt(seed: int, index: int, tight: bool = False) -> Trial:
+    p, start = problem(seed, index, tight), time.perf_counter()
     with warnings.catch_warnings(record=True, action="always") as caught:
         try:
             result = eval(p.source, {"ml": ml, "np": np})
@@ -86,10 +86,12 @@ def attempt(seed: int, index: int) -> Trial:
         )
 
 
-def trials(seed: int, indices: Iterable[int], processes: int = 1) -> Iterator[Trial]:
+def trials(
+    seed: int, indices: Iterable[int], processes: int = 1, tight: bool = False
+) -> Iterator[Trial]:
     """In order, each as soon as it is known."""
     if processes == 1:
-        yield from map(partial(attempt, seed), indices)
+        yield from map(partial(attempt, seed, tight=tight), indices)
         return
     with ProcessPoolExecutor(processes, get_context("spawn")) as pool:
-        yield from pool.map(partial(attempt, seed), indices)
+        yield from pool.map(partial(attempt, seed, tight=tight), indices)
