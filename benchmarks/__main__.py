@@ -12,7 +12,7 @@ import numba
 import numpy as np
 
 _MODULES = (
-    *("normals", "engine", "formulas", "released"),
+    *("experts", "suite", "normals", "engine", "formulas", "released"),
     *("smoothing", "nested_risk", "importance", "peers", "cluster"),
 )
 _PAGE = Path(__file__).parents[1] / "docs" / "performance.md"

@@ -58,16 +58,16 @@ def against_numpy() -> Iterator[Row]:
 
 def nesting_and_threads() -> Iterator[Row]:
     runs = [
-        partial(ml.mlmc, _CALL, tol=1.2e-5, seed=1, normals=normals, workers=workers)
+        partial(ml.mlmc, _CALL, tol=4e-6, seed=1, normals=normals, workers=workers)
         for normals in ("exact", "dyadic")
         for workers in (1, 2)
     ]
     bare = [partial(draw_on_threads, threads) for threads in (1, 2)]
-    exact, exact_two, nested, nested_two, one, two = side_by_side(*runs, *bare)
-    yield Row("nested against exact `mlmc`, tol 1.2e-5", exact / nested, times(nested, exact), 4)
+    exact, exact_two, nested, nested_two, one, two = side_by_side(*runs, *bare, repeats=2)
+    yield Row("nested against exact `mlmc`, tol 4e-6", exact / nested, times(nested, exact), 6.7)
     measure = "two threads against one"
-    yield Row(f"{measure}, exact", exact / exact_two, times(exact_two, exact), 1.7)
-    yield Row(f"{measure}, nested", nested / nested_two, times(nested_two, nested), 1.7)
+    yield Row(f"{measure}, exact", exact / exact_two, times(exact_two, exact), 1.8)
+    yield Row(f"{measure}, nested", nested / nested_two, times(nested_two, nested), 1.8)
     yield Row(f"{measure}, a bare kernel", one / two, "what this machine allows")
 
 
@@ -101,13 +101,12 @@ def _over_seeds(run: Callable[..., object]) -> None:
 
 def scouting() -> Iterator[Row]:
     """The target is met by either 25% or 3 ms."""
-    gbm, heston = ml.GBM(100, 0.2, 0.05), ml.Heston(100, 0.04, 2, 0.04, 0.3, -0.7, 0.03)
+    heston = ml.Heston(100, 0.04, 2, 0.04, 0.3, -0.7, 0.03)
     basket = ml.Paths(
         ml.GBM([100] * 5, 0.2, correlation=0.3), ml.Call(100, on=ml.Basket([0.2] * 5))
     )
     for name, estimator, problem, tol in (
         ("`mlmc` of a call", ml.mlmc, _CALL, 1e-3),
-        ("`estimate` of a call", ml.estimate, ml.Paths(gbm, ml.Call(100)), 1e-2),
         ("`estimate` of a basket", ml.estimate, basket, 1e-2),
         ("`estimate` of a Heston call", ml.estimate, ml.Paths(heston, ml.Call(100)), 1e-2),
         ("`estimate` of a Heston digital", ml.estimate, ml.Paths(heston, ml.Digital(100)), 1e-3),

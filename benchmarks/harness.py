@@ -1,10 +1,16 @@
 """Measure two things side by side, and compare the ratio with a target."""
 
 import math
+import os
+import subprocess
+import tempfile
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 
+ROOT, _RELEASE = Path(__file__).parents[1], "78388f7"
 PEAK_MEMORY = """
 import resource, sys
 peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
@@ -36,6 +42,21 @@ class Row:
     @staticmethod
     def _met(held: bool) -> str:
         return "yes" if held else "**no**"
+
+
+@contextmanager
+def first_release() -> Iterator[Path]:
+    """A folder that holds its package."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", _RELEASE, "mlpaper"], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        yield Path(folder)
+
+
+def pin() -> None:
+    """Keep this process to one core, since virtual ones differ in speed."""
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
 
 
 def seconds(function: Callable[[], object]) -> float:

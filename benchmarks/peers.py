@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -12,26 +12,11 @@ import qmcpy
 import mlpaper as ml
 
 from .harness import Row, least_time, seconds, side_by_side, times
+from .problems import CONTINUOUS_ASIAN, asian, ladder
 from .quantlib_peer import HESTON, HESTON_CALL, QUADRATIC_EXPONENTIAL, heston_call
 
 _GBM = ml.GBM(100, 0.2, 0.05)
-_ASIAN = ml.Paths(_GBM, ml.Call(100, on=ml.Average(geometric=True)))
-# The geometric average of GBM is lognormal, with a third of the variance.
-_ASIAN_VALUE = ml.reference_value(
-    ml.Paths(ml.GBM(100, 0.2 / 3**0.5, 0.05, 0.025 + 0.04 / 12), ml.Call(100))
-)
 _LOOSE_TO_TIGHT = (2.0, 1.4, 1.0, 0.7, 0.5, 0.35)
-
-
-def _ours(
-    estimator: Callable[..., ml.Result], problem: Any, error: float, **options: Any
-) -> list[Callable[[int], float]]:
-    def value(tol: float, seed: int) -> float:
-        return float(estimator(problem, tol, seed=seed, workers=1, **options).value)
-
-    for seed in range(4):  # compiles whatever is tried
-        value(error, seed)
-    return [partial(value, factor * error) for factor in _LOOSE_TO_TIGHT]
 
 
 def _qmcpy(quasi: bool, coarsest: int, tol: float, seed: int) -> float:
@@ -41,7 +26,7 @@ def _qmcpy(quasi: bool, coarsest: int, tol: float, seed: int) -> float:
     option = qmcpy.FinancialOption(
         points,
         option="ASIAN",
-        asian_mean="GEOMETRIC",
+        asian_mean="ARITHMETIC",
         volatility=0.2,
         start_price=100,
         strike_price=100,
@@ -59,39 +44,41 @@ def _qmcpy_mlmc_time(error: float, rough: float = 0.05, seeds: int = 32) -> floa
     for coarsest in 1, 2, 4:
         started = time.perf_counter()
         values = np.array([_qmcpy(False, coarsest, rough, s) for s in range(1, seeds + 1)])
-        squared = np.mean((values - _ASIAN_VALUE) ** 2)
+        squared = np.mean((values - CONTINUOUS_ASIAN) ** 2)
         trials.append(((time.perf_counter() - started) * squared, coarsest, squared**0.5 / rough))
     _, coarsest, achieved = min(trials)
     return seconds(partial(_qmcpy, False, coarsest, error / achieved, 1))
 
 
 def against_qmcpy() -> Iterator[Row]:
-    exact = _ASIAN.replace(scheme="exact")
-    ladders = [_ours(ml.mlmc, exact, 5e-3, normals=normals) for normals in ("dyadic", "exact")]
-    ours = least_time(ladders, _ASIAN_VALUE, 5e-3, 16)
+    ladders = [
+        ladder(partial(ml.mlmc, normals=normals), lambda: asian(None).replace(scheme="exact"), 5e-3)
+        for normals in ("dyadic", "exact")
+    ]
+    ours = least_time(ladders, CONTINUOUS_ASIAN, 5e-3, 16)
     theirs = _qmcpy_mlmc_time(5e-3)
     yield Row(
-        "`mlmc` against QMCPy's `CubMLMC`, Asian call to 5e-3",
+        "`mlmc` against QMCPy's `CubMLMC`, arithmetic Asian call to 5e-3",
         theirs / ours,
         times(ours, theirs),
         20,
     )
-    ours = least_time([_ours(ml.estimate, _ASIAN, 1e-3)], _ASIAN_VALUE, 1e-3, 16)
-    settings = [[partial(_qmcpy, True, c, f * 1e-3) for f in _LOOSE_TO_TIGHT] for c in (4, 2, 8)]
-    theirs = least_time(settings, _ASIAN_VALUE, 1e-3, 6)
-    yield Row(
-        "`estimate` against QMCPy's `CubMLQMC`, the same to 1e-3",
-        theirs / ours,
-        times(ours, theirs),
-        10,
-    )
+    for error in 1e-3, 2e-4:
+        runs = ladder(ml.estimate, lambda: asian(None), error)
+        settings = [[partial(_qmcpy, True, c, f * error) for f in _LOOSE_TO_TIGHT] for c in (4, 8)]
+        best = [least_time(s, CONTINUOUS_ASIAN, error, n) for s, n in (([runs], 16), (settings, 4))]
+        measure = f"`estimate` against QMCPy's `CubMLQMC`, the same to {error:g}"
+        yield Row(measure, best[1] / best[0], times(*best), 100)
+
+
+def _our_heston_call(error: float) -> float:
+    runs = ladder(ml.estimate, lambda: ml.Paths(HESTON, ml.Call(100)), error)
+    return least_time([runs], HESTON_CALL, error, 16)
 
 
 def against_quantlib() -> Iterator[Row]:
     error, run = 1e-3 * HESTON_CALL, partial(heston_call, QUADRATIC_EXPONENTIAL)
-    ours = least_time(
-        [_ours(ml.estimate, ml.Paths(HESTON, ml.Call(100)), error)], HESTON_CALL, error, 16
-    )
+    ours = _our_heston_call(error)
     # Pseudo-random error is known once a grid's bias and spread are, which spares hours of runs.
     random = np.inf
     for steps in 8, 16, 32:
@@ -101,23 +88,32 @@ def against_quantlib() -> Iterator[Row]:
         batch = (time.perf_counter() - started) / len(values)
         if abs(bias) < error:
             random = min(random, batch * np.var(values, ddof=1) / (error**2 - bias**2))
-    measure = "`estimate` against QuantLib's Heston call to 0.1%"
-    yield Row(f"{measure}, pseudo-random", random / ours, times(ours, random), 100)
-    # Its Sobol' points are not randomised, so the error is taken over neighbouring counts.
-    ladders = [
-        [
-            lambda seed, n=n, steps=steps: run(steps, int(n * 2 ** (seed / 4)), 1, sobol=True)
-            for n in 2 ** np.arange(9, 19)
+    measure = "`estimate` against QuantLib's Heston call"
+    yield Row(f"{measure} to 0.1%, pseudo-random", random / ours, times(ours, random), 100)
+    for share, grids in (1e-3, (8, 4, 16)), (1e-4, (32, 16, 64)):
+        # Its Sobol' points are not randomised, so the error is taken over neighbouring counts.
+        ladders = [
+            [
+                lambda seed, n=n, steps=steps: run(steps, int(n * 2 ** (seed / 4)), 1, sobol=True)
+                for n in 2 ** np.arange(9, 19)
+            ]
+            for steps in grids
         ]
-        for steps in (8, 4, 16)
-    ]
-    sobol = least_time(ladders, HESTON_CALL, error, 4)
-    yield Row(f"{measure}, Sobol'", sobol / ours, times(ours, sobol), 10)
+        ours, sobol = (
+            _our_heston_call(share * HESTON_CALL),
+            least_time(ladders, HESTON_CALL, share * HESTON_CALL, 4),
+        )
+        yield Row(f"{measure} to {100 * share:g}%, Sobol'", sobol / ours, times(ours, sobol), 50)
 
 
 def against_our_own() -> Iterator[Row]:
     digital = ml.Paths(HESTON, ml.Digital(100))
-    ours = least_time([_ours(ml.estimate, digital, 1e-4)], ml.reference_value(digital), 1e-4, 16)
+    ours = least_time(
+        [ladder(ml.estimate, lambda: ml.Paths(HESTON, ml.Digital(100)), 1e-4)],
+        ml.reference_value(digital),
+        1e-4,
+        16,
+    )
     plain = ml.mlmc(digital, 1e-4, seed=1, workers=1)
     measure = "`estimate` against plain `mlmc`, Heston digital to 1e-4"
     yield Row(measure, plain.seconds / ours, times(ours, plain.seconds), 300)
@@ -134,7 +130,7 @@ def against_our_own() -> Iterator[Row]:
         finished, limit = [], 2 * chosen().cost
         for scheme in problem.model.promising_schemes(problem.maturity):
             paths = problem.replace(scheme=scheme)
-            for variant in paths, ml.smooth(paths):
+            for variant in paths, ml.smooth(paths), ml.condition(paths):
                 for estimator in ml.mlqmc, partial(ml.mlmc, normals="dyadic"):
                     for richardson in 0, 1, 2:
                         run = partial(estimator, variant, tol, richardson=richardson, seed=1)

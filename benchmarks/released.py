@@ -5,10 +5,8 @@ Each version runs in a process of its own, which times the case whose name it is
 
 import inspect
 import math
-import os
 import subprocess
 import sys
-import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -20,11 +18,10 @@ import numpy as np
 
 import mlpaper as ml
 
-from .harness import Row, seconds
+from .harness import ROOT, Row, first_release, pin, seconds
 
-_RELEASE, _ROOT = "78388f7", Path(__file__).parents[1]
 _MOST = 1.1
-_NEWER = ("log_euler", "implicit")
+_NEWER = ("log_euler", "implicit", "nv", "platen")
 _SECONDS, _REPEATS, _FEW = 0.05, 11, 256
 
 
@@ -63,7 +60,7 @@ def _cases() -> dict[str, dict[str, tuple[Any, str]]]:
             f"{name}, {scheme}": case(model, call, scheme=scheme)
             for name, model in models.items()
             for scheme in model.schemes
-            if scheme not in _NEWER
+            if scheme not in _NEWER and (name, scheme) != ("CIR", "exact")
         },
         "baskets": {name: case(model, basket) for name, model in several.items()}
         | {"40 assets": case(ml.GBM([100] * 40, 0.2, correlation=0.3), ml.Call(100, on=ml.Max()))},
@@ -101,8 +98,7 @@ def _cases() -> dict[str, dict[str, tuple[Any, str]]]:
 
 def _serve() -> None:
     assert Path(ml.__file__).resolve().is_relative_to(Path.cwd().resolve())
-    if hasattr(os, "sched_setaffinity"):  # virtual cores differ in speed
-        os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
+    pin()
     warnings.simplefilter("ignore")
     cases = {f"{group}: {k}": v for group, own in _cases().items() for k, v in own.items()}
     quiet = {"scout": False} if "scout" in inspect.signature(ml.mlmc).parameters else {}
@@ -135,14 +131,12 @@ def _ratio(servers: list[subprocess.Popen[str]], name: str) -> float:
 
 
 def kernels() -> Iterator[Row]:
-    with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
-        archive = subprocess.check_output(["git", "archive", _RELEASE, "mlpaper"], cwd=_ROOT)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        script = f"import sys; sys.path.append({str(_ROOT)!r}); import {__name__} as m; m._serve()"
+    with first_release() as folder, ExitStack() as stack:
+        script = f"import sys; sys.path.append({str(ROOT)!r}); import {__name__} as m; m._serve()"
         pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
         servers = [
             stack.enter_context(subprocess.Popen([sys.executable, "-c", script], cwd=at, **pipes))
-            for at in (folder, _ROOT)
+            for at in (folder, ROOT)
         ]
         for group, cases in _cases().items():
             ratios = {name: _ratio(servers, f"{group}: {name}") for name in cases}

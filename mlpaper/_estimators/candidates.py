@@ -108,7 +108,10 @@ class Candidates:
         return method.but(
             rotated=rotated,
             richardson=int(extrapolate),
-            antithetic=twins and problem.is_random(0) and not method.smoothed,
+            antithetic=twins
+            and not paths.unbiased
+            and problem.is_random(0)
+            and not method.smoothed,
         )
 
     def _conditions(self, scheme: str | None) -> bool:

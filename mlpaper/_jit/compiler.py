@@ -14,6 +14,8 @@ from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.caching import FunctionCache
+from numba.core.ccallback import CFunc
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 from numba.extending import register_jitable
@@ -22,6 +24,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Kernels never allocate, so reference counting is switched off.
 _OPTIONS = {"error_model": "numpy", "_nrt": False}
+_CALLED = {**_OPTIONS, "no_cfunc_wrapper": True}
 
 
 def _digest(*parts: object) -> str:
@@ -40,12 +43,12 @@ def cpu_has(feature: str) -> bool:
 
 def inline(function: Function) -> Function:
     """Let kernels call `function`; it is compiled into each of them."""
-    return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
+    return cast(Function, register_jitable(forceinline=True, **_CALLED)(function))
 
 
 def subroutine(function: Function) -> Function:
     """Like `inline`, for a function too large to copy to each place that calls it."""
-    return cast(Function, register_jitable(**_OPTIONS)(function))
+    return cast(Function, register_jitable(**_CALLED)(function))
 
 
 class Portable:
@@ -58,6 +61,14 @@ class Portable:
         }
 
 
+class _Cache(FunctionCache):
+    """Loads machine code without first importing all that Numba would need to compile it."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        with suppress(OSError):
+            return self._load_overload(signature, context)
+
+
 class Kernel:
     """A function compiled for one signature, on first use.
 
@@ -65,29 +76,30 @@ class Kernel:
     compile once each, whatever they are combined with.
     """
 
-    def __init__(self, function: Callable[..., None], *arguments: Any, ours: bool = True) -> None:
-        """A function that is not `ours` is not cached on disk, and may allocate."""
-        self._options = {"cache": True, **_OPTIONS} if ours else {"error_model": "numpy"}
+    def __init__(self, function: Callable[..., None], *arguments: Any) -> None:
         self._function = cast(FunctionType, function)
         self._signature = numba.void(*arguments)
 
     @functools.cached_property
     def run(self) -> Any:
         """The compiled function, to call from Python."""
+        function = self._renamed("run")
         with global_compiler_lock:
-            compiled = numba.njit(self._signature, nogil=True, **self._options)(
-                self._renamed("run")
-            )
+            compiled = numba.njit(nogil=True, **_CALLED)(function)
+            compiled._cache = _Cache(function)
+            compiled.compile(self._signature)
+            compiled.disable_compile()
         _remove_outdated(Path(compiled.stats.cache_path))
         return compiled
 
     @functools.cached_property
     def address(self) -> int:
         """Where the machine code is, to hand to `memory.call`."""
+        function, signature = self._renamed("callback"), self._signature
         with global_compiler_lock:
-            self._callback = numba.cfunc(self._signature, **self._options)(
-                self._renamed("callback")
-            )
+            self._callback = CFunc(function, (signature.args, signature.return_type), {}, _OPTIONS)
+            self._callback._cache = _Cache(function)
+            self._callback.compile()
         return int(self._callback.address)
 
     def _renamed(self, role: str) -> FunctionType:

@@ -69,8 +69,7 @@ class CIR(Model):
         return "exact" if is_tabled(self.kappa, self.theta, self.sigma) else None
 
     def promising_schemes(self, maturity: float) -> tuple[str, ...]:
-        near_the_switch = self._splits and not splits(self.kappa, self.theta, self.sigma, True)
-        return ("milstein", "euler") if near_the_switch else ("nv",)
+        return "nv", "milstein"
 
     def means(self, times: np.ndarray) -> np.ndarray:
         return self.theta + (self.x0 - self.theta) * np.exp(-self.kappa * times[:, None])

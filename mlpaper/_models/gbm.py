@@ -60,6 +60,10 @@ class GBM(Assets):
             self.growth(maturity), self.over("vol", maturity).max() ** 2, maturity
         )
 
+    def least_order(self, scheme: str, maturity: float) -> float:
+        """Exact steps leave only the error of an average between them."""
+        return 2.0 if scheme == "exact" else 1.0
+
     def responses(self, times: np.ndarray, maturity: float) -> np.ndarray | None:
         vols = self.over("vol", maturity).sum(axis=1)
         return vols[np.searchsorted(self.pieces(maturity), times)][None] if np.ptp(vols) else None
@@ -79,7 +83,7 @@ class GBM(Assets):
         shiftable = scheme == "exact" and vols.all()
         return Scheme(
             Machine(start, step, self.assets, self.mixing),
-            weak_order=1.0,
+            weak_order=self.least_order(scheme, timeline.maturity),
             strong_order=strong_order,
             logarithmic=scheme == "exact",
             random=bool(vols.any()),

@@ -123,7 +123,7 @@ class Heston(Assets):
 
     def promising_schemes(self, maturity: float) -> tuple[str, ...]:
         _, kappa, theta, xi, _ = self._variance(maturity)
-        return ("nv",) if splits(kappa, theta, xi, surely=True) else ("qe",)
+        return ("nv", "qe") if splits(kappa, theta, xi) else ("qe",)
 
     def discretise(self, scheme: str, timeline: Timeline) -> Scheme:
         v0, kappa, theta, xi, rhos = self._variance(timeline.maturity)

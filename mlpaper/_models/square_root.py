@@ -20,12 +20,11 @@ from .._formulas.nodes import KINK, SMOOTH, Node
 
 TINY_VARIANCE = 1e-18  # its square is still a normal float32
 _QE_SWITCH = 1.5
-_MARGIN = 0.9  # so that the small moves of a Greek's differences do not change the scheme
 
 
-def splits(kappa: Any, theta: Any, xi: Any, surely: bool = False) -> bool:
+def splits(kappa: Any, theta: Any, xi: Any) -> bool:
     """Whether `ninomiya_victoir` applies."""
-    return bool(np.all(xi**2 <= 4 * kappa * theta * (_MARGIN if surely else 1)))
+    return bool(np.all(xi**2 <= 4 * kappa * theta * (1 + 1e-12)))
 
 
 def memory(kappa: Node, h: Node) -> tuple[Node, Node]:

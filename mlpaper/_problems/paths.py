@@ -199,7 +199,11 @@ class Paths(Problem):
     def weak_order(self) -> float:
         """A bridge's volatility is frozen, which is good to the first order only."""
         scheme = self.discretised
-        return min(scheme.weak_order, 1.0) if self._has_bridges else scheme.weak_order
+        return (
+            min(scheme.weak_order, 1.0)
+            if self._has_bridges or self._released
+            else scheme.weak_order
+        )
 
     @functools.cached_property
     def _has_bridges(self) -> bool:
