@@ -110,7 +110,7 @@ SUITE = {
     "the density of a user's Ornstein–Uhlenbeck process": Case(
         lambda: ml.Paths(ml.SDE(1, lambda t, x: -12 * x, lambda t, x: 1.0), ml.Density(0.1)),
         5e-3,
-        1.7333433,
+        1.7334318,
     ),
     "the shortfall of a hedged book of 120 options": Case(_hedged_book, 3.0, 86.76, _shortfall),
 }

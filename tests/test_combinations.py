@@ -133,12 +133,36 @@ def test_the_plan_names_the_call_that_repeats_the_estimate(problem):
     result = ml.estimate(problem, rtol=5e-3, seed=3, workers=1)
     assert result.call == plan.call
     assert list(result.alternatives.values()) == sorted(plan.alternatives.values())
-    assert len(plan.alternatives) > 1
     assert plan.call in repr(plan)
     explicit = eval(plan.call)
     assert np.array_equal(explicit.value, result.value)
     assert np.array_equal(plan.run().value, result.value)
-    assert result.cost > explicit.cost
+    assert result.cost == explicit.cost
+    assert [*plan.samples.values()] == result.levels.samples.values.tolist()
+
+
+def test_a_long_run_is_compared_with_others_and_its_plan_is_about_right():
+    problem = ml.Paths(ml.Heston(100, 0.04, 2, 0.04, 0.3, -0.7), ml.Call(100, on=ml.Average()))
+    plan = ml.plan(problem, 5e-4, seed=1)
+    result, explicit = plan.run(), eval(plan.call)
+    assert len(plan.alternatives) > 1
+    assert explicit.value == result.value
+    assert explicit.cost < result.cost < 1.3 * explicit.cost
+    predicted = sum(steps * count for steps, count in plan.samples.items())
+    assert 0.1 < predicted / int(result.levels.steps @ result.levels.samples) < 10
+    assert 0 < plan.seconds < np.inf
+
+
+def test_fewer_scrambles_keep_their_own_error_bar():
+    problem = ml.condition(DIGITAL.replace(scheme="nv"))
+    runs = [ml.qmc(problem, steps=4, samples=2**11, scrambles=16, seed=s) for s in range(60)]
+    spread = np.std([run.value for run in runs], ddof=1)
+    assert spread / np.mean([run.stderr for run in runs]) < 1 + SIGMAS / 120**0.5
+    assert runs[0].interval()[1] - runs[0].value == pytest.approx(2.13145 * runs[0].stderr, 1e-5)
+    with pytest.raises(ValueError, match="in 16 scrambles"):
+        ml.qmc(problem, steps=4, samples=2**12, resume=runs[0])
+    with pytest.raises(ValueError, match="scrambles=8 is not offered"):
+        ml.qmc(problem, 1e-3, scrambles=8)
 
 
 def test_estimate_keeps_a_chosen_scheme_and_finds_a_rare_event():

@@ -44,7 +44,7 @@ def test_absurd_sizes_are_refused(run, message):
         lambda **more: ml.mlmc(CALL, 1e-5, pilot=10**9, **more),
         lambda **more: ml.mlqmc(ml.importance(CALL.replace(steps=64)), 1e-7, **more),
         lambda **more: ml.mc(CALL, 1e-5, **more),
-        lambda **more: ml.estimate(CALL, 1e-9, **more),
+        lambda **more: ml.estimate(CALL.replace(payoff=ml.Lookback()), 1e-9, **more),
         lambda **more: ml.value_at_risk(NESTED, tol=1e-3, **more),
     ],
 )

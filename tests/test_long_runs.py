@@ -120,6 +120,32 @@ def test_every_kind_of_problem_resumes_a_run_of_the_first_release(name, tmp_path
     assert_agrees(dataclasses.replace(old, bias=0), new.value)
 
 
+@pytest.mark.parametrize(
+    ("name", "bare"),
+    [
+        ("smooth_heston", lambda: ml.Paths(released.HESTON, ml.Digital(100))),
+        ("qe_lookback", lambda: ml.Paths(released.HESTON, ml.Lookback())),
+        ("drifted", lambda: ml.Paths(released.ONE, ml.Call(160))),
+        ("loss", released.PROBLEMS["loss"]),
+    ],
+)
+def test_estimate_goes_on_from_a_checkpoint_whose_method_it_would_not_choose(name, bare, tmp_path):
+    with zipfile.ZipFile(released.ARCHIVE) as archive:
+        old = ml.load(path := archive.extract(f"{name}.nc", tmp_path))
+    new = ml.estimate(bare(), old.stderr / 2, checkpoint=path)
+    assert (new.converged, new.method) == (True, "mlmc")
+    assert all(term in new._state[1].tallies for term in old._state[1].tallies)
+
+
+def test_estimate_goes_on_from_its_own_checkpoint(tmp_path):
+    problem, path = ml.Paths(released.HESTON, ml.Call(100)), tmp_path / "run.nc"
+    first = ml.estimate(problem, 1e-2, seed=1, checkpoint=path)
+    assert ml.load(path).value == first.value
+    tighter = ml.estimate(problem, 2e-3, checkpoint=path)
+    assert [*tighter.alternatives] == [*first.alternatives]
+    assert tighter.stderr < 2e-3 < first.stderr
+
+
 def test_a_file_of_format_version_2_opens_and_resumes():
     path = SAVED / "version_2_drifted_mlqmc.nc"
     old = ml.load(path)

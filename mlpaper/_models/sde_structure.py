@@ -1,5 +1,6 @@
 """What a traced equation's formulas show of its noises, and the second-order step that uses it."""
 
+import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -31,17 +32,23 @@ def platen(
     lines = _first_as_lines(rows) if len(own) and np.any(np.abs(spans[0] @ own.T) > 1e-9) else None
     logarithmic = bool(positive and lines and all(_is_zero(at_zero) for at_zero, _ in lines))
     additive = bool(lines and all(_is_zero(slope) for _, slope in lines[1:]))
-    if lines and (logarithmic or additive):
-        drift, *vols = [line[logarithmic] for line in lines]
-        drift = drift - 0.5 * _squared(vols) if logarithmic else rows[0][0]
-        variance = _squared([combination(direction, vols) for direction in own])
-        shared = np.eye(len(dw)) - own.T @ own
-        rows[0] = [drift, *(combination(weights, vols) for weights in shared)]
-        spans[0] = _basis(spans[0] @ shared)
-    changes, commutes = _changes(rows, spans, x, h, dw)
-    after = [start + moved for start, moved in zip(x, changes, strict=True)]
     if not lines or not (logarithmic or additive):
-        return Step(after, commutes, False, None)
+        changes, commutes = _changes(rows, spans, x, h, dw)
+        return Step([*map(operator.add, x, changes)], commutes, False, None)
+    if logarithmic:
+        drift, *vols = [slope for _, slope in lines]
+        rows[0] = [drift - 0.5 * _squared(vols), *vols]
+    else:
+        rows[0] = [rows[0][0], *(at_zero for at_zero, _ in lines[1:])]
+    variance, shared = _squared([combination(way, rows[0][1:]) for way in own]), _complement(own)
+    changes, commutes = _changes(
+        [[drift, *(combination(way, vols) for way in shared)] for drift, *vols in rows],
+        [_basis(span @ shared.T) for span in spans],
+        x,
+        h,
+        [combination(way, dw) for way in shared],
+    )
+    after = [*map(operator.add, x, changes)]
     # The variance of what was left out, by the trapezoidal rule.
     (later,) = _at([variance], after)
     lasting = 1.0 if logarithmic else np.exp(2 * h * lines[0][1])
@@ -125,7 +132,7 @@ def _span(vols: Sequence[Node], noises: int) -> np.ndarray:
 
 def _basis(vectors: np.ndarray, noises: int | None = None) -> np.ndarray:
     """Axes, if some of those span the vectors, since formulas along them are shortest."""
-    if not len(vectors):
+    if not vectors.size:
         return np.empty((0, noises or vectors.shape[1]))
     _, sizes, rows = np.linalg.svd(vectors, full_matrices=False)
     rows, used = rows[sizes > 1e-12], np.abs(vectors).max(axis=0) > 1e-12
