@@ -26,7 +26,7 @@ def stochastic_vol(t, x):
 
 CLARK_CAMERON = ml.SDE([1, 1], lambda t, x: [0, 0], lambda t, x: [[0, x[1]], [1, 0]])
 SMOOTH_PROBLEMS = {
-    "Heston": (ml.Heston(1, 0.09, 1.5, 0.05, 0.4, -0.6), "nv"),
+    "Heston": (ml.Heston(1, 0.5, 3, 0.1, 0.6, -0.6), "nv"),
     "CIR": (ml.CIR(1, 1.5, 0.6, 0.8), "nv"),
     "local volatility": (
         ml.LocalVol(1, lambda t, s: 0.2 + 0.3 * np.exp(-s * s) * (1 + t)),

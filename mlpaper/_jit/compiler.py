@@ -97,10 +97,11 @@ class Kernel:
         """Where the machine code is, to hand to `memory.call`."""
         function, signature = self._renamed("callback"), self._signature
         with global_compiler_lock:
-            self._callback = CFunc(function, (signature.args, signature.return_type), {}, _OPTIONS)
-            self._callback._cache = _Cache(function)
-            self._callback.compile()
-        return int(self._callback.address)
+            callback: Any = CFunc(function, (signature.args, signature.return_type), {}, _OPTIONS)
+            callback._cache = _Cache(function)
+            callback.compile()
+        self._callback = callback  # which owns the code
+        return int(callback.address)
 
     def _renamed(self, role: str) -> FunctionType:
         original = self._function
