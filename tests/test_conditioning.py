@@ -124,6 +124,29 @@ def test_a_sum_of_lognormals_agrees_with_numerical_smoothing(name, kind):
     assert_agrees(ours, theirs.value, slack=SIGMAS * theirs.stderr + 1e-9)
 
 
+@pytest.mark.parametrize(
+    ("payoff", "truth"),
+    [
+        (
+            ml.Call(100, ml.Average(False, [1], [90, 110])),
+            black_scholes(ml.Call(100), 100, 0.3) / 3,
+        ),
+        (ml.Call(50, ml.Average(False, [0.5, 1], [100] * 10)), 50),
+        (ml.Put(50, ml.Average(False, [0.5, 1], [100] * 10)), 0),
+    ],
+)
+def test_a_seasoned_asian_that_leaves_nothing_to_sample_costs_nothing(payoff, truth):
+    result = ml.estimate(ml.Paths(ml.GBM(100, 0.3), payoff), 1e-6, max_cost=1e7, seed=1)
+    assert result.converged
+    assert result.value == pytest.approx(truth, abs=4e-6)
+
+
+def test_a_branch_on_the_time_leaves_an_equation_lognormal():
+    model = ml.SDE(100, lambda t, x: 0 * x, lambda t, x: (0.2 if t < 0.3 else 0.4) * x)
+    result = ml.estimate(ml.Paths(model, ml.Call(100)), 1e-7, max_cost=1e7, seed=1)
+    assert result.value == pytest.approx(black_scholes(ml.Call(100), 100, 0.124**0.5), abs=4e-7)
+
+
 def test_a_contract_on_a_sum_over_dates_and_assets_is_conditioned():
     contract = ml.Contract(
         lambda s: 2 + max(s[0, 0] + 2 * s[1, 1] + s[2].sum() - 450, 0), [0, 0.5, 1]
@@ -186,6 +209,7 @@ def test_a_call_without_a_variance_is_priced_by_parity():
     [
         ml.Paths(ml.SDE(1, lambda t, x: -x, lambda t, x: 1.0), ml.Call(1)),
         ml.Paths(ml.LocalVol(1, lambda t, s: 0.2 * s), ml.Put(1)),
+        ml.Paths(ml.LocalVol(1, lambda t, s: 0.2 * s * (0.1 < t < 0.9)), ml.Put(1)),
         ml.smooth(ASIAN),
     ],
 )

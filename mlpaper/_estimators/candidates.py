@@ -14,7 +14,7 @@ from .._problems.paths import Paths
 from .._transforms.base import Transformed
 from .._transforms.controls import Controlled
 from .._transforms.importance import Importance
-from .._transforms.nested_smoothing import is_directional
+from .._transforms.nested_smoothing import smoothing_pays
 from .._transforms.rewritten import Unsuitable
 from .._transforms.rotation import Rotated
 from .method import FEW_SCRAMBLES, Method
@@ -142,7 +142,8 @@ class Candidates:
         if not (profile := self._profile):
             return False
         if isinstance(self._problem, NestedProblem):
-            return is_directional(self._problem.loss) if method.conditioned else not profile.slope
+            nested: Any = method.applied(self._problem)
+            return (method.conditioned or not profile.slope) and smoothing_pays(nested.loss)
         paths = self._paths(method.scheme)
         # The end point, along which smoothing integrates, says little of a model that forgets.
         forgets = isinstance(paths.model, CIR | SDE) and paths.stable_size > _FIRST_STEPS

@@ -133,7 +133,7 @@ class Evidence:
         # A correction may have seen nothing but float32's rounding, so it sets no scale.
         main = [term.kind != Kind.CORRECTION for term in self.terms]
         widest = own[main].max(axis=0)
-        sizes = np.abs(self.means[main]).max(axis=0)
+        sizes = np.abs(self.means[main]).max(axis=0) * (not self.problem.is_analytic)
         widest = np.where(widest > _ROUNDING * sizes, widest, sizes)
         widest = np.where((widest > 0) | found, widest, widest.max())
         jumps = np.where(own > 0, own, widest)

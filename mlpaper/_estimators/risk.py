@@ -16,7 +16,7 @@ from .._problems.nested import ConditionalLoss, Nested, NestedProblem
 from .._result import Result
 from .._tables import Check, Checks
 from .._transforms.importance import importance
-from .._transforms.nested_smoothing import is_directional
+from .._transforms.nested_smoothing import smoothing_pays
 from .._transforms.smoothing import smooth
 from .driver import drive
 from .goal import Goal
@@ -114,7 +114,7 @@ class _Search:
         for name in {"rtol", "resume", "checkpoint"} & set(options):
             raise TypeError(f"{name} does not apply to a search made of several runs; leave it out")
         self._smoothed: Any = smooth(self._job.problem)
-        self._smooths = not isinstance(loss, Loss) or is_directional(loss)
+        self._smooths = smoothing_pays(self.loss)
         self._runs, self._cost = 0, 0.0
         self.failure: str | None = None
         self._accuracy = _COARSE * min(self.tail, 1 - self.tail)

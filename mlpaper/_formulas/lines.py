@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .functions import where
 from .nodes import LANE, ZERO, Node, build, is_known, ordered
 from .program import flatten
 
@@ -35,6 +36,8 @@ def is_flat(line: Line | None) -> bool:
 
 
 def _at_zero(node: Node, operands: list[Line]) -> Node:
+    if node.op == "where" and all(x.known and not np.any(x.value) for x, _ in operands[1:]):
+        return ZERO
     return build(node.op, tuple(value for value, _ in operands), node.detail)
 
 
@@ -43,6 +46,8 @@ def _slope(op: str, operands: list[Line]) -> Node | None:
     if op in ("add", "subtract"):
         slope = da + db if op == "add" else da - db
         return ZERO if _cancel(slope, da) else slope
+    if op == "where" and da is ZERO:
+        return where(a, operands[1][1], db)
     if op in ("negative", "held"):
         return -da if op == "negative" else da
     if op == "multiply" and (da is ZERO or db is ZERO):

@@ -12,7 +12,7 @@ from .._formulas.nodes import H, Node, increment, state
 from .base import Model, Scheme
 from .chi_squared import exact_step, is_tabled, normals_taken
 from .curves import number_or_curve
-from .square_root import ninomiya_victoir, quadratic_exponential, splits
+from .square_root import is_near_the_switch, ninomiya_victoir, quadratic_exponential, splits
 from .stability import explicit_steps, square_root_order
 from .timeline import Timeline
 
@@ -98,11 +98,13 @@ class CIR(Model):
         if scheme == "exact":
             return self._exact(start, own["kappa"], own["theta"], own["sigma"])
         step, strong_order = _SCHEMES[scheme]
+        unsteady = scheme == "nv" and is_near_the_switch(self.kappa, self.theta, self.sigma)
         return Scheme(
             Machine({0: start}, {0: step(state(0), H, increment(0), **own)}, factors=1),
             weak_order=2.0 if scheme == "nv" and self._splits else 1.0,
             strong_order=strong_order,
             random=self.sigma > 0 and (self.x0 > 0 or self.kappa * self.theta > 0),
+            hidden=("kappa", "theta", "sigma") * unsteady,
         )
 
     def _exact(self, start: Node, kappa: Node, theta: Node, sigma: Node) -> Scheme:

@@ -14,7 +14,7 @@ from .assets import Assets
 from .base import Scheme
 from .heston_fourier import exceedance
 from .heston_steps import STEPS, VARIANTS, squares
-from .square_root import splits
+from .square_root import is_near_the_switch, splits
 from .stability import explicit_steps, square_root_order
 from .timeline import Timeline
 
@@ -127,6 +127,7 @@ class Heston(Assets):
 
     def discretise(self, scheme: str, timeline: Timeline) -> Scheme:
         v0, kappa, theta, xi, rhos = self._variance(timeline.maturity)
+        unsteady = scheme == "nv" and is_near_the_switch(kappa, theta, xi)
         scheme = "qe" if scheme == "nv" and not splits(kappa, theta, xi) else scheme
         formula, count = (STEPS | VARIANTS).get(scheme, STEPS["full_truncation"]), self.assets
         start: Formulas = {}
@@ -161,7 +162,7 @@ class Heston(Assets):
             asset_directions=np.linalg.svd(driving)[2][count:],
             volatilities=_volatilities(step[0], rho) if logarithmic and count == 1 else None,
             own_noises=own_noises if shiftable else None,
-            hidden=("rho",) * bool((abs(rhos) == 1).any()),
+            hidden=("rho",) * bool((abs(rhos) == 1).any()) + ("kappa", "theta", "xi") * unsteady,
         )
         # With ξ = 0 the variance is not random, and needs no factors.
         return self._as_squares(general, timeline) if scheme == "ou" and xi.any() else general

@@ -133,9 +133,14 @@ class LocalVol(Assets):
 
     def means(self, times: np.ndarray) -> np.ndarray | None:
         """Under a volatility that grows without bound, a price can lose part of its mean."""
-        prices = self.each("spot").max() * np.exp([[6.0, 12.0]])
-        vols = (np.abs(f.tried(t, prices)) for f in self.functions for t in (0.0, 0.99 * times[-1]))
-        return super().means(times) if all(far <= 1.5 * near for near, far in vols) else None
+        for function in self.functions:
+            near, far = (
+                np.abs(function.at(np.array([times[-1] * SCAN, np.full(len(SCAN), price)])))
+                for price in self.each("spot").max() * np.exp([6.0, 12.0])
+            )
+            if not (far <= 1.5 * near).all():
+                return None
+        return super().means(times)
 
     @property
     def positive_scheme(self) -> str | None:

@@ -27,11 +27,16 @@ def splits(kappa: Any, theta: Any, xi: Any) -> bool:
     return bool(np.all(xi**2 <= 4 * kappa * theta * (1 + 1e-12)))
 
 
+def is_near_the_switch(kappa: Any, theta: Any, xi: Any) -> bool:
+    """There a small move of these changes the scheme, and √v has no bounded slope in them."""
+    return bool(np.any(np.abs(xi**2 - 4 * kappa * theta) < 0.1 * xi**2))
+
+
 def memory(kappa: Node, h: Node) -> tuple[Node, Node]:
     """exp(-κh), and (1 - exp(-κh))/κ."""
     x = kappa * h
     lag = h * where(x > 1e-4, (1 - np.exp(-x)) / x, 1 - x / 2 + x * x / 6, SMOOTH)
-    return 1 - kappa * lag, lag
+    return at_least(1 - kappa * lag, 0.0), lag
 
 
 def ninomiya_victoir(

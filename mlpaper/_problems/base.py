@@ -71,6 +71,11 @@ class Problem(Portable, ABC):
         return False
 
     @property
+    def is_analytic(self) -> bool:
+        """Whether they are known to hide no jump, so that one which does not vary is constant."""
+        return False
+
+    @property
     def caveat(self) -> str | None:
         """A warning of an error that no level removes, and that the error bar cannot show."""
         return None

@@ -266,6 +266,9 @@ class Paths(Problem):
     @property
     def promising_schemes(self) -> tuple[str, ...]:
         own, promising = self._contracts_scheme, self.model.promising_schemes(self.maturity)
+        if isinstance(self.payoff, Density) and self.model.rough(self.maturity):
+            # A step that squares its noise folds at zero, where its density has a pole.
+            promising = tuple(name for name in promising if name != "nv")
         return (promising[0] if promising[0] in ("nv", "platen") else own,) if own else promising
 
     @property

@@ -37,6 +37,10 @@ class Transformed(Problem):
         return self.inner.has_kink
 
     @property
+    def is_analytic(self) -> bool:
+        return self.inner.is_analytic
+
+    @property
     def caveat(self) -> str | None:
         return self.inner.caveat
 

@@ -28,6 +28,12 @@ _Y, _SQUARE = "y", "variance of y"
 
 @dataclass(frozen=True)
 class ConditionedSum(Conditioned):
+    def is_random(self, level: int) -> bool:
+        """Not if the fixings that are over have put every strike behind, and only that counts."""
+        side, slope, _, _ = self.kink.profile
+        passed = np.all(np.asarray(self.kink.strike) <= self._terms[0])
+        return not (passed and (side < 0 or not slope))
+
     def _means(self) -> np.ndarray | None:
         if (means := self.inner.model.means(self.inner.timeline.knots[1:])) is None:
             return None

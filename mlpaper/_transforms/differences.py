@@ -47,6 +47,14 @@ class Sensitivity(Transformed):
     order: int
     asset: int
 
+    def __post_init__(self) -> None:
+        paths = self.inner.inner
+        if paths.scheme == "nv" and self.parameter in {*paths.discretised.hidden} - {"rho"}:
+            raise ValueError(
+                f'parameter={self.parameter!r} cannot be used: scheme="nv" is not smooth in it '
+                "near 4·kappa·theta = xi²; leave scheme out"
+            )
+
     @property
     def caveat(self) -> str | None:
         if self.order == 2 and keeps_a_kink(self.inner.inner):

@@ -21,11 +21,14 @@ from .book_lines import FIRST_ASSET_LOSS, KNOWN, SAMPLED_LOSS, SMOOTH_BOOK, SMOO
 from .direction import given_direction, gradients, rotation, steepest_direction
 from .preintegration import PREINTEGRATE, laguerre_rule
 
-_DIRECTIONAL = 0.75
+_DIRECTIONAL, _FEW_INNER_SAMPLES = 0.75, 128
 
 
-def is_directional(loss: ConditionalLoss) -> bool:
-    """Whether one direction holds most of its gradient, so that smoothing along it can pay."""
+def smoothing_pays(loss: ConditionalLoss) -> bool:
+    """At a guess. It takes many more evaluations, so it must not be on many inner samples already;
+    and where there are none to make noise, one direction must hold most of the gradient."""
+    if loss.has_inner_noise:
+        return loss.stable_samples <= _FEW_INNER_SAMPLES
     sizes = np.linalg.svd(gradients(loss.roughly, loss.outer_normals, np.ones(1)), compute_uv=False)
     return bool(sizes[0] ** 2 >= _DIRECTIONAL * (sizes**2).sum())
 

@@ -68,6 +68,10 @@ class Conditioned(Transformed):
         return False
 
     @property
+    def is_analytic(self) -> bool:
+        return True
+
+    @property
     def accuracy(self) -> float:
         return 1e-10
 

@@ -78,7 +78,7 @@ def _smoothed(problem: Problem, direction: Any, laguerre: int | None) -> Problem
     if not isinstance(problem, Paths):
         raise ValueError(
             f"problem={problem!r} does not say where its kink is; smooth needs Paths with a payoff "
-            "such as Call, Put, Digital or Density"
+            "such as Call, Put, Digital or Density, and goes inside control, antithetic and rotate"
         )
     if isinstance(reason := problem.kinks, str):
         raise ValueError(

@@ -60,6 +60,10 @@ class Stacked(Transformed):
         return any(part.has_kink for part in self.parts)
 
     @property
+    def is_analytic(self) -> bool:
+        return all(part.is_analytic for part in self.parts)
+
+    @property
     def caveat(self) -> str | None:
         return next((part.caveat for part in self.parts if part.caveat), None)
 
