@@ -61,8 +61,8 @@ class Controlled(Transformed):
             raise Unsuitable(
                 f"problem={inner!r} has no control variate. That needs Paths, or condition(Paths), "
                 f"with a built-in payoff or a Contract on up to {_MOST_CONTROLS} assets whose "
-                f"means are known, and up to {_MOST_OUTPUTS} outputs times assets; leave it out, or "
-                "put it inside antithetic and rotate"
+                f"means are known, and up to {_MOST_OUTPUTS} outputs times assets; leave it out, "
+                "or put it inside antithetic and rotate"
             )
         return controls
 
