@@ -90,29 +90,27 @@ class Candidates:
         method = method.but(smoothed=self._should_smooth(method))
         if not self._of_paths:
             return method.but(rotated=self._fitting and method.conditioned)
-        paths, (problem, rotated) = self._paths(scheme), (method.applied(self._problem), False)
-        if self._fitting and problem.is_random(0):
-            rotated = not (problem.unbiased and problem.dimension(0) == 1)
-            rotated = rotated and not isinstance(self._problem, Rotated)
-            if self._is_bare and not method.smoothed:
-                controlled = self._applied(method.but(controlled=True))
-                method = method.but(
-                    controlled=isinstance(controlled, Controlled) and controlled.helps
-                )
+        paths, problem = self._paths(scheme), method.applied(self._problem)
+        has_noise = problem.is_random(0)
+        if self._fitting and has_noise:
+            one_normal = problem.unbiased and problem.dimension(0) == 1
+            rotated = not (one_normal or isinstance(self._problem, Rotated))
+            method = method.but(controlled=self._has_control(method), rotated=rotated)
+        if paths.unbiased:
+            return method
         # First-order schemes in logarithms often beat that order, and extrapolating then harms.
-        regular = paths.weak_order > 1 or not (
+        irregular = paths.weak_order == 1 and (
             paths.discretised.logarithmic or scheme == "implicit"
         )
-        extrapolate = regular and not paths.unbiased and self._can_extrapolate(scheme)
         twins = paths.discretised.weak_order > 1 or scheme == "platen"
         return method.but(
-            rotated=rotated,
-            richardson=int(extrapolate),
-            antithetic=twins
-            and not paths.unbiased
-            and problem.is_random(0)
-            and not method.smoothed,
+            richardson=int(not irregular and self._can_extrapolate(scheme)),
+            antithetic=twins and has_noise and not method.smoothed,
         )
+
+    def _has_control(self, method: Method) -> bool:
+        controlled = self._is_bare and self._applied(method.but(controlled=True))
+        return isinstance(controlled, Controlled) and controlled.helps
 
     def _conditions(self, scheme: str | None) -> bool:
         return self._is_bare and bool(self._applied(Method(scheme, conditioned=True)))

@@ -27,6 +27,21 @@ class Terminal(UserFunction):
         self.flat = None
 
 
+def paying(
+    function: Callable[..., Any], factor: float, ends: Callable[[int], np.ndarray], out: np.ndarray
+) -> Callable[[int], np.ndarray]:
+    """A block's payoffs times `factor`, from its terminal values on each grid."""
+
+    def evaluate(samples: int) -> np.ndarray:
+        for x, payoffs in zip(ends(samples)[..., :samples], out, strict=True):
+            # A NaN is reported with its level, so NumPy's own warning would only be noise.
+            with np.errstate(all="ignore"):
+                np.multiply(function(x if len(x) > 1 else x[0]), factor, out=payoffs[:, :samples])
+        return out
+
+    return evaluate
+
+
 def on_arrays(function: Callable[..., Any], typical: np.ndarray) -> Callable[..., Any]:
     """`function`, made to take arrays if it was written for one sample at a time."""
     with np.errstate(all="ignore"), suppress(TypeError, ValueError):

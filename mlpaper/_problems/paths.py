@@ -22,7 +22,7 @@ from .._payoffs.contract import Contract
 from .._payoffs.kinks import Kink
 from .._payoffs.options import Density
 from .._payoffs.statistics import Average, Max, Min
-from .._payoffs.terminal import Terminal, on_arrays
+from .._payoffs.terminal import Terminal, on_arrays, paying
 from .._random.directions import Directions
 from .._random.stream import Stream, tile_lanes
 from . import heavy_tails, released
@@ -32,6 +32,7 @@ from .grid import Grid
 from .kernels import Kernels
 from .pricing import Priced, Pricing
 from .probe import roaming_normals
+from .scheme_choice import is_on_dates, needed_scheme, promising_schemes
 from .simulation import Grids, simulated, simulation
 from .time_shapes import time_shapes
 
@@ -256,40 +257,24 @@ class Paths(Problem):
         return 0 if self.scheme_name == "exact" else max(64, 8 * self.stable_size)
 
     def stabilised(self) -> "Paths":
-        safe = self.scheme or self._contracts_scheme or self.model.safe_scheme(self.maturity)
+        safe = self.scheme or self._needed_scheme or self.model.safe_scheme(self.maturity)
         return self if safe == self.scheme_name else self.replace(scheme=safe)
 
     @property
     def scheme_name(self) -> str:
-        return self.scheme or self._contracts_scheme or self.model.schemes[0]
+        return self.scheme or self._needed_scheme or self.model.schemes[0]
 
     @property
     def promising_schemes(self) -> tuple[str, ...]:
-        own, promising = self._contracts_scheme, self.model.promising_schemes(self.maturity)
-        if isinstance(self.payoff, Density) and self.model.rough(self.maturity):
-            # A step that squares its noise folds at zero, where its density has a pole.
-            promising = tuple(name for name in promising if name != "nv")
-        return (promising[0] if promising[0] in ("nv", "platen") else own,) if own else promising
+        return promising_schemes(self.model, self.payoff, self.maturity)
 
     @property
     def is_on_dates(self) -> bool:
-        """Whether the payoff needs only samples of the assets on dates."""
-        machine = self.discretised.machine
-        by_steps = machine.watch or any(
-            isinstance(k, tuple) and k[0] == "record" for k in machine.step
-        )
-        return not (by_steps or isinstance(self.payoff, Density))
-
-    @property
-    def conditional_scheme(self) -> str:
-        """The likeliest to be normal or lognormal in the asset."""
-        promising = self.promising_schemes
-        return "platen" if "platen" in promising else promising[0]
+        return is_on_dates(self.payoff, self.discretised.machine)
 
     @functools.cached_property
-    def _contracts_scheme(self) -> str | None:
-        """A contract may take a price's logarithm, or divide by it."""
-        return self.model.positive_scheme if isinstance(self.payoff, Contract) else None
+    def _needed_scheme(self) -> str | None:
+        return needed_scheme(self.model, self.payoff)
 
     @property
     def discount_factor(self) -> float:
@@ -420,7 +405,9 @@ class Paths(Problem):
         grids = self.grids(level, depth)
         parts = [(w, simulation(kernels, grids, stream, scratch)) for w, kernels in self.kernels]
         if not isinstance(self.payoff, Payoff):
-            parts = [(w, self._paying(part, depth, stream, scratch)) for w, part in parts]
+            size = depth, math.prod(self.shape), stream.capacity
+            pay = functools.partial(paying, self._function, self.discount_factor)
+            parts = [(w, pay(part, scratch.take(size, stream.dtype))) for w, part in parts]
         return weighted_sum(stream, parts)
 
     def underlying(self, normals: np.ndarray, grid: Grid) -> np.ndarray:
@@ -435,22 +422,6 @@ class Paths(Problem):
 
     def unpaid(self, grids: Grids, stream: Stream, scratch: Scratch) -> BlockFunction:
         return simulation(self._pricing.unpaid(self.scheme_name), grids, stream, scratch)
-
-    def _paying(
-        self, terminal: BlockFunction, depth: int, stream: Stream, scratch: Scratch
-    ) -> BlockFunction:
-        factor = self.discount_factor
-        out = scratch.take((depth, math.prod(self.shape), stream.capacity), stream.dtype)
-
-        def evaluate(samples: int) -> np.ndarray:
-            for x, payoffs in zip(terminal(samples)[..., :samples], out, strict=True):
-                # A NaN is reported with its level, so NumPy's own warning would only be noise.
-                with np.errstate(all="ignore"):
-                    values = self._function(x if len(x) > 1 else x[0])
-                    np.multiply(values, factor, out=payoffs[:, :samples])
-            return out
-
-        return evaluate
 
     @property
     def _typical(self) -> np.ndarray:

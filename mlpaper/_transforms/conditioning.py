@@ -43,7 +43,8 @@ def _conditioned(problem: Problem) -> Problem:
     try:
         if not isinstance(problem, Paths):
             raise Unsuitable("it needs Paths as they are, or a portfolio's loss")
-        return _of_paths(problem.replace(scheme=problem.scheme or problem.conditional_scheme))
+        schemes = (problem.scheme,) if problem.scheme else problem.promising_schemes
+        return _of_paths(problem.replace(scheme="platen" if "platen" in schemes else schemes[0]))
     except Unsuitable as reason:
         raise Unsuitable(
             f"problem={problem!r} cannot be conditioned: {reason}; try smooth, or another scheme"
