@@ -170,6 +170,7 @@ def test_estimate_keeps_a_chosen_scheme_and_finds_a_rare_event():
     result = ml.estimate(problem, rtol=0.01, seed=1)
     assert "importance(" in result.call
     assert "scheme" not in result.call
+    assert result.cost < 1e7
     assert_agrees(result, ml.reference_value(problem.replace(payoff=ml.Call(330))))
 
 

@@ -188,6 +188,8 @@ class _Choice:
         most = self._goal.max_cost / 4
 
         def budget(predicted: float) -> float:
+            if _has_rare_hits(trial.sampler):  # a drift can beat even a short run by far
+                return min(_LEAST_REHEARSAL, most)
             short = 0 < predicted < 10 * _SHORT_RUN
             return min(_SHORT_RUN if short else _rehearsal_budget(predicted), most)
 
@@ -245,8 +247,7 @@ class _Choice:
         if verdict:
             evidence = verdict.evidence
             self._seen[method] = evidence, sampler.pace
-            kurtosis = sampler.tallies[evidence.terms[0]].difference.kurtosis
-            rare = evidence.blind or evidence.to_come.any() or (kurtosis > _RARE).any()
+            rare = evidence.blind or evidence.to_come.any() or _has_rare_hits(sampler)
             self._looks_rare |= bool(rare)
 
     def _job(self, method: Method) -> Job:
@@ -263,6 +264,14 @@ class _Choice:
     def _alternatives(self) -> dict[str, float]:
         ranked = sorted(self._costs.items(), key=lambda pair: pair[1])
         return {method.call(): cost for method, cost in ranked}
+
+
+def _has_rare_hits(sampler: Any) -> bool:
+    """Or none at all, on the coarsest level."""
+    coarsest = sampler.ledger.coarsest
+    moments = sampler.tallies[sampler.job.terms(coarsest, coarsest)[0]].difference
+    unhit = sampler.job.problem.is_random(coarsest) and not moments.table[1:3].any()
+    return bool(unhit or (moments.kurtosis > _RARE).any())
 
 
 def _rehearsal_budget(predicted: float) -> float:

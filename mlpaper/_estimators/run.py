@@ -111,6 +111,8 @@ def run(
     if samples is None and level:
         job = stabilised(job, earlier)
     with running.sampler(job, spent) as sampler:
+        if trial:
+            trial.sampler = sampler
         job.check_size(level)
         identity = Identity.of(job, level)
         if earlier:
@@ -152,7 +154,7 @@ def run(
                 )
             raise
         if trial:
-            trial.sampler, trial.verdict = sampler, outcome.verdict
+            trial.verdict = outcome.verdict
         return result_of(outcome), outcome.failure
 
 
