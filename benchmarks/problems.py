@@ -1,4 +1,4 @@
-"""The suite of twelve, in calls that the first release takes too."""
+"""The suite of twelve, in calls that the first release takes too, and in about five seconds."""
 
 from collections.abc import Callable
 from functools import partial
@@ -68,9 +68,9 @@ def _shortfall(loss: ml.Loss, tol: float, **options: Any) -> ml.Result:
 
 SUITE = {
     "the tutorial's Heston call": Case(
-        lambda: tutorials_heston(ml.Call(100)), 2e-3, TUTORIALS_CALL
+        lambda: tutorials_heston(ml.Call(100)), 1e-3, TUTORIALS_CALL
     ),
-    "the README's digital": Case(lambda: tutorials_heston(ml.Digital(100)), 8e-5, 0.56322594),
+    "the README's digital": Case(lambda: tutorials_heston(ml.Digital(100)), 4e-5, 0.56322594),
     "a Heston put, ξ = 1.46": Case(
         lambda: ml.Paths(ml.Heston(100, 0.04, 0.33, 0.04, 1.46, 0.3), ml.Put(100), 0.5),
         1.5e-2,
@@ -84,9 +84,9 @@ SUITE = {
         0.886,
     ),
     "a ten-year CIR call": Case(
-        lambda: ml.Paths(ml.CIR(0.065, 0.32, 0.05, 0.224), ml.Call(0.095), 10), 3e-5, 0.01163
+        lambda: ml.Paths(ml.CIR(0.065, 0.32, 0.05, 0.224), ml.Call(0.095), 10), 1.8e-5, 0.01163
     ),
-    "an Asian with 12 fixings": Case(lambda: asian(12), 5e-5, ASIAN_12),
+    "an Asian with 12 fixings": Case(lambda: asian(12), 3e-5, ASIAN_12),
     "an Asian with 252 fixings": Case(lambda: asian(252), 6e-4, 5.78179),
     "the local-volatility basket": Case(
         lambda: ml.Paths(
@@ -109,7 +109,7 @@ SUITE = {
     ),
     "the density of a user's Ornstein–Uhlenbeck process": Case(
         lambda: ml.Paths(ml.SDE(1, lambda t, x: -12 * x, lambda t, x: 1.0), ml.Density(0.1)),
-        5e-3,
+        2.5e-3,
         1.7334318,
     ),
     "the shortfall of a hedged book of 120 options": Case(_hedged_book, 3.0, 86.76, _shortfall),

@@ -92,6 +92,13 @@ def test_antithetic_paths_restore_the_rate_that_levy_areas_take():
     assert abs(twinned.beta - 2) < 0.2 + SIGMAS * twinned.beta_stderr
 
 
+def test_twins_do_not_make_an_extrapolated_level_look_as_if_it_missed_a_tail():
+    asian = ml.Paths(ml.GBM(100, 0.2, 0.05), ml.Call(100, on=ml.Average()), scheme="exact")
+    result = ml.mlqmc(ml.antithetic(ml.control(asian)), 2e-3, richardson=1, max_cost=3e7, seed=1)
+    assert result.converged
+    assert_agrees(result, 5.763088)  # extrapolated from 32 to 256 fixings
+
+
 def test_clark_and_camerons_example_keeps_its_moments():
     # X is 1 + ∫(1 + W₁)dW₂, whose second moment is 1 + 1 + ½.
     problem = ml.antithetic(ml.Paths(CLARK_CAMERON, lambda x: x[0] ** 2, scheme="platen"))

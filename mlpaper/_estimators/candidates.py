@@ -98,13 +98,9 @@ class Candidates:
             method = method.but(controlled=self._has_control(method), rotated=rotated)
         if paths.unbiased:
             return method
-        # First-order schemes in logarithms often beat that order, and extrapolating then harms.
-        irregular = paths.weak_order == 1 and (
-            paths.discretised.logarithmic or scheme == "implicit"
-        )
-        twins = paths.discretised.weak_order > 1 or scheme == "platen"
+        twins = scheme in ("nv", "platen")
         return method.but(
-            richardson=int(not irregular and self._can_extrapolate(scheme)),
+            richardson=int(scheme != "implicit" and self._can_extrapolate(scheme)),
             antithetic=twins and has_noise and not method.smoothed,
         )
 
@@ -160,7 +156,9 @@ class Candidates:
         if not isinstance(self._core, Paths):
             return isinstance(self._core, Levels)
         paths = self._paths(scheme)
-        return paths.least_order >= paths.weak_order
+        # First-order schemes in logarithms often beat that order, and extrapolating then harms.
+        irregular = paths.weak_order == 1 and paths.discretised.logarithmic
+        return paths.least_order >= paths.weak_order and not irregular
 
 
 def _takes(problem: Any, scheme: str) -> bool:

@@ -27,8 +27,9 @@ _LEAST_REHEARSAL = 1e6
 _REHEARSAL_SHARE = 0.02  # of the cheapest run predicted so far
 _OVERHEAD = 4e6  # of a rehearsal's own bookkeeping and pilots, in steps
 _CHOOSING_SHARE = 0.2
-# A rehearsal is often too short to see the larger bias of a scheme that is second in line.
-_UNSEEN_BIAS = 4
+# A rehearsal is shorter than the run that has begun, and sees less of the bias; still less of the
+# larger one of a scheme that is second in line.
+_HOPEFUL, _UNSEEN_BIAS = 2, 8
 _PATIENCE = 20  # a run that proves so many times dearer than predicted is chosen again
 _MOST_CHOICES = 3
 _RARE = 100  # a kurtosis that suggests a rare event
@@ -240,7 +241,7 @@ class _Choice:
             self._costs[method] = np.inf
             return
         likeliest = method.conditioned or method.scheme == self._candidates.schemes[0]
-        self._note(method, sampler, verdict, forecast * (1 if likeliest else _UNSEEN_BIAS))
+        self._note(method, sampler, verdict, forecast * (_HOPEFUL if likeliest else _UNSEEN_BIAS))
 
     def _note(self, method: Method, sampler: Sampler, verdict: Verdict | None, cost: float) -> None:
         self._costs[method], self._spent = max(cost, sampler.cost), self._spent + sampler.cost

@@ -179,6 +179,10 @@ class Problem(Portable, ABC):
         """What a result should show of a tuned problem."""
         return {}
 
+    def for_extrapolation(self, order: int) -> "Problem":
+        """The same problem, told that each level will be asked for with so many more below it."""
+        return self
+
     def for_quadrature(self) -> "Problem":
         """The same problem, without any short cut that only random sampling makes up for."""
         return self

@@ -137,5 +137,8 @@ class Transformed(Problem):
     def starting_at(self, size: int) -> Self:
         return self._changed(lambda inner: inner.starting_at(size))
 
+    def for_extrapolation(self, order: int) -> Self:
+        return self._changed(lambda inner: inner.for_extrapolation(order))
+
     def for_quadrature(self) -> Self:
         return self._changed(lambda inner: inner.for_quadrature())

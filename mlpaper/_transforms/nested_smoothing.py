@@ -22,13 +22,16 @@ from .direction import given_direction, gradients, rotation, steepest_direction
 from .preintegration import PREINTEGRATE, laguerre_rule
 
 _DIRECTIONAL, _FEW_INNER_SAMPLES = 0.75, 128
+_SMALL_BOOK = 100  # steps; the pilots and scouts of a larger one, smoothed, outlast most plain runs
 
 
 def smoothing_pays(loss: ConditionalLoss) -> bool:
-    """At a guess. It takes many more evaluations, so it must not be on many inner samples already;
-    and where there are none to make noise, one direction must hold most of the gradient."""
+    """At a guess. It takes many more evaluations, so they must be cheap; and where there are no
+    inner samples to make noise, one direction must hold most of the gradient."""
     if loss.has_inner_noise:
         return loss.stable_samples <= _FEW_INNER_SAMPLES
+    if loss.cost(1) > _SMALL_BOOK:
+        return False
     sizes = np.linalg.svd(gradients(loss.roughly, loss.outer_normals, np.ones(1)), compute_uv=False)
     return bool(sizes[0] ** 2 >= _DIRECTIONAL * (sizes**2).sum())
 

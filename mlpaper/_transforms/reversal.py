@@ -1,7 +1,7 @@
 """Antithetic paths (Giles and Szpruch): a fine path's twin takes its steps backwards."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -38,15 +38,21 @@ def antithetic(problem: Problem) -> Problem:
 
 @dataclass(frozen=True)
 class Antithetic(Transformed):
+    alone: int = field(default=1, repr=False)
+    """The depth of a level by itself. It has no twin, which would hide its range from scouts."""
+
     @property
     def held_whole(self) -> bool:
         return True
 
     def cost(self, level: int, depth: int) -> float:
-        if depth == 1:
+        if depth <= self.alone:
             return self.inner.cost(level, depth)
         twin = self.inner.cost(level, self._twins(depth)) - 0.7 * self.dimension(level)
         return self.inner.cost(level, depth) + twin
+
+    def for_extrapolation(self, order: int) -> "Antithetic":
+        return replace(self, alone=1 + order)
 
     def as_released(self) -> Problem:
         return self
@@ -62,7 +68,7 @@ class Antithetic(Transformed):
     def block_function(
         self, level: int, stream: Stream, scratch: Scratch, depth: int
     ) -> BlockFunction:
-        if depth == 1:
+        if depth <= self.alone:
             return self.inner.block_function(level, stream, scratch, depth)
         own, twin = (
             self.inner.evaluator(level, stream.capacity, scratch, rows)

@@ -21,7 +21,10 @@ def extrapolated(problem: Problem, richardson: int) -> Problem:
     order = check.integer("richardson", richardson, at_least=0, at_most=2)
     if order and isinstance(problem, LevelFunction):
         problem.refuse("richardson")
-    return inside_drift(problem, lambda inner: Extrapolated(inner, order) if order else inner)
+    return inside_drift(
+        problem,
+        lambda inner: Extrapolated(inner.for_extrapolation(order), order) if order else inner,
+    )
 
 
 @dataclass(frozen=True)
