@@ -71,14 +71,10 @@ def against_qmcpy() -> Iterator[Row]:
         yield Row(measure, best[1] / best[0], times(*best), 100)
 
 
-def _our_heston_call(error: float) -> float:
-    runs = ladder(ml.estimate, lambda: ml.Paths(HESTON, ml.Call(100)), error)
-    return least_time([runs], HESTON_CALL, error, 16)
-
-
 def against_quantlib() -> Iterator[Row]:
     error, run = 1e-3 * HESTON_CALL, partial(heston_call, QUADRATIC_EXPONENTIAL)
-    ours = _our_heston_call(error)
+    runs = ladder(ml.estimate, lambda: ml.Paths(HESTON, ml.Call(100)), error)
+    ours = least_time([runs], HESTON_CALL, error, 16)
     # Pseudo-random error is known once a grid's bias and spread are, which spares hours of runs.
     random = np.inf
     for steps in 8, 16, 32:
@@ -90,20 +86,16 @@ def against_quantlib() -> Iterator[Row]:
             random = min(random, batch * np.var(values, ddof=1) / (error**2 - bias**2))
     measure = "`estimate` against QuantLib's Heston call"
     yield Row(f"{measure} to 0.1%, pseudo-random", random / ours, times(ours, random), 100)
-    for share, grids in (1e-3, (8, 4, 16)), (1e-4, (32, 16, 64)):
-        # Its Sobol' points are not randomised, so the error is taken over neighbouring counts.
-        ladders = [
-            [
-                lambda seed, n=n, steps=steps: run(steps, int(n * 2 ** (seed / 4)), 1, sobol=True)
-                for n in 2 ** np.arange(9, 19)
-            ]
-            for steps in grids
+    # Its Sobol' points are not randomised, so the error is taken over neighbouring counts.
+    ladders = [
+        [
+            lambda seed, n=n, steps=steps: run(steps, int(n * 2 ** (seed / 4)), 1, sobol=True)
+            for n in 2 ** np.arange(9, 19)
         ]
-        ours, sobol = (
-            _our_heston_call(share * HESTON_CALL),
-            least_time(ladders, HESTON_CALL, share * HESTON_CALL, 4),
-        )
-        yield Row(f"{measure} to {100 * share:g}%, Sobol'", sobol / ours, times(ours, sobol), 50)
+        for steps in (8, 4, 16)
+    ]
+    sobol = least_time(ladders, HESTON_CALL, error, 4)
+    yield Row(f"{measure} to 0.1%, Sobol'", sobol / ours, times(ours, sobol), 50)
 
 
 def against_our_own() -> Iterator[Row]:
