@@ -58,13 +58,13 @@ def against_numpy() -> Iterator[Row]:
 
 def nesting_and_threads() -> Iterator[Row]:
     runs = [
-        partial(ml.mlmc, _CALL, tol=4e-6, seed=1, normals=normals, workers=workers)
+        partial(ml.mlmc, _CALL, tol=8e-6, seed=1, normals=normals, workers=workers)
         for normals in ("exact", "dyadic")
         for workers in (1, 2)
     ]
     bare = [partial(draw_on_threads, threads) for threads in (1, 2)]
     exact, exact_two, nested, nested_two, one, two = side_by_side(*runs, *bare, repeats=2)
-    yield Row("nested against exact `mlmc`, tol 4e-6", exact / nested, times(nested, exact), 6.7)
+    yield Row("nested against exact `mlmc`, tol 8e-6", exact / nested, times(nested, exact), 6.7)
     measure = "two threads against one"
     yield Row(f"{measure}, exact", exact / exact_two, times(exact_two, exact), 1.8)
     yield Row(f"{measure}, nested", nested / nested_two, times(nested_two, nested), 1.8)
