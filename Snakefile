@@ -26,6 +26,9 @@ PUBLISHED = SETTINGS.scale == "full"
 IN_ALL = [name for name in NOTEBOOKS if not name.startswith("calibration/")]
 GALLERY = "figures/README.md"
 SOURCES = sorted(str(p) for p in Path("mlpaper").rglob("*") if p.suffix in (".py", ".mplstyle"))
+SOURCES += [str(p) for p in Path().glob("requirements.lock")]
+# Not a rule's parameter, or another name for the same Python would rerun everything.
+PYTHON = sys.executable
 
 # Newer than anything that git checked out, so a fresh clone recomputes its committed results.
 CLONED = Path("build/cloned")
@@ -94,29 +97,29 @@ for name, notebook in NOTEBOOKS.items():
         log:
             f"{BUILD}/logs/{name}.log",
         params:
-            python=sys.executable,
             json=lambda _, text=json.dumps(
                 SETTINGS.parameters[name] | {k: v for k, v in given.items() if k in notebook.defaults}
             ): text,
         threads: workflow.cores if name in SETTINGS.alone and PUBLISHED else 1
+        priority: int(name in SETTINGS.first)
         resources:
             mem_mb=2000,
             runtime=30,
         shell:
-            "{params.python:q} -m workflow.execute {input.source:q} {output.executed:q} "
+            "{PYTHON:q} -m workflow.execute {input.source:q} {output.executed:q} "
             "{params.json:q} > {log:q} 2>&1"
 
 
 rule gallery:
     input:
         built(path for name in IN_ALL for path in files.product_paths(name)),
+        sorted(Path().glob("notebooks/*/findings.md")),
+        "workflow/findings.py",
         "workflow/gallery.py",
     output:
         f"{BUILD}/{GALLERY}",
-    params:
-        python=sys.executable,
     shell:
-        "{params.python:q} -m workflow.gallery {SETTINGS.scale} {IN_ALL:q}"
+        "{PYTHON:q} -m workflow.gallery {SETTINGS.scale} {IN_ALL:q}"
 
 
 rule book:
@@ -126,19 +129,15 @@ rule book:
         "workflow/book.py",
     output:
         f"{BUILD}/book/index.html",
-    params:
-        python=sys.executable,
     shell:
-        "{params.python:q} -m workflow.book {SETTINGS.scale} {IN_ALL:q}"
+        "{PYTHON:q} -m workflow.book {SETTINGS.scale} {IN_ALL:q}"
 
 
 rule verify:
     input:
         [f"build/full/{path}" for name in IN_ALL for path in files.product_paths(name)],
-    params:
-        python=sys.executable,
     shell:
-        "{params.python:q} -m workflow.verify {IN_ALL:q}"
+        "{PYTHON:q} -m workflow.verify {IN_ALL:q}"
 
 
 # Results are made in build/ and then swapped in whole; `update` stops Snakemake from first

@@ -59,17 +59,21 @@ def test_a_small_change_to_the_euler_step_is_recompiled_and_fails_nbval(tmp_path
     (tmp_path / notebook).parent.mkdir(parents=True)
     shutil.copy(ROOT / notebook, tmp_path / notebook)
     shutil.copytree(ROOT / "mlpaper", tmp_path / "mlpaper")
+    for folder in "data", "figures":
+        shutil.copytree(ROOT / folder, tmp_path / folder)
     here = {"cwd": tmp_path, "PYTHONPATH": str(tmp_path)}
     python(*NBVAL, notebook, **here)
 
     # The step is in another file than the cached kernel that it is compiled into.
     source = tmp_path / "mlpaper/_models/gbm.py"
     before = source.read_text()
-    source.write_text(before.replace("(drift * h + vol", "(drift * h * 1.01 + vol"))
+    source.write_text(before.replace("(drift * h + vol", "(drift * h * 1.1 + vol"))
     assert source.read_text() != before
     changed = python(*NBVAL, notebook, check=False, **here)
     assert changed.returncode == 1
     assert "mismatch 'stdout'" in changed.stdout
+    # So refreshing the notebook's outputs would not hide it.
+    assert "committed data disagree on" in changed.stdout
 
 
 class Counting(ProcessPoolExecutor):

@@ -160,3 +160,19 @@ def test_a_few_points_are_not_padded_to_a_whole_tile():
     seen.clear()
     result = ml.asgq(problem, 1e-4, steps=2, scout=False)
     assert 0 < len(seen) < 10 * result.levels.samples
+
+
+def test_rounding_does_not_choose_among_equal_differences():
+    """As on another processor, whose last bits differ."""
+
+    def run(seed):
+        generator = np.random.default_rng(seed)
+
+        def symmetric(z):
+            exact = np.cos(0.4 * z).prod(axis=0) + z[0] * z[1] * np.exp(0.3 * z[2])
+            return exact * (1 + 1e-15 * generator.standard_normal(z.shape[1]))
+
+        results = [ml.asgq(Integrand(symmetric), tol, steps=6) for tol in (1e-2, 1e-4, 1e-6)]
+        return [(int(result.levels.samples[0]), round(result.value, 11)) for result in results]
+
+    assert run(1) == run(2) == run(3)

@@ -8,14 +8,14 @@ import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import nbformat
 import pytest
 import xarray as xr
-import yaml
 from helpers import ROOT
 
-from workflow.settings import SET_BY_THE_WORKFLOW, Settings, SettingsError, find_notebooks
+from workflow.settings import Settings, SettingsError, find_notebooks
 from workflow.verify import dataset_differences
 
 PAGE = """
@@ -30,7 +30,8 @@ with open(root / "runs", "a") as runs:
 while (root / "hold").exists():
     time.sleep(0.1)
 total = size + sum(int(page.read(name).total) for name in upstream)
-page.save(xr.Dataset(dict(total=total)), plt.figure(), [Claim.about("total", 100, total)])
+claims = [Claim.about("total", 100, total).citing("§1"), Claim.about("ours", 100, 0)]
+page.save(xr.Dataset(dict(total=total)), plt.figure(), claims)
 """
 SNAKEMAKE = [sys.executable, "-m", "snakemake"]
 FIRST, SECOND, OTHER = "paper/fig_1_first", "paper/fig_2_second", "beyond/other"
@@ -45,6 +46,7 @@ def finished(tmp_path_factory):
     (root / "mlpaper/compendium").mkdir(parents=True)
     shutil.copy(ROOT / "mlpaper/compendium/files.py", root / "mlpaper/compendium")
     (root / "mlpaper/code.py").write_text("")
+    (root / "requirements.lock").write_text("numpy==2")
     (root / "config.yaml").write_text(f"full:\n  {FIRST}:\n    size: 1e2\n")
     for name, upstream in (FIRST, []), (SECOND, [FIRST]), (OTHER, []):
         parameters = f"size = 1\nupstream = {upstream}\noutput = None"
@@ -105,7 +107,7 @@ def test_results_carry_parameters_claims_and_upstream_data(finished):
     assert json.loads(first.parameters) == {"size": 100}
     assert second.total == 101
     gallery = (finished / "figures/README.md").read_text()
-    assert "Of 3 claims: 2 reproduced, 1 differs" in gallery
+    assert "| paper | 2 | 0 | 0 | 0 |" in gallery and "| Beyond the papers | 0 | 1 |" in gallery
     assert f"![Title of {FIRST}]({FIRST}.png)" in gallery
 
 
@@ -117,6 +119,16 @@ def test_only_what_changed_reruns(project):
         notebook.write("\n")
     assert planned(project, "all") == {FIRST, SECOND}
     (project / "mlpaper/code.py").write_text("changed = True")
+    assert planned(project, "all") == {FIRST, SECOND, OTHER}
+
+
+def test_a_new_lock_file_reruns_everything_and_another_name_for_python_nothing(project):
+    python = Path(sys.executable)
+    alias = f"{python.parent}/../{python.parent.name}/{python.name}"
+    renamed = f"import sys; sys.executable = {alias!r}; from snakemake.cli import main; main()"
+    done = subprocess.run([python, "-c", renamed, "all", "-n"], cwd=project, capture_output=True)
+    assert b"Nothing to be done" in done.stdout + done.stderr
+    (project / "requirements.lock").write_text("numpy==3")
     assert planned(project, "all") == {FIRST, SECOND, OTHER}
 
 
@@ -160,7 +172,7 @@ def test_the_book_has_every_notebook_and_the_claims(finished):
         f'href="{name}.html"' in (book / "index.html").read_text() for name in (FIRST, OTHER)
     )
     assert "<math" in (book / f"{FIRST}.html").read_text()
-    assert "<td>differs</td>" in (book / "claims.html").read_text()
+    assert "<strong>differs</strong>" in (book / "claims.html").read_text()
 
 
 def test_verify_names_what_differs_and_forgives_rounding_and_timings():
@@ -198,16 +210,3 @@ def test_a_mistyped_key_stops_the_workflow(finished):
 def test_bad_settings_are_named(finished, config, message):
     with pytest.raises(SettingsError, match=message):
         Settings.checked(config, find_notebooks(finished))
-
-
-def test_every_notebook_has_its_committed_result_and_links_it():
-    notebooks = find_notebooks(ROOT)
-    settings = Settings.checked(yaml.safe_load((ROOT / "config.yaml").read_text()), notebooks)
-    for name, notebook in notebooks.items():
-        if name.startswith("tutorial/"):
-            continue
-        assert notebook.defaults["output"] is None
-        assert f"(../../figures/{name}." in (ROOT / f"notebooks/{name}.ipynb").read_text()
-        stored = json.loads(xr.load_dataset(ROOT / f"data/{name}.nc").parameters)
-        expected = notebook.defaults | settings.parameters[name]
-        assert stored == {k: v for k, v in expected.items() if k not in SET_BY_THE_WORKFLOW}, name

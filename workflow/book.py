@@ -83,6 +83,7 @@ def write_book(results: Path, names: list[str]) -> None:
         )
     gallery = (results / "figures/README.md").read_text("utf-8")
     gallery = re.sub(r"\(\.\./notebooks/(.*?)\.ipynb\) · \[data\].*", r"(\1.html)", gallery)
+    gallery = re.sub(r"\[([^]]*)\]\(\.\./docs/.*?\)", r"\1 (docs/reproducing.md)", gallery)
     (book / "claims.html").write_text(_page("Claims", str(mistune.html(gallery))), "utf-8")
     (book / "book.css").write_text(_STYLE + HtmlFormatter().get_style_defs(".highlight"), "utf-8")
     with files.atomically(book / "index.html") as index_page:

@@ -23,6 +23,8 @@ class Notebook:
     name: str
     title: str
     defaults: dict[str, Any]
+    plain_numpy: tuple[str, str] = "", ""
+    """The code and stored output of its cell tagged `plain-numpy`, which checks the library."""
 
     @classmethod
     def read(cls, path: Path) -> "Notebook":
@@ -39,7 +41,15 @@ class Notebook:
                     "lines of the form `name = literal`"
                 ) from None
         title = "".join(cells[0]["source"]).partition("\n")[0].lstrip("# ")
-        return cls(f"{path.parent.name}/{path.stem}", title, defaults)
+        checks = [
+            (
+                "".join(c["source"]),
+                "".join("".join(o.get("text", "")) for o in c["outputs"]).strip(),
+            )
+            for c in cells
+            if "plain-numpy" in c["metadata"].get("tags", ())
+        ]
+        return cls(f"{path.parent.name}/{path.stem}", title, defaults, *checks[:1])
 
     @property
     def upstream(self) -> list[str]:
@@ -57,20 +67,21 @@ class Settings:
     parameters: dict[str, dict[str, Any]]
     """For each notebook, the parameters that differ from its defaults."""
     alone: list[str]
+    first: list[str]
 
     @classmethod
     def checked(cls, config: Mapping[Any, Any], notebooks: dict[str, Notebook]) -> "Settings":
         for key in config:
-            _known("config key", key, ("scale", "seed", "alone", "full", "quick"))
+            _known("config key", key, ("scale", "seed", "alone", "first", "full", "quick"))
         scale = _known("scale", config.get("scale", "full"), ("full", "quick"))
-        alone = _like("alone", config.get("alone") or [], [""])
-        for name in alone + [name for n in notebooks.values() for name in n.upstream]:
+        alone, first = (_like(key, config.get(key) or [], [""]) for key in ("alone", "first"))
+        for name in alone + first + [name for n in notebooks.values() for name in n.upstream]:
             _known("notebook", name, notebooks)
         chosen = {s: _overrides(s, config.get(s), notebooks) for s in ("full", "quick")}[scale]
         if "seed" in config:
             for name in (name for name, n in notebooks.items() if "seed" in n.defaults):
                 chosen[name]["seed"] = _like("seed", config["seed"], 0)
-        return cls(scale, chosen, alone)
+        return cls(scale, chosen, alone, first)
 
 
 def _overrides(scale: str, section: Any, notebooks: dict[str, Notebook]) -> dict[str, Any]:

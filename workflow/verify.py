@@ -15,10 +15,10 @@ import numpy as np
 import xarray as xr
 from matplotlib.image import imread
 
+from mlpaper.compendium.agreement import ROUNDING, same_picture
 from mlpaper.compendium.files import ENGINE, product_paths
 
 _BUILT = Path("build/full")
-_ROUNDING = 1e-4  # room for float32 on another processor, and far below any sampling error here
 
 
 def _committed(path: str) -> bytes | None:
@@ -54,7 +54,7 @@ def _close(old: xr.Dataset, new: xr.Dataset, name: str) -> bool:
         return bool((before == after).all())
     floor = 1e-12 * np.abs(before[np.isfinite(before)]).max(initial=0)
     noise = np.nan_to_num(old[f"{name}_stderr"].values) if f"{name}_stderr" in old else 0
-    return bool(np.isclose(after, before, _ROUNDING, floor + 0.01 * noise, equal_nan=True).all())
+    return bool(np.isclose(after, before, ROUNDING, floor + 0.01 * noise, equal_nan=True).all())
 
 
 def differences(name: str) -> Iterator[str]:
@@ -68,8 +68,7 @@ def differences(name: str) -> Iterator[str]:
     if any("seconds" in str(variable) for variable in new.variables):
         return
     if paths[1].endswith(".png"):
-        before, after = imread(io.BytesIO(shown)), imread(_BUILT / paths[1])
-        if before.shape != after.shape or np.abs(before - after).mean() > 0.002:
+        if not same_picture(imread(io.BytesIO(shown)), imread(_BUILT / paths[1])):
             yield "the picture looks different"
     elif shown != (_BUILT / paths[1]).read_bytes():
         yield "the table reads differently"

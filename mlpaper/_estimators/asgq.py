@@ -244,8 +244,8 @@ def _adapt(
         return np.concatenate([nodes, values[:, count:]])
 
     grid, outputs = SparseGrid(both, dimension), extremes.shape[1]
-    frontier, chosen = Frontier(grid, outputs), [grid.origin]
-    value = grid.differences(chosen)[0, :outputs]
+    value = grid.differences([grid.origin])[0, :outputs]
+    frontier, chosen = Frontier(grid, value), [grid.origin]
     error, beyond_rules = frontier.error, np.zeros(outputs)
     while True:
         fresh = frontier.refine(chosen, max_points // 2 - grid.points)

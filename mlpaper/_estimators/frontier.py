@@ -5,14 +5,17 @@ import numpy as np
 from .sparse_grid import HIGHEST_RULE, Index, SparseGrid
 
 _SHARE_REFINED = 0.7  # of the error estimate, in each round
+# Symmetry makes differences equal, or zero. Rounding must not choose among those, or another
+# processor would build another grid.
+_TIE, _ZERO = 1e-4, 1e-10
 
 
 class Frontier:
     """Takes in the indices of `grid` in the order of their rows, starting from the origin."""
 
-    def __init__(self, grid: SparseGrid, outputs: int) -> None:
-        self._grid = grid
-        self.errors = np.full((1, outputs), np.inf)
+    def __init__(self, grid: SparseGrid, at_origin: np.ndarray) -> None:
+        self._grid, self._zero = grid, _ZERO * np.abs(at_origin).max()
+        self.errors = np.full((1, len(at_origin)), np.inf)
         """Over (row, output): what is left out if that index is not refined."""
         self._sizes, self._points, self._waiting = [np.inf], np.ones(1), np.ones(1, bool)
         # For each refined index, the coordinates in which the next index is refined too.
@@ -63,10 +66,12 @@ class Frontier:
     def most_profitable(self, allowed: np.ndarray) -> list[Index]:
         rows = np.flatnonzero(self._waiting)
         errors = (self.errors[rows] / allowed).max(axis=1)
-        order = np.argsort(-errors / self._points[rows], kind="stable")
+        profits = errors / self._points[rows]
+        order = np.argsort(-profits)
         wanted = min(_SHARE_REFINED * errors.sum(), errors.sum() - 0.5)
-        best = order[: np.searchsorted(errors[order].cumsum(), wanted) + 1]
-        return [self._grid.indices[row] for row in rows[best].tolist()]
+        last = order[: np.searchsorted(errors[order].cumsum(), wanted) + 1][-1:]
+        best = rows[profits >= (1 - _TIE) * profits[last].min(initial=np.inf)]
+        return [self._grid.indices[row] for row in best.tolist()]
 
     def _promote_blockers(self, indices: list[Index]) -> None:
         """A mixed difference larger than its parent belies the small indices that bar its way."""
@@ -75,7 +80,7 @@ class Frontier:
             for index in indices
             if len(index.rules) > 1
             for parent in index.parents
-            if self._sizes[index.row] > self._sizes[parent.row]
+            if self._sizes[index.row] > (1 + _TIE) * self._sizes[parent.row] + self._zero
             for coordinate in parent.coordinates
             if (blocker := parent.children.get(coordinate, index.row)) < index.row
         ]

@@ -1,27 +1,38 @@
-"""A paper's quantitative claims, and the few rules that judge all of them."""
+"""A paper's claims, and the few rules that judge all of them.
+
+A rule names the values that would bear a claim out. The verdict follows from where our interval
+lies, so more noise can only leave a claim undecided.
+"""
 
 import math
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from decimal import Decimal
-from typing import Any, SupportsFloat
+from typing import Any, Literal
 
-from .table import Table
+REPRODUCED, DIFFERS, INCONCLUSIVE = "reproduced", "differs", "inconclusive"
+DEPENDS, NOT_COMPARABLE = "depends on a choice", "not comparable"
 
-REPRODUCED, DIFFERS, NOT_COMPARABLE = "reproduced", "differs", "not comparable"
+ERRORS, _ABOUT, _RATE = 2, 0.2, 0.15
 
-_ERRORS, _ABOUT, _RATE = 3, 0.2, 0.15
-
-RULES = {
-    "digits": "ours rounds to the paper's printed digits",
-    "about": f"ours is within {_ABOUT:.0%} of a value that the paper gives as approximate",
-    "rate": f"our fitted exponent is within {_RATE} of the paper's",
-    "at least": "ours is not below the bound",
-    "at most": "ours is not above the bound",
+VERDICTS = {
+    REPRODUCED: "our whole interval lies among the values that the rule accepts",
+    DIFFERS: "it lies wholly outside them",
+    DEPENDS: "the paper leaves something open, and the verdict changes with it; we give the range",
+    INCONCLUSIVE: "our interval straddles the edge; we say what it would take to settle",
 }
-ALLOWANCE = (
-    f"Every rule allows a further {_ERRORS} standard errors. A claim that passes only because that "
-    "allowance is over half of the paper's value is *not comparable*."
-)
+RULES = {
+    "digits": "the paper's printed digits, rounded or cut off",
+    "about": f"within {_ABOUT:.0%} of a value that the paper gives as approximate",
+    "rate": f"within {_RATE} of the paper's exponent, and nearer to it than to its natural rival. "
+    "A fit's misfit is not noise: it narrows what passes, and excuses nothing",
+    "bound": "on the paper's side of a bound. An O(·) or a saving is a bound, so there the rules "
+    "above accept whatever is better",
+    "ordering": "one method beats another. A ratio of CPU times on another machine and code is "
+    "judged as this, and no more",
+}
+
+Side = Literal["at least", "at most"] | None
 
 
 @dataclass(frozen=True)
@@ -37,35 +48,107 @@ class Claim:
     stderr: float | None = None
     note: str = ""
     timed: bool = False
+    source: str = ""
+    """Where the paper says it. Without one it is a check of our own, and stays out of the tally."""
+    predicted: bool = False
+    lowest: float | None = None
+    highest: float | None = None
+    """The range of `value` over the cases or choices."""
+    above: bool = False
+    """Whether `value` lies above the accepted values."""
+    shortfall: float | None = None
+    """How many times the samples would settle an inconclusive claim."""
 
     @classmethod
     def digits(cls, statement: str, paper: str, ours: Any, stderr: Any = 0.0) -> "Claim":
         """`paper` is a string, so that its last printed digit is known."""
-        half_unit = 0.5 * 10.0 ** int(Decimal(paper).as_tuple().exponent)
-        return _judge(statement, "digits", paper, float(paper), half_unit, ours, stderr)
+        unit, value = 10.0 ** int(Decimal(paper).as_tuple().exponent), float(paper)
+        low, high = sorted(
+            [value - math.copysign(unit / 2, value), value + math.copysign(unit, value)]
+        )
+        claim = _judge(statement, paper, "digits", low, high, ours, stderr)
+        return claim if stderr else replace(claim, ours=f"{float(ours):.7g}")
 
     @classmethod
-    def about(cls, statement: str, paper: float, ours: Any, stderr: Any = 0.0) -> "Claim":
-        return _judge(statement, "about", f"{paper:g}", paper, _ABOUT * abs(paper), ours, stderr)
+    def about(
+        cls, statement: str, paper: float, ours: Any, stderr: Any = 0.0, *, side: Side = None
+    ) -> "Claim":
+        return _near(statement, "about", paper, _ABOUT * abs(paper), side, ours, stderr)
 
     @classmethod
-    def rate(cls, statement: str, paper: float, ours: Any, stderr: Any = 0.0) -> "Claim":
-        return _judge(statement, "rate", f"{paper:g}", paper, _RATE, ours, stderr)
+    def rate(
+        cls,
+        statement: str,
+        paper: float,
+        ours: Any,
+        stderr: Any = 0.0,
+        misfit: float = 0.0,
+        *,
+        rival: float | None = None,
+        side: Side = None,
+    ) -> "Claim":
+        """`ours`, `stderr` and `misfit` are what `fit_rate` returns."""
+        margin = _RATE if rival is None else min(_RATE, abs(rival - paper) / 2)
+        claim = _near(statement, "rate", paper, margin, side, ours, stderr)
+        if rival is not None:
+            claim = replace(claim, rule=f"{claim.rule}, against {rival:.3g}")
+        narrowed = _near(statement, "rate", paper, margin - misfit, side, ours, stderr)
+        if claim.verdict == REPRODUCED and narrowed.verdict != REPRODUCED:
+            bent = "The points are off a line; to settle it takes a longer range, not more samples."
+            return replace(claim, verdict=INCONCLUSIVE, note=bent)
+        return claim
 
     @classmethod
     def at_least(cls, statement: str, paper: float, ours: Any, stderr: Any = 0.0) -> "Claim":
-        return _judge(statement, "at least", f"≥ {paper:g}", paper, 0.0, ours, stderr)
+        return _judge(statement, f"≥ {paper:g}", "bound", paper, math.inf, ours, stderr)
 
     @classmethod
     def at_most(cls, statement: str, paper: float, ours: Any, stderr: Any = 0.0) -> "Claim":
-        return _judge(statement, "at most", f"≤ {paper:g}", paper, 0.0, ours, stderr)
+        return _judge(statement, f"≤ {paper:g}", "bound", -math.inf, paper, ours, stderr)
+
+    @classmethod
+    def ordering(
+        cls, statement: str, paper: str, ours: Any, stderr: Any = 0.0, *, by: float = 1
+    ) -> "Claim":
+        """`ours` is the winner's advantage, as a ratio; it must exceed `by`, so a tie differs."""
+        rule = f"ordering: over {by:g}"
+        return _judge(statement, paper, rule, math.nextafter(by, math.inf), math.inf, ours, stderr)
 
     @classmethod
     def not_comparable(cls, statement: str, paper: str, why: str) -> "Claim":
+        """Something that we do not test. It stays out of the tally."""
         return cls(statement, paper, "–", "–", NOT_COMPARABLE, note=why)
+
+    @classmethod
+    def throughout(cls, cases: Mapping[str, "Claim"]) -> "Claim":
+        """One claim that the paper makes of all these cases. The worst of them decides."""
+        verdicts = {claim.verdict for claim in cases.values()}
+        worst = next(v for v in (DIFFERS, INCONCLUSIVE, DEPENDS, REPRODUCED) if v in verdicts)
+        return _joined(cases, worst, "")
+
+    @classmethod
+    def over(cls, choice: str, options: Mapping[str, "Claim"]) -> "Claim":
+        """One claim, under each option for something that the paper leaves open."""
+        verdicts = {claim.verdict for claim in options.values()}
+        sides = {claim.above for claim in options.values() if claim.verdict == DIFFERS}
+        if DEPENDS in verdicts or len(sides) == 2 or {REPRODUCED, DIFFERS} <= verdicts:
+            verdict = DEPENDS
+        else:
+            verdict = INCONCLUSIVE if INCONCLUSIVE in verdicts else verdicts.pop()
+        return _joined(options, verdict, f"Open: {choice}. ")
+
+    def citing(self, source: str) -> "Claim":
+        """Make it the paper's claim, from that section, equation or caption."""
+        return replace(self, source=source)
+
+    def renamed(self, statement: str) -> "Claim":
+        return replace(self, statement=statement)
 
     def noting(self, note: str) -> "Claim":
         return replace(self, note=f"{note} {self.note}".strip())
+
+    def without_note(self) -> "Claim":
+        return replace(self, note="")
 
     def if_it_differs(self, reason: str) -> "Claim":
         return self.noting(reason) if self.verdict == DIFFERS else self
@@ -74,33 +157,79 @@ class Claim:
         """Mark a claim that rests on a timing, and so changes from run to run."""
         return replace(self, timed=True)
 
+    def by_prediction(self) -> "Claim":
+        """Mark a claim that rests on a formula fed with measurements, not on real runs."""
+        return replace(self, predicted=True)
+
+
+def _near(
+    statement: str, rule: str, paper: float, margin: float, side: Side, ours: Any, stderr: Any
+) -> Claim:
+    low = -math.inf if side == "at most" else paper - margin
+    high = math.inf if side == "at least" else paper + margin
+    sign, accepted = {
+        None: ("", f"{_rounded(low)} to {_rounded(high)}"),
+        "at least": ("≥ ", f"from {_rounded(low)}"),
+        "at most": ("≤ ", f"up to {_rounded(high)}"),
+    }[side]
+    printed = sign + _rounded(paper, 4)
+    return _judge(statement, printed, f"{rule}: {accepted}", low, high, ours, stderr)
+
 
 def _judge(
-    statement: str,
-    rule: str,
-    printed: str,
-    paper: float,
-    margin: float,
-    ours: SupportsFloat,
-    stderr: SupportsFloat,
+    statement: str, paper: str, rule: str, low: float, high: float, ours: Any, stderr: Any
 ) -> Claim:
     value, error = float(ours), float(stderr)
-    if not (math.isfinite(value) and math.isfinite(error)):
-        return Claim.not_comparable(statement, printed, "Our samples do not determine it.")
-    gap = {"at least": paper - value, "at most": value - paper}.get(rule, abs(value - paper))
-    allowance, note = _ERRORS * error, ""
-    verdict = REPRODUCED if gap <= margin + allowance else DIFFERS
-    sharp = allowance <= abs(paper) / 2 or gap + allowance <= margin
-    if verdict == REPRODUCED and not sharp:
-        verdict, note = NOT_COMPARABLE, "Our error is too large to tell."
-    shown = (
-        with_error(value, error)
-        if error
-        else f"{value:.8g}"
-        if rule == "digits"
-        else f"{value:.3g}"
+    if not math.isfinite(value + error):
+        lost = "It is lost in our noise, and would take many times the samples."
+        return Claim(statement, paper, "–", rule, INCONCLUSIVE, note=lost)
+    inside, reach = low <= value <= high, ERRORS * error
+    distance = min(abs(value - low), abs(value - high))
+    verdict, shortfall = REPRODUCED if inside else DIFFERS, None
+    if reach > distance:
+        verdict, shortfall = INCONCLUSIVE, (reach / max(distance, reach / 100)) ** 2
+    return Claim(
+        statement,
+        paper,
+        with_error(value, error) if error > 1e-7 * abs(value) else _rounded(value),
+        rule,
+        verdict,
+        value,
+        error,
+        lowest=value,
+        highest=value,
+        above=value > high,
+        shortfall=shortfall,
     )
-    return Claim(statement, printed, shown, rule, verdict, value, error, note)
+
+
+def _joined(claims: Mapping[str, Claim], verdict: str, preface: str) -> Claim:
+    parts = list(claims.values())
+    deciding = next((claim for claim in parts if claim.verdict == verdict), parts[0])
+    ends = [end for claim in parts for end in (claim.lowest, claim.highest) if end is not None]
+    lowest, highest = min(ends, default=None), max(ends, default=None)
+    shortfalls = [claim.shortfall for claim in parts if claim.shortfall]
+    words = {REPRODUCED: "Holds", DIFFERS: "Fails", DEPENDS: "Depends", INCONCLUSIVE: "Undecided"}
+    note = preface
+    for outcome, word in words.items():
+        if listed := [f"{k} ({c.ours})" for k, c in claims.items() if c.verdict == outcome]:
+            note += f"{word}: {', '.join(listed)}. "
+    return replace(
+        deciding,
+        ours=" to ".join(dict.fromkeys(_rounded(e) for e in (lowest, highest) if e is not None))
+        or "–",
+        verdict=verdict,
+        note=note + " ".join(dict.fromkeys(claim.note for claim in parts if claim.note)),
+        timed=any(claim.timed for claim in parts),
+        predicted=any(claim.predicted for claim in parts),
+        lowest=lowest,
+        highest=highest,
+        shortfall=max(shortfalls, default=None) if verdict == INCONCLUSIVE else None,
+    )
+
+
+def _rounded(value: float, digits: int = 3) -> str:
+    return f"{float(f'{value:.{digits}g}'):,.10g}"
 
 
 def with_error(value: Any, error: Any) -> str:
@@ -110,24 +239,4 @@ def with_error(value: Any, error: Any) -> str:
     if error <= 1e-7 * abs(value):
         return f"{value:.6g}"
     place = 1 - math.floor(math.log10(error))
-    return f"{round(value, place):.8g} ± {round(error, place):.2g}"
-
-
-def claims_table(claims: list[dict[str, Any]]) -> str:
-    columns = ("statement", "paper", "ours", "rule", "verdict", "note")
-    return repr(Table([{column: claim[column] for column in columns} for claim in claims]))
-
-
-class ClaimsDisplay:
-    """Claims as a notebook shows them. Timings are left out, so that the output can be checked."""
-
-    def __init__(self, claims: list[Claim]) -> None:
-        hidden = {"ours": "timed", "verdict": "see the gallery", "note": ""}
-        self._rows = [asdict(claim) | (hidden if claim.timed else {}) for claim in claims]
-
-    def __repr__(self) -> str:
-        line = "{statement}: paper {paper}, ours {ours}: {verdict}"
-        return "\n".join(line.format(**row) for row in self._rows)
-
-    def _repr_markdown_(self) -> str:
-        return claims_table(self._rows) if self._rows else ""
+    return " ± ".join(f"{round(x, place):,.{max(place, 0)}f}" for x in (value, error))

@@ -1,5 +1,8 @@
-"""Kebaier and Lelong's comparison: four estimators on fixed allocations, error against time."""
+"""Kebaier and Lelong's comparison: estimators on fixed allocations, error against time."""
 
+import time
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -9,92 +12,238 @@ from matplotlib.figure import Figure
 
 import mlpaper as ml
 
-from .claims import Claim
-from .style import draw
+from .claims import ERRORS, Claim
+from .fits import ratio
+from .style import draw, label_panels
 
-VARIANTS = ("MC", "MC+IS", "ML", "ML+IS")
-_REFERENCE_EFFORT = 4
+VARIANTS = ("MC", "MC+IS", "ML", "ML+IS", "ML+IS, our pilot")
+PILOTS = {"the paper's pilot": "ML+IS", "our pilot": "ML+IS, our pilot"}
+_RESAMPLES, _MOST_LEVELS = 200, 8
+_OPTIONS: dict[str, Any] = {"workers": 1, "scout": False}
 
 
-def error_against_time(problem: ml.Paths, finest: int, finest_mc: int, seed: int) -> xr.Dataset:
-    """One run of each variant for L = 2 to `finest`, on one thread, drift search included.
+def error_against_time(
+    problem: ml.Paths, repeats: Sequence[int], finest_mc: int, seed: int
+) -> xr.Dataset:
+    """Runs of each variant for L = 2, 3, …, on `repeats` seeds each, drift search included.
 
     Monte Carlo takes n = mᴸ steps and n² samples. A run's root-mean-square error joins its standard
-    error to its grid's bias, which is the sum of the finer level means of a larger reference run.
+    error to its grid's bias: the finer level means of all the runs, continued at order 1.
     """
-    counts = ml.fixed_allocation(problem, finest)
-    counts = [_REFERENCE_EFFORT * n for n in (*counts, counts[-1] // problem.refinement)]
-    reference = ml.mlmc(ml.importance(problem), samples=counts, seed=seed + 1)
-    means, drifted = reference.levels["mean"].values, ml.importance(problem, pilot="paper")
-    fields = {
-        name: np.full((len(VARIANTS), finest - 1), np.nan) for name in ("error", "work", "seconds")
-    }
-    for column, level in enumerate(range(2, finest + 1)):
-        steps, bias = problem.size(level), abs(means[level + 1 :].sum()) + reference.bias
-        for row, variant in enumerate(VARIANTS):
-            chosen = drifted if "IS" in variant else problem
-            runs: list[ml.Result] = []
-            while len(runs) < (3 if level < 4 else 1) and ("ML" in variant or level <= finest_mc):
-                options: dict[str, Any] = {"seed": seed, "workers": 1, "scout": False}
-                if "ML" in variant:
-                    runs.append(
-                        ml.mlmc(chosen, samples=ml.fixed_allocation(problem, level), **options)
-                    )
-                else:
-                    runs.append(ml.mc(chosen, steps=steps, samples=steps**2, **options))
-            if runs:
-                run = min(runs, key=lambda result: result.seconds)
-                values = np.hypot(run.stderr, bias), run.cost, run.seconds
-                for field, value in zip(fields.values(), values, strict=True):
-                    field[row, column] = value
-    return xr.Dataset(
-        {name: (("variant", "finest"), field) for name, field in fields.items()}
-        | {
-            "reference": reference.value,
-            "reference_error": np.hypot(reference.stderr, reference.bias),
-        },
-        coords={"variant": list(VARIANTS), "finest": np.arange(2, finest + 1)},
+    paper, finest = ml.importance(problem, pilot="paper"), np.arange(2, 2 + len(repeats))
+    problems = dict(
+        zip(VARIANTS, (problem, paper, problem, paper, ml.importance(problem)), strict=True)
+    )
+    for chosen in problems.values():  # so that no run is timed compiling
+        ml.mlmc(chosen, samples=[256, 256], seed=seed, **_OPTIONS)
+    runs = np.full((3, len(VARIANTS), len(finest), max(repeats)), np.nan)
+    sums, weights = np.zeros((2, finest[-1] + 1))
+    for column, repeat, row in np.ndindex(len(finest), max(repeats), len(VARIANTS)):
+        level, variant = int(finest[column]), VARIANTS[row]
+        if repeat >= repeats[column] or ("MC" in variant and level > finest_mc):
+            continue
+        steps, own_seed = problem.size(level), seed + 1000 * repeat + 10 * level + row
+        run: Any = partial(ml.mlmc, samples=ml.fixed_allocation(problem, level))
+        run = partial(ml.mc, steps=steps, samples=steps**2) if "MC" in variant else run
+        started = time.process_time()
+        result = run(problems[variant], seed=own_seed, **_OPTIONS)
+        runs[:, row, column, repeat] = result.value, result.stderr, time.process_time() - started
+        if "ML" in variant:
+            sums[: level + 1] += (result.levels.samples * result.levels["mean"]).values
+            weights[: level + 1] += result.levels.samples.values
+    means = sums / weights
+    bias = np.array([means[level + 1 :].sum() for level in finest]) + means[-1] / (
+        problem.refinement - 1
+    )
+    value, stderr, seconds = (xr.DataArray(x, dims=("variant", "finest", "repeat")) for x in runs)
+    error, counts = np.hypot(stderr, bias[:, None]), value.count("repeat")
+    data = xr.Dataset(coords={"variant": list(VARIANTS), "finest": finest})
+    for name, found in ("error", error), ("seconds", seconds):
+        data[name] = found.mean("repeat")
+        data[f"{name}_stderr"] = found.std("repeat", ddof=1) / np.sqrt(counts)
+    noise = np.sqrt((stderr**2).mean("repeat") / counts)
+    return data.assign(value=value.mean("repeat"), value_stderr=noise).rename(
+        error_stderr="error_spread"
     )
 
 
-def error_figure(data: xr.Dataset) -> Figure:
-    figure, axes = plt.subplots(1, 2, figsize=(9.5, 4), sharey=True)
-    labels = {"seconds": "CPU time (s)", "work": "work (steps)"}
-    for axis, (measure, label) in zip(axes, labels.items(), strict=True):
-        for variant in VARIANTS:
-            draw(axis, variant, data[measure].sel(variant=variant), data.error.sel(variant=variant))
-        axis.axhline(
-            data.reference_error, color="0.55", lw=1, ls=":", label="the reference's error"
+def level_variances(
+    problems: Mapping[str, ml.Paths], samples: Sequence[int], seed: int
+) -> xr.Dataset:
+    """Each level's variance without a drift and with the paper's, for each choice of problem."""
+    rows = []
+    for problem in problems.values():
+        row = xr.Dataset()
+        for name, chosen in ("plain", problem), ("drifted", ml.importance(problem, pilot="paper")):
+            levels = ml.mlmc(chosen, samples=list(samples), seed=seed, **_OPTIONS).levels
+            row[name] = levels.variance
+            row[f"{name}_stderr"] = levels.variance * np.sqrt(
+                (levels.kurtosis - 1) / levels.samples
+            )
+        rows.append(row)
+    found = xr.concat(rows, "choice").assign_coords(choice=list(problems))
+    return found.assign(samples=("level", list(samples)))
+
+
+def _resampled(statistic: Callable[..., float], *measured: tuple[Any, Any]) -> tuple[float, float]:
+    """A statistic of positive measurements, and its spread when they move within their errors."""
+    generator, pairs = np.random.default_rng(0), [np.array(pair, float) for pair in measured]
+    moved = [
+        statistic(
+            *(x * np.exp(error / x * generator.standard_normal(len(x))) for x, error in pairs)
         )
-        axis.set(xscale="log", yscale="log", xlabel=label)
-    axes[0].set_ylabel("root-mean-square error")
-    axes[1].legend()
-    return figure
+        for _ in range(_RESAMPLES)
+    ]
+    return statistic(*(x for x, _ in pairs)), float(np.std(moved))
 
 
-def speed_up(data: xr.Dataset, slow: str, fast: str, measure: str) -> float:
-    """At the smallest error that both reach, interpolated between their runs."""
-    runs = [data.sel(variant=variant).dropna("finest") for variant in (slow, fast)]
-    error = max(float(run.error.min()) for run in runs)
-    efforts = [np.interp(-np.log(error), -np.log(run.error), np.log(run[measure])) for run in runs]
-    return float(np.exp(efforts[0] - efforts[1]))
+def _cost_at(error: float, errors: np.ndarray, costs: np.ndarray) -> float:
+    """On the line through the runs, which may be continued by half a level."""
+    logs, wanted = -np.log(errors), -np.log(error)
+    k = int(np.clip(np.searchsorted(logs, wanted), 1, len(logs) - 1))
+    share = (wanted - logs[k - 1]) / (logs[k] - logs[k - 1])
+    return costs[k - 1] * (costs[k] / costs[k - 1]) ** share if -0.5 < share < 1.5 else np.nan
 
 
-def speed_claims(data: xr.Dataset, paper: float, wording: str) -> list[Claim]:
-    why = (
-        "The paper's pilot rule about doubles the work, and a drift gains little on the fine "
-        "levels, which its allocation makes the noisiest."
+def paper_count(finest: int, drifted: bool) -> float:
+    """The cost of a run by the paper's section 7.1: its time steps, and 15 for a pilot sample."""
+    steps = 4.0 ** np.arange(finest + 1)
+    samples = 3 * finest * 16.0**finest / steps
+    pilot = np.minimum(samples * steps / (steps + 15), 500_000)
+    return float(samples @ steps + drifted * pilot @ (steps + 15))
+
+
+def counted_speed_up(data: xr.Dataset, error: float) -> tuple[float, float]:
+    """With the paper's pilot at one error, from the real runs' errors and that count."""
+    runs = [data.sel(variant=variant) for variant in ("ML", "ML+IS")]
+    slow, fast = (
+        np.array([paper_count(k, drifted) for k in data.finest.values]) for drifted in (False, True)
     )
-    statement = f"speed-up of ML+IS over ML ({wording}), in"
-    claims = [
-        Claim.about(f"{statement} work", paper, round(speed_up(data, "ML", "ML+IS", "work"), 2)),
-        Claim.about(
-            f"{statement} CPU time", paper, round(speed_up(data, "ML", "ML+IS", "seconds"), 2)
-        ).by_the_clock(),
+    pairs = [(run.error, run.error_spread) for run in runs]
+    return _resampled(lambda a, b: _cost_at(error, a, slow) / _cost_at(error, b, fast), *pairs)
+
+
+def speed_up(data: xr.Dataset, slow: str, fast: str, error: float) -> tuple[float, float]:
+    """In CPU time at one error, from the real runs."""
+    runs = [
+        data.sel(variant=variant).dropna("finest", subset=["error"]) for variant in (slow, fast)
     ]
-    return [
-        *(claim.if_it_differs(why) for claim in claims),
-        Claim.at_least(
-            "speed-up of ML over MC, in work", 1, round(speed_up(data, "MC", "ML", "work"), 2)
-        ),
+    pairs = [
+        pair
+        for run in runs
+        for pair in ((run.error, run.error_spread), (run.seconds, run.seconds_stderr))
     ]
+    return _resampled(lambda a, b, c, d: _cost_at(error, a, b) / _cost_at(error, c, d), *pairs)
+
+
+def ceiling(data: xr.Dataset, choice: str, error: float) -> tuple[float, float]:
+    """The speed-up that the level variances allow, were the drift free and the bias nil.
+
+    The allocation is the paper's, for m = 4. Beyond the measured levels a variance falls fourfold.
+    """
+
+    def cost(variances: np.ndarray) -> float:
+        scaled = variances * 4.0 ** np.arange(len(variances))
+        scaled, finest = (
+            np.pad(scaled, (0, _MOST_LEVELS + 1 - len(scaled)), "edge"),
+            np.arange(1, _MOST_LEVELS + 1),
+        )
+        costs = np.array([paper_count(k, False) for k in finest.tolist()])
+        return _cost_at(error, np.sqrt(scaled.cumsum()[1:] * (finest + 1) / costs), costs)
+
+    levels = data.sel(choice=choice)
+    pairs = [(levels[name], levels[f"{name}_stderr"]) for name in ("plain", "drifted")]
+    return _resampled(lambda plain, drifted: cost(plain) / cost(drifted), *pairs)
+
+
+def variance_ratio(data: xr.Dataset, choice: str, finest: int) -> tuple[float, float]:
+    """The variance of the whole estimator on the paper's allocation, without a drift over with."""
+    levels = data.sel(choice=choice, level=slice(finest))
+    weights = 4.0**levels.level.values
+    pairs = [(levels[name], levels[f"{name}_stderr"]) for name in ("plain", "drifted")]
+    return _resampled(lambda plain, drifted: weights @ plain / (weights @ drifted), *pairs)
+
+
+def speed_claim(
+    data: xr.Dataset,
+    paper: float,
+    errors: Sequence[float],
+    *,
+    bound: bool = False,
+    real: bool = True,
+) -> Claim:
+    """The paper's factor at all these errors: with either pilot, and at best for each choice.
+
+    It is a `bound` where the paper gives a range, and otherwise approximate.
+    """
+    rule: Any = Claim.at_least if bound else partial(Claim.about, side="at least")
+    span = " to ".join(dict.fromkeys(f"{error:.1g}" for error in (errors[0], errors[-1])))
+    statement = f"speed-up of ML+IS over ML, at errors of {span}"
+
+    def at_every_error(measure: Callable[[float], tuple[float, float]]) -> Claim:
+        cases = {f"{e:.1g}": rule(statement, paper, *measure(e)) for e in errors}
+        return Claim.throughout(cases).without_note()
+
+    options = {}
+    if real:
+        options["the paper's pilot, counted"] = at_every_error(partial(counted_speed_up, data))
+        ours = partial(speed_up, data, "ML", "ML+IS, our pilot")
+        options["our pilot, timed"] = at_every_error(ours).by_the_clock()
+    for choice in data.choice.values:
+        options[f"a free drift with {choice}"] = at_every_error(
+            partial(ceiling, data, choice)
+        ).by_prediction()
+    return Claim.over("the pilot, and " * real + data.choice.values[0].split(" =")[0], options)
+
+
+def ordering_claims(data: xr.Dataset) -> list[Claim]:
+    """Who wins, at the smallest error that both reach."""
+
+    def beats(slow: str, fast: str, statement: str) -> Claim:
+        error = float(data.error.sel(variant=[slow, fast]).min("finest").max())
+        return Claim.ordering(
+            statement, "faster", *speed_up(data, slow, fast, error)
+        ).by_the_clock()
+
+    pilots = {
+        name: beats("ML", variant, "CPU time of ML over ML+IS") for name, variant in PILOTS.items()
+    }
+    return [Claim.over("the pilot", pilots), beats("MC", "ML", "CPU time of MC over ML")]
+
+
+def error_figure(data: xr.Dataset, paper: float, title: str) -> tuple[Figure, str]:
+    """With its caption."""
+    figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4.4))
+    for variant in VARIANTS:
+        run = data.sel(variant=variant)
+        label = "ML+IS, the paper's pilot" if variant == "ML+IS" else variant
+        draw(
+            left,
+            variant,
+            run.seconds,
+            run.error,
+            run.error_spread,
+            xerr=ERRORS * run.seconds_stderr,
+            label=label,
+        )
+    left.set(xscale="log", yscale="log", xlabel="CPU time (s)", ylabel="root-mean-square error")
+    left.legend()
+    gains, count = ratio(data, data, "plain", "drifted"), data.sizes["choice"]
+    for k, (choice, marker) in enumerate(zip(data.choice.values, "osD^v", strict=False)):
+        gain, shade = gains.sel(choice=choice), plt.get_cmap("cividis")(0.8 * k / max(count - 1, 1))
+        level = data.level + 0.06 * (k - (count - 1) / 2)
+        right.errorbar(
+            level, gain.value, ERRORS * gain.stderr, marker=marker, color=shade, label=choice
+        )
+    right.axhline(paper, color="0.5", ls="--", lw=1, label="the paper's speed-up")
+    right.set(
+        xlabel=r"level $\ell$", ylabel="variance without a drift over with", xticks=data.level
+    )
+    right.set_ylim(0, 1.15 * max(float(gains.value.max()), 1.4 * paper))
+    right.legend(ncols=2, loc="upper right")
+    label_panels([left, right])
+    figure.suptitle(title)
+    caption = f"""{title}. (a) Error against time on the paper's allocations, for L = 2, 3, …; each
+    marker is a mean over seeds. (b) The factor by which the best drift cuts each level's variance,
+    for several values of what the paper leaves open. Bars are 95% intervals."""
+    return figure, caption

@@ -1,5 +1,6 @@
 """The two standard pictures of a multilevel method: its levels, and its work against tolerance."""
 
+import time
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,129 +9,234 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogFormatterSciNotation, LogLocator, MaxNLocator
+from matplotlib.ticker import MaxNLocator
 
 import mlpaper as ml
 
 from .._problems.base import Problem
-from .._rates import fit_power
-from .claims import Claim, with_error
-from .style import draw, slope
+from .claims import ERRORS, Claim, with_error
+from .fits import Fit, decay, fit_rate, pair, ratio
+from .style import COLOURS, draw, guide, label_panels
 
 _NOISE = 1e-24  # a variance below this is rounding error
-_FITTED_TOLERANCES = 4
+_FITTED_LEVELS, _WELL_KNOWN = 4, 0.05
+_TIMINGS = 9
+_FINEST_LEVELS = range(6, 11)  # from which a paper that names none may have taken its own
+
+
+def ladder(problem: Problem, samples: Sequence[int], timed_steps: int, seed: int) -> xr.Dataset:
+    """`diagnose`, with the CPU time of a sample in place of its declared cost and fitted rates."""
+    data = ml.diagnose(problem, len(samples), samples, seed=seed, workers=1)
+    seconds = np.empty((_TIMINGS, len(samples)))
+    for turn, level in np.ndindex(seconds.shape):  # levels take turns, so all meet the same load
+        # With a level 0 of two samples, the run is all but one level of differences.
+        count = max(timed_steps // problem.size(max(level, 3)), 16)
+        part = problem.starting_at(problem.size(max(level - 1, 0)))
+        started = time.process_time()
+        ml.mlmc(part, samples=[2, count] if level else [count], seed=seed, workers=1, scout=False)
+        seconds[turn, level] = (time.process_time() - started) / count
+    # Medians, since a few timings are interrupted; the load of a whole turn is no noise in a rate.
+    seconds /= np.median(seconds / np.median(seconds, axis=0), axis=1, keepdims=True)
+    low, typical, high = np.percentile(seconds, [25, 50, 75], axis=0)
+    kept = data[[name for name in data if data[name].dims and name != "cost"]]
+    return kept.assign(
+        seconds=("level", typical), seconds_stderr=("level", (high - low) / np.sqrt(_TIMINGS))
+    )
 
 
 def draw_levels(axis: Axes, method: str, levels: xr.Dataset, name: str, **options: Any) -> None:
-    """One statistic from `diagnose` against level, on a logarithmic axis."""
-    shown = levels.where(levels.variance > _NOISE) if "mean" not in name else levels
-    draw(axis, method, levels.level, abs(shown[name]), shown.get(f"{name}_stderr"), **options)
+    """One statistic against level. Where its interval includes zero, an arrow marks the top."""
+    if "mean" not in name and "seconds" not in name:
+        levels = levels.where(levels.variance > _NOISE)
+    sizes, errors = abs(levels[name]), levels[f"{name}_stderr"]
+    clear = sizes > 1.25 * ERRORS * errors
+    draw(axis, method, levels.level, sizes.where(clear), errors.where(clear), **options)
+    tops = (sizes + ERRORS * errors).where(~clear)
+    axis.plot(levels.level, tops, ls="none", marker="$↧$", ms=8, mew=0, color=COLOURS[method])
     axis.set(xlabel=r"level $\ell$", yscale="log")
     axis.xaxis.set_major_locator(MaxNLocator(integer=True))
 
 
-def level_slope(
-    axis: Axes, values: xr.DataArray, rate: float, above: float = 3, linestyle: str = "--"
-) -> None:
-    """The line ∝ 2^(-rate·level), through a point `above` times the third value from the end."""
-    level, anchor = values.level[1:], abs(values[-3])
-    line = above * anchor * 2.0 ** (-rate * (level - anchor.level))
-    power = f"{-rate:g}".removesuffix("1") if abs(rate) == 1 else f"{-rate:g}"
-    slope(axis, level, line, rf"$\propto 2^{{{power}\ell}}$", linestyle)
+def level_slope(axis: Axes, values: xr.DataArray, rate: float, shift: float = 2) -> None:
+    """The line ∝ 2^(-rate·level), clear of `values` by the factor `shift`."""
+    power = {1: "-", -1: ""}.get(rate, f"{-rate:g}")  # type: ignore[call-overload]
+    label = rf"$2^{{{power}\ell}}$"
+    guide(axis, 2.0**values.level, values, -rate, label, shift, at=values.level)
 
 
-def convergence_figure(levels: xr.Dataset, method: str, beta: float) -> Figure:
-    """Variance, mean, cost and kurtosis against level, with the slopes that the paper claims."""
-    figure, axes = plt.subplots(2, 2, figsize=(9, 5.6))
+def convergence_figure(levels: xr.Dataset, method: str, beta: float, title: str) -> Figure:
+    """Variance, mean, time and kurtosis against level, with the slopes that the paper claims."""
+    figure, axes = plt.subplots(2, 2, figsize=(9, 6))
     differences = levels.isel(level=slice(1, None))
     labels = {
         "variance": "variance",
         "mean": "|mean|",
-        "cost": "cost (steps)",
+        "seconds": "CPU time of a sample (s)",
         "kurtosis": "kurtosis",
     }
     for axis, (name, label), rate in zip(axes.flat, labels.items(), (beta, 1, -1, 0), strict=True):
-        draw_levels(axis, method, differences, name, label=r"$P_\ell-P_{\ell-1}$")
         if name in ("variance", "mean"):
-            draw_levels(axis, method, levels, f"fine_{name}", label=r"$P_\ell$", ls=":", mfc="w")
+            own = {"color": "0.55", "ls": ":", "marker": "o", "ms": 7, "mfc": "none"}
+            draw_levels(axis, method, levels, f"fine_{name}", label=r"$P_\ell$", **own)
+        draw_levels(axis, method, differences, name, label=r"$P_\ell-P_{\ell-1}$")
+        if name == "mean" and "twin_mean" in levels:
+            name, twin = "twin_mean", r"$P_\ell-P_{\ell-1}$, by the smoothed samples"
+            draw_levels(axis, "smoothed MLMC", differences, name, label=twin)
         if rate:
-            level_slope(axis, levels[name], rate, above=0.35)
+            known = _well_known(differences, name).isel(level=slice(-6, None))
+            level_slope(axis, known[name], rate, 0.5)
         axis.set_ylabel(label)
-        axis.legend()
+    figure.legend(*axes[0, 1].get_legend_handles_labels(), loc="outside lower center", ncols=3)
     axes[1, 1].set(yscale="linear", ylim=(0, None))
+    label_panels(axes.flat)
+    figure.suptitle(title)
     return figure
 
 
-def convergence_claims(levels: xr.Dataset, beta: float, kurtosis: float) -> list[Claim]:
-    finest = levels.isel(level=-1)
-    return [
-        Claim.rate("weak rate α", 1, levels.alpha, levels.alpha_stderr),
-        Claim.rate("variance rate β", beta, levels.beta, levels.beta_stderr),
-        Claim.rate("cost rate γ", 1, levels.gamma, levels.gamma_stderr).if_it_differs(
-            "Our declared cost includes a root search that does not grow with the level."
-        ),
-        Claim.about(
-            "kurtosis on the finest level", kurtosis, finest.kurtosis, finest.kurtosis_stderr
-        ).noting(f"At {int(finest.steps)} steps."),
-    ]
+def _well_known(levels: xr.Dataset, name: str) -> xr.Dataset:
+    """The levels that know a mean to 5%. Other statistics are never lost in their noise."""
+    known = levels[f"{name}_stderr"] < _WELL_KNOWN * abs(levels[name])
+    return levels.isel(level=known) if "mean" in name and known.sum() > 1 else levels
+
+
+def level_rate(levels: xr.Dataset, name: str) -> tuple[Fit, str]:
+    """How fast a statistic falls on the four finest levels that know it, and which those are."""
+    name = "twin_mean" if name == "mean" and "twin_mean" in levels else name
+    used = _well_known(levels.isel(level=slice(1, None)), name).level[-_FITTED_LEVELS:].values
+    fit = decay(levels, name, used[0], used[-1])
+    sign = -1 if name == "seconds" else 1
+    return fit._replace(value=sign * fit.value), f"Levels {used[0]} to {used[-1]}."
+
+
+def rate_claims(levels: xr.Dataset, beta: float, source: str) -> list[Claim]:
+    claims = []
+    for statement, name, paper, rival in [
+        ("weak rate α", "mean", 1, 0.5),
+        ("variance rate β", "variance", beta, 1.5 - beta),
+        ("cost rate γ", "seconds", 1, 1.5),
+    ]:
+        fit, window = level_rate(levels, name)
+        claim = Claim.rate(statement, paper, *fit, rival=rival).noting(window).citing(source)
+        claims.append(claim.by_the_clock() if name == "seconds" else claim)
+    return claims
+
+
+def on_any_finest_level(
+    measured: xr.Dataset, rule: Any, statement: str, paper: float, name: str = ""
+) -> Claim:
+    """A claim about the finest level, where the paper does not say which that is."""
+    levels = [
+        level for level in _FINEST_LEVELS if level in measured.level
+    ] or measured.level.values[-1:]
+    options = {
+        f"level {k}": rule(statement, paper, *pair(measured.sel(level=k), name)) for k in levels
+    }
+    return Claim.over("the finest level", options)
 
 
 def complexity(
     problems: Mapping[str, Problem],
-    tolerances: Sequence[float],
+    tolerances: Mapping[str, Sequence[float]],
     repeats: int,
     seed: int,
-    **options: Any,
 ) -> xr.Dataset:
-    """Real runs of `mlmc` on the whole ladder and without scouts, as the papers have it."""
-    runs = [
-        ml.mlmc(problem, tol, seed=seed + repeat, drop_levels=False, scout=False, **options)
-        for problem in problems.values()
-        for tol in tolerances
-        for repeat in range(repeats)
-    ]
-    shape, dims = (len(problems), len(tolerances), repeats), ("variant", "tol", "repeat")
-    fields = {
-        n: (dims, np.reshape([getattr(r, n) for r in runs], shape)) for n in ("cost", "value")
-    }
-    data = xr.Dataset(fields, coords={"variant": list(problems), "tol": list(tolerances)})
-    error = data.cost.std("repeat", ddof=1) / np.sqrt(repeats)
-    return data.assign(work=data.cost.mean("repeat"), work_stderr=error)
+    """Real runs of `mlmc` on the whole ladder and without scouts, as the paper has it.
+
+    The work is a count of the time steps of all fine and coarse paths, pilots included.
+    """
+    every = sorted({tol for listed in tolerances.values() for tol in listed}, reverse=True)
+    runs = np.full((3, len(problems), len(every), repeats), np.nan)
+    for row, (method, problem) in enumerate(problems.items()):
+        options: dict[str, Any] = {"drop_levels": False, "scout": False, "workers": 1}
+        ml.mlmc(problem, samples=[32, 32], seed=seed, **options)  # so that none is timed compiling
+        for tol, repeat in ((tol, k) for tol in tolerances[method] for k in range(repeats)):
+            started, own_seed = time.process_time(), seed + 1000 * repeat + round(-20 * np.log(tol))
+            result = ml.mlmc(problem, tol, seed=own_seed, **options)
+            seconds, levels = time.process_time() - started, result.levels
+            steps = levels.samples @ (levels.steps * np.where(levels.level > 0, 1.5, 1))
+            runs[:, row, every.index(tol), repeat] = steps, seconds, result.value
+    data = xr.Dataset(coords={"variant": list(problems), "tol": every}).assign(samples=repeats)
+    for name, values in zip(("work", "seconds", "value"), runs, strict=True):
+        data[name] = ("variant", "tol"), values.mean(axis=-1)
+        data[f"{name}_stderr"] = ("variant", "tol"), values.std(axis=-1, ddof=1) / np.sqrt(repeats)
+    # A few runs say little about their own spread, which the tolerance bounds.
+    return data.assign(value_stderr=0 * data.value + data.tol / np.sqrt(repeats))
 
 
-def complexity_order(run: xr.Dataset, logarithm: bool = False) -> tuple[float, float]:
-    """p in work ∝ tol⁻ᵖ, or ∝ tol⁻ᵖ·log²(tol), over the tightest tolerances."""
-    run = run.isel(tol=slice(-_FITTED_TOLERANCES, None))
-    divisor = np.log(run.tol) ** 2 if logarithm else 1
-    return fit_power(1 / run.tol, run.work / divisor, run.work_stderr / divisor)
+def complexity_order(
+    tolerances: xr.DataArray, work: xr.DataArray, stderr: Any, logarithm: bool
+) -> tuple[Fit, float]:
+    """p in work ∝ tol⁻ᵖ, or in tol⁻ᵖ·log² tol; and what the other of the two laws would give.
+
+    Those are tol⁻²·log² tol and tol^-2.5, which over a short range can look much alike.
+    """
+    logs = np.log(tolerances) ** 2
+    steepening = fit_rate(1 / tolerances, logs).value
+    divisor, rival = (logs, 2.5 - steepening) if logarithm else (1, 2 + steepening)
+    return fit_rate(1 / tolerances, work / divisor, stderr / divisor), rival
 
 
-def draw_complexity(axis: Axes, data: xr.Dataset, claimed: Mapping[str, float | None]) -> None:
-    """`claimed` gives some methods' reference orders; None stands for tol⁻²·log²(tol)."""
-    for method in data.variant.values:
-        run = data.sel(variant=method)
-        draw(axis, method, run.tol, run.work, run.work_stderr)
-    for (method, order), style in zip(claimed.items(), ("--", ":"), strict=False):
-        line = data.tol**-order if order else (np.log(data.tol) / data.tol) ** 2
-        label = rf"\mathrm{{tol}}^{{-{order or 2:g}}}" + ("" if order else r"\log^2\mathrm{tol}")
-        level = 0.5 * data.work.sel(variant=method)[-1] / line[-1]
-        slope(axis, data.tol, level * line, rf"$\propto{label}$", style)
-    axis.set(xscale="log", yscale="log", xlabel="tolerance", ylabel="work (steps)")
-    axis.xaxis.set_minor_locator(LogLocator(subs=(2, 5)))
-    axis.xaxis.set_minor_formatter(LogFormatterSciNotation(minor_thresholds=(np.inf, np.inf)))
-    axis.legend()
+def tightest_decade(run: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray, xr.DataArray]:
+    run = run.dropna("tol", subset=["work"])
+    run = run.isel(tol=run.tol <= 10.01 * run.tol.min())
+    return run.tol, run.work, run.work_stderr
 
 
-def summary_row(
-    method: str, levels: xr.Dataset, run: xr.Dataset, logarithm: bool
-) -> dict[str, str]:
+def complexity_claim(data: xr.Dataset, method: str) -> Claim:
+    """On the tightest decade of real runs.
+
+    For smoothed MLMC the paper's O(·) is a bound. For plain MLMC its point is that the work grows
+    no slower; a sum over few levels grows faster than its limit, so only that side is judged.
+    """
+    smoothed, runs = "smoothed" in method, tightest_decade(data.sel(variant=method))
+    fit, rival = complexity_order(*runs, smoothed)
+    statement = f"order of the work of {method}" + (", over log² tol" if smoothed else "")
+    paper, side = (2, "at most") if smoothed else (2.5, "at least")
+    claim = Claim.rate(statement, paper, *fit, rival=rival, side=side)  # type: ignore[arg-type]
+    return claim.noting(f"Tolerances {runs[0][0]:.2g} to {runs[0][-1]:.2g}.")
+
+
+def saving_claim(data: xr.Dataset, method: str) -> Claim:
+    both = data.sel(variant=["MLMC", method]).dropna("tol", subset=["work"]).isel(tol=-1)
+    plain, smoothed = both.isel(variant=0), both.isel(variant=1)
+    claim = Claim.ordering(
+        f"CPU time of MLMC over {method}",
+        "smoothing wins",
+        *pair(ratio(plain, smoothed, "seconds")),
+    )
+    steps = with_error(*pair(ratio(plain, smoothed, "work")))
+    return claim.noting(f"At tol = {both.tol:.2g}; in time steps {steps}.").by_the_clock()
+
+
+def complexity_figure(data: xr.Dataset, title: str) -> Figure:
+    figure, axes = plt.subplots(1, 2, figsize=(9.5, 4.2))
+    for axis, name, label in zip(
+        axes, ("work", "seconds"), ("time steps simulated", "CPU time (s)"), strict=True
+    ):
+        for method in data.variant.values:
+            run = data.sel(variant=method).dropna("tol")
+            draw(axis, method, run.tol, run[name], run[f"{name}_stderr"])
+        axis.set(xscale="log", yscale="log", xlabel="tolerance", ylabel=label)
+    if "MLMC" in data.variant:
+        tol, work, _ = tightest_decade(data.sel(variant="MLMC"))
+        guide(axes[0], tol, work, -2.5, r"tol$^{-2.5}$", 2)
+    tol, work, _ = tightest_decade(data.drop_sel(variant="MLMC", errors="ignore").min("variant"))
+    guide(axes[0], (np.log(tol) / tol) ** 2, work, 1, r"tol$^{-2}\log^2$tol", 0.5, at=tol)
+    axes[1].legend()
+    label_panels(axes)
+    figure.suptitle(title)
+    return figure
+
+
+def summary_row(method: str, levels: xr.Dataset, runs: xr.Dataset) -> dict[str, str]:
     """A method's line in a table of rates."""
-    finest, order = levels.isel(level=-1), with_error(*complexity_order(run, logarithm))
-    rates = {"α": "alpha", "β": "beta", "γ": "gamma"}
+    smoothed = "smoothed" in method
+    order = complexity_order(*tightest_decade(runs.sel(variant=method)), smoothed)[0]
+    kurtosis = levels.sel(level=min(8, int(levels.level[-1])))
+    rates = {"α": "mean", "β": "variance", "γ (timed)": "seconds"}
     return {
         "method": method,
-        "finest steps": str(int(finest.steps)),
-        "kurtosis": with_error(finest.kurtosis, finest.kurtosis_stderr),
-        **{s: with_error(levels[name], levels[f"{name}_stderr"]) for s, name in rates.items()},
-        "work": f"tol^-({order})" + (" log² tol" if logarithm else ""),
+        f"kurtosis at {int(kurtosis.steps)} steps": with_error(*pair(kurtosis, "kurtosis")),
+        **{rate: with_error(*level_rate(levels, name)[0][:2]) for rate, name in rates.items()},
+        "work": f"tol^-({with_error(*order[:2])})" + (" log² tol" if smoothed else ""),
     }

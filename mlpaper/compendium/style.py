@@ -1,5 +1,6 @@
 """One look for every figure: a colour for each method, error bars and reference slopes."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -18,13 +19,16 @@ _LOOKS = {
     "dyadic": (_BLUE, "^"),
     "polynomial": (_PURPLE, "D"),
     "MC": (_ORANGE, "s"),
-    "MC + Richardson": (_VERMILION, "D"),
+    "MC + Richardson": (_BLACK, "D"),
     "ASGQ": (_SKY, "v"),
     "ASGQ + Richardson": (_BLUE, "^"),
-    "MC+IS": (_VERMILION, "D"),
+    "ASGQ, not smoothed": (_PURPLE, "o"),
+    "MC+IS": (_BLUE, "D"),
     "ML": (_BLACK, "o"),
     "ML+IS": (_PURPLE, "^"),
+    "ML+IS, our pilot": (_GREEN, "v"),
     "MLQMC": (_SKY, "v"),
+    "AMLMC": (_SKY, "P"),
     "smoothed AMLMC": (_ORANGE, "D"),
     "smoothed MLQMC": (_BLUE, "^"),
     "smoothed AMLQMC": (_PURPLE, "v"),
@@ -53,3 +57,38 @@ def draw(
 
 def slope(axis: Axes, x: ArrayLike, y: ArrayLike, label: str, linestyle: str = "--") -> None:
     axis.plot(x, y, color="0.55", linewidth=1, linestyle=linestyle, label=label, zorder=1)
+
+
+def guide(
+    axis: Axes, x: ArrayLike, y: ArrayLike, power: float, label: str, shift: float, at: Any = None
+) -> None:
+    """A line ∝ x^power, labelled in place, that clears the points by the factor `shift`.
+
+    It passes above them all if `shift` is over 1, and below them all otherwise. It is drawn against
+    `at`, if the axis shows something other than x.
+    """
+    x, y = np.asarray(x, float), np.abs(np.asarray(y, float))
+    heights = y / x**power
+    heights = shift * (np.nanmax(heights) if shift > 1 else np.nanmin(heights)) * x**power
+    where = x if at is None else np.asarray(at, float)
+    axis.plot(where, heights, color="0.5", linewidth=1, linestyle="--", zorder=1)
+    rising, up = (heights[-1] > heights[0]) == (where[-1] > where[0]), shift > 1
+    left, middle = rising == up, np.abs(np.log(x / np.sqrt(x[0] * x[-1]))).argmin()
+    axis.annotate(
+        label,
+        (where[middle], heights[middle]),
+        (-2 if left else 2, 2 if up else -2),
+        textcoords="offset points",
+        ha="right" if left else "left",
+        va="bottom" if up else "top",
+        color="0.35",
+        fontsize=9,
+    )
+
+
+def label_panels(axes: Iterable[Axes]) -> None:
+    """Put (a), (b), … before the panels' titles."""
+    for letter, axis in zip("abcdefghijkl", axes, strict=False):
+        title = axis.get_title()
+        axis.set_title("")
+        axis.set_title(f"({letter}) {title}", loc="left")

@@ -1,0 +1,88 @@
+"""The level statistics of nested problems, with inner samples spent only where they matter.
+
+A level difference is zero, or nearly, unless the scenario's loss is near the threshold. So each
+scenario is kept with a chance that falls with that distance, and weighted by its inverse. Every
+moment keeps its expectation, and 200,000 scenarios cost as much as a few thousand.
+"""
+
+import functools
+
+import numpy as np
+
+from .._jit.compiler import Kernel
+from .._jit.kinds import Memory, Record
+from .._jit.memory import Scratch, call, layout, pointer_at, record_reader
+from .._jit.simd import WIDTH, load, store
+from .._problems.base import Problem
+from .._random.exact import EXACT
+from .._random.stream import Stream, fill_kernel, next_row
+
+_BLOCK, _BATCHES = 1024, 32
+_GIVEN = layout(integers="fill table rows")
+_given_at = record_reader(_GIVEN)
+
+
+def _fill(stream: Record, out: Memory, rows: int) -> None:
+    """The stream's own normals, except that the leading rows come from a table."""
+    given, first, tile = _given_at(stream.drift), stream.row, stream.tile
+    call(given.fill, (stream, out, rows))
+    table = pointer_at(given.table, np.float64)
+    for row in range(first, min(first + rows, given.rows)):
+        store(out, (row - first) * WIDTH, load(table, row * _BLOCK + tile * WIDTH))
+    stream.row, stream.tile = first + rows - 1, tile
+    next_row(stream)
+
+
+@functools.cache
+def _kernel() -> Kernel:
+    return fill_kernel(_fill, np.float64)
+
+
+def differences(problem: Problem, level: int, outer: np.ndarray, key: np.ndarray) -> np.ndarray:
+    """Fine less coarse, over (output, scenario), for these outer normals and random inner ones."""
+    scratch, table = Scratch(), np.zeros((len(outer), _BLOCK))
+    stream = Stream(EXACT, problem.dimension(level), _BLOCK, scratch, key, lanes=WIDTH)
+    given = scratch.record(
+        _GIVEN, fill=stream.record["fill"][0], table=table.ctypes.data, rows=len(outer)
+    )
+    stream.record["drift"], stream.record["fill"] = given.ctypes.data, _kernel().address
+    evaluate = problem.block_function(level, stream, scratch, 2 if level else 1)
+    blocks = [np.empty((*problem.shape, 0))]
+    for block, start in enumerate(range(0, outer.shape[1], _BLOCK)):
+        count = min(_BLOCK, outer.shape[1] - start)
+        table[:, :count] = outer[:, start : start + count]
+        stream.start(block, count)
+        values = evaluate(count)[..., :count]
+        blocks.append(values[0] - (values[1] if level else 0))
+    return np.hstack(blocks)
+
+
+def thinned_statistics(
+    problem: Problem,
+    level: int,
+    outer: np.ndarray,
+    chances: np.ndarray,
+    generator: np.random.Generator,
+) -> dict[str, np.ndarray]:
+    """Each output's mean, variance and kurtosis, with errors from leaving out one batch."""
+    kept = np.flatnonzero(generator.random(len(chances)) < chances)
+    values = differences(problem, level, outer[:, kept], generator.integers(2**63, size=2))
+    batches = np.arange(len(chances)) % _BATCHES
+    weights = (batches[kept, None] == np.arange(_BATCHES)) / chances[kept, None]
+    sums, counts = (
+        np.array([values**power @ weights for power in (1, 2, 3, 4)]),
+        np.bincount(batches),
+    )
+
+    def central(raw: np.ndarray) -> np.ndarray:
+        mean, second, third, fourth = raw
+        variance = second - mean**2
+        fourth = fourth - 4 * mean * third + 6 * mean**2 * second - 3 * mean**4
+        return np.array([mean, variance, fourth / np.where(variance > 0, variance, np.nan) ** 2])
+
+    whole = central(sums.sum(axis=-1) / counts.sum())
+    others = central((sums.sum(axis=-1, keepdims=True) - sums) / (counts.sum() - counts))
+    errors, names = others.std(axis=-1) * np.sqrt(_BATCHES - 1), ("mean", "variance", "kurtosis")
+    return dict(zip(names, whole, strict=True)) | {
+        f"{name}_stderr": error for name, error in zip(names, errors, strict=True)
+    }

@@ -1,0 +1,220 @@
+"""What the runs of `work_precision` add up to: the work for an error, its claims and figures."""
+
+from collections.abc import Callable, Sequence
+
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from .claims import ERRORS, Claim
+from .fits import Fit, fit_rate
+from .style import COLOURS, draw, guide, label_panels
+
+_RESAMPLES = 24
+_CLOCK = 0.1  # about how much the best of a few timings moves between runs
+
+
+class Curve:
+    """One method's runs, over (grid, run), from the grid of `coarsest` steps on."""
+
+    def __init__(
+        self, data: xr.Dataset, method: str, coarsest: int = 1, measure: str = "work"
+    ) -> None:
+        runs = data.sel(variant=method, steps=slice(coarsest, None))
+        self.steps, self.costs, self.own = (
+            runs.steps.values,
+            runs[measure].values,
+            runs.own_error.values,
+        )
+        self.bias, self.bias_stderr = np.abs(runs.bias.values), runs.bias_stderr.values
+        self._sampled = "MC" in method
+
+    def _on_grid(self, row: int, own_error: float) -> float:
+        """Of the cheapest run that is good enough. Monte Carlo can take any number of samples."""
+        good = np.flatnonzero(self.own[row] <= own_error)
+        if not len(good):
+            return np.inf
+        if not self._sampled or not good[0]:
+            return float(self.costs[row, good[0]])
+        between = np.s_[row, good[0] - 1 : good[0] + 1]
+        errors, costs = np.log(self.own[between]), np.log(self.costs[between])
+        return float(np.exp(np.interp(-np.log(own_error), -errors, costs)))
+
+    def cheapest(self, error: float, bias: np.ndarray) -> float:
+        """The least cost of a total error on any grid; infinite if no run gets there."""
+        return min(self._on_grid(row, error - size) for row, size in enumerate(bias))
+
+    def balanced(self, bias: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each grid, the total error and cost when a run's own error matches the bias."""
+        return 2 * bias, np.array([self._on_grid(row, size) for row, size in enumerate(bias)])
+
+    def between_balanced(self, error: float, bias: np.ndarray) -> float:
+        """The cost read off the line through those points."""
+        errors, costs = self.balanced(bias)
+        kept = _unbeaten(errors, costs)
+        logs = -np.log(errors[kept]), np.log(costs[kept])
+        return (
+            float(np.exp(np.interp(-np.log(error), *logs, right=np.inf))) if len(kept) else np.inf
+        )
+
+    def resampled(self, statistic: Callable[[np.ndarray], float], seed: int) -> np.ndarray:
+        """The statistic of the biases as measured, and then of others within their errors."""
+        shifts = np.random.default_rng(seed).standard_normal((_RESAMPLES, len(self.bias)))
+        biases = [self.bias, *np.abs(self.bias + shifts * self.bias_stderr)]
+        return np.array([statistic(bias) for bias in biases])
+
+    def order(self) -> Fit:
+        """p in cost ∝ error⁻ᵖ, on the three finest grids that a run balances."""
+        errors, costs = self.balanced(self.bias)
+        used = np.flatnonzero(np.isfinite(costs))[-3:]
+        shares = self.bias_stderr[used] / self.bias[used]
+        return fit_rate(1 / errors[used], costs[used], costs[used] * shares)
+
+
+def _unbeaten(errors: np.ndarray, costs: np.ndarray) -> list[int]:
+    kept: list[int] = []
+    for k in np.lexsort((errors, costs)):
+        if np.isfinite(costs[k] + errors[k]) and (not kept or errors[k] < 0.9 * errors[kept[-1]]):
+            kept.append(k)
+    return kept
+
+
+def advantage(
+    data: xr.Dataset,
+    slow: str,
+    fast: str,
+    error: float,
+    measure: str = "work",
+    coarsest: int = 1,
+    reading: Callable[[Curve, float, np.ndarray], float] = Curve.cheapest,
+) -> tuple[float, float]:
+    """`slow`'s cost for an error over `fast`'s. If just one gets there, the other is charged its
+    dearest run, which understates the gap."""
+    costs = []
+    for seed, method in enumerate((slow, fast)):
+        curve = Curve(data, method, coarsest, measure)
+        costs.append(curve.resampled(lambda bias, c=curve: reading(c, error, bias), seed))  # type: ignore[misc]
+        costs.append(np.nanmax(curve.costs))
+    ratios = np.minimum(costs[0], costs[1]) / np.minimum(costs[2], costs[3])
+    known = np.isfinite(costs[0][0]) or np.isfinite(costs[2][0])
+    return (
+        (float(ratios[0]), float(ratios[0] * np.log(ratios[1:]).std()))
+        if known
+        else (np.nan, np.nan)
+    )
+
+
+def richardson_claim(data: xr.Dataset, family: str, helps: bool, error: float = 0.01) -> Claim:
+    """The paper names neither its grids, nor how it splits an error between bias and the rest."""
+    slow, fast = (family, f"{family} + Richardson")[:: 1 if helps else -1]
+    statement = f"work for {100 * error:g}% error, {slow} over {fast}"
+    words = "Richardson wins" if helps else "Richardson loses"
+    readings = {"cheapest": Curve.cheapest, "even": Curve.between_balanced}
+    options = {
+        f"{name} from {coarsest}": Claim.ordering(
+            statement, words, *advantage(data, slow, fast, error, "work", coarsest, reading)
+        )
+        for name, reading in readings.items()
+        for coarsest in (1, 2)
+    }
+    return Claim.over("the split of the error, and the steps of the coarsest grid", options)
+
+
+def comparison_claims(
+    data: xr.Dataset, methods: Sequence[str], error: float, percent: float, source: str
+) -> list[Claim]:
+    """The paper's share of Monte Carlo's time, as an ordering; and the same in time steps."""
+    (slow, fast), at = methods, f"for {error:.1%} error"
+    seconds, work = (advantage(data, slow, fast, error, name) for name in ("seconds", "work"))
+    timed = Claim.ordering(
+        f"CPU time {at}, {slow} over {fast}",
+        f"{100 / percent:.3g}",
+        seconds[0],
+        np.hypot(seconds[1], _CLOCK * seconds[0]),
+    )
+    return [
+        timed.noting("Whole calls, with their overhead.").citing(source).by_the_clock(),
+        Claim.ordering(f"time steps {at}, {slow} over {fast}", "over 1", *work),
+    ]
+
+
+def _draw_curve(
+    axis: Axes, data: xr.Dataset, method: str, measure: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """Runs that no cheaper one beats, on ever finer grids, labelled where the grid changes."""
+    curve = Curve(data, method)
+    errors, grids = (
+        (curve.bias[:, None] + curve.own).ravel(),
+        np.indices(curve.own.shape)[0].ravel(),
+    )
+    kept = [k for k in _unbeaten(errors, curve.costs.ravel()) if errors[k] < 0.12]
+    kept = [k for place, k in enumerate(kept) if grids[k] == grids[kept[place:]].min()]
+    runs, errors, grids = data.sel(variant=method), errors[kept], grids[kept]
+    if measure == "seconds":
+        whole = runs.seconds.values.ravel()[kept]
+        axis.plot(errors, whole, ls="none", marker="o", ms=4, mfc="none", color=COLOURS[method])
+        costs = (runs.evaluations * runs.pace_seconds).values.ravel()[kept]
+    else:
+        costs = curve.costs.ravel()[kept]
+        for k in np.flatnonzero(np.diff(grids, prepend=-1)):
+            below = "Richardson" in method
+            axis.annotate(
+                str(curve.steps[grids[k]]),
+                (errors[k], costs[k]),
+                (-4, -4) if below else (4, 3),
+                textcoords="offset points",
+                ha="right" if below else "left",
+                va="top" if below else "bottom",
+                color=COLOURS[method],
+                fontsize=8,
+            )
+    draw(axis, method, errors, costs, xerr=ERRORS * curve.bias_stderr[grids])
+    axis.set(xscale="log", yscale="log", xlabel="total relative error")
+    return errors, costs
+
+
+def _panel(axis: Axes, data: xr.Dataset, methods: Sequence[str], measure: str, mark: float) -> None:
+    drawn = {method: _draw_curve(axis, data, method, measure) for method in methods}
+    for family, power, shift in ("MC", -3, 3), ("ASGQ", -1, 0.3):
+        points = np.hstack([np.empty((2, 0)), *(drawn[m] for m in methods if m.startswith(family))])
+        errors, costs = points[:, points[0].argsort()]
+        near = (errors > mark / 2.5) & (errors < 3 * mark)
+        if measure == "work" and near.sum() > 1:
+            guide(axis, errors[near], costs[near], power, rf"error$^{{{power}}}$", shift)
+    axis.axvline(mark, color="0.55", linewidth=1, linestyle=":", label=f"{100 * mark:g}% error")
+    axis.set_ylabel({"work": "time steps simulated", "seconds": "CPU time (s)"}[measure])
+
+
+def richardson_figure(data: xr.Dataset, title: str) -> tuple[Figure, str]:
+    """With its caption."""
+    figure, axes = plt.subplots(1, 2, figsize=(10, 4.4), sharex=True)
+    for axis, family in zip(axes, ("MC", "ASGQ"), strict=True):
+        _panel(axis, data, [family, f"{family} + Richardson"], "work", 0.01)
+        axis.set_title({"MC": "Monte Carlo", "ASGQ": "smoothed sparse grids"}[family])
+        axis.legend(loc="upper right")
+    label_panels(axes)
+    figure.suptitle(title)
+    return figure, f"{title}: work against error, with and without extrapolation. {_CAPTION}"
+
+
+def comparison_figure(
+    data: xr.Dataset, methods: Sequence[str], mark: float, title: str
+) -> tuple[Figure, str]:
+    """With its caption."""
+    figure, axes = plt.subplots(1, 2, figsize=(10, 4.8), sharex=True)
+    for axis, measure in zip(axes, ("work", "seconds"), strict=True):
+        _panel(axis, data, methods, measure, mark)
+    label_panels(axes)
+    figure.suptitle(title)
+    handles = axes[0].get_legend_handles_labels()
+    figure.legend(*handles, loc="outside lower center", ncols=len(methods) + 1)
+    times = "In (b), lines are the time spent in the integrand, and circles that of whole calls."
+    return figure, f"{title}: sparse grids against Monte Carlo. {_CAPTION} {times}"
+
+
+_CAPTION = """Each marker is a real run that no cheaper one beats; a number gives the time steps of
+its grid, and of those to its left. The error is the grid's bias plus Monte Carlo's 95% half-width,
+or plus the quadrature error. Bars are the 95% intervals of the bias. The dashed slopes are those of
+section 4.1, without extrapolation."""

@@ -1,0 +1,164 @@
+"""What ties the committed results to the code, and the papers' verdicts to the results."""
+
+import json
+import re
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import xarray as xr
+import yaml
+from helpers import ROOT
+
+import mlpaper as ml
+from mlpaper.compendium import Claim, Page, Table
+from mlpaper.compendium.agreement import digest
+from mlpaper.compendium.nested_risk import paper_levels, paper_method, same_means
+from mlpaper.compendium.page import AGREES, OUT_OF_STEP
+from workflow.findings import CONTRADICTED, account
+from workflow.gallery import gallery
+from workflow.settings import SET_BY_THE_WORKFLOW, Settings, find_notebooks
+
+NOTEBOOKS = find_notebooks(ROOT)
+IN_ALL = {n: nb for n, nb in NOTEBOOKS.items() if not n.startswith(("tutorial/", "calibration/"))}
+NAME = "paper/fig_1_call"
+
+
+def notebook(output, samples, vol=0.2, rate=2, height=1.0):
+    """A small one, whose kernel, rule and figure can each be changed."""
+    page = Page(NAME, output, samples=samples)
+    problem = ml.Paths(ml.GBM(1, vol), ml.Call(1))
+    data = page.full_scale(ml.diagnose(problem, 3, samples, seed=samples)[["mean", "mean_stderr"]])
+    figure, axis = plt.subplots(figsize=(3, 2))
+    axis.plot(data.level, data["mean"] * [height, 1, 1], "o")
+    axis.set_ylim(-0.02, 0.1)
+    page.save(data, figure, [Claim.about("price", rate * 0.04, data["mean"].sum())], "A caption.")
+    plt.close(figure)
+
+
+@pytest.fixture
+def checkout(tmp_path, monkeypatch):
+    (tmp_path / "Snakefile").touch()
+    monkeypatch.chdir(tmp_path)
+    with plt.rc_context():
+        notebook(".", 400_000)
+        yield tmp_path
+
+
+def test_a_quick_run_on_other_samples_agrees(checkout, capsys):
+    notebook(None, 20_000)
+    assert capsys.readouterr().out == AGREES + "\n"
+    shown, kept = (
+        xr.load_dataset(checkout / f / f"data/{NAME}.nc") for f in ("build/by_hand", ".")
+    )
+    xr.testing.assert_identical(shown, kept)
+
+
+@pytest.mark.parametrize(
+    ("change", "fault"),
+    [
+        ({"vol": 0.23}, "disagree on mean"),
+        ({"rate": 3}, "verdict on 'price'"),
+        ({"height": 0.97}, f"figures/{NAME}.png"),
+    ],
+    ids=["changed kernel", "stale verdict", "stale figure"],
+)
+def test_what_is_out_of_step_is_named(checkout, capsys, change, fault):
+    notebook(None, 20_000, **change)
+    assert re.search(f"{OUT_OF_STEP}.*{fault}", capsys.readouterr().out)
+
+
+@pytest.mark.parametrize("edit", ["number", "verdict"])
+def test_the_least_edit_by_hand_shows(checkout, capsys, edit):
+    data = xr.load_dataset(path := checkout / f"data/{NAME}.nc")
+    if edit == "number":
+        data["mean"][2] *= 1 + 1e-9
+    else:
+        data.attrs["claims"] = data.claims.replace("reproduced", "differs")
+    data.to_netcdf(path)
+    notebook(None, 20_000)
+    assert "has been edited" in capsys.readouterr().out
+
+
+def test_a_comparison_of_nothing_does_not_pass(checkout, capsys):
+    elsewhere = xr.Dataset(
+        {"mean": ("level", [0.0]), "mean_stderr": ("level", [1.0])}, {"level": [9]}
+    )
+    assert Page(NAME, None, samples=1).full_scale(elsewhere) is elsewhere
+    assert "shares no value" in capsys.readouterr().out
+
+
+def test_a_stale_table_shows(checkout, capsys):
+    for output, cell in (".", 1), (None, 2):
+        page = Page("paper/table_1_x", output)
+        page.save(page.full_scale(xr.Dataset({"x": 1.0})), Table([{"x": cell}]), [])
+    assert "committed figures/paper/table_1_x.md" in capsys.readouterr().out
+
+
+def test_prose_that_a_verdict_contradicts_is_flagged(checkout):
+    (checkout / "notebooks/paper").mkdir(parents=True)
+    (checkout / "notebooks/paper/findings.md").write_text("Only {{fig_1: gain | differs}}.")
+    assert account("paper", {NAME: [Claim.about("the gain", 10, 2)]}, {}) == "Only 2."
+    assert CONTRADICTED in account("paper", {NAME: [Claim.about("the gain", 10, 9)]}, {})
+    with pytest.raises(SystemExit, match="fits nothing"):
+        account("paper", {NAME: []}, {})
+
+
+def test_results_stored_by_the_first_release_still_make_a_gallery(checkout):
+    old = {"statement": "x", "paper": "1", "ours": "–", "rule": "–", "verdict": "not comparable"}
+    old |= {"value": None, "stderr": None, "note": "Why.", "timed": False}
+    xr.Dataset(attrs={"claims": json.dumps([old])}).to_netcdf(checkout / f"data/{NAME}.nc")
+    assert "| not comparable | Why. |" in gallery(
+        {NAME: next(iter(IN_ALL.values()))}, checkout, "full"
+    )
+
+
+def stored(name):
+    return xr.load_dataset(ROOT / f"data/{name}.nc")
+
+
+def test_every_notebook_has_its_committed_result_and_agreed_with_it():
+    """nbval holds each notebook to these stored outputs."""
+    settings = Settings.checked(yaml.safe_load((ROOT / "config.yaml").read_text()), NOTEBOOKS)
+    for name, found in NOTEBOOKS.items():
+        if name.startswith("tutorial/"):
+            continue
+        text, data = (ROOT / f"notebooks/{name}.ipynb").read_text(), stored(name)
+        assert found.defaults["output"] is None
+        assert f"(../../figures/{name}." in text
+        expected = found.defaults | settings.parameters[name]
+        expected = {k: v for k, v in expected.items() if k not in SET_BY_THE_WORKFLOW}
+        assert json.loads(data.parameters) == expected, name
+        if name in IN_ALL:
+            assert AGREES in text and OUT_OF_STEP not in text and "nbval-" not in text, name
+            assert data.caption and data.digest == digest(data), name
+
+
+def test_the_gallery_is_what_the_committed_data_gives(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    text = gallery(IN_ALL, ROOT, "full")
+    assert text == (ROOT / "figures/README.md").read_text()
+    assert CONTRADICTED not in text
+
+
+def test_whatever_we_call_wrong_has_a_check_without_the_library():
+    for name, found in IN_ALL.items():
+        code = found.plain_numpy[0]
+        assert "mlpaper" not in code and not re.search(r"\b(ml|data|page)\.", code), name
+        claims = json.loads(stored(name).claims)
+        if any(claim["source"] and claim["verdict"] == "differs" for claim in claims):
+            assert code in (ROOT / "figures/README.md").read_text() and code, name
+
+
+def test_thinned_scenarios_and_twins_keep_their_expectations():
+    methods = ["MLMC", "smoothed MLMC"]
+    thinned = paper_levels([16], methods, [32, 32, 32, 20_000], seed=3).isel(assets=0, level=-1)
+    for method in methods:
+        ours = thinned.sel(variant=method)
+        whole, twin = (
+            ml.diagnose(make(16, method), 4, [32, 32, 32, count], seed=4).isel(level=-1)
+            for make, count in ((paper_method, 10_000), (same_means, 300))
+        )
+        for name, other in ("variance", whole), ("kurtosis", whole), ("mean", twin):
+            error = np.hypot(ours[f"{name}_stderr"], other[f"{name}_stderr"])
+            assert abs(ours[name] - other[name]) < 4.5 * error

@@ -1,0 +1,47 @@
+"""Each paper's account, from `notebooks/<folder>/findings.md`, with its numbers filled in.
+
+`{{fig_2: speed-up | differs}}` stands for our value of the one claim whose statement has those
+words, in the one notebook whose name starts so. The prose around it assumes that verdict, so any
+other is flagged. `{{fig_2: numpy}}` stands for that notebook's cell of plain NumPy.
+"""
+
+import re
+from pathlib import Path
+
+from mlpaper.compendium.claims import Claim
+
+from .settings import Notebook
+
+CONTRADICTED = "the prose expects"
+_SLOT = re.compile(r"\{\{\s*(\w+):\s+(.+?)(?:\s+\|\s+(\w+))?\s*\}\}", re.DOTALL)
+
+
+def account(folder: str, claims: dict[str, list[Claim]], notebooks: dict[str, Notebook]) -> str:
+    path = Path("notebooks", folder, "findings.md")
+
+    def the_one(found: list[str], slot: re.Match[str]) -> str:
+        if len(found) != 1:
+            raise SystemExit(f"{path}: {slot[0]} fits {found or 'nothing'}; make it fit just one")
+        return found[0]
+
+    def filled(slot: re.Match[str]) -> str:
+        name = the_one([n for n in claims if f"{n}_".startswith(f"{folder}/{slot[1]}_")], slot)
+        words = " ".join(slot[2].split())
+        if words == "numpy":
+            return _folded(notebooks[name])
+        statements = {claim.statement: claim for claim in claims[name]}
+        exact = [words] if words in statements else []
+        claim = statements[the_one(exact or [s for s in statements if words in s], slot)]
+        if slot[3] and not claim.verdict.startswith(slot[3]):
+            return f"{claim.ours} **({claim.verdict} in this run; {CONTRADICTED} otherwise)**"
+        return claim.ours
+
+    return _SLOT.sub(filled, path.read_text(encoding="utf-8")).strip() if path.exists() else ""
+
+
+def _folded(notebook: Notebook) -> str:
+    code, printed = notebook.plain_numpy
+    return (
+        "<details><summary>The same in plain NumPy</summary>\n\n"
+        f"```python\n{code}\n```\n\n```text\n{printed}\n```\n\n</details>"
+    )
