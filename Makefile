@@ -10,12 +10,12 @@ all: env
 quick: env
 	$(BIN)/snakemake all --config scale=quick
 
-# nbval runs every notebook at quick scale, so the workflow repeats only one paper and one table.
+# nbval runs every notebook at quick scale, so the workflow repeats only one table and its figures.
 test: env
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/snakemake approximate_normals table_6_3_gbm_density --quiet rules --config scale=quick
+	$(BIN)/snakemake table_6_3_gbm_density --quiet rules --config scale=quick
 	$(BIN)/pytest --numprocesses auto --dist loadfile --nbval --nbval-current-env notebooks tests
 
 verify calibration: env

@@ -81,6 +81,14 @@ def test_a_fit_reports_the_spread_that_noise_gives_it():
     assert fits[:, 0].std() == pytest.approx(fits[:, 1].mean(), rel=4 / np.sqrt(2 * 100))
 
 
+def test_larger_error_bars_on_the_same_points_never_help():
+    generator, errors = np.random.default_rng(3), [0, 0.03, 0.06, 0.1, 0.2]
+    for y in SIZES[:4] * np.exp(0.2 * generator.standard_normal((25, 4))):
+        claims = [Claim.rate("x", 1, *fit_rate(SIZES[:4], y, error * y)) for error in errors]
+        passes = [claim.verdict == "reproduced" for claim in claims]
+        assert passes == sorted(passes, reverse=True)
+
+
 def test_misfit_is_not_noise():
     bent = np.minimum(SIZES, SIZES[2] * np.sqrt(2)) ** 2  # order 2, then 0: order 1 on average
     fit = fit_rate(SIZES, bent)
@@ -91,10 +99,10 @@ def test_misfit_is_not_noise():
 
 
 @pytest.mark.parametrize("loosest", [3e-2, 3e-3, 1e-4])
-def test_the_two_laws_of_work_are_told_apart_on_any_decade(loosest):
+def test_the_laws_of_work_are_told_apart_on_any_decade(loosest):
     tol = xr.DataArray(t := np.geomspace(loosest, loosest / 10, 8), {"tol": t})
-    laws = {"MLMC": tol**-2.5, "smoothed MLMC": (np.log(tol) / tol) ** 2}
-    for method in laws:
+    laws = {"MLMC": tol**-2.5, "smoothed MLMC": (np.log(tol) / tol) ** 2, "MC": tol**-3}
+    for method in "MLMC", "smoothed MLMC":
         for law, work in laws.items():
             data = xr.Dataset({"work": work, "work_stderr": 0 * work}).expand_dims(variant=[method])
             verdict = complexity_claim(data, method).verdict

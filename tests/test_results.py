@@ -28,7 +28,9 @@ def notebook(output, samples, vol=0.2, rate=2, height=1.0):
     """A small one, whose kernel, rule and figure can each be changed."""
     page = Page(NAME, output, samples=samples)
     problem = ml.Paths(ml.GBM(1, vol), ml.Call(1))
-    data = page.full_scale(ml.diagnose(problem, 3, samples, seed=samples)[["mean", "mean_stderr"]])
+    data = page.full_scale(
+        ml.diagnose(problem, 3, samples, seed=samples)[["mean", "mean_stderr", "samples"]]
+    )
     figure, axis = plt.subplots(figsize=(3, 2))
     axis.plot(data.level, data["mean"] * [height, 1, 1], "o")
     axis.set_ylim(-0.02, 0.1)
@@ -86,6 +88,16 @@ def test_a_comparison_of_nothing_does_not_pass(checkout, capsys):
     )
     assert Page(NAME, None, samples=1).full_scale(elsewhere) is elsewhere
     assert "shares no value" in capsys.readouterr().out
+
+
+def test_neither_nan_nor_a_huge_error_bar_passes(checkout, capsys):
+    kept = xr.load_dataset(checkout / f"data/{NAME}.nc")
+    for broken in (
+        kept * np.nan,
+        kept.assign(mean=2 * kept["mean"], mean_stderr=1 + kept.mean_stderr),
+    ):
+        Page(NAME, None, samples=1).full_scale(broken.assign(samples=kept.samples))
+        assert "disagree on mean" in capsys.readouterr().out
 
 
 def test_a_stale_table_shows(checkout, capsys):

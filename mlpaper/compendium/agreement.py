@@ -11,6 +11,7 @@ import xarray as xr
 
 _ERRORS = 5  # thousands of values are compared, some of them skewed
 ROUNDING = 1e-4  # room for float32 on another processor, and far below any sampling error here
+_ENOUGH, _INFLATED = 32, 4
 _SHADE, _STRAY_PIXELS = 0.3, 8
 
 
@@ -31,7 +32,7 @@ def sample_gaps(
     """
     quick, full = xr.align(quick, full, join="inner")
     for name in map(str, quick.data_vars):
-        sampled = f"{name}_stderr" in quick and "seconds" not in name and "kurtosis" not in name
+        sampled = f"{name}_stderr" in quick and "seconds" not in name
         if not (name in exact or sampled) or quick[name].dtype.kind not in "fi":
             continue
         if name not in full or full[name].dims != quick[name].dims:
@@ -43,11 +44,15 @@ def sample_gaps(
         if name not in exact:
             own, other = quick[f"{name}_stderr"], full[f"{name}_stderr"]
             if "samples" in quick and set(quick.samples.dims) <= set(own.dims):
-                # A small sample of a heavy tail understates its own error.
-                own = np.maximum(own, other * np.sqrt(full.samples / quick.samples))
+                # A small sample of a heavy tail understates its own error; a fault may inflate it.
+                expected = other * np.sqrt(full.samples / quick.samples)
+                own = np.maximum(own, expected)
+                if quick.samples.min() >= _ENOUGH:
+                    own = np.minimum(own, _INFLATED * expected)
             allowed = allowed + _ERRORS * np.hypot(own, other)
         gaps = (abs(quick[name] - full[name]) / allowed).values.ravel()
-        yield name, gaps[~np.isnan(gaps)]
+        vanished = np.isnan(gaps).all() and full[name].notnull().any()
+        yield name, np.array([np.inf]) if vanished else gaps[~np.isnan(gaps)]
 
 
 def changed_claims(old: list[dict[str, Any]], new: list[dict[str, Any]]) -> list[str]:

@@ -5,7 +5,7 @@ lies, so more noise can only leave a claim undecided.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from typing import Any, Literal
@@ -14,6 +14,7 @@ REPRODUCED, DIFFERS, INCONCLUSIVE = "reproduced", "differs", "inconclusive"
 DEPENDS, NOT_COMPARABLE = "depends on a choice", "not comparable"
 
 ERRORS, _ABOUT, _RATE = 2, 0.2, 0.15
+_FINE = 1e-3  # a smaller relative error is not shown, lest it suggest a precision that nothing has
 
 VERDICTS = {
     REPRODUCED: "our whole interval lies among the values that the rule accepts",
@@ -26,6 +27,8 @@ RULES = {
     "about": f"within {_ABOUT:.0%} of a value that the paper gives as approximate",
     "rate": f"within {_RATE} of the paper's exponent, and nearer to it than to its natural rival. "
     "A fit's misfit is not noise: it narrows what passes, and excuses nothing",
+    "nearest": "for the work of plain multilevel Monte Carlo, whose limiting order a few levels "
+    "overshoot: nearer to the paper's order than to that of the smoothed method or of Monte Carlo",
     "bound": "on the paper's side of a bound. An O(·) or a saving is a bound, so there the rules "
     "above accept whatever is better",
     "ordering": "one method beats another. A ratio of CPU times on another machine and code is "
@@ -67,7 +70,7 @@ class Claim:
             [value - math.copysign(unit / 2, value), value + math.copysign(unit, value)]
         )
         claim = _judge(statement, paper, "digits", low, high, ours, stderr)
-        return claim if stderr else replace(claim, ours=f"{float(ours):.7g}")
+        return replace(claim, ours=with_error(ours, stderr) if stderr else f"{float(ours):.7g}")
 
     @classmethod
     def about(
@@ -89,14 +92,18 @@ class Claim:
     ) -> "Claim":
         """`ours`, `stderr` and `misfit` are what `fit_rate` returns."""
         margin = _RATE if rival is None else min(_RATE, abs(rival - paper) / 2)
-        claim = _near(statement, "rate", paper, margin, side, ours, stderr)
-        if rival is not None:
-            claim = replace(claim, rule=f"{claim.rule}, against {rival:.3g}")
-        narrowed = _near(statement, "rate", paper, margin - misfit, side, ours, stderr)
-        if claim.verdict == REPRODUCED and narrowed.verdict != REPRODUCED:
-            bent = "The points are off a line; to settle it takes a longer range, not more samples."
-            return replace(claim, verdict=INCONCLUSIVE, note=bent)
-        return claim
+        claim = _near(statement, "rate", paper, margin, side, ours, stderr, misfit)
+        return claim if rival is None else replace(claim, rule=f"{claim.rule}, against {rival:.3g}")
+
+    @classmethod
+    def nearest(
+        cls, statement: str, paper: float, fit: Sequence[float], rivals: tuple[float, float]
+    ) -> "Claim":
+        """A limiting exponent that finite runs overshoot, against a rival on each side."""
+        low, high = ((paper + rival) / 2 for rival in rivals)
+        accepted = f"{_rounded(low)} to {_rounded(high)}"
+        rule = f"nearest: {accepted}, against {rivals[0]:.3g} and {rivals[1]:.3g}"
+        return _judge(statement, f"{paper:g}", rule, low, high, *fit)
 
     @classmethod
     def at_least(cls, statement: str, paper: float, ours: Any, stderr: Any = 0.0) -> "Claim":
@@ -135,7 +142,10 @@ class Claim:
             verdict = DEPENDS
         else:
             verdict = INCONCLUSIVE if INCONCLUSIVE in verdicts else verdicts.pop()
-        return _joined(options, verdict, f"Open: {choice}. ")
+        bracketed = "None holds, but they lie on both sides. " * (
+            len(sides) == 2 and REPRODUCED not in verdicts
+        )
+        return _joined(options, verdict, f"Open: {choice}. {bracketed}")
 
     def citing(self, source: str) -> "Claim":
         """Make it the paper's claim, from that section, equation or caption."""
@@ -153,6 +163,12 @@ class Claim:
     def if_it_differs(self, reason: str) -> "Claim":
         return self.noting(reason) if self.verdict == DIFFERS else self
 
+    def settled_by(self, remedy: str) -> "Claim":
+        """What an inconclusive claim needs, where that is not just more samples."""
+        if self.verdict != INCONCLUSIVE:
+            return self
+        return replace(self, note=f"{self.note.strip()} To settle: {remedy}.", shortfall=None)
+
     def by_the_clock(self) -> "Claim":
         """Mark a claim that rests on a timing, and so changes from run to run."""
         return replace(self, timed=True)
@@ -163,7 +179,7 @@ class Claim:
 
 
 def _near(
-    statement: str, rule: str, paper: float, margin: float, side: Side, ours: Any, stderr: Any
+    statement: str, rule: str, paper: float, margin: float, side: Side, *measured: Any
 ) -> Claim:
     low = -math.inf if side == "at most" else paper - margin
     high = math.inf if side == "at least" else paper + margin
@@ -173,11 +189,18 @@ def _near(
         "at most": ("≤ ", f"up to {_rounded(high)}"),
     }[side]
     printed = sign + _rounded(paper, 4)
-    return _judge(statement, printed, f"{rule}: {accepted}", low, high, ours, stderr)
+    return _judge(statement, printed, f"{rule}: {accepted}", low, high, *measured)
 
 
 def _judge(
-    statement: str, paper: str, rule: str, low: float, high: float, ours: Any, stderr: Any
+    statement: str,
+    paper: str,
+    rule: str,
+    low: float,
+    high: float,
+    ours: Any,
+    stderr: Any,
+    misfit: float = 0.0,
 ) -> Claim:
     value, error = float(ours), float(stderr)
     if not math.isfinite(value + error):
@@ -185,17 +208,20 @@ def _judge(
         return Claim(statement, paper, "–", rule, INCONCLUSIVE, note=lost)
     inside, reach = low <= value <= high, ERRORS * error
     distance = min(abs(value - low), abs(value - high))
-    verdict, shortfall = REPRODUCED if inside else DIFFERS, None
+    verdict, shortfall, note = REPRODUCED if inside else DIFFERS, None, ""
     if reach > distance:
         verdict, shortfall = INCONCLUSIVE, (reach / max(distance, reach / 100)) ** 2
+    elif inside and reach + misfit > distance:
+        verdict, note = INCONCLUSIVE, "To settle: a longer range, since the points are off a line."
     return Claim(
         statement,
         paper,
-        with_error(value, error) if error > 1e-7 * abs(value) else _rounded(value),
+        with_error(value, error) if error > _FINE * abs(value) else _rounded(value),
         rule,
         verdict,
         value,
         error,
+        note,
         lowest=value,
         highest=value,
         above=value > high,

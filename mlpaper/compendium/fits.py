@@ -7,6 +7,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from .._rates import power_law
+from .claims import ERRORS
 
 
 class Fit(NamedTuple):
@@ -14,13 +15,13 @@ class Fit(NamedTuple):
     stderr: float
     """From the points' own errors alone."""
     misfit: float
-    """How far the exponent is in doubt because the points lie off the line by over twice those."""
+    """How far their scatter about the line puts the exponent in doubt, beyond that interval."""
 
 
 def fit_rate(x: ArrayLike, y: ArrayLike, stderr: ArrayLike = 0.0) -> Fit:
     """The exponent p in |y| ≈ c·xᵖ."""
     fit = power_law(x, y, stderr)
-    return Fit(fit.power, fit.noise, max(fit.stderr**2 - (2 * fit.noise) ** 2, 0) ** 0.5)
+    return Fit(fit.power, fit.noise, max(fit.stderr - ERRORS * fit.noise, 0))
 
 
 def decay(levels: xr.Dataset, name: str, first: int = 1, last: int | None = None) -> Fit:

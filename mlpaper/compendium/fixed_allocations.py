@@ -98,11 +98,11 @@ def _resampled(statistic: Callable[..., float], *measured: tuple[Any, Any]) -> t
 
 
 def _cost_at(error: float, errors: np.ndarray, costs: np.ndarray) -> float:
-    """On the line through the runs, which may be continued by half a level."""
+    """On the line through the runs, continued by a tenth of a level so that its ends count."""
     logs, wanted = -np.log(errors), -np.log(error)
     k = int(np.clip(np.searchsorted(logs, wanted), 1, len(logs) - 1))
     share = (wanted - logs[k - 1]) / (logs[k] - logs[k - 1])
-    return costs[k - 1] * (costs[k] / costs[k - 1]) ** share if -0.5 < share < 1.5 else np.nan
+    return costs[k - 1] * (costs[k] / costs[k - 1]) ** share if -0.1 < share < 1.1 else np.nan
 
 
 def paper_count(finest: int, drifted: bool) -> float:
@@ -170,7 +170,6 @@ def speed_claim(
     errors: Sequence[float],
     *,
     bound: bool = False,
-    real: bool = True,
 ) -> Claim:
     """The paper's factor at all these errors: with either pilot, and at best for each choice.
 
@@ -180,20 +179,20 @@ def speed_claim(
     span = " to ".join(dict.fromkeys(f"{error:.1g}" for error in (errors[0], errors[-1])))
     statement = f"speed-up of ML+IS over ML, at errors of {span}"
 
-    def at_every_error(measure: Callable[[float], tuple[float, float]]) -> Claim:
-        cases = {f"{e:.1g}": rule(statement, paper, *measure(e)) for e in errors}
+    def at_each(wanted: Sequence[float], measure: Callable[..., Any], *given: str) -> Claim:
+        cases = {f"{e:.1g}": rule(statement, paper, *measure(data, *given, e)) for e in wanted}
         return Claim.throughout(cases).without_note()
 
-    options = {}
-    if real:
-        options["the paper's pilot, counted"] = at_every_error(partial(counted_speed_up, data))
-        ours = partial(speed_up, data, "ML", "ML+IS, our pilot")
-        options["our pilot, timed"] = at_every_error(ours).by_the_clock()
+    options, least = {}, float(data.error.sel(variant="ML").min())
+    if reached := [error for error in errors if error >= least]:
+        options["the paper's pilot, counted"] = at_each(reached, counted_speed_up)
+        ours = at_each(reached, speed_up, "ML", "ML+IS, our pilot")
+        options["our pilot, timed"] = ours.by_the_clock()
     for choice in data.choice.values:
-        options[f"a free drift with {choice}"] = at_every_error(
-            partial(ceiling, data, choice)
-        ).by_prediction()
-    return Claim.over("the pilot, and " * real + data.choice.values[0].split(" =")[0], options)
+        options[f"a free drift with {choice}"] = at_each(errors, ceiling, choice).by_prediction()
+    parameter = data.choice.values[0].split(" =")[0]
+    claim = Claim.over(f"the pilot, and {parameter}" if reached else parameter, options)
+    return claim.noting(f"The real runs stop at {least:.2g}.") if least > min(errors) else claim
 
 
 def ordering_claims(data: xr.Dataset) -> list[Claim]:
@@ -208,7 +207,12 @@ def ordering_claims(data: xr.Dataset) -> list[Claim]:
     pilots = {
         name: beats("ML", variant, "CPU time of ML over ML+IS") for name, variant in PILOTS.items()
     }
-    return [Claim.over("the pilot", pilots), beats("MC", "ML", "CPU time of MC over ML")]
+    pairs = {"no drift": ("MC", "ML"), "a drift": ("MC+IS", "ML+IS")}
+    levels = {name: beats(*both, "CPU time of MC over ML") for name, both in pairs.items()}
+    return [
+        Claim.over("the pilot", pilots),
+        Claim.throughout(levels).noting("At the smallest error that both reach."),
+    ]
 
 
 def error_figure(data: xr.Dataset, paper: float, title: str) -> tuple[Figure, str]:
@@ -229,6 +233,7 @@ def error_figure(data: xr.Dataset, paper: float, title: str) -> tuple[Figure, st
     left.set(xscale="log", yscale="log", xlabel="CPU time (s)", ylabel="root-mean-square error")
     left.legend()
     gains, count = ratio(data, data, "plain", "drifted"), data.sizes["choice"]
+    gains = gains.where(ERRORS * gains.stderr < gains.value)
     for k, (choice, marker) in enumerate(zip(data.choice.values, "osD^v", strict=False)):
         gain, shade = gains.sel(choice=choice), plt.get_cmap("cividis")(0.8 * k / max(count - 1, 1))
         level = data.level + 0.06 * (k - (count - 1) / 2)
@@ -245,5 +250,6 @@ def error_figure(data: xr.Dataset, paper: float, title: str) -> tuple[Figure, st
     figure.suptitle(title)
     caption = f"""{title}. (a) Error against time on the paper's allocations, for L = 2, 3, …; each
     marker is a mean over seeds. (b) The factor by which the best drift cuts each level's variance,
-    for several values of what the paper leaves open. Bars are 95% intervals."""
+    for several values of what the paper leaves open. Bars are 95% intervals, and a point whose
+    bar would reach zero is left out."""
     return figure, caption

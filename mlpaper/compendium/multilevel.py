@@ -182,18 +182,34 @@ def tightest_decade(run: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray, xr.Dat
     return run.tol, run.work, run.work_stderr
 
 
-def complexity_claim(data: xr.Dataset, method: str) -> Claim:
-    """On the tightest decade of real runs.
+def order_claim(method: str, tolerances: xr.DataArray, work: xr.DataArray, stderr: Any) -> Claim:
+    """The paper's order for the work of plain or smoothed MLMC. The second is a bound."""
+    smoothed, statement = "smoothed" in method, f"order of the work of {method}"
+    fit, rival = complexity_order(tolerances, work, stderr, smoothed)
+    if smoothed:
+        return Claim.rate(f"{statement}, over log² tol", 2, *fit, rival=rival, side="at most")
+    return Claim.nearest(statement, 2.5, fit, (rival, 3))
 
-    For smoothed MLMC the paper's O(·) is a bound. For plain MLMC its point is that the work grows
-    no slower; a sum over few levels grows faster than its limit, so only that side is judged.
+
+def complexity_claim(data: xr.Dataset, method: str) -> Claim:
+    """On the tightest decade of real runs."""
+    runs = tightest_decade(data.sel(variant=method))
+    return order_claim(method, *runs).noting(f"Tolerances {runs[0][0]:.2g} to {runs[0][-1]:.2g}.")
+
+
+def on_any_levels(levels: xr.Dataset, statement: str, paper: float, **rule: Any) -> Claim:
+    """A variance rate, where the paper does not say which levels it was read from.
+
+    For each finest level from 4 on, that may be all the levels up to it, or the last three. A bend
+    shows as a difference between those, so it is not charged again as misfit.
     """
-    smoothed, runs = "smoothed" in method, tightest_decade(data.sel(variant=method))
-    fit, rival = complexity_order(*runs, smoothed)
-    statement = f"order of the work of {method}" + (", over log² tol" if smoothed else "")
-    paper, side = (2, "at most") if smoothed else (2.5, "at least")
-    claim = Claim.rate(statement, paper, *fit, rival=rival, side=side)  # type: ignore[arg-type]
-    return claim.noting(f"Tolerances {runs[0][0]:.2g} to {runs[0][-1]:.2g}.")
+    ends = levels.level.values[levels.level >= min(4, levels.level[-1])]
+    windows = [(first, last) for last in ends for first in (1, max(last - 2, 1))]
+    options = {
+        f"{a}–{b}": Claim.rate(statement, paper, *decay(levels, "variance", a, b)[:2], **rule)
+        for a, b in windows
+    }
+    return Claim.over("the levels", options).without_note()
 
 
 def saving_claim(data: xr.Dataset, method: str) -> Claim:

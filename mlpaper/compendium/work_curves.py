@@ -12,7 +12,7 @@ from .claims import ERRORS, Claim
 from .fits import Fit, fit_rate
 from .style import COLOURS, draw, guide, label_panels
 
-_RESAMPLES = 24
+_RESAMPLES, _KNOWN = 24, 5
 _CLOCK = 0.1  # about how much the best of a few timings moves between runs
 
 
@@ -47,8 +47,12 @@ class Curve:
         return min(self._on_grid(row, error - size) for row, size in enumerate(bias))
 
     def balanced(self, bias: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each grid, the total error and cost when a run's own error matches the bias."""
-        return 2 * bias, np.array([self._on_grid(row, size) for row, size in enumerate(bias)])
+        """For each grid, the total error and cost when a run's own error matches the bias.
+
+        The cost is infinite if no run gets there, or if the bias is lost in its own error.
+        """
+        costs = np.array([self._on_grid(row, size) for row, size in enumerate(bias)])
+        return 2 * bias, np.where(self.bias > _KNOWN * self.bias_stderr, costs, np.inf)
 
     def between_balanced(self, error: float, bias: np.ndarray) -> float:
         """The cost read off the line through those points."""
@@ -177,7 +181,7 @@ def _draw_curve(
 
 def _panel(axis: Axes, data: xr.Dataset, methods: Sequence[str], measure: str, mark: float) -> None:
     drawn = {method: _draw_curve(axis, data, method, measure) for method in methods}
-    for family, power, shift in ("MC", -3, 3), ("ASGQ", -1, 0.3):
+    for family, power, shift in ("MC", -3, 8), ("ASGQ", -1, 0.3):
         points = np.hstack([np.empty((2, 0)), *(drawn[m] for m in methods if m.startswith(family))])
         errors, costs = points[:, points[0].argsort()]
         near = (errors > mark / 2.5) & (errors < 3 * mark)
@@ -193,7 +197,10 @@ def richardson_figure(data: xr.Dataset, title: str) -> tuple[Figure, str]:
     for axis, family in zip(axes, ("MC", "ASGQ"), strict=True):
         _panel(axis, data, [family, f"{family} + Richardson"], "work", 0.01)
         axis.set_title({"MC": "Monte Carlo", "ASGQ": "smoothed sparse grids"}[family])
-        axis.legend(loc="upper right")
+    handles = {
+        k: h for axis in axes for h, k in zip(*axis.get_legend_handles_labels(), strict=True)
+    }
+    figure.legend(handles.values(), handles.keys(), loc="outside lower center", ncols=5)
     label_panels(axes)
     figure.suptitle(title)
     return figure, f"{title}: work against error, with and without extrapolation. {_CAPTION}"
