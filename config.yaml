@@ -104,7 +104,7 @@ full:
     twin_samples: [200, 1e4, 1e4, 1e4, 8e3, 6e3, 4e3]
   nested_risk/fig_4_cost:
     tolerances: [4e-3, 2e-3, 1e-3, 5e-4]
-    tightest: [5e-4, 1e-3, 1e-3]
+    tightest: [5e-4, 1e-3, 2e-3]
     pilot: 2e5
   nested_risk/fig_5_many_assets_variances:
     samples: [2e5, 2e5, 2e5, 2e5, 2e5, 2e5, 2e5, 1.5e5, 1e5, 7e4]

@@ -5,6 +5,7 @@ import re
 
 import matplotlib.pyplot as plt
 import numpy as np
+import papermill
 import pytest
 import xarray as xr
 import yaml
@@ -137,6 +138,9 @@ def test_every_notebook_has_its_committed_result_and_agreed_with_it():
             continue
         text, data = (ROOT / f"notebooks/{name}.ipynb").read_text(), stored(name)
         assert found.defaults["output"] is None
+        assert set(papermill.inspect_notebook(ROOT / f"notebooks/{name}.ipynb")) == set(
+            found.defaults
+        )
         assert f"(../../figures/{name}." in text
         expected = found.defaults | settings.parameters[name]
         expected = {k: v for k, v in expected.items() if k not in SET_BY_THE_WORKFLOW}

@@ -30,7 +30,7 @@ RULES = {
     "nearest": "for the work of plain multilevel Monte Carlo, whose limiting order a few levels "
     "overshoot: nearer to the paper's order than to that of the smoothed method or of Monte Carlo",
     "bound": "on the paper's side of a bound. An O(·) or a saving is a bound, so there the rules "
-    "above accept whatever is better",
+    "above accept whatever is better, which ≳ and ≲ mark",
     "ordering": "one method beats another. A ratio of CPU times on another machine and code is "
     "judged as this, and no more",
 }
@@ -185,8 +185,8 @@ def _near(
     high = math.inf if side == "at least" else paper + margin
     sign, accepted = {
         None: ("", f"{_rounded(low)} to {_rounded(high)}"),
-        "at least": ("≥ ", f"from {_rounded(low)}"),
-        "at most": ("≤ ", f"up to {_rounded(high)}"),
+        "at least": ("≳ ", f"from {_rounded(low)}"),
+        "at most": ("≲ ", f"up to {_rounded(high)}"),
     }[side]
     printed = sign + _rounded(paper, 4)
     return _judge(statement, printed, f"{rule}: {accepted}", low, high, *measured)

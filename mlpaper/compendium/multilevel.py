@@ -1,7 +1,7 @@
 """The two standard pictures of a multilevel method: its levels, and its work against tolerance."""
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -197,7 +197,7 @@ def complexity_claim(data: xr.Dataset, method: str) -> Claim:
     return order_claim(method, *runs).noting(f"Tolerances {runs[0][0]:.2g} to {runs[0][-1]:.2g}.")
 
 
-def on_any_levels(levels: xr.Dataset, statement: str, paper: float, **rule: Any) -> Claim:
+def on_any_levels(levels: xr.Dataset, rule: Callable[[float, float], Claim]) -> Claim:
     """A variance rate, where the paper does not say which levels it was read from.
 
     For each finest level from 4 on, that may be all the levels up to it, or the last three. A bend
@@ -205,10 +205,7 @@ def on_any_levels(levels: xr.Dataset, statement: str, paper: float, **rule: Any)
     """
     ends = levels.level.values[levels.level >= min(4, levels.level[-1])]
     windows = [(first, last) for last in ends for first in (1, max(last - 2, 1))]
-    options = {
-        f"{a}–{b}": Claim.rate(statement, paper, *decay(levels, "variance", a, b)[:2], **rule)
-        for a, b in windows
-    }
+    options = {f"{a}–{b}": rule(*decay(levels, "variance", a, b)[:2]) for a, b in windows}
     return Claim.over("the levels", options).without_note()
 
 
