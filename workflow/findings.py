@@ -8,6 +8,7 @@ other is flagged. `{{fig_2: numpy}}` stands for that notebook's cell of plain Nu
 import re
 from pathlib import Path
 
+from mlpaper.compendium.claim_tables import ours
 from mlpaper.compendium.claims import Claim
 
 from .settings import Notebook
@@ -33,8 +34,8 @@ def account(folder: str, claims: dict[str, list[Claim]], notebooks: dict[str, No
         exact = [words] if words in statements else []
         claim = statements[the_one(exact or [s for s in statements if words in s], slot)]
         if slot[3] and not claim.verdict.startswith(slot[3]):
-            return f"{claim.ours} **({claim.verdict} in this run; {CONTRADICTED} otherwise)**"
-        return claim.ours
+            return f"{ours(claim)} **({claim.verdict} in this run; {CONTRADICTED} otherwise)**"
+        return ours(claim)
 
     return _SLOT.sub(filled, path.read_text(encoding="utf-8")).strip() if path.exists() else ""
 
