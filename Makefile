@@ -10,13 +10,13 @@ all: env
 quick: env
 	$(BIN)/snakemake all --config scale=quick
 
-# nbval runs every notebook at quick scale, so the workflow repeats only one table and its figures.
+# nbval runs every notebook at quick scale, so the workflow repeats only one figure.
 test: env
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/snakemake table_6_3_gbm_density --quiet rules --config scale=quick
-	$(BIN)/pytest --numprocesses auto --dist loadfile --nbval --nbval-current-env notebooks tests
+	$(BIN)/snakemake fig_1_smile --quiet rules --config scale=quick
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --dist loadfile --nbval --nbval-current-env notebooks tests
 
 verify calibration: env
 	$(BIN)/snakemake $@

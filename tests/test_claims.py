@@ -149,7 +149,7 @@ def test_predictions_stay_marked_and_own_checks_stay_apart():
 
 
 def test_a_fresh_timing_never_reaches_a_checked_output():
-    claim = Claim.about("gain", 6.7, 4.321, 0.001)
+    claim = Claim.about("gain", 6.7, 4.321, 0.05)
     assert "4.321" in repr(ClaimsDisplay([claim]))
     shown = ClaimsDisplay([claim.by_the_clock()])
     assert "4.321" not in repr(shown) + shown._repr_markdown_()

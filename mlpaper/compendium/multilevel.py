@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator
 
 import mlpaper as ml
 
@@ -230,6 +230,9 @@ def complexity_figure(data: xr.Dataset, title: str) -> Figure:
             run = data.sel(variant=method).dropna("tol")
             draw(axis, method, run.tol, run[name], run[f"{name}_stderr"])
         axis.set(xscale="log", yscale="log", xlabel="tolerance", ylabel=label)
+        axis.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+        axis.xaxis.set_major_formatter("{x:g}")
+        axis.tick_params(which="minor", labelbottom=False)
     if "MLMC" in data.variant:
         tol, work, _ = tightest_decade(data.sel(variant="MLMC"))
         guide(axes[0], tol, work, -2.5, r"tol$^{-2.5}$", 2)
