@@ -32,7 +32,7 @@ _LOOKS = {
     "smoothed AMLMC": (_ORANGE, "D"),
     "smoothed MLQMC": (_BLUE, "^"),
     "smoothed AMLQMC": (_PURPLE, "v"),
-    "main direction": (_VERMILION, "P"),
+    "main direction": (_BLUE, "P"),
     "estimate": (_VERMILION, "*"),
     "MLMC": (_BLACK, "o"),
     "smoothed MLMC": (_GREEN, "s"),
