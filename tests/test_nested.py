@@ -66,7 +66,7 @@ def revalued(name):
 )
 def test_exact_probabilities_of_the_papers_book(assets, expected):
     assert paper_problem(assets).loss.book.value() == pytest.approx(9.799718 * assets)
-    assert exact_probability(assets) == pytest.approx(expected, abs=2e-5)
+    assert exact_probability(paper_problem(assets)) == pytest.approx(expected, abs=2e-5)
 
 
 @pytest.mark.parametrize("sobol", [False, True])

@@ -14,7 +14,7 @@ from helpers import ROOT
 import mlpaper as ml
 from mlpaper.compendium import Claim, Page, Table
 from mlpaper.compendium.agreement import digest
-from mlpaper.compendium.nested_risk import paper_levels, paper_method, same_means
+from mlpaper.compendium.nested_risk import first_asset_priced, level_statistics, paper_method
 from mlpaper.compendium.page import AGREES, OUT_OF_STEP
 from workflow.findings import CONTRADICTED, account
 from workflow.gallery import gallery
@@ -167,13 +167,14 @@ def test_whatever_we_call_wrong_has_a_check_without_the_library():
 
 
 def test_thinned_scenarios_and_twins_keep_their_expectations():
-    methods = ["MLMC", "smoothed MLMC"]
-    thinned = paper_levels([16], methods, [32, 32, 32, 20_000], seed=3).isel(assets=0, level=-1)
-    for method in methods:
+    problems = {method: paper_method(16, method) for method in ("MLMC", "smoothed MLMC")}
+    thinned = level_statistics(problems, [32, 32, 32, 20_000], seed=3).isel(level=-1)
+    antithetic = paper_method(16, "AMLMC")
+    for method, alike in zip(problems, (antithetic, first_asset_priced(antithetic)), strict=True):
         ours = thinned.sel(variant=method)
         whole, twin = (
-            ml.diagnose(make(16, method), 4, [32, 32, 32, count], seed=4).isel(level=-1)
-            for make, count in ((paper_method, 10_000), (same_means, 300))
+            ml.diagnose(problem, 4, [32, 32, 32, count], seed=4).isel(level=-1)
+            for problem, count in ((problems[method], 10_000), (ml.smooth(alike), 300))
         )
         for name, other in ("variance", whole), ("kurtosis", whole), ("mean", twin):
             error = np.hypot(ours[f"{name}_stderr"], other[f"{name}_stderr"])

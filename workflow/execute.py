@@ -17,6 +17,8 @@ from traitlets.config import Config
 
 from . import files
 
+_FOLDED = {"hide-cell", "hide-input"}  # the book folds these, and so shall Jupyter
+
 
 def execute(source: Path, target: Path, parameters: dict[str, Any]) -> None:
     if unknown := set(parameters) - set(papermill.inspect_notebook(source) if parameters else ()):
@@ -31,13 +33,16 @@ def execute(source: Path, target: Path, parameters: dict[str, Any]) -> None:
             cwd=source.parent,
             kernel_name="python3",
             progress_bar=False,
+            coalesce_streams=True,
             shutdown_kernel="immediate",
             config=Config({"KernelManager": transport}),
         )
     notebook.metadata = {key: notebook.metadata[key] for key in ["kernelspec"]}
     for cell in notebook.cells:
-        tags = cell.metadata.get("tags")
+        tags = cell.metadata.get("tags", [])
         cell.metadata = {"tags": tags} if tags else {}
+        if _FOLDED.intersection(tags):
+            cell.metadata["jupyter"] = {"source_hidden": True}
     with files.atomically(target) as path:
         nbformat.write(nbformat.from_dict(notebook), path)
 

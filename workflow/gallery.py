@@ -11,7 +11,7 @@ import xarray as xr
 from mlpaper.compendium import claims as rules
 from mlpaper.compendium.claim_tables import claims_table, note, ours
 from mlpaper.compendium.claims import Claim
-from mlpaper.compendium.files import ENGINE, atomically, dataset_path, product_paths
+from mlpaper.compendium.files import ENGINE, GALLERY, atomically, dataset_path, product_paths
 from mlpaper.compendium.table import Table
 
 from .findings import account
@@ -132,5 +132,5 @@ def in_reading_order(names: list[str]) -> list[str]:
 if __name__ == "__main__":
     chosen = {name: n for name, n in find_notebooks(Path()).items() if name in sys.argv[2:]}
     folder = Path("build", sys.argv[1])
-    with atomically(folder / "figures" / "README.md") as path:
+    with atomically(folder / GALLERY) as path:
         path.write_text(gallery(chosen, folder, sys.argv[1]), encoding="utf-8")

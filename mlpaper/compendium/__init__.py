@@ -2,9 +2,12 @@
 
 from .._rates import fit_power
 from .claims import Claim, with_error
+from .display import findings, show
 from .fits import decay, fit_rate, pair, pooled, ratio
 from .page import Page
-from .style import COLOURS, draw, guide, label_panels, slope
+from .prose import check_prose, check_solutions
+from .stopwatch import timed
+from .style import COLOURS, draw, guide, label_panels, slope, use_style
 from .table import Table
 
 __all__ = [
@@ -12,8 +15,11 @@ __all__ = [
     "Claim",
     "Page",
     "Table",
+    "check_prose",
+    "check_solutions",
     "decay",
     "draw",
+    "findings",
     "fit_power",
     "fit_rate",
     "guide",
@@ -21,6 +27,9 @@ __all__ = [
     "pair",
     "pooled",
     "ratio",
+    "show",
     "slope",
+    "timed",
+    "use_style",
     "with_error",
 ]

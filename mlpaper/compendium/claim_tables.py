@@ -25,19 +25,18 @@ def note(claim: Claim) -> str:
 def claims_table(claims: Iterable[Claim]) -> str:
     papers, own = [], []
     for claim in claims:
-        measured = {"ours": ours(claim), "accepted": claim.rule}
         if claim.source:
             verdict = claim.verdict if claim.verdict == REPRODUCED else f"**{claim.verdict}**"
             papers.append(
-                {"the paper's claim": claim.statement, "where": claim.source, "paper": claim.paper}
-                | measured
-                | {"verdict": verdict, "note": note(claim)}
+                {"the paper's claim": claim.statement, "verdict": verdict, "paper": claim.paper}
+                | {"ours": ours(claim), "accepted": claim.rule}
+                | {"where": claim.source, "note": note(claim)}
             )
         else:
+            holds = _OWN_VERDICTS.get(claim.verdict, claim.verdict)
             own.append(
-                {"a check of our own": claim.statement, "expected": claim.paper}
-                | measured
-                | {"holds": _OWN_VERDICTS.get(claim.verdict, claim.verdict), "note": note(claim)}
+                {"a check of our own": claim.statement, "holds": holds, "expected": claim.paper}
+                | {"ours": ours(claim), "accepted": claim.rule, "note": note(claim)}
             )
     return "\n\n".join(repr(Table(rows)) for rows in (papers, own) if rows)
 

@@ -8,6 +8,8 @@ from pathlib import Path
 from typing import Final
 
 ENGINE: Final = "h5netcdf"
+GALLERY = "figures/README.md"
+OPENING = "0_introduction"  # the notebook that opens a paper's folder
 
 
 def project_root() -> Path:
@@ -26,10 +28,16 @@ def dataset_path(name: str) -> str:
 def product_paths(name: str) -> list[str]:
     """What the notebook `folder/stem` makes, relative to an output folder."""
     folder, stem = name.split("/")
-    if folder == "tutorial":
+    if folder == "tutorial" or stem == OPENING:
         return []
     endings = ("md", "csv") if stem.startswith("table_") else ("png", "pdf")
     return [dataset_path(name), *(f"figures/{name}.{ending}" for ending in endings)]
+
+
+def findings_in(gallery: str, heading: str) -> str:
+    """The gallery's account of one paper, without its heading and citation."""
+    section = gallery.partition(f"\n### {heading}\n\n")[2].partition("\n##")[0]
+    return section.partition("\n\n")[2].strip()
 
 
 @contextmanager

@@ -1,6 +1,5 @@
 """Kebaier and Lelong's comparison: estimators on fixed allocations, error against time."""
 
-import time
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -14,75 +13,56 @@ import mlpaper as ml
 
 from .claims import ERRORS, Claim
 from .fits import ratio
+from .stopwatch import Timed
 from .style import draw, label_panels
 
 VARIANTS = ("MC", "MC+IS", "ML", "ML+IS", "ML+IS, our pilot")
 PILOTS = {"the paper's pilot": "ML+IS", "our pilot": "ML+IS, our pilot"}
 _RESAMPLES, _MOST_LEVELS = 200, 8
-_OPTIONS: dict[str, Any] = {"workers": 1, "scout": False}
 
 
-def error_against_time(
-    problem: ml.Paths, repeats: Sequence[int], finest_mc: int, seed: int
-) -> xr.Dataset:
-    """Runs of each variant for L = 2, 3, …, on `repeats` seeds each, drift search included.
+def error_against_time(found: Mapping[tuple[str, int, int], Timed]) -> xr.Dataset:
+    """The means of runs that are keyed by their variant, finest level and repeat, for m = 4.
 
-    Monte Carlo takes n = mᴸ steps and n² samples. A run's root-mean-square error joins its standard
-    error to its grid's bias: the finer level means of all the runs, continued at order 1.
+    A run's root-mean-square error joins its standard error to its grid's bias: the finer level
+    means of all the runs, continued at order 1.
     """
-    paper, finest = ml.importance(problem, pilot="paper"), np.arange(2, 2 + len(repeats))
-    problems = dict(
-        zip(VARIANTS, (problem, paper, problem, paper, ml.importance(problem)), strict=True)
-    )
-    for chosen in problems.values():  # so that no run is timed compiling
-        ml.mlmc(chosen, samples=[256, 256], seed=seed, **_OPTIONS)
-    runs = np.full((3, len(VARIANTS), len(finest), max(repeats)), np.nan)
+    finest = np.unique([level for _, level, _ in found])
+    runs = np.full((3, len(VARIANTS), len(finest), 1 + max(k for *_, k in found)), np.nan)
     sums, weights = np.zeros((2, finest[-1] + 1))
-    for column, repeat, row in np.ndindex(len(finest), max(repeats), len(VARIANTS)):
-        level, variant = int(finest[column]), VARIANTS[row]
-        if repeat >= repeats[column] or ("MC" in variant and level > finest_mc):
-            continue
-        steps, own_seed = problem.size(level), seed + 1000 * repeat + 10 * level + row
-        run: Any = partial(ml.mlmc, samples=ml.fixed_allocation(problem, level))
-        run = partial(ml.mc, steps=steps, samples=steps**2) if "MC" in variant else run
-        started = time.process_time()
-        result = run(problems[variant], seed=own_seed, **_OPTIONS)
-        runs[:, row, column, repeat] = result.value, result.stderr, time.process_time() - started
+    for (variant, level, repeat), (result, spent) in found.items():
+        place = VARIANTS.index(variant), level - finest[0], repeat
+        runs[:, *place] = result.value, result.stderr, spent
         if "ML" in variant:
             sums[: level + 1] += (result.levels.samples * result.levels["mean"]).values
             weights[: level + 1] += result.levels.samples.values
     means = sums / weights
-    bias = np.array([means[level + 1 :].sum() for level in finest]) + means[-1] / (
-        problem.refinement - 1
-    )
+    bias = np.array([means[level + 1 :].sum() for level in finest]) + means[-1] / 3
     value, stderr, seconds = (xr.DataArray(x, dims=("variant", "finest", "repeat")) for x in runs)
     error, counts = np.hypot(stderr, bias[:, None]), value.count("repeat")
     data = xr.Dataset(coords={"variant": list(VARIANTS), "finest": finest})
-    for name, found in ("error", error), ("seconds", seconds):
-        data[name] = found.mean("repeat")
-        data[f"{name}_stderr"] = found.std("repeat", ddof=1) / np.sqrt(counts)
+    for name, each in ("error", error), ("seconds", seconds):
+        data[name] = each.mean("repeat")
+        data[f"{name}_stderr"] = each.std("repeat", ddof=1) / np.sqrt(counts)
     noise = np.sqrt((stderr**2).mean("repeat") / counts)
     return data.assign(value=value.mean("repeat"), value_stderr=noise).rename(
         error_stderr="error_spread"
     )
 
 
-def level_variances(
-    problems: Mapping[str, ml.Paths], samples: Sequence[int], seed: int
-) -> xr.Dataset:
-    """Each level's variance without a drift and with the paper's, for each choice of problem."""
+def level_variances(runs: Mapping[str, Sequence[ml.Result]]) -> xr.Dataset:
+    """From a run without a drift and one with, for each choice of problem."""
     rows = []
-    for problem in problems.values():
+    for both in runs.values():
         row = xr.Dataset()
-        for name, chosen in ("plain", problem), ("drifted", ml.importance(problem, pilot="paper")):
-            levels = ml.mlmc(chosen, samples=list(samples), seed=seed, **_OPTIONS).levels
+        for name, result in zip(("plain", "drifted"), both, strict=True):
+            levels = result.levels
             row[name] = levels.variance
             row[f"{name}_stderr"] = levels.variance * np.sqrt(
                 (levels.kurtosis - 1) / levels.samples
             )
         rows.append(row)
-    found = xr.concat(rows, "choice").assign_coords(choice=list(problems))
-    return found.assign(samples=("level", list(samples)))
+    return xr.concat(rows, "choice").assign_coords(choice=list(runs)).assign(samples=levels.samples)
 
 
 def _resampled(statistic: Callable[..., float], *measured: tuple[Any, Any]) -> tuple[float, float]:

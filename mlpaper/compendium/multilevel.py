@@ -1,6 +1,5 @@
 """The two standard pictures of a multilevel method: its levels, and its work against tolerance."""
 
-import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -16,6 +15,7 @@ import mlpaper as ml
 from .._problems.base import Problem
 from .claims import ERRORS, Claim, with_error
 from .fits import Fit, decay, fit_rate, pair, ratio
+from .stopwatch import Timed, timed
 from .style import COLOURS, draw, guide, label_panels
 
 _NOISE = 1e-24  # a variance below this is rounding error
@@ -24,17 +24,16 @@ _TIMINGS = 9
 _FINEST_LEVELS = range(6, 11)  # from which a paper that names none may have taken its own
 
 
-def ladder(problem: Problem, samples: Sequence[int], timed_steps: int, seed: int) -> xr.Dataset:
-    """`diagnose`, with the CPU time of a sample in place of its declared cost and fitted rates."""
-    data = ml.diagnose(problem, len(samples), samples, seed=seed, workers=1)
-    seconds = np.empty((_TIMINGS, len(samples)))
+def with_timings(data: xr.Dataset, problem: Problem, timed_steps: int, seed: int) -> xr.Dataset:
+    """What `diagnose` gave, with a sample's CPU time in place of its declared cost and rates."""
+    seconds = np.empty((_TIMINGS, data.sizes["level"]))
     for turn, level in np.ndindex(seconds.shape):  # levels take turns, so all meet the same load
         # With a level 0 of two samples, the run is all but one level of differences.
         count = max(timed_steps // problem.size(max(level, 3)), 16)
         part = problem.starting_at(problem.size(max(level - 1, 0)))
-        started = time.process_time()
-        ml.mlmc(part, samples=[2, count] if level else [count], seed=seed, workers=1, scout=False)
-        seconds[turn, level] = (time.process_time() - started) / count
+        samples = [2, count] if level else [count]
+        run = timed(ml.mlmc, part, samples=samples, seed=seed, workers=1, scout=False)
+        seconds[turn, level] = run.seconds / count
     # Medians, since a few timings are interrupted; the load of a whole turn is no noise in a rate.
     seconds /= np.median(seconds / np.median(seconds, axis=0), axis=1, keepdims=True)
     low, typical, high = np.percentile(seconds, [25, 50, 75], axis=0)
@@ -134,28 +133,25 @@ def on_any_finest_level(
     return Claim.over("the finest level", options)
 
 
-def complexity(
-    problems: Mapping[str, Problem],
-    tolerances: Mapping[str, Sequence[float]],
-    repeats: int,
-    seed: int,
-) -> xr.Dataset:
-    """Real runs of `mlmc` on the whole ladder and without scouts, as the paper has it.
+def own_seeds(seed: int, tol: float, repeats: int) -> list[int]:
+    """Different for each tolerance, so that the points of a curve are independent."""
+    return [seed + 1000 * repeat + round(-20 * np.log(tol)) for repeat in range(repeats)]
+
+
+def work_by_tolerance(found: Mapping[tuple[str, float], Sequence[Timed]]) -> xr.Dataset:
+    """The means of repeated runs, which are keyed by their method and tolerance.
 
     The work is a count of the time steps of all fine and coarse paths, pilots included.
     """
-    every = sorted({tol for listed in tolerances.values() for tol in listed}, reverse=True)
-    runs = np.full((3, len(problems), len(every), repeats), np.nan)
-    for row, (method, problem) in enumerate(problems.items()):
-        options: dict[str, Any] = {"drop_levels": False, "scout": False, "workers": 1}
-        ml.mlmc(problem, samples=[32, 32], seed=seed, **options)  # so that none is timed compiling
-        for tol, repeat in ((tol, k) for tol in tolerances[method] for k in range(repeats)):
-            started, own_seed = time.process_time(), seed + 1000 * repeat + round(-20 * np.log(tol))
-            result = ml.mlmc(problem, tol, seed=own_seed, **options)
-            seconds, levels = time.process_time() - started, result.levels
+    methods = list(dict.fromkeys(method for method, _ in found))
+    every, repeats = sorted({tol for _, tol in found}, reverse=True), max(map(len, found.values()))
+    runs = np.full((3, len(methods), len(every), repeats), np.nan)
+    for (method, tol), repeated in found.items():
+        for repeat, (result, seconds) in enumerate(repeated):
+            levels = result.levels
             steps = levels.samples @ (levels.steps * np.where(levels.level > 0, 1.5, 1))
-            runs[:, row, every.index(tol), repeat] = steps, seconds, result.value
-    data = xr.Dataset(coords={"variant": list(problems), "tol": every}).assign(samples=repeats)
+            runs[:, methods.index(method), every.index(tol), repeat] = steps, seconds, result.value
+    data = xr.Dataset(coords={"variant": methods, "tol": every}).assign(samples=repeats)
     for name, values in zip(("work", "seconds", "value"), runs, strict=True):
         data[name] = ("variant", "tol"), values.mean(axis=-1)
         data[f"{name}_stderr"] = ("variant", "tol"), values.std(axis=-1, ddof=1) / np.sqrt(repeats)

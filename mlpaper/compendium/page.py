@@ -1,6 +1,7 @@
 """A notebook's link to the workflow: what it reads, and what it leaves behind."""
 
 import json
+import textwrap
 from collections.abc import Collection, Iterable
 from dataclasses import asdict
 from importlib.metadata import version
@@ -8,24 +9,23 @@ from pathlib import Path
 from typing import Any
 
 import xarray as xr
+from IPython.display import display
 from matplotlib.figure import Figure
 from matplotlib.image import imread
 
 from .agreement import changed_claims, digest, same_picture, sample_gaps
 from .claim_tables import ClaimsDisplay
 from .claims import Claim
+from .display import Markdown, rendered, show
 from .files import ENGINE, atomically, dataset_path, product_paths, project_root
+from .prose import OUT_OF_STEP
 from .style import use_style
 from .table import Table
 
 AGREES = "This run agrees with the committed full-scale results, which are shown from here on."
-OUT_OF_STEP = "Out of step:"
 
 _LIBRARIES = ("mlpaper", "numba", "numpy", "scipy")
-_NO_METADATA = {
-    ".png": {"Software": None},
-    ".pdf": {"Creator": None, "Producer": None, "CreationDate": None},
-}
+_NO_METADATA = {"Creator": None, "Producer": None, "CreationDate": None}
 
 
 class Page:
@@ -50,12 +50,19 @@ class Page:
         self._source, self._target = root / (output or "."), root / (output or "build/by_hand")
         self._by_hand = output is None
         self._committed: dict[str, str] = {}
+        self._shown: Figure | Table | None = None
+        self._picture, self._caption = b"", ""
         use_style()
 
     @property
     def parameters(self) -> dict[str, Any]:
         """Those of the results that are shown."""
         return json.loads(self._committed["parameters"]) if self._committed else self._parameters
+
+    @property
+    def shows_committed(self) -> bool:
+        """Whether the results are the committed ones, which the notebook's text describes."""
+        return bool(self._committed)
 
     def read(self, name: str) -> xr.Dataset:
         if name not in self._upstream:
@@ -84,10 +91,33 @@ class Page:
             fault = "the committed data has been edited"
         else:
             print(AGREES)
-            self._committed = dict(full.attrs)
-            return full
+            return self._adopted(full)
         print(OUT_OF_STEP, f"{fault}. What follows shows this run.")
         return measured
+
+    def committed(self, measured: xr.Dataset) -> xr.Dataset:
+        """Like `full_scale`, for a quick run too small to be compared with anything."""
+        path = self._source / dataset_path(self._name)
+        if not self._by_hand or not path.exists():
+            return measured
+        print("The committed full-scale results are shown from here on.")
+        return self._adopted(xr.load_dataset(path, engine=ENGINE))
+
+    def _adopted(self, full: xr.Dataset) -> xr.Dataset:
+        self._committed = dict(full.attrs)
+        if larger := [
+            f"{k} = {v}" for k, v in self.parameters.items() if v != self._parameters.get(k)
+        ]:
+            print(textwrap.fill(f"They have {'; '.join(larger)}.", 90))
+        return full
+
+    def show(self, shown: Figure | Table, caption: str) -> None:
+        """Put the figure or table in the notebook, exactly as `save` will write it."""
+        self._shown, self._caption = shown, " ".join(caption.split())
+        if isinstance(shown, Table):
+            display(shown, Markdown(self._caption))
+        else:
+            self._picture = show(shown, caption)
 
     def save(
         self, data: xr.Dataset, shown: Figure | Table, claims: Iterable[Claim], caption: str = ""
@@ -98,7 +128,7 @@ class Page:
             parameters=json.dumps(self.parameters),
             versions=json.dumps({library: version(library) for library in _LIBRARIES}),
             claims=json.dumps([asdict(claim) for claim in claims]),
-            caption=" ".join(caption.split()),
+            caption=" ".join(caption.split()) or self._caption,
         )
         data.attrs["digest"] = digest(data)
         for product in map(Path, product_paths(self._name)):
@@ -111,8 +141,10 @@ class Page:
                     path.write_text(
                         shown.csv() if path.suffix == ".csv" else f"{shown!r}\n", "utf-8"
                     )
+                elif path.suffix == ".png":
+                    path.write_bytes(self._picture if shown is self._shown else rendered(shown))
                 else:
-                    shown.savefig(path, metadata=_NO_METADATA[path.suffix])
+                    shown.savefig(path, metadata=_NO_METADATA)
         if self._committed:
             for stale in self._stale(data):
                 print(OUT_OF_STEP, f"the committed {stale} is not what the committed data gives.")
@@ -121,7 +153,7 @@ class Page:
     def _stale(self, data: xr.Dataset) -> list[str]:
         old, new = (json.loads(attrs["claims"]) for attrs in (self._committed, data.attrs))
         stale = [f"verdict on {statement!r}" for statement in changed_claims(old, new)]
-        if data.caption != self._committed["caption"]:
+        if data.caption != self._committed.get("caption", ""):
             stale.append("caption")
         for product in product_paths(self._name)[1:]:
             kept, made = self._source / product, self._target / product

@@ -4,9 +4,8 @@ By its (3.2), a run's error is its grid's bias plus a part of its own: the half-
 interval for Monte Carlo, and the distance from the grid's value for a sparse grid.
 """
 
-import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -17,9 +16,10 @@ import xarray as xr
 import mlpaper as ml
 
 from .._jit.memory import Scratch
-from .._problems.base import BlockFunction, Problem
+from .._problems.base import BlockFunction
 from .._random.stream import Stream
 from .._transforms.base import Transformed
+from .stopwatch import Timed, timed
 
 METHODS = ("MC", "MC + Richardson", "ASGQ", "ASGQ + Richardson")
 _MOST_RUNS, _LONG_RUN = 32, 0.05
@@ -33,93 +33,84 @@ class Run(NamedTuple):
     value_stderr: float
 
 
-def grid_value(problem: Problem, steps: int, richardson: int, points: int, seed: int) -> ml.Result:
-    """What a smoothed problem converges to on one grid, by Sobol' points."""
-    return ml.qmc(
-        problem,
-        steps=steps,
-        richardson=richardson,
-        samples=points,
-        seed=seed,
-        workers=1,
-        scout=False,
-    )
+class Sweep:
+    """Repeats an estimator on one grid at growing effort, and keeps the errors and work.
 
-
-def error_against_work(
-    sampled: ml.Paths,
-    smoothed: Problem,
-    grids: Sequence[int],
-    most_work: float,
-    points: int,
-    seed: int,
-) -> xr.Dataset:
-    """Real runs on one thread: `mc` and `asgq`, on every grid and at growing effort.
-
-    Errors are relative. The work is a count of time steps, for each asset and both of Richardson's
-    grids. `pace_seconds` is the CPU time of one evaluation, without the cost of a call.
+    Errors are relative to `truth`. The work is a count of time steps, for each asset and both of
+    Richardson's grids. `pace_seconds` is the CPU time of one evaluation, without that of a call.
     """
-    truth, shape = ml.reference_value(sampled), (len(METHODS), len(grids))
-    runs, each = np.full((len(Run._fields), *shape, _MOST_RUNS), np.nan), np.empty((4, *shape))
-    for row, column in np.ndindex(shape):
-        sampling, richardson, steps = row < 2, row % 2, grids[column]
-        size = steps * (1 + 2 * richardson) * sampled.model.assets
-        problem = sampled if sampling else smoothed
-        grid = grid_value(ml.smooth(problem), steps, richardson, points, seed)
-        run = partial(
-            ml.mc, problem, steps=steps, richardson=richardson, seed=seed, workers=1, scout=False
-        )
-        if sampling:
-            found = list(sampling_runs(run, most_work / size, abs(grid.value - truth) / 4))
-        else:
-            found = quadrature_runs(problem, steps, richardson, grid, most_work / 100 / size**0.5)
-        count = max(int(min(most_work, 2e6)) // size, 64)
-        pace = _timed(partial(run, samples=count))[1] / count
-        runs[:, row, column, : len(found)] = np.transpose(found)
-        each[:, row, column] = grid.value / truth - 1, grid.stderr / truth, size, pace
-    dims = ("variant", "steps", "run")
-    data = xr.Dataset(
-        {name: (dims, values) for name, values in zip(Run._fields, runs, strict=True)},
-        {"variant": list(METHODS), "steps": list(grids), "run": np.arange(_MOST_RUNS)},
-    ).dropna("run", how="all")
-    for name, values in zip(("bias", "bias_stderr", "size", "pace_seconds"), each, strict=True):
-        data[name] = dims[:2], values
-    return data.assign(
-        own_error=data.own_error / truth, work=data.evaluations * data["size"]
-    ).drop_vars("size")
+
+    def __init__(self, truth: float, most_work: float, assets: int = 1) -> None:
+        self._truth, self._most_work, self._assets = truth, most_work, assets
+        self._rows: dict[tuple[str, int], tuple[list[Run], list[float]]] = {}
+
+    def more_samples(self, mc: partial[ml.Result], limit: ml.Result) -> None:
+        """`mc` lacks only its `samples`, and `limit` is what it converges to."""
+        most, enough = self._most_work / self._size(mc), abs(limit.value - self._truth) / 4
+        self._keep("MC", mc, limit, list(sampling_runs(mc, most, enough)))
+
+    def more_points(self, asgq: partial[ml.Result], limit: ml.Result) -> None:
+        """`asgq` lacks only its `max_points`, and `limit` is what it converges to."""
+        most = self._most_work / 100 / self._size(asgq) ** 0.5
+        self._keep("ASGQ", asgq, limit, quadrature_runs(asgq, limit, most))
+
+    def _size(self, run: partial[ml.Result]) -> int:
+        return run.keywords["steps"] * (1 + 2 * run.keywords["richardson"]) * self._assets
+
+    def _keep(self, name: str, run: partial[ml.Result], limit: ml.Result, found: list[Run]) -> None:
+        grid, size = {key: run.keywords[key] for key in ("steps", "richardson")}, self._size(run)
+        count = max(int(min(self._most_work, 2e6)) // size, 64)
+        sampled = partial(ml.mc, *run.args, samples=count, seed=0, workers=1, scout=False, **grid)
+        bias = [limit.value / self._truth - 1, limit.stderr / self._truth]
+        method = name + " + Richardson" * grid["richardson"]
+        self._rows[method, grid["steps"]] = found, [*bias, size, _best(sampled).seconds / count]
+
+    def dataset(self) -> xr.Dataset:
+        grids = sorted({steps for _, steps in self._rows})
+        shape = len(METHODS), len(grids)
+        runs, each = np.full((len(Run._fields), *shape, _MOST_RUNS), np.nan), np.empty((4, *shape))
+        for row, column in np.ndindex(shape):
+            found, each[:, row, column] = self._rows[METHODS[row], grids[column]]
+            runs[:, row, column, : len(found)] = np.transpose(found)
+        dims = ("variant", "steps", "run")
+        data = xr.Dataset(
+            {name: (dims, values) for name, values in zip(Run._fields, runs, strict=True)},
+            {"variant": list(METHODS), "steps": grids, "run": np.arange(_MOST_RUNS)},
+        ).dropna("run", how="all")
+        for name, values in zip(("bias", "bias_stderr", "size", "pace_seconds"), each, strict=True):
+            data[name] = dims[:2], values
+        return data.assign(
+            own_error=data.own_error / self._truth, work=data.evaluations * data["size"]
+        ).drop_vars("size")
 
 
-def _timed(run: Callable[[], ml.Result]) -> tuple[ml.Result, float]:
+def _best(run: Callable[[], ml.Result]) -> Timed:
     """The least CPU time of up to three runs; the first may include compilation."""
-    seconds: list[float] = []
-    while len(seconds) < 3:
-        started = time.process_time()
-        result = run()
-        seconds.append(time.process_time() - started)
-        if result.cost > 1e7 or (len(seconds) > 1 and seconds[-1] > _LONG_RUN):
+    times: list[float] = []
+    while len(times) < 3:
+        result, seconds = timed(run)
+        times.append(seconds)
+        if result.cost > 1e7 or (len(times) > 1 and seconds > _LONG_RUN):
             break
-    return result, min(seconds)
+    return Timed(result, min(times))
 
 
 def sampling_runs(run: Callable[..., ml.Result], most: float, enough: float) -> Iterator[Run]:
     """Three times the samples each time, until the interval's half-width is `enough`."""
     for samples in 300 * 3 ** np.arange(1 + max(int(np.log(most / 300) / np.log(3)), 1)):
-        result, seconds = _timed(partial(run, samples=samples))
+        result, seconds = _best(partial(run, samples=samples))
         yield Run(int(samples), 1.96 * result.stderr, seconds, result.value, result.stderr)
         if 1.96 * result.stderr < enough:
             return
 
 
-def quadrature_runs(
-    problem: Problem, steps: int, richardson: int, grid: ml.Result, most: float
-) -> list[Run]:
+def quadrature_runs(run: Callable[..., ml.Result], grid: ml.Result, most: float) -> list[Run]:
     """Ever larger sparse grids. Each is charged the worst error of those from it on, so that no
     lucky cancellation counts, and at least the uncertainty of the `grid` value itself."""
-    run = partial(ml.asgq, problem, steps=steps, richardson=richardson, rtol=1e-5, scout=False)
     runs: list[Run] = []
     with warnings.catch_warnings(action="ignore", category=ml.ConvergenceWarning):
         for limit in 4 * 1.6 ** np.arange(_MOST_RUNS):
-            result, seconds = _timed(partial(run, max_points=int(limit)))
+            result, seconds = _best(partial(run, max_points=int(limit)))
             used, error = int(result.levels.samples[0]), abs(result.value - grid.value)
             if not runs or used > runs[-1].evaluations:
                 runs.append(Run(used, max(error, grid.stderr), seconds, result.value, 0))
