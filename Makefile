@@ -2,13 +2,17 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
 
-.PHONY: all quick test env verify calibration bench notebooks lock
+.PHONY: all quick book test env verify calibration bench notebooks lock
 
 all: env
 	$(BIN)/snakemake all
 
 quick: env
 	$(BIN)/snakemake all --config scale=quick
+
+# From the committed results; it samples nothing.
+book: env
+	$(BIN)/snakemake committed_book --quiet rules
 
 # nbval runs every notebook at quick scale, so the workflow repeats only one figure.
 test: env

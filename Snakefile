@@ -24,9 +24,14 @@ except SettingsError as error:
 BUILD = f"build/{SETTINGS.scale}"
 PUBLISHED = SETTINGS.scale == "full"
 IN_ALL = [name for name in NOTEBOOKS if not name.startswith("calibration/")]
-GALLERY = "figures/README.md"
+GALLERY = files.GALLERY
 SOURCES = sorted(str(p) for p in Path("mlpaper").rglob("*") if p.suffix in (".py", ".mplstyle"))
 SOURCES += [str(p) for p in Path().glob("requirements.lock")]
+BOOK_SOURCES = [
+    str(path)
+    for pattern in ("README.md", "docs/*.md", "workflow/book/*.py", "workflow/book/static/*")
+    for path in sorted(Path().glob(pattern))
+]
 # Not a rule's parameter, or another name for the same Python would rerun everything.
 PYTHON = sys.executable
 
@@ -59,6 +64,7 @@ wildcard_constraints:
 
 localrules:
     book,
+    committed_book,
     gallery,
     publish,
     verify,
@@ -126,11 +132,17 @@ rule book:
     input:
         built(f"notebooks/{name}.ipynb" for name in IN_ALL),
         built([GALLERY]),
-        "workflow/book.py",
+        BOOK_SOURCES,
     output:
         f"{BUILD}/book/index.html",
     shell:
-        "{PYTHON:q} -m workflow.book {SETTINGS.scale} {IN_ALL:q}"
+        "{PYTHON:q} -m workflow.book {BUILD:q} {BUILD:q}/book"
+
+
+# Its inputs are not declared, or a fresh clone would first recompute them.
+rule committed_book:
+    shell:
+        "{PYTHON:q} -m workflow.book . build/book"
 
 
 rule verify:

@@ -1,7 +1,9 @@
 """What ties the committed results to the code, and the papers' verdicts to the results."""
 
+import functools
 import json
 import re
+from collections import Counter
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -14,14 +16,18 @@ from helpers import ROOT
 import mlpaper as ml
 from mlpaper.compendium import Claim, Page, Table
 from mlpaper.compendium.agreement import digest
+from mlpaper.compendium.claims import DEPENDS, VERDICTS
+from mlpaper.compendium.files import product_paths
 from mlpaper.compendium.nested_risk import first_asset_priced, level_statistics, paper_method
-from mlpaper.compendium.page import AGREES, OUT_OF_STEP
+from mlpaper.compendium.page import AGREES
+from mlpaper.compendium.prose import OUT_OF_STEP
 from workflow.findings import CONTRADICTED, account
 from workflow.gallery import gallery
 from workflow.settings import SET_BY_THE_WORKFLOW, Settings, find_notebooks
 
 NOTEBOOKS = find_notebooks(ROOT)
-IN_ALL = {n: nb for n, nb in NOTEBOOKS.items() if not n.startswith(("tutorial/", "calibration/"))}
+MAKERS = {name: found for name, found in NOTEBOOKS.items() if product_paths(name)}
+IN_ALL = {name: found for name, found in MAKERS.items() if not name.startswith("calibration/")}
 NAME = "paper/fig_1_call"
 
 
@@ -50,7 +56,7 @@ def checkout(tmp_path, monkeypatch):
 
 def test_a_quick_run_on_other_samples_agrees(checkout, capsys):
     notebook(None, 20_000)
-    assert capsys.readouterr().out == AGREES + "\n"
+    assert capsys.readouterr().out == f"{AGREES}\nThey have samples = 400000.\n"
     shown, kept = (
         xr.load_dataset(checkout / f / f"data/{NAME}.nc") for f in ("build/by_hand", ".")
     )
@@ -121,11 +127,12 @@ def test_results_stored_by_the_first_release_still_make_a_gallery(checkout):
     old = {"statement": "x", "paper": "1", "ours": "–", "rule": "–", "verdict": "not comparable"}
     old |= {"value": None, "stderr": None, "note": "Why.", "timed": False}
     xr.Dataset(attrs={"claims": json.dumps([old])}).to_netcdf(checkout / f"data/{NAME}.nc")
-    assert "| not comparable | Why. |" in gallery(
+    assert "| x | not comparable | 1 | – | – | Why. |" in gallery(
         {NAME: next(iter(IN_ALL.values()))}, checkout, "full"
     )
 
 
+@functools.cache
 def stored(name):
     return xr.load_dataset(ROOT / f"data/{name}.nc")
 
@@ -133,9 +140,7 @@ def stored(name):
 def test_every_notebook_has_its_committed_result_and_agreed_with_it():
     """nbval holds each notebook to these stored outputs."""
     settings = Settings.checked(yaml.safe_load((ROOT / "config.yaml").read_text()), NOTEBOOKS)
-    for name, found in NOTEBOOKS.items():
-        if name.startswith("tutorial/"):
-            continue
+    for name, found in MAKERS.items():
         text, data = (ROOT / f"notebooks/{name}.ipynb").read_text(), stored(name)
         assert found.defaults["output"] is None
         assert set(papermill.inspect_notebook(ROOT / f"notebooks/{name}.ipynb")) == set(
@@ -155,6 +160,20 @@ def test_the_gallery_is_what_the_committed_data_gives(monkeypatch):
     text = gallery(IN_ALL, ROOT, "full")
     assert text == (ROOT / "figures/README.md").read_text()
     assert CONTRADICTED not in text
+
+
+def test_the_readme_counts_the_claims_as_the_data_does():
+    readme, words = (ROOT / "README.md").read_text(), ["none differs", "One differs", "Two differ"]
+    for line, folder in re.findall(r"^(- .*?notebooks/(\w+)/0_intro.*)", readme, re.MULTILINE):
+        verdicts = Counter(
+            claim["verdict"]
+            for name in IN_ALL
+            for claim in json.loads(stored(name).claims)
+            if name.startswith(folder) and claim["source"] and claim["verdict"] in VERDICTS
+        )
+        assert f"{verdicts['reproduced']} of {verdicts.total()}" in line
+        assert words[verdicts["differs"]] in line or set(verdicts) == {"reproduced", DEPENDS}
+    assert readme.count("/0_introduction.ipynb") == 4
 
 
 def test_whatever_we_call_wrong_has_a_check_without_the_library():

@@ -139,7 +139,7 @@ def test_a_fresh_clone_recomputes_any_target_to_the_same_bytes(project):
     assert planned(project, "paper") == {FIRST, SECOND}
     assert planned(project, "fig_1_first") == {FIRST}
     assert planned(project, f"figures/{OTHER}.png") == {OTHER}
-    assert run(project, "all") == {FIRST, SECOND, OTHER}
+    assert run(project, "figures/README.md", "paper", "beyond") == {FIRST, SECOND, OTHER}
     assert committed(project) == before
 
 
@@ -166,13 +166,16 @@ def test_quick_scale_leaves_committed_results_alone(project):
     assert committed(project) == before
 
 
-def test_the_book_has_every_notebook_and_the_claims(finished):
+def test_the_book_has_every_notebook_as_it_was_run(finished):
     book = finished / "build/full/book"
-    assert all(
-        f'href="{name}.html"' in (book / "index.html").read_text() for name in (FIRST, OTHER)
-    )
-    assert "<math" in (book / f"{FIRST}.html").read_text()
-    assert "<strong>differs</strong>" in (book / "claims.html").read_text()
+    index = (book / "index.html").read_text()
+    assert all(f'href="notebooks/{name}.html"' in index for name in (FIRST, OTHER))
+    assert "<p>101</p>" in (book / f"notebooks/{SECOND}.html").read_text()
+
+
+def test_the_committed_book_runs_no_notebook_in_a_fresh_clone(project):
+    shutil.rmtree(project / "build")
+    assert planned(project, "committed_book") == set()
 
 
 def test_verify_names_what_differs_and_forgives_rounding_and_timings():
