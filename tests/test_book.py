@@ -22,10 +22,13 @@ from mlpaper.compendium.files import product_paths
 from mlpaper.compendium.prose import OUT_OF_STEP, PROSE_AGREES
 from workflow.settings import find_notebooks
 
-NAMES = list(find_notebooks(ROOT))
+NOTEBOOKS = find_notebooks(ROOT)
+NAMES = list(NOTEBOOKS)
 FIGURES = [name for name in NAMES if product_paths(name)]
 # Numbers that name something, and those in formulas, are not results.
-NOT_RESULTS = r"\$.*?\$|\]\(.*?\)|(Figure|Table|Theorem|Remark|Corollary|section|level) [C\d.]+"
+PARTS = "Figure|Table|Theorem|Lemma|Remark|Corollary|section|level"
+LABELS = rf"\[[^]]*\]\(.*?\)|\(\w\.\d+\)|({PARTS}) [C\d.]+"
+NOT_RESULTS = rf"\$.*?\$|{LABELS}"
 
 
 @functools.cache
@@ -35,6 +38,19 @@ def cells(name):
 
 def text(name, kind="markdown"):
     return "\n\n".join("".join(c["source"]) for c in cells(name) if c["cell_type"] == kind)
+
+
+def section(name, heading):
+    return text(name).partition(f"## {heading}\n")[2].partition("\n## ")[0]
+
+
+def numbers(words):
+    found = re.findall(r"\d+(?:,\d{3})*(?:\.\d+)?(?:e-?\d+)?", re.sub(r"(?<=\d)_", "", words))
+    return {float(number.replace(",", "")) for number in found}
+
+
+def with_upstream(name):
+    return [name, *(found for above in NOTEBOOKS[name].upstream for found in with_upstream(above))]
 
 
 def outputs(name, kind):
@@ -66,11 +82,21 @@ def test_the_text_is_held_to_the_results(name):
     stored = json.dumps([cell.get("outputs") for cell in cells(name)])
     assert OUT_OF_STEP not in stored and (PROSE_AGREES in stored) == bool(phrases)
     assert [phrase for phrase in phrases if phrase not in prose] == []
-    seen = prose.partition("## What we see")[2].partition("\n## ")[0]
+    seen = section(name, "What we see")
     for phrase in phrases:
         seen = seen.replace(phrase, "")
-    assert re.findall(r".{0,30}\d.{0,10}", re.sub(NOT_RESULTS, "", seen)) == []
+    assert re.findall(r".{0,30}(?:\d|\wfold|twice).{0,10}", re.sub(NOT_RESULTS, "", seen)) == []
     assert stored.count("prints what it says") == prose.count("```python")
+
+
+@pytest.mark.parametrize("name", FIGURES)
+def test_the_models_numbers_are_in_the_code_and_the_papers_in_the_claims(name):
+    code = " ".join(text(found, "code") for found in with_upstream(name))
+    tables = [table for found in with_upstream(name) for table in outputs(found, "text/markdown")]
+    decimals = re.findall(r"\d+\.\d+", re.sub(LABELS, "", section(name, "The experiment")))
+    assert set(map(float, decimals)) <= numbers(code)
+    said = numbers(re.sub(NOT_RESULTS, "", section(name, "What the paper says")))
+    assert said <= numbers(" ".join([code, *tables]))
 
 
 @pytest.mark.parametrize(

@@ -1,13 +1,18 @@
 """A quick version of the workflow's `calibration`: it catches gross failures only."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from helpers import SIGMAS
 
 import mlpaper as ml
-from mlpaper.compendium.calibration import calibrate, cases
+from mlpaper.compendium.calibration import Case, calibrate, cases
 
 CASES = cases()
+# At its own tolerance, this one takes longer than all the others together.
+SLOW = CASES["mlmc: Feller violated"]
+CASES["mlmc: Feller violated"] = Case(partial(SLOW.run, tol=2 * SLOW.tol), SLOW.truth, 2 * SLOW.tol)
 SEEDS = 12
 
 

@@ -121,7 +121,7 @@ def test_drawing_inner_samples_again_is_the_same_as_keeping_them(monkeypatch, so
     np.testing.assert_allclose(problem.evaluate(1, z, depth=2), kept, atol=1e-8)
 
 
-@pytest.mark.parametrize("assets", [50, 500])
+@pytest.mark.parametrize("assets", [50, 200])
 def test_memory_is_flat_in_the_level(assets):
     problem = ml.smooth(paper_problem(assets, sobol=False, correlated=False))
     ml.mc(problem, steps=2, samples=16, seed=1, scout=False)

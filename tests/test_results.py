@@ -56,7 +56,7 @@ def checkout(tmp_path, monkeypatch):
 
 def test_a_quick_run_on_other_samples_agrees(checkout, capsys):
     notebook(None, 20_000)
-    assert capsys.readouterr().out == f"{AGREES}\nThey have samples = 400000.\n"
+    assert capsys.readouterr().out.startswith(f"{AGREES}\nThey have samples = 400000.\nTo see")
     shown, kept = (
         xr.load_dataset(checkout / f / f"data/{NAME}.nc") for f in ("build/by_hand", ".")
     )
@@ -87,6 +87,14 @@ def test_the_least_edit_by_hand_shows(checkout, capsys, edit):
     data.to_netcdf(path)
     notebook(None, 20_000)
     assert "has been edited" in capsys.readouterr().out
+
+
+def test_a_readers_own_run_is_kept_if_asked_for_or_if_it_goes_further(checkout, capsys):
+    kept = xr.load_dataset(checkout / f"data/{NAME}.nc")
+    assert Page(NAME, "mine", samples=1).full_scale(own := kept.copy()) is own
+    further = xr.concat([kept, kept.isel(level=[0]).assign_coords(level=[9])], "level")
+    assert Page(NAME, None, samples=1).full_scale(further) is further
+    assert "lacks some of this run's level" in capsys.readouterr().out
 
 
 def test_a_comparison_of_nothing_does_not_pass(checkout, capsys):
@@ -173,6 +181,8 @@ def test_the_readme_counts_the_claims_as_the_data_does():
         )
         assert f"{verdicts['reproduced']} of {verdicts.total()}" in line
         assert words[verdicts["differs"]] in line or set(verdicts) == {"reproduced", DEPENDS}
+    abr = json.loads(stored("smoothing/fig_c_2_heston_weak_error").claims)[1]
+    assert f"weak order {abr['paper']} has order {abr['lowest']:.0f}." in readme
     assert readme.count("/0_introduction.ipynb") == 4
 
 

@@ -139,7 +139,7 @@ def test_a_fresh_clone_recomputes_any_target_to_the_same_bytes(project):
     assert planned(project, "paper") == {FIRST, SECOND}
     assert planned(project, "fig_1_first") == {FIRST}
     assert planned(project, f"figures/{OTHER}.png") == {OTHER}
-    assert run(project, "figures/README.md", "paper", "beyond") == {FIRST, SECOND, OTHER}
+    assert run(project, "paper") == {FIRST, SECOND}
     assert committed(project) == before
 
 

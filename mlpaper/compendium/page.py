@@ -35,7 +35,8 @@ class Page:
     ----------
     output
         The folder that the workflow passes. Opened by hand a notebook gets None: it then writes
-        under `build/by_hand` and reads the committed data.
+        under `build/by_hand` and reads the committed data. "mine" does the same, but shows
+        the notebook's own run.
     upstream
         The notebooks whose datasets it may read; the workflow runs them first.
     **parameters
@@ -47,8 +48,9 @@ class Page:
     ) -> None:
         root = project_root()
         self._name, self._upstream, self._parameters = name, list(upstream), parameters
-        self._source, self._target = root / (output or "."), root / (output or "build/by_hand")
-        self._by_hand = output is None
+        folder = None if output == "mine" else output
+        self._source, self._target = root / (folder or "."), root / (folder or "build/by_hand")
+        self._swaps = output is None
         self._committed: dict[str, str] = {}
         self._shown: Figure | Table | None = None
         self._picture, self._caption = b"", ""
@@ -69,15 +71,18 @@ class Page:
             raise ValueError(f"name={name!r} is not declared; add it to the parameter `upstream`")
         return xr.load_dataset(self._source / dataset_path(name), engine=ENGINE)
 
-    def full_scale(self, measured: xr.Dataset, exact: Collection[str] = ()) -> xr.Dataset:
+    def full_scale(
+        self, measured: xr.Dataset, exact: Collection[str] = (), unshared: Collection[str] = ()
+    ) -> xr.Dataset:
         """The results to draw and judge. In the workflow they are `measured` itself.
 
         By hand they are the committed ones, provided that `measured` agrees with them: within its
         `_stderr` twin for each variable that has one, and to rounding for the `exact` variables.
-        A notebook without parameters samples nothing, so all of its variables are exact.
+        A notebook without parameters samples nothing, so all of its variables are exact. Only along
+        the `unshared` coordinates may the run have points that the committed data lacks.
         """
         path = self._source / dataset_path(self._name)
-        if not self._by_hand or not path.exists():
+        if not self._swaps or not path.exists():
             return measured
         full = xr.load_dataset(path, engine=ENGINE)
         gaps = dict(
@@ -87,6 +92,8 @@ class Page:
             fault = f"this run and the committed data disagree on {', '.join(apart)}"
         elif not any(gap.size for gap in gaps.values()):
             fault = "this run shares no value with the committed data"
+        elif beyond := sorted(set(_further(measured, full)) - set(unshared)):
+            fault = f"the committed data lacks some of this run's {', '.join(beyond)}"
         elif full.attrs.get("digest") != digest(full):
             fault = "the committed data has been edited"
         else:
@@ -98,7 +105,7 @@ class Page:
     def committed(self, measured: xr.Dataset) -> xr.Dataset:
         """Like `full_scale`, for a quick run too small to be compared with anything."""
         path = self._source / dataset_path(self._name)
-        if not self._by_hand or not path.exists():
+        if not self._swaps or not path.exists():
             return measured
         print("The committed full-scale results are shown from here on.")
         return self._adopted(xr.load_dataset(path, engine=ENGINE))
@@ -109,6 +116,7 @@ class Page:
             f"{k} = {v}" for k, v in self.parameters.items() if v != self._parameters.get(k)
         ]:
             print(textwrap.fill(f"They have {'; '.join(larger)}.", 90))
+        print('To see this run instead, as after any change, set output = "mine".')
         return full
 
     def show(self, shown: Figure | Table, caption: str) -> None:
@@ -163,6 +171,11 @@ class Page:
                 same = kept.suffix == ".pdf" or (kept.exists() and _text(kept) == _text(made))
             stale += [] if same else [product]
         return stale
+
+
+def _further(measured: xr.Dataset, full: xr.Dataset) -> list[str]:
+    shared = measured.indexes.keys() & full.indexes.keys()
+    return [str(k) for k in shared if not measured.indexes[k].isin(full.indexes[k]).all()]
 
 
 def _text(path: Path) -> str:

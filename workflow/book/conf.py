@@ -7,6 +7,7 @@ project = html_title = "mlpaper"
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx-mathjax-offline"]
 mathjax_path = "mathjax/tex-chtml.js"
 mathjax3_config = {"chtml": {"matchFontHeight": False, "scale": 1.1}}
+exclude_patterns = ["originals"]
 
 myst_enable_extensions = ["colon_fence", "dollarmath"]
 myst_heading_anchors = 3

@@ -21,18 +21,22 @@ _METHODS = [
 
 def reference_pages() -> dict[str, str]:
     """Markdown, by the stem of its file."""
-    pages = {title: f"# {title}\n" for title in [*_PAGES.values(), _REST]}
+    pages: dict[str, list[str]] = {title: [] for title in [*_PAGES.values(), _REST]}
     for name in sorted(mlpaper.__all__, key=str.lower):
-        thing = getattr(mlpaper, name)
-        directive = f".. autofunction:: mlpaper.{name}"
+        pages[_PAGES.get(getattr(mlpaper, name).__module__.split(".")[1], _REST)].append(name)
+    return {title.split()[0].lower(): _page(title, names) for title, names in pages.items()}
+
+
+def _page(title: str, names: list[str]) -> str:
+    parts = [f"# {title}", " · ".join(f"{{py:obj}}`~mlpaper.{name}`" for name in names)]
+    for name in names:
+        thing, directive = getattr(mlpaper, name), f".. autofunction:: mlpaper.{name}"
         if inspect.isclass(thing):
             directive = f".. autoclass:: mlpaper.{name}"
             if own := [method for method in _METHODS if _is_documented(thing, method)]:
                 directive += f"\n   :members: {', '.join(own)}\n   :inherited-members:"
-        pages[_PAGES.get(thing.__module__.split(".")[1], _REST)] += (
-            f"\n```{{eval-rst}}\n{directive}\n```\n"
-        )
-    return {title.split()[0].lower(): text for title, text in pages.items()}
+        parts.append(f"```{{eval-rst}}\n{directive}\n```")
+    return "\n\n".join(parts)
 
 
 def _is_documented(kind: type, method: str) -> bool:

@@ -42,6 +42,9 @@ def write_sources(results: Path, sources: Path) -> None:
             opens = name.endswith(f"/{files.OPENING}")
             page = _notebook(name, results, gallery, below if opens else "")
             _write(sources / f"notebooks/{name}.ipynb", page)
+            _write(
+                sources / f"originals/{name}.ipynb", Path(f"notebooks/{name}.ipynb").read_bytes()
+            )
         if f"{folder}/{files.OPENING}" in names:
             papers.append(f"notebooks/{names[0]}")
         elif folder != "tutorial":
@@ -79,9 +82,11 @@ def _notebook(name: str, results: Path, gallery: str, contents: str) -> str:
         if any("image/png" in output.get("data", {}) for output in cell.get("outputs", [])):
             alt = {"image": {"alt": "A figure, which the text beside it describes"}}
             cell["metadata"]["mystnb"] = cell["metadata"].get("mystnb", {}) | alt
-    if contents:
-        last = {"cell_type": "markdown", "id": "contents", "metadata": {}, "source": contents}
-        notebook["cells"].append(last)
+    download = f"{{download}}`Download this notebook </originals/{name}.ipynb>`"
+    footer = f"{download}. It runs in a clone, from `notebooks/{_folder(name)}/`.\n\n{contents}"
+    notebook["cells"].append(
+        {"cell_type": "markdown", "id": "footer", "metadata": {}, "source": footer}
+    )
     notebook["metadata"]["language_info"] = {"name": "python", "pygments_lexer": "python"}
     return json.dumps(notebook)
 
