@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
 
-.PHONY: all quick book test env verify calibration bench notebooks lock
+.PHONY: all quick book test lint one-figure env verify calibration bench notebooks lock
 
 all: env
 	$(BIN)/snakemake all
@@ -14,13 +14,18 @@ quick: env
 book: env
 	$(BIN)/snakemake committed_book --quiet rules
 
-# nbval runs every notebook at quick scale, so the workflow repeats only one figure.
 test: env
+	$(MAKE) --no-print-directory --jobs 2 lint one-figure
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --dist loadfile --nbval --nbval-current-env notebooks tests
+
+lint: env
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# nbval runs every notebook at quick scale, so the tests repeat only this one in the workflow.
+one-figure: env
 	$(BIN)/snakemake fig_1_smile --quiet rules --config scale=quick
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --dist loadfile --nbval --nbval-current-env notebooks tests
 
 verify calibration: env
 	$(BIN)/snakemake $@

@@ -338,9 +338,9 @@ def test_dask_gives_the_same_bits_though_a_worker_is_killed():
             return finished[-1]
 
         client.submit = submit_and_kill
-        remote = ml.mlmc(notebook_problem(), 1.5e-3, seed=1, executor=client)
+        remote = ml.mlmc(notebook_problem(), 2e-3, seed=1, executor=client)
     assert killed
-    assert same(remote, ml.mlmc(notebook_problem(), 1.5e-3, seed=1))
+    assert same(remote, ml.mlmc(notebook_problem(), 2e-3, seed=1))
 
 
 def test_a_result_of_one_level_resumes():

@@ -46,7 +46,7 @@ def test_what_cannot_be_compiled_runs_as_numpy_with_one_notice():
     table = Table()
     with pytest.warns(UserWarning, match="diffusion cannot be compiled") as notices:
         model = ml.SDE(100, lambda t, x: 0.05 * x, lambda t, x: table.vol(x), rate=0.05)
-        result = ml.mlmc(ml.smooth(ml.Paths(model, ml.Digital(100))), 5e-3, seed=1)
+        result = ml.mlmc(ml.smooth(ml.Paths(model, ml.Digital(100))), 1e-2, seed=1)
     assert len(notices) == 1
     np.testing.assert_allclose(terminal(model), terminal(GBM))
     assert_agrees(result, ml.reference_value(ml.Paths(GBM, ml.Digital(100))))

@@ -25,16 +25,18 @@ def rendered(figure: Figure) -> bytes:
     return file.getvalue()
 
 
-def show(figure: Figure, caption: str = "") -> bytes:
-    """Put a figure in the notebook, in few colours to keep that small. Returns the full picture."""
-    picture, caption = rendered(figure), " ".join(caption.split())
+def show(figure: Figure, caption: str = "") -> None:
+    show_rendered(figure, rendered(figure), caption)
+
+
+def show_rendered(figure: Figure, picture: bytes, caption: str) -> None:
+    """Put a figure's picture in the notebook, in few colours to keep that small."""
     plt.close(figure)
     colours = open_image(io.BytesIO(picture)).convert("RGB").quantize(method=Quantize.MAXCOVERAGE)
     colours.save(small := io.BytesIO(), "png")
     display(Image(small.getvalue(), width=round(_PIXELS_AN_INCH * figure.get_figwidth())))
     if caption:
-        display(Markdown(caption))
-    return picture
+        display(Markdown(" ".join(caption.split())))
 
 
 def findings(paper: str) -> Markdown:

@@ -16,7 +16,7 @@ from matplotlib.image import imread
 from .agreement import changed_claims, digest, same_picture, sample_gaps
 from .claim_tables import ClaimsDisplay
 from .claims import Claim
-from .display import Markdown, rendered, show
+from .display import Markdown, rendered, show_rendered
 from .files import ENGINE, atomically, dataset_path, product_paths, project_root
 from .prose import OUT_OF_STEP
 from .style import use_style
@@ -116,7 +116,8 @@ class Page:
             f"{k} = {v}" for k, v in self.parameters.items() if v != self._parameters.get(k)
         ]:
             print(textwrap.fill(f"They have {'; '.join(larger)}.", 90))
-        print('To see this run instead, as after any change, set output = "mine".')
+        if self._parameters:
+            print('To see this run instead, as after any change, set output = "mine".')
         return full
 
     def show(self, shown: Figure | Table, caption: str) -> None:
@@ -125,7 +126,8 @@ class Page:
         if isinstance(shown, Table):
             display(shown, Markdown(self._caption))
         else:
-            self._picture = show(shown, caption)
+            self._picture = rendered(shown)
+            show_rendered(shown, self._picture, caption)
 
     def save(
         self, data: xr.Dataset, shown: Figure | Table, claims: Iterable[Claim], caption: str = ""
