@@ -3,12 +3,12 @@
 import io
 
 import matplotlib.pyplot as plt
-from IPython.display import Image, display
 from matplotlib.figure import Figure
 from PIL.Image import Quantize
 from PIL.Image import open as open_image
 
 from .files import GALLERY, findings_in, project_root
+from .table import Table
 
 _PIXELS_AN_INCH = 80
 
@@ -31,12 +31,20 @@ def show(figure: Figure, caption: str = "") -> None:
 
 def show_rendered(figure: Figure, picture: bytes, caption: str) -> None:
     """Put a figure's picture in the notebook, in few colours to keep that small."""
+    from IPython.display import Image, display  # the library alone does not install it
+
     plt.close(figure)
     colours = open_image(io.BytesIO(picture)).convert("RGB").quantize(method=Quantize.MAXCOVERAGE)
     colours.save(small := io.BytesIO(), "png")
     display(Image(small.getvalue(), width=round(_PIXELS_AN_INCH * figure.get_figwidth())))
     if caption:
         display(Markdown(" ".join(caption.split())))
+
+
+def show_table(table: Table, caption: str) -> None:
+    from IPython.display import display
+
+    display(table, Markdown(" ".join(caption.split())))
 
 
 def findings(paper: str) -> Markdown:

@@ -9,14 +9,13 @@ from pathlib import Path
 from typing import Any
 
 import xarray as xr
-from IPython.display import display
 from matplotlib.figure import Figure
 from matplotlib.image import imread
 
 from .agreement import changed_claims, digest, same_picture, sample_gaps
 from .claim_tables import ClaimsDisplay
 from .claims import Claim
-from .display import Markdown, rendered, show_rendered
+from .display import rendered, show_rendered, show_table
 from .files import ENGINE, atomically, dataset_path, product_paths, project_root
 from .prose import OUT_OF_STEP
 from .style import use_style
@@ -124,7 +123,7 @@ class Page:
         """Put the figure or table in the notebook, exactly as `save` will write it."""
         self._shown, self._caption = shown, " ".join(caption.split())
         if isinstance(shown, Table):
-            display(shown, Markdown(self._caption))
+            show_table(shown, caption)
         else:
             self._picture = rendered(shown)
             show_rendered(shown, self._picture, caption)
