@@ -5,7 +5,7 @@ those that start together can race for ports.
 """
 
 import functools
-import multiprocessing
+import multiprocessing.util
 import os
 import sys
 import tempfile
@@ -14,6 +14,8 @@ from typing import Any
 import nbval.kernel
 import pytest
 from jupyter_client.provisioning import LocalProvisioner
+
+from workflow.sockets import socket_folder
 
 # xarray imports dask on first use, if it is installed.
 _LOADED = [
@@ -64,8 +66,11 @@ class _Manager(nbval.kernel.KernelManager):
 
 def pytest_configure(config: pytest.Config) -> None:
     if sys.platform != "win32":
-        sockets = tempfile.TemporaryDirectory()
+        sockets = socket_folder()
         config.add_cleanup(sockets.cleanup)
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(tempfile, "tempdir", os.path.dirname(sockets.name))
+            multiprocessing.util.get_temp_dir()  # which it keeps, for the fork server's socket
         os.environ["MPLBACKEND"] = "module://matplotlib_inline.backend_inline"
         multiprocessing.set_forkserver_preload(_LOADED)
         nbval.kernel.KernelManager = functools.partial(

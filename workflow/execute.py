@@ -7,7 +7,6 @@ With the same file as source and target, this refreshes the outputs that nbval c
 
 import json
 import sys
-import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +15,7 @@ import papermill
 from traitlets.config import Config
 
 from . import files
+from .sockets import socket_folder
 
 _FOLDED = {"hide-cell", "hide-input"}  # the book folds these, and so shall Jupyter
 
@@ -23,7 +23,7 @@ _FOLDED = {"hide-cell", "hide-input"}  # the book folds these, and so shall Jupy
 def execute(source: Path, target: Path, parameters: dict[str, Any]) -> None:
     if unknown := set(parameters) - set(papermill.inspect_notebook(source) if parameters else ()):
         raise SystemExit(f"{source} has no parameter {sorted(unknown)}; check its parameters cell")
-    with tempfile.TemporaryDirectory() as sockets:
+    with socket_folder() as sockets:
         # Kernels that start together can race for ports, but not for socket files.
         transport = {} if sys.platform == "win32" else {"transport": "ipc", "ip": f"{sockets}/k"}
         notebook = papermill.execute_notebook(

@@ -1,11 +1,12 @@
 """Who runs the tasks: this thread, a pool of threads, or the user's executor."""
 
-import os
 import pickle
 import threading
+import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import suppress
 from typing import Any, TypeVar
 
 from numba import cloudpickle
@@ -13,10 +14,12 @@ from numba import cloudpickle
 from .. import _checks as check
 from .._jit.memory import Scratch
 from .._limits import MOST_WORKERS
+from .cores import usable_cores
 from .tasks import Tally, Task
 
 _WORK_WORTH_THREADS, _WORK_WORTH_SENDING = 1 << 19, 1 << 23
 _PARCEL_WORK = 1 << 26  # 0.05 to 0.2 seconds
+_RECOUNT_SECONDS = 0.25
 
 Outcome = TypeVar("Outcome")
 _spare = threading.local()
@@ -41,10 +44,6 @@ def _run_parcel(parcel: bytes) -> list[Tally]:
     return [run_task(task) for task in pickle.loads(parcel)]
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 class Workers:
     """`count` is how many tasks can run at once; by default the cores, or the executor's size."""
 
@@ -56,11 +55,21 @@ class Workers:
             )
         self._executor = executor
         self._pool: ThreadPoolExecutor | None = None
+        client = getattr(executor, "_client", executor)  # behind Dask's `get_executor()`
         self._is_dask = hasattr(executor, "nthreads")
+        self._cluster = client if count is None and hasattr(client, "nthreads") else None
+        self._counted = -float("inf")
         if count is None:
-            size = sum(executor.nthreads().values()) if self._is_dask else None
-            count = size or getattr(executor, "_max_workers", None) or _cores()
+            count = getattr(executor, "_max_workers", None) or usable_cores()
         self._count = check.integer("workers", count, at_least=1, at_most=MOST_WORKERS)
+
+    @property
+    def count(self) -> int:
+        """A cluster is counted again and again, since its workers come and go."""
+        if self._cluster is not None and time.monotonic() > self._counted + _RECOUNT_SECONDS:
+            self._count = max(1, sum(self._cluster.nthreads().values()))
+            self._counted = time.monotonic()
+        return self._count
 
     def close(self) -> None:
         if self._pool:
@@ -69,8 +78,7 @@ class Workers:
     def run(self, tasks: Iterable[Task], work: float) -> Iterator[tuple[Task, Tally]]:
         """Each task with its tally, in order. `work` is theirs in all."""
         if self._executor is not None and work >= _WORK_WORTH_SENDING:
-            size = min(_PARCEL_WORK, work / (2 * self._count))
-            for parcel, tallies in self._in_order(_parcels(tasks, size), self._send, 2):
+            for parcel, tallies in self._in_order(self._parcels(tasks, work), self._send, 2):
                 yield from zip(parcel, tallies, strict=True)
         elif self._executor is None and self._count > 1 and work >= _WORK_WORTH_THREADS:
             self._pool = pool = self._pool or ThreadPoolExecutor(self._count)
@@ -91,21 +99,29 @@ class Workers:
         try:
             for item in items:
                 pending.append((item, submit(item)))
-                if len(pending) >= depth * self._count:
-                    yield pending[0][0], pending.popleft()[1].result()
+                while len(pending) >= depth * self.count:
+                    if self._awaited(pending[0][1]):
+                        yield pending[0][0], pending.popleft()[1].result()
             while pending:
                 yield pending[0][0], pending.popleft()[1].result()
         finally:
             for _, future in pending:
                 future.cancel()
 
+    def _awaited(self, future: Any) -> bool:
+        """False if a cluster is slow with it: meanwhile, new workers may want tasks."""
+        if self._cluster is None:
+            return True
+        with suppress(TimeoutError, CancelledError):
+            future.exception(_RECOUNT_SECONDS)
+        return bool(future.done())
 
-def _parcels(tasks: Iterable[Task], size: float) -> Iterator[list[Task]]:
-    parcel: list[Task] = []
-    for task in tasks:
-        parcel.append(task)
-        if sum(member.work for member in parcel) >= size:
+    def _parcels(self, tasks: Iterable[Task], work: float) -> Iterator[list[Task]]:
+        parcel: list[Task] = []
+        for task in tasks:
+            parcel.append(task)
+            if sum(member.work for member in parcel) >= min(_PARCEL_WORK, work / (2 * self.count)):
+                yield parcel
+                parcel = []
+        if parcel:
             yield parcel
-            parcel = []
-    if parcel:
-        yield parcel

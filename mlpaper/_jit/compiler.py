@@ -2,19 +2,22 @@
 
 Numba's own cache watches one file only, and two processes that add different signatures to it
 can swap each other's machine code. Here a kernel's cache file is named after the whole library's
-source, the signature and the processor, so one name always means the same code.
+source, the signature, the processor and Numba's settings, so one name always means the same code.
 """
 
 import functools
 import hashlib
+import re
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from types import FunctionType
 from typing import Any, TypeVar, cast
 
+import llvmlite
 import numba
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, NullCache
 from numba.core.ccallback import CFunc
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
@@ -25,6 +28,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # Kernels never allocate, so reference counting is switched off.
 _OPTIONS = {"error_model": "numpy", "_nrt": False}
 _CALLED = {**_OPTIONS, "no_cfunc_wrapper": True}
+# Any other setting, such as NUMBA_OPT or one that a later Numba adds, may change the machine code.
+_HARMLESS_SETTING = re.compile("^_|THREAD|CACHE|CUDA|COLOR|PROFILER|WARN")
 
 
 def _digest(*parts: object) -> str:
@@ -33,7 +38,7 @@ def _digest(*parts: object) -> str:
 
 _PACKAGE = Path(__file__).parents[1]
 _FILES = sorted([*_PACKAGE.glob("*.py"), *_PACKAGE.glob("_*/**/*.py")])
-_SOURCE = _digest(numba.__version__, [path.read_bytes() for path in _FILES])
+_SOURCE = _digest(numba.__version__, llvmlite.__version__, [path.read_bytes() for path in _FILES])
 
 
 def cpu_has(feature: str) -> bool:
@@ -68,6 +73,44 @@ class _Cache(FunctionCache):
         with suppress(OSError):
             return self._load_overload(signature, context)
 
+    def save_overload(self, signature: Any, data: Any) -> None:
+        try:
+            super().save_overload(signature, data)
+        except OSError:  # a full disk, say
+            _warn_of_no_cache()
+
+
+def _cache_for(function: FunctionType) -> Any:
+    try:
+        cache = _Cache(function)
+    except (RuntimeError, OSError):  # Numba found no folder that it can write to
+        _warn_of_no_cache()
+        return NullCache()
+    _remove_outdated(Path(cache.cache_path))
+    return cache
+
+
+@functools.cache
+def _warn_of_no_cache() -> None:
+    warnings.warn(
+        "mlpaper cannot write its compiled kernels to disk, so each process compiles them again. "
+        "To keep them, set the environment variable NUMBA_CACHE_DIR to a writable folder before "
+        "Python starts.",
+        stacklevel=1,
+    )
+
+
+def _settings() -> list[tuple[str, Any]]:
+    """Numba's, as the environment or a .numba_config.yaml has set them."""
+    numba.config.reload_config()
+    if numba.config.DISABLE_JIT:
+        raise RuntimeError(
+            "NUMBA_DISABLE_JIT is set, but mlpaper's kernels are vector code that runs only when "
+            "compiled; unset it, or set it to 0, before Python starts"
+        )
+    found = vars(numba.config).items()
+    return sorted((k, v) for k, v in found if k.isupper() and not _HARMLESS_SETTING.search(k))
+
 
 class Kernel:
     """A function compiled for one signature, on first use.
@@ -86,10 +129,9 @@ class Kernel:
         function = self._renamed("run")
         with global_compiler_lock:
             compiled = numba.njit(nogil=True, **_CALLED)(function)
-            compiled._cache = _Cache(function)
+            compiled._cache = _cache_for(function)
             compiled.compile(self._signature)
             compiled.disable_compile()
-        _remove_outdated(Path(compiled.stats.cache_path))
         return compiled
 
     @functools.cached_property
@@ -98,7 +140,7 @@ class Kernel:
         function, signature = self._renamed("callback"), self._signature
         with global_compiler_lock:
             callback: Any = CFunc(function, (signature.args, signature.return_type), {}, _OPTIONS)
-            callback._cache = _Cache(function)
+            callback._cache = _cache_for(function)
             callback.compile()
         self._callback = callback  # which owns the code
         return int(callback.address)
@@ -108,6 +150,7 @@ class Kernel:
         captured = [cell.cell_contents for cell in original.__closure__ or ()]
         variant = _digest(
             role,
+            _settings(),
             str(self._signature),
             [f"{c.__module__}.{c.__qualname__}" if callable(c) else c for c in captured],
             cpu_target.target_context.codegen().magic_tuple(),
