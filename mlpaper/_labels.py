@@ -5,6 +5,7 @@ They are known by their attributes, so that pandas need not be imported.
 
 import inspect
 import itertools
+import unicodedata
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping
@@ -39,8 +40,9 @@ def of(values: Any) -> Names | None:
 
 
 def key(name: Any) -> str:
-    """A name without its case or stray spaces. A spreadsheet's 2.0 is 2."""
-    return str(name).strip().strip("\ufeff").casefold().removesuffix(".0")
+    """A name without its case, stray spaces or form of accents. A spreadsheet's 2.0 is 2."""
+    text = unicodedata.normalize("NFKC", str(name).strip().strip("\ufeff").casefold())
+    return " ".join(text.split()).removesuffix(".0")
 
 
 def axes(value: Any) -> list[Any]:

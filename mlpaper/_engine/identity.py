@@ -64,8 +64,14 @@ def describe(job: Job, level: int) -> str:
 
 
 def _describe(thing: Any) -> str:
+    if isinstance(thing, float):
+        return f"{round(thing, 12):.10g}"
     if isinstance(thing, Portfolio):
-        return _describe((thing.model, [position[1:] for position in thing.positions]))
+        terms = (
+            (p.asset, p.side, p.strike, p.maturity, p.units, *[p.vol] * bool(p.vol))
+            for p in thing.positions
+        )
+        return _describe((thing.model, list(terms)))
     if dataclasses.is_dataclass(thing):
         shown = (field for field in dataclasses.fields(thing) if field.repr)
         names = (
@@ -79,7 +85,7 @@ def _describe(thing: Any) -> str:
         return f"[{', '.join(map(_describe, thing))}]"
     if callable(thing):
         return f"function{_describe(_constants(thing))}"
-    return f"{round(thing, 12):.10g}" if isinstance(thing, float) else repr(thing)
+    return repr(thing)
 
 
 def _constants(thing: Any, depth: int = 3) -> list[float]:

@@ -15,6 +15,7 @@ from .curves import Curve, number_or_curve, values_at
 from .timeline import Timeline
 
 _ROUNDING = 1e-8
+_SINGLE_ROUNDING = 1e-6  # eight units in the last place of a float32
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ class Assets(Named):
     @functools.cached_property
     def loadings(self) -> np.ndarray:
         """Lower triangular L, with L·Lᵀ the correlation matrix."""
-        return _cholesky(np.array(self.correlation or np.eye(np.size(self.spot))))
+        return cholesky(np.array(self.correlation or np.eye(np.size(self.spot))))
 
     def each(self, name: str) -> np.ndarray:
         return np.broadcast_to(np.asarray(getattr(self, name), float), self.assets)
@@ -124,10 +125,10 @@ class Assets(Named):
         if "correlation" in values:
             # The rows have moved, and the columns follow.
             places = labels.order(labels.of(before["correlation"]), self.names) or slice(None)
-            matrix = _correlation(given, np.array(values["correlation"])[:, places])
+            matrix = _correlation(np.array(values["correlation"])[:, places], self.names)
             values["correlation"] = labels.attach(matrix, labels.of(values["correlation"]))
         elif given is not None:
-            values["correlation"] = _correlation(given, _all_pairs(given, count))
+            values["correlation"] = _correlation(_all_pairs(given, count), self.names)
         check.assign(self, **values, rate=number_or_curve("rate", self.rate))
 
 
@@ -137,7 +138,9 @@ def _square(given: Any) -> tuple[tuple[Any, ...], tuple[float, ...]]:
     names = labels.naming(labels.of(rows), *map(labels.of, rows[:1]))
     square = [labels.aligned("a row of correlation", row, names) for row in rows]
     if not rows or np.shape(square[0]) != (len(rows),):
-        raise ValueError(f"correlation={given!r} is not square; pass a row and a column an asset")
+        raise ValueError(
+            f"correlation of shape {np.shape(square)} is not square; pass a row and a column an asset"
+        )
     return labels.attach(square, names), rows[0]
 
 
@@ -148,21 +151,40 @@ def _all_pairs(given: Any, count: int) -> np.ndarray:
     return np.where(np.eye(count), 1, common)
 
 
-def _correlation(given: Any, matrix: np.ndarray) -> tuple[tuple[float, ...], ...]:
-    if max(np.abs(matrix - matrix.T).max(), np.abs(matrix.diagonal() - 1).max()) > _ROUNDING:
+def _correlation(matrix: np.ndarray, names: labels.Names | None) -> tuple[tuple[float, ...], ...]:
+    """The matrix, with what rounding to single precision has done to it mended."""
+
+    def entry(i: int, j: int) -> str:
+        place = labels.shown([names[i], names[j]]) if names else [int(i), int(j)]
+        return f"correlation{place}={matrix[i, j]:.9g}"
+
+    skew, off = np.abs(matrix - matrix.T), np.abs(matrix.diagonal() - 1)
+    if off.max() > _SINGLE_ROUNDING:
         raise ValueError(
-            f"correlation={given!r} is no correlation matrix; make it symmetric, with ones on the "
-            "diagonal"
+            f"{entry(off.argmax(), off.argmax())}, so this is no correlation matrix; put ones on the "
+            "diagonal, or divide a covariance by np.outer(vols, vols)"
         )
+    if skew.max() > _SINGLE_ROUNDING:
+        i, j = divmod(int(skew.argmax()), len(matrix))
+        raise ValueError(
+            f"{entry(i, j)} but {entry(j, i)}, so this is no correlation matrix; make it symmetric"
+        )
+    if max(skew.max(), off.max()) > _ROUNDING:
+        matrix = np.where(np.eye(len(matrix)), 1, (matrix + matrix.T) / 2)
     if (lowest := np.linalg.eigvalsh(matrix)[0]) < -_ROUNDING:
-        raise ValueError(
-            f"correlation={given!r} is not positive semi-definite (it has the eigenvalue "
-            f"{lowest:.3g}); pass the nearest matrix that is"
-        )
+        # Independent errors of size e move an eigenvalue by up to about 2e√n.
+        if lowest < -_SINGLE_ROUNDING * np.sqrt(len(matrix)):
+            shrink = np.ceil(1e6 * lowest / (lowest - 1)) / 1e6
+            raise ValueError(
+                f"correlation, {len(matrix)} by {len(matrix)}, is not positive semi-definite: its "
+                f"least eigenvalue is {lowest:.3g}.\nPass the nearest matrix that is, or shrink it: "
+                f"(1 - w) * correlation + w * np.eye({len(matrix)}) with w = {shrink:.6f}."
+            )
+        matrix = np.where(np.eye(len(matrix)), 1, matrix / (1 - lowest))
     return tuple(map(tuple, matrix.tolist()))
 
 
-def _cholesky(matrix: np.ndarray) -> np.ndarray:
+def cholesky(matrix: np.ndarray) -> np.ndarray:
     """Also for a singular matrix, which the libraries' Cholesky factorisations refuse."""
     values, vectors = np.linalg.eigh(matrix)
     lower = np.linalg.qr((vectors * np.sqrt(values * (values > 1e-13))).T)[1].T

@@ -13,7 +13,7 @@ from .._jit.compiler import Kernel, inline, subroutine
 from .._jit.elementary import exp, log, normal_cdf
 from .._jit.kinds import Lanes, Memory, Record
 from .._jit.memory import array_of, at, layout, pointer_at
-from .._jit.simd import WIDTH, load, maximum, splat, store
+from .._jit.simd import WIDTH, any_lane, load, maximum, splat, store
 from .._random.exact import invert_words
 from .._random.sobol import as_word, shift_from_normal, sobol_point
 from .._random.stream import (
@@ -25,22 +25,25 @@ from .._random.stream import (
     stream_at,
 )
 
-# Tables have a row for each asset (median spot, log spread, stock held, row of the Cholesky
-# factor), each growth (asset, log mean, log spread) and each option (asset, growth, side, strike,
-# discounted quantity). The last `far_options` of these follow the `options` that are sampled, and
-# are valued by Black–Scholes. `others` and `first` receive the value outside and in the first
-# asset.
+# Tables have a row for each
+# - point of `Scenarios`: median price, log spread, stock held, start of its row in `loadings`,
+#   first normal of its date, parent, pull;
+# - growth: asset, log mean, log spread;
+# - option: point, growth, side, strike, discounted quantity;
+# - series: asset, first option, last option + 1, 1/reach, start in `coefficients`, terms.
+# The `options` that are sampled come first. The `far_options` are valued by Black–Scholes, and the
+# rest by their series. `others` and `first` receive the value outside and in the first asset.
 BOOK = layout(
     vectors="own others first",
     floats="today",
     integers="""
-        stream assets asset_table growths growth_table options option_table
-        far_options
+        stream assets points point_table loadings growths growth_table options option_table
+        far_options series series_table coefficients
         inner_samples chunk room kept correlated sobol sobol_columns places
         outer logs spots shifts normals factors direction rates first_half last_half
     """,
 )
-ASSET_COLUMNS = 3
+_POINT_COLUMNS, _SERIES_COLUMNS = 7, 6
 
 
 @inline
@@ -57,7 +60,7 @@ def _place(book: Record, index: int) -> Any:
 def begin_scenarios(book: Record) -> None:
     """Draw the outer normals, and what fixes the inner ones."""
     stream = stream_at(book.stream)
-    draw_doubles(stream, doubles(book.outer), book.assets)
+    draw_doubles(stream, doubles(book.outer), book.points)
     if book.sobol:
         draw_doubles(stream, doubles(book.normals), book.assets)
         for i in range(0, book.assets * WIDTH, WIDTH):
@@ -85,10 +88,16 @@ def _correlated(loadings: Memory, count: int, z: Memory) -> Any:
 
 @inline
 def correlate_scenarios(book: Record) -> None:
-    for j in range(book.assets):
-        row = at(doubles(book.asset_table), j * (ASSET_COLUMNS + book.assets))
-        noise = _correlated(at(row, ASSET_COLUMNS), j + 1, doubles(book.outer))
-        store(doubles(book.logs), j * WIDTH, row[1] * noise)
+    logs = doubles(book.logs)
+    for j in range(book.points):
+        point = at(doubles(book.point_table), j * _POINT_COLUMNS)
+        loadings, first = at(doubles(book.loadings), int(point[3])), int(point[4])
+        move = point[1] * _correlated(
+            loadings, j - first + 1, at(doubles(book.outer), first * WIDTH)
+        )
+        if first:
+            move += point[6] * load(logs, int(point[5]) * WIDTH)
+        store(logs, j * WIDTH, move)
 
 
 @inline
@@ -116,7 +125,7 @@ def _grow(book: Record, start: int, count: int, slot: int) -> None:
     for g in range(book.growths):
         growth = at(doubles(book.growth_table), 3 * g)
         j, out = int(growth[0]), at(doubles(book.factors), (g * book.room + slot) * WIDTH)
-        loadings = at(doubles(book.asset_table), j * (ASSET_COLUMNS + assets) + ASSET_COLUMNS)
+        loadings = at(doubles(book.loadings), j * assets)
         for sample in range(count):
             if book.correlated:
                 noise = _correlated(loadings, j + 1, at(z, sample * assets * WIDTH))
@@ -128,6 +137,12 @@ def _grow(book: Record, start: int, count: int, slot: int) -> None:
 
 
 @inline
+def _add(book: Record, point: float, worth: Lanes) -> None:
+    target = at(book.others, 0) if point else at(book.first, 0)
+    store(target, 0, load(target, 0) + worth)
+
+
+@inline
 def _add_payoffs(book: Record, slot: int, count: int, weight: float) -> None:
     for index in range(book.options):
         option = at(doubles(book.option_table), 5 * index)
@@ -136,13 +151,12 @@ def _add_payoffs(book: Record, slot: int, count: int, weight: float) -> None:
         factors = at(doubles(book.factors), (int(option[1]) * book.room + slot) * WIDTH)
         for sample in range(count):
             paid += maximum(slope * load(factors, sample * WIDTH) + offset, 0.0)
-        target = at(book.others, 0) if option[0] else at(book.first, 0)
-        store(target, 0, load(target, 0) + (weight * option[4]) * paid)
+        _add(book, option[0], (weight * option[4]) * paid)
 
 
 @subroutine
-def _add_far_options(book: Record) -> None:
-    for index in range(book.options, book.options + book.far_options):
+def _add_priced(book: Record, first: int, last: int) -> None:
+    for index in range(first, last):
         option = at(doubles(book.option_table), 5 * index)
         growth = at(doubles(book.growth_table), 3 * int(option[1]))
         side, strike, spread = option[2], option[3], growth[2]
@@ -150,24 +164,42 @@ def _add_far_options(book: Record) -> None:
         forward = spot * np.exp(growth[1] + 0.5 * spread * spread)
         d = side * (log(forward * (1 / strike)) * (1 / spread) + 0.5 * spread)
         worth = forward * normal_cdf(d) - strike * normal_cdf(d - side * spread)
-        target = at(book.others, 0) if option[0] else at(book.first, 0)
-        store(target, 0, load(target, 0) + (side * option[4]) * worth)
+        _add(book, option[0], (side * option[4]) * worth)
+
+
+@inline
+def _add_series(book: Record, y: Lanes) -> None:
+    for index in range(book.series):
+        series = at(doubles(book.series_table), _SERIES_COLUMNS * index)
+        j, coefficients = int(series[0]), at(doubles(book.coefficients), int(series[4]))
+        x = (load(doubles(book.logs), j * WIDTH) + doubles(book.rates)[j] * y) * series[3]
+        if any_lane(abs(x) > 1.0):
+            _add_priced(book, int(series[1]), int(series[2]))
+            continue
+        twice, last, before = x + x, splat(0.0, x), splat(0.0, x)
+        for k in range(int(series[5]) - 1, 0, -1):  # Clenshaw's recurrence
+            last, before = twice * last + (coefficients[k] - before), last
+        _add(book, series[0], x * last + (coefficients[0] - before))
 
 
 @subroutine
-def revalue(book: Record, y: Lanes, first_half: int, last_half: int) -> None:
-    """Set `others` and `first`, with the scenarios moved by y along the book's `rates`."""
+def _value_unsampled(book: Record, y: Lanes) -> None:
+    """Set the spots, and `others` and `first` to what needs no inner samples."""
     zero, rates = splat(0.0, y), doubles(book.rates)
     store(book.others, 0, zero)
     store(book.first, 0, zero)
-    for j in range(book.assets):
-        row = at(doubles(book.asset_table), j * (ASSET_COLUMNS + book.assets))
-        spot = row[0] * exp(load(doubles(book.logs), j * WIDTH) + rates[j] * y)
+    for j in range(book.points):
+        point = at(doubles(book.point_table), j * _POINT_COLUMNS)
+        spot = point[0] * exp(load(doubles(book.logs), j * WIDTH) + rates[j] * y)
         store(doubles(book.spots), j * WIDTH, spot)
-        target = at(book.others, 0) if j else at(book.first, 0)
-        store(target, 0, load(target, 0) + row[2] * spot)
+        _add(book, float(j), point[2] * spot)
     if book.far_options:
-        _add_far_options(book)
+        _add_priced(book, book.options, book.options + book.far_options)
+    _add_series(book, y)
+
+
+@subroutine
+def _add_sampled(book: Record, first_half: int, last_half: int) -> None:
     edges, keeps = (0, book.inner_samples // 2, book.inner_samples), book.room > book.chunk
     weight = 1 / max(edges[last_half + 1] - edges[first_half], 1)
     for half in range(first_half, last_half + 1):
@@ -184,14 +216,25 @@ def revalue(book: Record, y: Lanes, first_half: int, last_half: int) -> None:
             _add_payoffs(book, edges[half], edges[half + 1] - edges[half], weight)
 
 
+@inline
+def revalue(book: Record, y: Lanes, first_half: int, last_half: int) -> None:
+    """Set `others` and `first`, with the scenarios moved by y along the book's `rates`."""
+    _value_unsampled(book, y)
+    _add_sampled(book, first_half, last_half)
+
+
 def _value_halves(books: Memory, out: Memory) -> None:
     book, stride = books[0], out.shape[1]
     for start in range(0, stream_at(book.stream).samples, WIDTH):
         begin_scenarios(book)
         correlate_scenarios(book)
         store(out, 4 * stride + start, load(doubles(book.outer), 0))
+        _value_unsampled(book, splat(0.0, out))
+        others, first = load(book.others, 0), load(book.first, 0)
         for half in range(2):
-            revalue(book, splat(0.0, out), half, half)
+            store(book.others, 0, others)
+            store(book.first, 0, first)
+            _add_sampled(book, half, half)
             store(out, half * stride + start, book.today - load(book.others, 0))
             store(out, (2 + half) * stride + start, load(book.first, 0))
         end_scenarios(book)

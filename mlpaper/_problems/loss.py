@@ -5,23 +5,36 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import _checks as check
+from .._books.positions import Position
 from .._jit.memory import Scratch
 from .._jit.simd import WIDTH
+from .._random.given import GivenStream
 from .._random.sobol import direction_numbers
 from .._random.stream import PLACE_WORDS, Stream
 from .book_kernels import BOOK, VALUE_HALVES
 from .nested import ConditionalLoss
+from .option_table import OptionTable
 from .portfolio import Portfolio
+from .scenarios import Scenarios
+from .series import fitted
 
 _FAR = 3.0  # standard deviations
-_PRICING = 3.0  # the declared work of one Black–Scholes value
 _ROWS_AT_ONCE = 128
 _MOST_ROWS_KEPT = 1 << 16  # 8 MB
+
+
+class _Tables(NamedTuple):
+    """As `book_kernels` describes them."""
+
+    points: np.ndarray
+    loadings: np.ndarray
+    growths: np.ndarray
+    options: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -32,7 +45,7 @@ class Loss(ConditionalLoss):
     ----------
     book : Portfolio
     horizon : float
-        In years; no later than any option's maturity.
+        In years. An option that expires sooner pays on its own date, and the cash is kept.
     drift : float, or one for each asset, optional
         The real-world expected return up to the horizon; by default the model's rate. Prices grow
         at this less the dividend, and neither dividends nor interest are counted in the loss.
@@ -45,6 +58,8 @@ class Loss(ConditionalLoss):
     correlated : bool
         Whether the assets stay correlated after the horizon. Each option is on one asset, so the
         loss is the same either way; but correlation adds inner noise, and work of order assets².
+
+    Scenarios move with the model's volatility. A position's own values it, today and at the horizon.
 
     Xu and Wang's standard method has `antithetic=False, sobol=False, correlated=True`.
     """
@@ -68,20 +83,27 @@ class Loss(ConditionalLoss):
             drift=self.book.aligned("drift", drift),
             sobol=check.flag("sobol", self.sobol),
             correlated=check.flag("correlated", self.correlated),
-            outer_normals=model.assets,
         )
         if np.shape(self.drift) not in ((), (model.assets,)):
             raise ValueError(f"drift={self.drift} does not fit; pass one number, or {model.assets}")
         self.check_sampling()
-        self.book.check_alive("horizon", self.horizon)
+        check.assign(self, outer_normals=self._scenarios.count)
 
     @property
+    def expiring(self) -> list[Position]:
+        return [p for p in self.book.positions if p.side and p.maturity < self.horizon]
+
+    @property
+    def factors(self) -> int:
+        return self.book.model.assets
+
+    @functools.cached_property
     def is_random(self) -> bool:
         return bool(self.book.model.each("vol")[[p.asset for p in self.book.positions]].any())
 
     @property
     def has_inner_noise(self) -> bool:
-        return any(spread for _, _, spread in self._tables[1])
+        return bool(self._tables.growths[:, 2].any())
 
     def stabilised(self) -> "Loss":
         if isinstance(self, FarOptionsPriced) or not self._is_far.any():
@@ -95,28 +117,31 @@ class Loss(ConditionalLoss):
         )
 
     def dimension(self, inner_samples: int) -> int:
-        return self.outer_normals * (1 + (1 if self.sobol else inner_samples))
+        return self.outer_normals + self.factors * (1 if self.sobol else inner_samples)
 
     def cost(self, inner_samples: int) -> float:
-        assets, (_, growths, options) = self.outer_normals, self._tables
-        growing = len(growths) * (0.45 + 0.02 * assets * self.correlated)
-        return inner_samples * (assets + growing + 0.05 * len(options)) + assets * (
-            4 + 0.02 * assets
-        )
+        assets, table = self.factors, self._options
+        growing = table.growths * (0.45 + 0.02 * assets * self.correlated)
+        return inner_samples * (assets + growing + 0.05 * table.options) + self._scenarios.cost
 
     def revaluation_cost(self, inner_samples: int) -> float:
         """The declared work of valuing the same inner samples at other spots."""
         if not self._keeps(inner_samples):
             return self.cost(inner_samples)
-        return 0.05 * inner_samples * len(self._tables[2]) + self.outer_normals
+        return 0.05 * inner_samples * self._options.options + self.outer_normals
 
     def spots(self, outer: np.ndarray) -> np.ndarray:
         """The assets at the horizon, shape (assets, samples), for outer normals of that shape."""
-        medians, spreads = self._tables[0][:, :2].T[:, :, None]
-        return medians * np.exp(spreads * (self.book.model.loadings @ outer))
+        return self._scenarios.at_horizon(outer)
 
     def roughly(self, outer: np.ndarray) -> np.ndarray:
-        return self.book.value() - self.book.value(self.spots(outer), self.horizon)
+        prices, book = self._scenarios.prices(outer), self.book
+        alive = (p for p in book.positions if not p.side or p.maturity >= self.horizon)
+        loss = book.value() - book.value_of(alive, prices, self.horizon)
+        for p in self.expiring:
+            price = prices[self._scenarios.point(p.asset, p.maturity)]
+            loss = loss - p.units * np.maximum(p.side * (price - p.strike), 0)
+        return loss
 
     def half_means(
         self, inner_samples: int, stream: Stream, scratch: Scratch
@@ -152,24 +177,23 @@ class Loss(ConditionalLoss):
         self, inner_samples: int, stream: Stream, scratch: Scratch, direction: Any = None
     ) -> np.ndarray:
         """What the kernels work on. With a `direction`, they will revalue along it."""
-        (asset_table, growths, options), assets = self._tables, self.outer_normals
+        (points, loadings, *_), assets = self._tables, self.factors
         chunk, columns = max(1, _ROWS_AT_ONCE // assets), max(1, (inner_samples - 1).bit_length())
         keeps = direction is not None and self._keeps(inner_samples)
         room = max(inner_samples, chunk + 1) if keeps else chunk
         direction = np.zeros(assets) if direction is None else np.array(direction)
-        rows = dict.fromkeys(("outer", "logs", "spots", "shifts"), assets)
-        rows |= {"normals": chunk * assets, "factors": len(growths) * room + 1}
+        growing = self._options.sampled_growths
+        rows = dict.fromkeys(("outer", "logs", "spots"), len(points))
+        rows |= {"shifts": assets, "normals": chunk * assets, "factors": growing * room + 1}
         return scratch.record(
             BOOK,
-            today=self._today,
+            today=self.book.value(),
             stream=stream.record.ctypes.data,
             assets=assets,
-            asset_table=asset_table.ctypes.data,
-            growths=len(growths) * (len(options) > self._far_options),
-            growth_table=growths.ctypes.data,
-            options=len(options) - self._far_options,
-            far_options=self._far_options,
-            option_table=options.ctypes.data,
+            points=len(points),
+            point_table=points.ctypes.data,
+            loadings=loadings.ctypes.data,
+            **self._options.fields,
             inner_samples=inner_samples,
             chunk=chunk,
             room=room,
@@ -178,83 +202,96 @@ class Loss(ConditionalLoss):
             sobol_columns=columns,
             places=np.empty((3, PLACE_WORDS), np.uint64),
             direction=direction,
-            rates=asset_table[:, 1] * (self.book.model.loadings * direction).sum(axis=1),
+            rates=self._scenarios.logs(direction[:, None])[:, 0],
             **{name: scratch.take((count, WIDTH)).ctypes.data for name, count in rows.items()},
         )
 
-    @property
-    def _far_options(self) -> int:
-        return 0
+    @functools.cached_property
+    def _options(self) -> OptionTable:
+        return OptionTable(*self._tables[2:])
 
     @functools.cached_property
     def _is_far(self) -> np.ndarray:
         """Which options have their value in inner samples too rare for any level to see."""
-        assets, growths, options = self._tables_by_row()
-        if not len(options):
-            return np.zeros(0, bool)
-        asset, growth, side, strike, _ = options.T
+        points, _, growths, options = self._tables
+        point, growth, side, strike, _ = options.T
         _, mean, spread = growths[growth.astype(int)].T
-        gap = side * (np.log(strike / assets[asset.astype(int), 0]) - mean)
+        gap = side * (np.log(strike / points[point.astype(int), 0]) - mean)
         return (spread > 0) & ((gap > _FAR * spread) | ((side > 0) & (spread > _FAR)))
 
     def _keeps(self, inner_samples: int) -> bool:
-        return inner_samples * len(self._tables[1]) <= _MOST_ROWS_KEPT
+        return inner_samples * self._options.growths <= _MOST_ROWS_KEPT
 
     @functools.cached_property
-    def _today(self) -> float:
-        return float(self.book.value())
+    def _scenarios(self) -> Scenarios:
+        ends = {(position.asset, position.maturity) for position in self.expiring}
+        return Scenarios(self.book.model, self.horizon, self.drift, ends)
 
     @functools.cached_property
-    def _tables(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Assets, growths and options, as `book_kernels` describes them."""
-        return self._tables_by_row()
-
-    def _tables_by_row(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        model, horizon = self.book.model, self.horizon
-        vol, stock = model.each("vol"), np.zeros(model.assets)
-        lag = model.each("dividend") + vol**2 / 2
-        growths: dict[tuple[int, float], int] = {}
+    def _tables(self) -> _Tables:
+        model, stock = self.book.model, np.zeros(self.factors)
+        growths: dict[tuple[int, float, float], int] = {}
         options = []
-        for _, asset, side, strike, maturity, quantity in self.book.positions:
-            if side:
-                growth = growths.setdefault((asset, maturity - horizon), len(growths))
-                discounted = quantity * math.exp(-model.rate * (maturity - horizon))
-                options.append((asset, growth, side, strike, discounted))
-            else:
-                stock[asset] += quantity
-        medians = model.each("spot") * np.exp((np.array(self.drift) - lag) * horizon)
-        rows = [(j, (model.rate - lag[j]) * left, vol[j] * math.sqrt(left)) for j, left in growths]
-        assets = np.column_stack([medians, vol * math.sqrt(horizon), stock, model.loadings])
-        return np.ascontiguousarray(assets), np.array(rows, float), np.array(options, float)
+        for p, vol in self.book.with_vols(self.book.positions):
+            if not p.side:
+                stock[p.asset] += p.units
+                continue
+            point, left = p.asset, p.maturity - self.horizon
+            if left < 0:
+                point, left = self._scenarios.point(p.asset, p.maturity), 0.0
+            growth = growths.setdefault((p.asset, left, vol if left else 0.0), len(growths))
+            options.append(
+                (point, growth, p.side, p.strike, p.units * math.exp(-model.rate * left))
+            )
+        dividends = model.each("dividend").tolist()
+        rows = [
+            (j, (model.rate - (dividends[j] + vol**2 / 2)) * left, vol * math.sqrt(left))
+            for j, left, vol in growths
+        ]
+        tables = np.array(rows, float).reshape(-1, 3), np.array(options, float).reshape(-1, 5)
+        return _Tables(*self._scenarios.tables(stock), *tables)
 
 
 class FarOptionsPriced(Loss):
     """The same loss, with Black–Scholes in place of inner samples that would hardly ever pay."""
 
-    @property
-    def _far_options(self) -> int:
-        return int(self._is_far.sum())
-
     @functools.cached_property
-    def _tables(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        assets, growths, options = self._tables_by_row()
-        return assets, growths, options[np.argsort(self._is_far, kind="stable")]
+    def _options(self) -> OptionTable:
+        return OptionTable(*self._tables[2:], self._is_far)
 
 
 class AllOptionsPriced(FarOptionsPriced):
     """The same loss with no inner noise. Only options with no time value are left to "sample"."""
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        points, _, growths, options = self._tables
+        # Not a cached property, so that it travels to other processes and is not fitted again.
+        check.assign(self, _series=fitted(*points[: self.factors, :2].T, growths, options))
+
     @property
     def has_inner_noise(self) -> bool:
         return False
 
+    def roughly(self, outer: np.ndarray) -> np.ndarray:
+        if not vars(self)["_series"]:
+            return super().roughly(outer)
+        scratch, normals = Scratch(), np.zeros((self.dimension(1), outer.shape[1]))
+        normals[: len(outer)] = outer
+        stream = GivenStream(len(normals), outer.shape[1], WIDTH, scratch)
+        return self.half_means(1, stream, scratch)(stream.give(normals))[1]
+
     def cost(self, inner_samples: int) -> float:
-        return super().cost(inner_samples) + _PRICING * self._far_options
+        return super().cost(inner_samples) + self._options.work
 
     def revaluation_cost(self, inner_samples: int) -> float:
-        return super().revaluation_cost(inner_samples) + _PRICING * self._far_options
+        return super().revaluation_cost(inner_samples) + self._options.work
+
+    @functools.cached_property
+    def _options(self) -> OptionTable:
+        return OptionTable(*self._tables[2:], self._is_far, vars(self)["_series"])
 
     @functools.cached_property
     def _is_far(self) -> np.ndarray:
-        _, growths, options = self._tables_by_row()
-        return growths[options[:, 1].astype(int), 2] > 0 if len(options) else np.zeros(0, bool)
+        *_, growths, options = self._tables
+        return growths[options[:, 1].astype(int), 2] > 0

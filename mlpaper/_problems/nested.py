@@ -54,6 +54,11 @@ class ConditionalLoss(Portable, ABC):
         )
 
     @property
+    def factors(self) -> int:
+        """The leading outer normals, among which a direction is chosen."""
+        return self.outer_normals
+
+    @property
     def is_random(self) -> bool:
         return True
 
@@ -84,7 +89,7 @@ class ConditionalLoss(Portable, ABC):
 
     @abstractmethod
     def roughly(self, outer: np.ndarray) -> np.ndarray:
-        """The loss for normals of shape (outer_normals, samples), to choose a direction by."""
+        """The loss for normals of shape (outer_normals or factors, samples), to steer by."""
 
 
 def halves(inner_samples: int) -> np.ndarray:

@@ -1,49 +1,77 @@
-"""A book of options and stock, read from a table."""
+"""A book of options and stock, and its value by Black–Scholes."""
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
 
 from .. import _checks as check
 from .. import _labels as labels
+from .._books.columns import Headings
+from .._books.dates import valuation_date
+from .._books.files import from_file
+from .._books.listing import listing
+from .._books.positions import Conventions, Position, Reader
+from .._books.table import from_records
 from .._labels import Names, key
 from .._limits import MOST_ASSETS
 from .._models.gbm import GBM
 
-_COLUMNS = ("asset", "kind", "strike", "maturity", "quantity")
-_SIDES = {"call": 1, "put": -1, "stock": 0}
 
-
-class Position(NamedTuple):
-    row: Any
-    asset: int
-    side: int
-    """1 for a call, -1 for a put, 0 for stock."""
-    strike: float
-    maturity: float
-    quantity: float
+def black_scholes(side: Any, forward: Any, strike: Any, spread: Any) -> Any:
+    """Undiscounted; `side` is 1 for a call and -1 for a put, and `spread` is σ√T."""
+    d = np.log(forward / strike) / spread + spread / 2
+    return side * (forward * ndtr(side * d) - strike * ndtr(side * (d - spread)))
 
 
 class Portfolio:
     """Long and short European calls, puts and stock on the assets of a `GBM`.
 
+    Print it to see the positions as they were read, and what was ignored.
+
     Parameters
     ----------
     model : GBM
-    options : DataFrame, or a sequence of dicts
-        With the columns asset, kind ("call", "put" or "stock"), strike, maturity (in years from
-        now) and quantity (negative for short), in any order and letter case. Stock needs no strike
-        or maturity. Other columns are ignored.
+    options : path, DataFrame, or a sequence of dicts
+        A path is that of a CSV, text or Excel file. The columns are asset, kind (call, put or
+        stock), strike, maturity (years from now, or an expiry date) and quantity (negative for
+        short); and if you have them multiplier, vol (a position's own implied volatility) and side
+        (long or short). Their usual other names do too. Stock needs no strike or maturity.
     assets : sequence of str, optional
         The assets' names, in the model's order; by default the model's own. Without them an asset
         may also be its number, from 0.
+    today : date or str, optional
+        The day from which expiry dates count, in years of 365 days.
+    columns : dict, optional
+        What some columns mean: one of the names above, "years" or "days" to expiry, "vol %", or
+        None to ignore one.
+    decimal : {".", ","}, optional
+    dayfirst : bool, optional
+        These two settle 1,200 and 03/04/2027 where the rest of the table does not.
+    sheet : str or int, optional
+        Of a workbook that has several with positions.
+    encoding : str, optional
+        Of a text file; by default the one in which it shows the assets' names.
     """
 
-    def __init__(self, model: GBM, options: Any, assets: Sequence[str] | None = None) -> None:
+    def __init__(
+        self,
+        model: GBM,
+        options: Any,
+        assets: Sequence[str] | None = None,
+        today: Any = None,
+        *,
+        columns: Mapping[Any, str | None] | None = None,
+        decimal: str | None = None,
+        dayfirst: bool | None = None,
+        sheet: str | int | None = None,
+        encoding: str | None = None,
+    ) -> None:
         self.model: GBM = check.instance("model", model, GBM, "a GBM, with a spot for each asset")
         if model.curves:
             raise ValueError(f"model={model!r} has a Curve, which a book cannot take; pass numbers")
@@ -54,42 +82,73 @@ class Portfolio:
         self.names = model.names if self._other_order else given
         for name in "spot", "vol", "dividend", "correlation":
             self._check_order(f"the model's {name}", getattr(model, name))
-        rows = list(_rows(options))
-        if assets is None:
-            used = [cells["asset"] for _, cells in rows if not _is_empty(cells.get("asset"))]
-            self._numbers = labels.numbering("the asset column", used, self.names, model.assets)
+        self.today, headings = valuation_date(today), Headings(columns)
+        named = {key(name): number for number, name in enumerate(self.names or range(model.assets))}
+        if isinstance(options, str | os.PathLike):
+            table = from_file(Path(options).expanduser(), headings.fit, named, sheet, encoding)
         else:
-            self._numbers = {key(name): number for number, name in enumerate(self.names or ())}
-        self.positions = tuple(self._position(label, cells) for label, cells in rows)
-        if not self.positions:
-            raise ValueError("options has no rows; pass at least one position")
+            table = from_records(options)
+
+        def numbering(used: list[Any]) -> dict[str, int]:
+            if assets is not None:
+                return named
+            return labels.numbering("the asset column", used, self.names, model.assets)
+
+        conventions = Conventions(headings, self.today, decimal, dayfirst)
+        reader = Reader(table, conventions, set(named), numbering, model.each("vol"))
+        self.positions, self._notes, self._unit = reader.positions, reader.notes, table.unit
+        self._worth = float(self.value_of(self.positions, model.each("spot"), 0.0))
 
     def __repr__(self) -> str:
         return f"Portfolio({len(self.positions)} positions on {self.model.assets} assets)"
+
+    def __str__(self) -> str:
+        rows = listing(self.positions, self.names, self._unit, self.model.each("vol"))
+        worth = f"{self!r}, worth {self._worth:,.{2 if abs(self._worth) >= 1 else 6}f}"
+        return "\n".join([worth + f" on {self.today}" * bool(self.today), rows, *self._notes])
+
+    def _repr_pretty_(self, printer: Any, _: bool) -> None:
+        printer.text(str(self))
 
     def value(self, spot: Any = None, time: float = 0.0) -> Any:
         """The Black–Scholes value at `time`, for spots of shape (assets, ...) or today's.
 
         Labelled spots are aligned, and a table may have the assets as its rows or its columns.
         """
-        model, total = self.model, np.float64(0)
-        spot = model.each("spot") if spot is None else self._spots(spot)
-        if len(spot) != model.assets:
+        if spot is None and time == 0:
+            return self._worth
+        spot = self.model.each("spot") if spot is None else self._spots(spot)
+        if len(spot) != self.model.assets:
             raise ValueError(
-                f"spot has {len(spot)} rows; pass one for each of {model.assets} assets"
+                f"spot has {len(spot)} rows; pass one for each of {self.model.assets} assets"
             )
-        self.check_alive("time", time)
-        for _, asset, side, strike, maturity, quantity in self.positions:
-            worth = spot[asset]
-            if side:
-                left = maturity - time
-                forward = worth * np.exp((model.rate - model.each("dividend")[asset]) * left)
-                spread = max(model.each("vol")[asset] * math.sqrt(left), 1e-12)
-                d = np.log(forward / strike) / spread + spread / 2
-                worth = forward * ndtr(side * d) - strike * ndtr(side * (d - spread))
-                worth = side * math.exp(-model.rate * left) * worth
-            total = total + quantity * worth
+        if ended := next((p for p in self.positions if p.side and p.maturity < time), None):
+            raise ValueError(
+                f"{self._unit} {ended.row}: maturity={ended.maturity} is before time={time}, so its "
+                "payoff depends on an earlier price; take an earlier time, or use a Loss, which "
+                "follows the prices there"
+            )
+        total = self.value_of(self.positions, spot, time)
         return total if np.ndim(total) else float(total)
+
+    def value_of(self, positions: Iterable[Position], spot: np.ndarray, time: float) -> Any:
+        rate, total = self.model.rate, np.float64(0)
+        carries = rate - self.model.each("dividend")
+        for position, vol in self.with_vols(positions):
+            worth = spot[position.asset]
+            if position.side:
+                left = position.maturity - time
+                forward = worth * np.exp(carries[position.asset] * left)
+                spread = max(vol * math.sqrt(left), 1e-12)
+                worth = black_scholes(position.side, forward, position.strike, spread)
+                worth = math.exp(-rate * left) * worth
+            total = total + position.units * worth
+        return total
+
+    def with_vols(self, positions: Iterable[Position]) -> list[tuple[Position, float]]:
+        """Each position with the volatility at which it is valued."""
+        vols = self.model.each("vol").tolist()
+        return [(position, position.vol or vols[position.asset]) for position in positions]
 
     def aligned(self, name: str, values: Any) -> Any:
         """`values` in the model's order, by the book's names for the assets or by the model's."""
@@ -123,36 +182,6 @@ class Portfolio:
             spot = labels.attach(np.broadcast_arrays(*items), labels.of(items))
         return np.asarray(self.aligned("spot", spot), float)
 
-    def check_alive(self, name: str, time: float) -> None:
-        for position in self.positions:
-            if position.side and position.maturity < time:
-                raise ValueError(
-                    f"row {position.row}: maturity={position.maturity} is before {name}={time}; "
-                    f"take an earlier {name}, or leave the option out"
-                )
-
-    def _position(self, label: Any, cells: dict[str, Any]) -> Position:
-        def cell(column: str) -> Any:
-            if column not in cells:
-                raise ValueError(
-                    f"there is no column {column!r}; the columns are {', '.join(_COLUMNS)}"
-                )
-            if _is_empty(cells[column]):
-                raise ValueError(f"{column} is empty; fill it in")
-            return cells[column]
-
-        try:
-            side = _SIDES[check.choice("kind", key(cell("kind")), _SIDES)]
-            asset = self._numbers[check.choice("asset", key(cell("asset")), self._numbers)]
-            strike, maturity = (
-                check.number(column, _as_number(cell(column)), above=0) if side else 0.0
-                for column in ("strike", "maturity")
-            )
-            quantity = check.number("quantity", _as_number(cell("quantity")))
-        except (ValueError, TypeError) as error:
-            raise ValueError(f"options, row {label}: {error}") from None
-        return Position(label, asset, side, strike, maturity, quantity)
-
 
 def _checked_names(model: GBM, assets: Iterable[Any]) -> Names:
     names, own = tuple(itertools.islice(assets, model.assets + 1)), model.names
@@ -167,37 +196,3 @@ def _checked_names(model: GBM, assets: Iterable[Any]) -> Names:
             f"{labels.shown(own)}, and in other places; leave assets out, or follow that order"
         )
     return names
-
-
-def _rows(options: Any) -> Iterator[tuple[Any, dict[str, Any]]]:
-    """Each row's label and cells, without the rows that are wholly empty."""
-    rows: Iterable[tuple[Any, Any]]
-    if hasattr(options, "iterrows"):
-        rows = options.iterrows()
-    elif isinstance(options, Iterable) and not isinstance(options, str | Mapping):
-        rows = enumerate(options)
-    else:
-        raise TypeError(f"options={options!r} is not a table; pass a DataFrame or a list of dicts")
-    for label, row in rows:
-        if not hasattr(row, "items"):
-            raise TypeError(f"options, row {label}: {row!r} has no column names; pass a dict")
-        cells: dict[str, Any] = {}
-        for column, value in row.items():
-            if key(column) in _COLUMNS and key(column) in cells:
-                raise ValueError(
-                    f"options, row {label}: the column {column!r} comes twice; keep one"
-                )
-            cells[key(column)] = value
-        if not all(map(_is_empty, cells.values())):
-            yield label, cells
-
-
-def _is_empty(value: Any) -> bool:
-    return value.strip() == "" if isinstance(value, str) else str(value) in ("None", "nan", "<NA>")
-
-
-def _as_number(value: Any) -> Any:
-    try:
-        return value if isinstance(value, bool) else float(value)
-    except (ValueError, TypeError):
-        return value

@@ -32,21 +32,22 @@ def smoothing_pays(loss: ConditionalLoss) -> bool:
         return loss.stable_samples <= _FEW_INNER_SAMPLES
     if loss.cost(1) > _SMALL_BOOK:
         return False
-    sizes = np.linalg.svd(gradients(loss.roughly, loss.outer_normals, np.ones(1)), compute_uv=False)
+    sizes = np.linalg.svd(gradients(loss.roughly, loss.factors, np.ones(1)), compute_uv=False)
     return bool(sizes[0] ** 2 >= _DIRECTIONAL * (sizes**2).sum())
 
 
 def smooth_nested(problem: NestedProblem, direction: Any, laguerre: int | None) -> "SmoothedNested":
-    loss, count = problem.loss, problem.loss.outer_normals
+    loss, count = problem.loss, problem.loss.factors
     if isinstance(direction, str):
         check.choice("direction", direction, ["first"])
         if (
             not isinstance(loss, Loss)
             or np.abs(loss.book.model.loadings[1:, 0]).max(initial=0) > 1e-12
+            or any(position.asset == 0 for position in loss.expiring)
         ):
             raise ValueError(
                 'direction="first" needs a portfolio whose first asset is independent of the '
-                "rest; leave direction out"
+                "rest, and has no option that expires before the horizon; leave direction out"
             )
         return FirstAsset(problem, (1.0, *[0.0] * (count - 1)), laguerre)
     if direction is None:
@@ -140,17 +141,17 @@ class FirstAsset(SmoothedNested):
         vol, carry = model.each("vol")[0], model.rate - model.each("dividend")[0]
         held = [p for p in loss.book.positions if p.asset == 0]
         table = [
-            (side, math.exp(carry * left), strike, max(vol * left**0.5, 1e-12), held_now)
-            for _, _, side, strike, maturity, quantity in held
-            if side
-            for left in [maturity - loss.horizon]
-            for held_now in [quantity * math.exp(-model.rate * left)]
+            (p.side, math.exp(carry * left), p.strike, max(own * left**0.5, 1e-12), held_now)
+            for p, own in loss.book.with_vols(held)
+            if p.side
+            for left in [p.maturity - loss.horizon]
+            for held_now in [p.units * math.exp(-model.rate * left)]
         ]
         context = scratch.record(
             KNOWN,
             median=loss.spots(np.zeros((model.assets, 1)))[0, 0],
             spread=vol * math.sqrt(loss.horizon),
-            stock=sum(p.quantity for p in held if not p.side),
+            stock=sum(p.units for p in held if not p.side),
             options=len(table),
             table=np.array(table, float),
         )

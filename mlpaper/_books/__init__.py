@@ -1,0 +1,1 @@
+"""Books of positions, from tables and from files as people save them."""

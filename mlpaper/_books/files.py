@@ -1,0 +1,186 @@
+"""Text files and workbooks: their encoding, separator, sheet and header."""
+
+import codecs
+import csv
+import io
+import itertools
+import re
+from collections.abc import Callable, Collection, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import _checks as check
+from .._labels import key, shown
+from .table import Row, Table, cleaned
+
+Fit = Callable[[list[Any]], int]
+"""How many of a book's columns a row's cells name."""
+
+_LONGEST_TITLE, _HEADER_FIT = 200, 2
+_WORKBOOKS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"  # a zip archive, and Excel before 2007
+_MARKS = {
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+    "utf-8-sig": (codecs.BOM_UTF8,),
+}
+_CODE_PAGES = (
+    *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp850"),
+    *("mac_roman", "iso8859_2", "iso8859_15", "koi8_r", "cp932", "gb18030", "cp949", "cp950"),
+)
+
+
+def from_file(path: Path, fit: Fit, names: Collection[str], sheet: Any, encoding: Any) -> Table:
+    """`names` are the keys of the assets' names, which show whether an encoding is right."""
+    if not path.is_file():
+        raise FileNotFoundError(f"options={str(path)!r} is no file; pass the path of one")
+    data = path.read_bytes()
+    if data.startswith(_WORKBOOKS):
+        return _from_workbook(path.name, data, fit, sheet)
+    if sheet is not None:
+        raise ValueError(f"sheet={sheet!r} is for workbooks, and {path.name} is text; leave it out")
+    if encoding is None:
+        return _from_text(path.name, _decoded(data, fit, names), fit)
+    try:
+        text = data.decode(check.instance("encoding", encoding, str, "a name, such as 'cp1252'"))
+    except (LookupError, UnicodeError) as error:
+        raise ValueError(
+            f"encoding={encoding!r} cannot read {path.name} ({error}); pass another, or leave it out"
+        ) from None
+    return _from_text(path.name, text, fit)
+
+
+def _decoded(data: bytes, fit: Fit, names: Collection[str]) -> str:
+    for encoding, marks in _MARKS.items():
+        if data.startswith(marks):
+            return data.decode(encoding, "replace")
+    if data.count(0) < len(data) / 8:
+        try:
+            return data.decode()
+        except UnicodeError:
+            pass
+    import charset_normalizer
+
+    def recognised(text: str) -> tuple[int, int]:
+        whole, lines = key(text), text.splitlines()[:_LONGEST_TITLE]
+        header = max(fit([*map(cleaned, re.split("[,;\t|]", line))]) for line in lines)
+        return header, sum(name in whole for name in names if not name.isascii())
+
+    # A book has too few accents for statistics alone, but the right reading shows its names.
+    guesses = [match.encoding for match in charset_normalizer.from_bytes(data)]
+    wide = ["utf-16-le", "utf-16-be"] * (0 in data)
+    encodings = dict.fromkeys([*wide, _CODE_PAGES[0], *guesses, *_CODE_PAGES, "utf-8"])
+    return max((data.decode(encoding, "replace") for encoding in encodings), key=recognised)
+
+
+def _from_text(name: str, text: str, fit: Fit) -> Table:
+    lines = list(io.StringIO(text, newline=None))
+    top = lines[:_LONGEST_TITLE]
+    separator = max(",;\t| ", key=lambda s: _header(list(_split(name, top, s, True)), fit)[0])
+    table = _table(name, list(_split(name, lines, separator)), fit, separator)
+    if separator == " " and any(len(row.cells) != len(table.header) for row in table.rows):
+        first = table.title[-1].label if table.title else 0
+        return _table(name, [*table.title, *_aligned(lines, first)], fit, separator)
+    return table
+
+
+def _split(name: str, lines: list[str], separator: str, trial: bool = False) -> Iterator[Row]:
+    """Each row under the line on which it starts, since a quoted cell may span several."""
+    tidy = (line.strip() + "\n" for line in lines) if separator == " " else lines
+    reader, start = csv.reader(tidy, delimiter=separator, skipinitialspace=True), 1
+    try:
+        for cells in reader:
+            if reader.line_num > start and not trial:
+                _check_quotes(
+                    name, start, lines[start - 1 : reader.line_num], separator, len(cells)
+                )
+            yield Row(start, [*map(cleaned, cells)])
+            start = reader.line_num + 1
+    except csv.Error as error:
+        if not trial:
+            raise ValueError(
+                f"{name}, line {start}: {error}; close any quotation mark there, or save the book "
+                "as CSV or as a workbook"
+            ) from None
+
+
+def _check_quotes(name: str, start: int, lines: list[str], separator: str, cells: int) -> None:
+    """A stray quotation mark would make the rows that follow it part of one cell."""
+    if separator != " " and any(line.count(separator) >= cells - 1 > 1 for line in lines[1:]):
+        if lines[0].count(separator) >= cells - 1:
+            raise ValueError(
+                f"{name}, line {start}: a quotation mark opens there and takes in the rows up to "
+                f"line {start + len(lines) - 1}; close it, or delete it"
+            )
+
+
+def _aligned(lines: list[str], first: int) -> Iterator[Row]:
+    """Columns that spaces line up. A piece with no heading joins the nearer one that has."""
+    body = [line.rstrip() for line in lines[first:]]
+    inked = np.zeros(max(map(len, body)) + 2, int)
+    for line in filter(lambda line: re.search(r"\w.*  \S", line), body):
+        inked[1 : len(line) + 1] |= [not character.isspace() for character in line]
+    pieces, header = np.flatnonzero(np.diff(inked)).reshape(-1, 2), next(filter(None, body))
+    headed = [k for k, (a, b) in enumerate(pieces) if header[a:b].strip()]
+    gaps, cuts = pieces[1:, 0] - pieces[:-1, 1], [0]
+    for left, right in itertools.pairwise(headed):
+        if not re.search(r"\S \S", header[pieces[left, 1] - 1 : pieces[right, 0] + 1]) or (
+            len(header.split()) == len(re.split("  +", header.strip()))
+        ):
+            cuts.append(pieces[left + 1 + gaps[left:right].argmax(), 0])
+    for number, line in enumerate(body, first + 1):
+        yield Row(number, [cleaned(line[a:b]) for a, b in itertools.pairwise([*cuts, None])])
+
+
+def _from_workbook(name: str, data: bytes, fit: Fit, sheet: Any) -> Table:
+    import python_calamine as calamine
+
+    def rows(title: str) -> list[Row]:
+        cells = workbook.get_sheet_by_name(title).to_python(skip_empty_area=False)
+        return [Row(number, [*map(cleaned, row)]) for number, row in enumerate(cells, 1)]
+
+    try:
+        workbook = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
+        listed = [s for s in workbook.sheets_metadata if s.typ == calamine.SheetTypeEnum.WorkSheet]
+        titles = [s.name for s in listed]
+        if sheet is None:
+            wanted = [s.name for s in listed if s.visible == calamine.SheetVisibleEnum.Visible]
+        else:
+            wanted = [title for title in titles if key(title) == key(sheet)]
+            wanted = wanted or [title for place, title in enumerate(titles) if place == sheet]
+        sheets = {title: rows(title) for title in wanted}
+    except calamine.CalamineError as error:
+        raise ValueError(
+            f"{name} cannot be read as a workbook ({error}); save it again, with no password"
+        ) from None
+    if not sheets:
+        raise ValueError(f"sheet={sheet!r} is not in {name}; pass one of {shown(titles)}")
+    books = [title for title in sheets if _header(sheets[title], fit)[0] >= _HEADER_FIT]
+    if len(books) > 1:
+        raise ValueError(
+            f"{name} seems to have positions on the sheets {shown(books)}; choose one, as in "
+            f"sheet={books[0]!r}"
+        )
+    title = (books or wanted)[0]
+    return _table(f"{name}, sheet {title!r}", sheets[title], fit, None)
+
+
+def _header(rows: list[Row], fit: Fit) -> tuple[int, int]:
+    """The best fit among the top rows, and the first that has it."""
+    fits = [fit(row.cells) for row in rows[:_LONGEST_TITLE]] or [0]
+    return max(fits), fits.index(max(fits))
+
+
+def _table(name: str, rows: list[Row], fit: Fit, separator: str | None) -> Table:
+    if not (rows := [row for row in rows if row.filled]):
+        raise ValueError(f"{name} is empty; pass a file with a header and at least one position")
+    best, place = _header(rows, fit)
+    if best < _HEADER_FIT:
+        start = " ".join(map(str, rows[0].filled))
+        raise ValueError(
+            f"{name} has no header that names its columns (it starts with {start[:80]!r}); add "
+            "the line asset,kind,strike,expiry,quantity, or say what its own names mean, as in "
+            "columns={'Nominal': 'quantity'}"
+        )
+    return Table(name, rows[place].cells, rows[place + 1 :], rows[:place], True, separator)

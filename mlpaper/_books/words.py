@@ -1,0 +1,130 @@
+"""The usual names for a book's columns, and for what is in them."""
+
+import functools
+import re
+import unicodedata
+from typing import Any
+
+# For each role: its own name; names that can mean nothing else; and those that can.
+_NAMES = {
+    "asset": (
+        "asset",
+        "underlying, underlier, underlying symbol, underlying ticker, underlying asset, "
+        "underlying name, root, root symbol, basiswert, sous-jacent, subyacente, sottostante",
+        "ticker, symbol, name, asset name, instrument, security, stock, company, titel, wertpapier",
+    ),
+    "kind": (
+        "kind",
+        "option type, opt type, put/call, call/put, put or call, call or put, c/p, p/c, cp flag, "
+        "right, option right, optionstyp",
+        "type, instrument type, security type, sec type, product type, contract type, asset class, "
+        "asset type, product, instrument, option, side, typ, art, tipo",
+    ),
+    "strike": (
+        "strike",
+        "strike price, strike px, exercise price, basispreis, ausübungspreis, prix d'exercice",
+        "k",
+    ),
+    "maturity": (
+        "maturity",
+        "expiry, expiration, expires, exp, expiry date, expiration date, exp date, maturity date, "
+        "verfall, verfallsdatum, verfallstag, fälligkeit, échéance, vencimiento, scadenza",
+        "time to maturity, time to expiry, ttm, tenor, t, laufzeit",
+    ),
+    "years": ("", "", "years, years to expiry, years to maturity"),
+    "days": ("", "", "days, dte, days to expiry, days to expiration, days to maturity"),
+    "quantity": (
+        "quantity",
+        "qty, contracts, shares, lots, units, number of contracts, no of contracts, net quantity, "
+        "net qty, position size, menge, anzahl, stück, stückzahl, quantité, cantidad, quantità",
+        "position, net position, pos, holding, size, amount, bestand",
+    ),
+    "multiplier": (
+        "multiplier",
+        "mult, contract multiplier, option multiplier, price multiplier, contract size, lot size, "
+        "point value, shares per contract, units per contract, multiplikator, kontraktgröße, "
+        "multiplicateur, multiplicador, quotité",
+        "",
+    ),
+    "vol": (
+        "",
+        "iv, ivol, implied vol, implied volatility, impl vol, imp vol, implizite volatilität, "
+        "volatilité implicite",
+        "vol, volatility, sigma, vola, volatilität, volatilité",
+    ),
+    "side": (
+        "",
+        "long/short, long or short, l/s, buy/sell, buy or sell, b/s, kauf/verkauf",
+        "side, direction, action, position, pos, position type, richtung, sens",
+    ),
+}
+ROLES = (*_NAMES, "vol %")
+_KINDS = {
+    "call": "call, calls, c, ce, call option, european call, kaufoption",
+    "put": "put, puts, p, pe, put option, european put, verkaufsoption",
+    "stock": "stock, stocks, s, stk, share, shares, equity, equities, eq, common stock, etf, "
+    "underlying, aktie, aktien, action, actions",
+    "option": "option, options, opt, equity option, stock option, index option, optionen",
+}
+_SIDES = {
+    1: "long, l, buy, b, bought, buy to open, bto, kauf, achat",
+    -1: "short, s, sell, sold, sell short, sell to open, sto, written, verkauf, vente",
+}
+CURRENCIES = "USD|EUR|GBP|JPY|CHF|CAD|AUD|HKD|CNY|INR|SEK|NOK|DKK|[$€£¥₹]"
+# A unit that scales the numbers, such as thousands or months, leaves a name unknown.
+_UNITS = {
+    "years": "y|yrs?|years?|jahre",
+    "days": "d|days?|tage",
+    "%": "%|pct|percent",
+    "": f"{CURRENCIES}|contracts|shares|units|lots|date|[dmyjt./-]{{6,10}}",
+}
+_WITH_UNIT = {
+    unit: re.compile(rf"(?i)(.+?)(?:\s*[(\[](?:in )?(?:{x})[)\]]|(?:[ _]in)?(?:[ _]|(?=%))(?:{x}))")
+    for unit, x in _UNITS.items()
+}
+_TOTAL = re.compile(r"(?i)\b((sub|grand)?totals?|sum|(zwischen|gesamt)?summe|gesamt|totale)\b")
+
+
+@functools.lru_cache(maxsize=4096)
+def _squeezed(text: str) -> str:
+    """Without case, accents, spaces or punctuation."""
+    return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", text.casefold())))
+
+
+def _meanings(words: dict[Any, str]) -> dict[str, Any]:
+    return {_squeezed(word): meaning for meaning in words for word in words[meaning].split(",")}
+
+
+_RANKS = {role: _meanings(dict(enumerate(names))) for role, names in _NAMES.items()}
+_KIND_OF, _SIDE_OF = _meanings(_KINDS), _meanings(_SIDES)
+SPELLINGS = {role: [name for name in ranks if name] for role, ranks in _RANKS.items()}
+
+
+@functools.lru_cache(maxsize=4096)
+def _roles(heading: str) -> dict[str, int]:
+    readings = [(m[1], unit) for unit, x in _WITH_UNIT.items() if (m := x.fullmatch(heading))]
+    for name, unit in [*readings, (heading, "")]:
+        found = {role: r[n] for role, r in _RANKS.items() if (n := _squeezed(name)) and n in r}
+        scaled = {"years": "maturity", "days": "maturity", "%": "vol"}.get(unit)
+        if scaled in found:
+            return {"vol %" if unit == "%" else unit: max(found[scaled], 1)}
+        if found and not scaled and "%" not in name:
+            return {role: max(rank, name != heading) for role, rank in found.items()}
+    return {}
+
+
+def roles(heading: Any) -> dict[str, int]:
+    """What a heading may mean, each with a rank from 0, its own name, to 2, a loose one."""
+    return _roles(heading.strip()) if isinstance(heading, str) else {}
+
+
+def kind(cell: Any) -> str | None:
+    return _KIND_OF.get(_squeezed(cell)) if isinstance(cell, str) else None
+
+
+def side(cell: Any) -> int | None:
+    return _SIDE_OF.get(_squeezed(cell)) if isinstance(cell, str) else None
+
+
+def says_total(cell: Any) -> bool:
+    return isinstance(cell, str) and bool(_TOTAL.search(cell))
