@@ -55,6 +55,7 @@ def test_with_avx512_the_dyadic_table_is_read_from_a_register():
 
 
 def test_a_small_change_to_the_euler_step_is_recompiled_and_fails_nbval(tmp_path):
+    pytest.importorskip("nbval", reason="the library is being tested alone")
     notebook = "notebooks/approximate_normals/fig_5_1_gbm_variances.ipynb"
     (tmp_path / notebook).parent.mkdir(parents=True)
     shutil.copy(ROOT / notebook, tmp_path / notebook)

@@ -1,7 +1,8 @@
+import math
 import re
 
 import pytest
-from helpers import ROOT
+from helpers import ROOT, assert_agrees, heston_call
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -22,3 +23,13 @@ def test_examples_run(page, tmp_path, monkeypatch):
 def test_links_lead_somewhere(page):
     for target in re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", page.read_text()):
         assert (page.parent / target).exists(), target
+
+
+def test_the_readmes_example_gives_the_fourier_price():
+    names = {}
+    exec(examples(PAGES[0])[0], names)
+    below, above = (
+        heston_call((100 + nudge) * math.exp(-0.03), 100, 0.04, [1], 2, 0.04, 0.3, -0.7)
+        for nudge in (-0.01, 0.01)
+    )
+    assert_agrees(names["result"], (below - above) / 0.02)

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from helpers import SIGMAS
-from published import CASES
+from published import CASES, QUANTLIB
 from scipy.integrate import quad, solve_ivp
 from scipy.special import ndtr, ndtri
 from scipy.stats import binom, chi2, qmc
@@ -108,52 +108,12 @@ def test_truths_agree_with_published_prices(name):
     assert ours == pytest.approx(float(value), rel=1e-4)
 
 
-@pytest.mark.parametrize("family", ["barrier", "lookback", "heston_no_feller"])
+@pytest.mark.parametrize("family", QUANTLIB)
 def test_truths_agree_with_quantlib(family):
-    ql = pytest.importorskip("QuantLib")
-    today, compared = ql.Settings.instance().evaluationDate, 0
-    year = ql.EuropeanExercise(today + 365)
-
-    def curve(rate):
-        return ql.YieldTermStructureHandle(ql.FlatForward(today, rate, ql.Actual365Fixed()))
-
-    for p in some(family, 40):
-        # Time is rescaled so that the maturity is one year, and money so that the spot is 1.
-        paths = posed(p)
-        m, time, pays = paths.model, paths.maturity, getattr(paths.payoff, "payoff", paths.payoff)
-        if isinstance(pays, ml.Digital | ml.Density):
-            continue
-        put = isinstance(pays, ml.Put) or getattr(pays, "kind", "") == "put"
-        side, one = ql.Option.Put if put else ql.Option.Call, ql.QuoteHandle(ql.SimpleQuote(1))
-        vanilla = ql.PlainVanillaPayoff(side, pays.strike / m.spot)
-        rate, dividend = curve(m.rate * time), curve(m.dividend * time)
-        if family == "heston_no_feller":
-            scaled = time * np.array([m.v0, m.kappa, m.theta, m.xi])
-            model = ql.HestonModel(ql.HestonProcess(rate, dividend, one, *scaled, m.rho))
-            option, engine = (
-                ql.VanillaOption(vanilla, year),
-                ql.AnalyticHestonEngine(model, 1e-13, 10**6),
-            )
-        else:
-            vol = ql.BlackConstantVol(
-                today, ql.NullCalendar(), m.vol * time**0.5, ql.Actual365Fixed()
-            )
-            process = ql.BlackScholesMertonProcess(
-                one, dividend, rate, ql.BlackVolTermStructureHandle(vol)
-            )
-        if family == "barrier":
-            kind = getattr(ql.Barrier, paths.payoff.kind.title().replace("_", ""))
-            option = ql.BarrierOption(kind, paths.payoff.level / m.spot, 0, vanilla, year)
-            engine = ql.AnalyticBarrierEngine(process)
-        elif family == "lookback":
-            if m.rate == m.dividend:
-                continue  # where its formula is 0/0
-            option = ql.ContinuousFloatingLookbackOption(1, ql.FloatingTypePayoff(side), year)
-            engine = ql.AnalyticContinuousFloatingLookbackEngine(process)
-        option.setPricingEngine(engine)
-        assert option.NPV() == pytest.approx(p.truth[0] / m.spot, 1e-4, 1e-12), p
-        compared += 1
-    assert compared >= 15
+    problems = list(some(family, 40))
+    for place, price in QUANTLIB[family].items():
+        p = problems[place]
+        assert price == pytest.approx(p.truth[0] / posed(p).model.spot, 1e-4, 1e-12), p
 
 
 def test_heston_keeps_its_tails_and_knows_when_moments_explode():

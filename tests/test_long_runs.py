@@ -26,6 +26,7 @@ import mlpaper as ml
 GBM = ml.GBM(100, 0.2, 0.05)
 CALL = ml.Paths(GBM, ml.Call(100))
 STRIKES = ml.Paths(GBM, ml.Call([100, 140]))
+NOT_ON_WINDOWS = pytest.mark.skipif(sys.platform == "win32", reason="needs signals or a fork")
 SAVED = Path(__file__).with_name("saved")
 LONG_CALL = ml.Paths(ml.GBM(100, 0.6), ml.Call(100), 10, scheme="exact")
 BEST_OF = ml.Paths(ml.GBM([100, 100], [0.2, 0.3], correlation=0.3), ml.Call(100, on=ml.Max()))
@@ -256,6 +257,7 @@ def interruptible():
     signal.signal(signal.SIGINT, before)
 
 
+@NOT_ON_WINDOWS
 @pytest.mark.usefixtures("interruptible")
 @pytest.mark.parametrize("workers", [1, 2])
 def test_ctrl_c_is_prompt_and_keeps_the_samples(workers):
@@ -286,6 +288,7 @@ def value_for(seed):
     return ml.mlmc(ml.smooth(CALL), 0.01, seed=seed).value
 
 
+@NOT_ON_WINDOWS
 @pytest.mark.filterwarnings("ignore:.*fork")
 def test_calls_from_several_threads_and_after_a_fork():
     expected = [value_for(seed) for seed in range(4)]
@@ -334,7 +337,7 @@ def test_dask_gives_the_same_bits_though_a_worker_is_killed():
         def submit_and_kill(*arguments, **options):
             finished.append(submit(*arguments, **options))
             if not killed and len(finished) > 4 and finished[0].done():
-                killed.append(os.kill(victim, signal.SIGKILL))
+                killed.append(os.kill(victim, getattr(signal, "SIGKILL", signal.SIGTERM)))
             return finished[-1]
 
         client.submit = submit_and_kill

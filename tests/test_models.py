@@ -198,3 +198,24 @@ NOT_DEFINITE = [[1, 0.9, -0.9], [0.9, 1, 0.9], [-0.9, 0.9, 1]]
 def test_bad_models_are_refused_at_construction(make, message):
     with pytest.raises((ValueError, TypeError), match=message):
         make()
+
+
+@pytest.mark.parametrize("days", [20, 500])
+def test_a_correlation_matrix_may_have_been_computed_in_single_precision(days):
+    returns = np.random.default_rng(0).standard_normal((days, 60)).astype(np.float32)
+    covariance = returns.T @ returns
+    scale = 1 / np.sqrt(covariance.diagonal())
+    matrix = covariance * scale * scale[:, None]
+    assert np.abs(matrix - matrix.T).max() > 1e-8
+    loadings = ml.GBM(100, 0.2, correlation=matrix).loadings
+    np.testing.assert_allclose(loadings @ loadings.T, matrix, atol=1e-5)
+
+
+def test_a_matrix_that_is_not_definite_gets_two_lines_and_a_remedy_that_works():
+    matrix = np.full((40, 40), -0.1) + 1.1 * np.eye(40)
+    with pytest.raises(ValueError, match=r"least eigenvalue is -2\.9\.") as error:
+        ml.GBM(100, 0.2, correlation=matrix)
+    first, remedy = str(error.value).splitlines()
+    assert len(first + remedy) < 250
+    w = float(remedy.split("w = ")[1].rstrip("."))
+    assert ml.GBM(100, 0.2, correlation=(1 - w) * matrix + w * np.eye(40)).assets == 40

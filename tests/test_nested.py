@@ -214,7 +214,7 @@ def test_a_table_may_be_untidy():
         ({"asset": -1}, "row 2: asset='-1' is unknown"),
         ({"strike": np.nan}, "row 2: strike is empty"),
         ({"quantity": " "}, "row 2: quantity is empty"),
-        ({"quantity": "1,5"}, "row 2: quantity='1,5' is not a number"),
+        ({"quantity": "1x5"}, "row 2: quantity='1x5' is not a number"),
         ({"kind": "cal"}, "row 2: kind='cal' is unknown .did you mean 'call'"),
         ({"maturity": -1}, "row 2: maturity=-1.0"),
         ({"Strike": 1}, "row 2: the column 'Strike' comes twice"),
@@ -232,10 +232,10 @@ def test_a_bad_cell_names_its_row(change, message):
     [
         (
             lambda: ml.Portfolio(MARKET, pd.DataFrame(records("mixed")).drop(columns="quantity")),
-            "row 0: there is no column 'quantity'",
+            "there is no column 'quantity'",
         ),
         (lambda: ml.Portfolio(MARKET, []), "no rows"),
-        (lambda: ml.Loss(make_loss("mixed").book, 0.1), "row 3: maturity=0.04 is before horizon"),
+        (lambda: make_loss("mixed").book.value(time=0.1), "row 3: maturity=0.04 is before time"),
         (lambda: ml.smooth(make_loss("mixed").exceeds(1), "first"), "independent of the rest"),
         (lambda: ml.value_at_risk(make_loss("mixed"), 99, tol=1), "level=99.0"),
         (lambda: ml.Nested(lambda z: z[0], lambda y, z: y), r"returned shape \(5,\)"),

@@ -30,7 +30,13 @@ if [ ! "$arm/ready" -nt requirements.lock ]; then
 fi
 
 if [ $# = 0 ]; then
-    set -- tests/test_{elementary,formulas,normals,portable}.py
+    set -- tests/test_{elementary,book_files}.py \
+        tests/test_formulas.py::test_{each_function_is_numpys_and_has_its_derivative,a_kernel_small_or_large_is_its_formula_in_numpy} \
+        tests/test_normals.py::test_{bits_are_xoshiro256_plus_plus,inverse_cdf_matches_scipy_tails_included} \
+        tests/test_normals.py::test_kernel_computes_the_approximation_of_the_exact_streams_uniform \
+        tests/test_real_books.py::test_a_large_book_is_still_valued_exactly_however_far_out \
+        tests/test_long_runs.py::test_files_of_format_version_1_open_and_resume \
+        tests/test_docs.py::test_the_readmes_example_gives_the_fourier_price
 fi
 PYTHONPATH=$arm/packages NUMBA_CACHE_DIR=$arm/kernels OPENBLAS_NUM_THREADS=1 \
     qemu-aarch64-static -cpu neoverse-n1 -L "$arm/root" "$arm/root/usr/bin/python3.11" \

@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 from .. import _checks as check
-from .._labels import key, shown
+from .._labels import key
 from . import words
 from .table import Table
 
@@ -19,7 +19,9 @@ class Headings:
 
     def __init__(self, columns: Mapping[Any, str | None] | None) -> None:
         example = "a dict such as {'Nominal': 'quantity', 'Vol': None}"
-        self.given = dict(check.instance("columns", columns or {}, Mapping, example))
+        self.given: dict[Any, Any] = dict(
+            check.instance("columns", columns or {}, Mapping, example)
+        )
         self._meant: dict[str, dict[str, int]] = {}
         for heading, meaning in self.given.items():
             role = "maturity" if meaning == "expiry" else meaning
@@ -36,9 +38,6 @@ class Headings:
         needed = {"asset", "kind", "strike", "maturity", "quantity"}
         return len(needed & {_FAMILY.get(role, role) for role in first})
 
-    def is_given(self, heading: Any) -> bool:
-        return key(heading) in self._meant
-
 
 class Columns:
     """`of[family]` lists the columns that hold it, which must agree; `role[column]` is finer."""
@@ -52,6 +51,7 @@ class Columns:
                     f"columns has {heading!r}, but {table.name} has only {self.listed()}; pass a "
                     "dict from the table's own names to their meanings"
                 )
+        self._explained = {j for j in range(len(table.header)) if self.is_given(j)}
         self.role: dict[int, str] = {}
         self.of: dict[str, list[int]] = {}
         self._take("side", self._by_content("side", words.side, lambda x: words.kind(x) is None))
@@ -68,9 +68,13 @@ class Columns:
     def listed(self) -> str:
         return ", ".join(repr(heading) for heading in self._table.header if heading is not None)
 
+    def is_given(self, column: int) -> bool:
+        return key(self._table.header[column]) in map(key, self._headings.given)
+
     def ignore(self, family: str) -> None:
         for column in self.of[family]:
             del self.role[column]
+        self._explained.update(self.of[family])
         self.of[family] = []
 
     def doubts(self) -> list[str]:
@@ -78,12 +82,12 @@ class Columns:
         found = []
         for column in self.ignored:
             heading, cells = self._table.header[column], set(map(key, self._table.column(column)))
-            if cells and not self._headings.is_given(heading):
-                if doubt := self._doubt(re.sub(r"[\W_]", "", key(heading)), cells):
-                    found.append(
-                        f"the column {heading!r} is ignored, though {doubt}; to silence this, pass "
-                        f"columns={{{heading!r}: None}}"
-                    )
+            doubt = self._doubt(re.sub(r"[\W_]", "", key(heading)), cells) if cells else None
+            if doubt and column not in self._explained:
+                found.append(
+                    f"the column {heading!r} is ignored, though {doubt}; to silence this, pass "
+                    f"columns={{{heading!r}: None}}"
+                )
         return found
 
     def _doubt(self, heading: str, cells: set[str]) -> str | None:
@@ -145,14 +149,15 @@ class Columns:
         known = {j: sum(key(row(j)) in assets for row in self._table.rows) for j in ranks}
         return [max(ranks, key=lambda j: (known[j] > 0 and ranks[j] == 1, known[j], -ranks[j]))]
 
-    def check_complete(self, families: list[str]) -> None:
-        if missing := [family for family in families if not self.of[family]]:
-            spare = [self._table.header[j] for j in self.ignored]
+    def check_complete(self, several_assets: bool) -> None:
+        kinds = {words.kind(cell) for j in self.of["kind"] for cell in self._table.column(j)}
+        needed = ["asset"] * several_assets + ["kind", "quantity"]
+        needed += ["strike", "maturity"] * bool(kinds & {"call", "put"})
+        if missing := [family for family in needed if not self.of[family]]:
             raise ValueError(
                 f"{self._table.name}: there is no column {' or '.join(map(repr, missing))} among "
-                f"{self.listed()}; add it"
-                + f", or say which of {shown(spare)} it is, as in columns={{'its name': "
-                f"{missing[0]!r}}}" * bool(spare)
+                f"{self.listed()}; add it, or say which it is, as in columns={{'its name': "
+                f"{missing[0]!r}}}"
             )
 
 

@@ -13,13 +13,12 @@ import numpy as np
 
 from .. import _checks as check
 
-DAYS_A_YEAR = 365
 _MONTHS = (
-    "january januar janvier enero, february februar fevrier febrero, march marz mrz mars marzo, "
-    "april avril abril, may mai mayo, june juni juin junio, july juli juillet julio, "
-    "august aout agosto, september septembre septiembre, october oktober octobre octubre, "
-    "november novembre noviembre, december dezember decembre diciembre"
-).split(",")
+    *("january januar janvier enero", "february februar fevrier febrero", "march marz mrz mars"),
+    *("april avril abril", "may mai mayo", "june juni juin junio", "july juli juillet julio"),
+    *("august aout agosto", "september septembre", "october oktober octobre octubre"),
+    *("november novembre", "december dezember decembre diciembre"),
+)
 _CLOCK = re.compile(r"(?i)(?:T|,? )\d{1,2}:\d\d.*")
 _WEEKDAY = re.compile(r"(?i)^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 _IN_FIGURES = re.compile(r"(\d{1,4})([-/.]) ?(\d{1,2})\2 ?(\d{1,4})\.?", re.ASCII)
@@ -68,12 +67,13 @@ def _as_date(cell: Any) -> date | None:
 
 
 def valuation_date(today: Any) -> date | None:
-    if today is None or str(today) == "NaT":
+    if today is None:
         return None
     text = str(today).strip()
-    days = {day for order, day in _readings(text).items() if order != "ymd"}
-    day = _as_date(today) or (len(days) == 1 and days.pop())
-    if not (day := day or (len(text) == 8 and text.isdecimal() and from_number(int(text)))):
+    days: set[date | None] = {day for order, day in _readings(text).items() if order != "ymd"}
+    if text.isdecimal():
+        days = {from_number(int(text))}
+    if len(days) != 1 or (day := days.pop()) is None:
         raise ValueError(f"today={today!r} is not clearly a date; pass one as in '2026-12-18'")
     return day
 

@@ -6,6 +6,7 @@ import io
 import itertools
 import re
 from collections.abc import Callable, Collection, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -46,7 +47,7 @@ def from_file(path: Path, fit: Fit, names: Collection[str], sheet: Any, encoding
         text = data.decode(check.instance("encoding", encoding, str, "a name, such as 'cp1252'"))
     except (LookupError, UnicodeError) as error:
         raise ValueError(
-            f"encoding={encoding!r} cannot read {path.name} ({error}); pass another, or leave it out"
+            f"encoding={encoding!r} cannot read {path.name} ({error}); pass another, or none"
         ) from None
     return _from_text(path.name, text, fit)
 
@@ -55,22 +56,26 @@ def _decoded(data: bytes, fit: Fit, names: Collection[str]) -> str:
     for encoding, marks in _MARKS.items():
         if data.startswith(marks):
             return data.decode(encoding, "replace")
-    if data.count(0) < len(data) / 8:
-        try:
-            return data.decode()
-        except UnicodeError:
-            pass
+    foreign = [name for name in names if not name.isascii()]
+    with suppress(UnicodeError):
+        whole = key(text := data.decode())
+        # Two Chinese characters, say, can be valid UTF-8 by accident.
+        likely = data.isascii() or not foreign or any(name in whole for name in foreign)
+        if likely and data.count(0) <= len(data) / 8:
+            return text
     import charset_normalizer
 
     def recognised(text: str) -> tuple[int, int]:
         whole, lines = key(text), text.splitlines()[:_LONGEST_TITLE]
         header = max(fit([*map(cleaned, re.split("[,;\t|]", line))]) for line in lines)
-        return header, sum(name in whole for name in names if not name.isascii())
+        return header, sum(name in whole for name in foreign)
 
     # A book has too few accents for statistics alone, but the right reading shows its names.
     guesses = [match.encoding for match in charset_normalizer.from_bytes(data)]
     wide = ["utf-16-le", "utf-16-be"] * (0 in data)
-    encodings = dict.fromkeys([*wide, _CODE_PAGES[0], *guesses, *_CODE_PAGES, "utf-8"])
+    encodings = dict.fromkeys(
+        [*wide, *["utf_8"] * ("utf_8" in guesses), *_CODE_PAGES, *guesses, "utf_8"]
+    )
     return max((data.decode(encoding, "replace") for encoding in encodings), key=recognised)
 
 
@@ -107,12 +112,12 @@ def _split(name: str, lines: list[str], separator: str, trial: bool = False) -> 
 
 def _check_quotes(name: str, start: int, lines: list[str], separator: str, cells: int) -> None:
     """A stray quotation mark would make the rows that follow it part of one cell."""
-    if separator != " " and any(line.count(separator) >= cells - 1 > 1 for line in lines[1:]):
-        if lines[0].count(separator) >= cells - 1:
-            raise ValueError(
-                f"{name}, line {start}: a quotation mark opens there and takes in the rows up to "
-                f"line {start + len(lines) - 1}; close it, or delete it"
-            )
+    whole_rows = [line.count(separator) >= cells - 1 > 1 for line in lines]
+    if separator != " " and whole_rows[0] and any(whole_rows[1:]):
+        raise ValueError(
+            f"{name}, line {start}: a quotation mark opens there and takes in the rows up to "
+            f"line {start + len(lines) - 1}; close it, or delete it"
+        )
 
 
 def _aligned(lines: list[str], first: int) -> Iterator[Row]:

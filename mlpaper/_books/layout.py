@@ -45,14 +45,14 @@ class Layout:
         table, count, wanted = self._table, len(row.cells), len(self._table.header)
         if not table.separator or count == wanted:
             return None
-        found = f"this has {count} cells and the header {wanted}"
         if count > wanted:
-            if any(row.cells[wanted:]) or count != self._width[0][0]:
-                return f"{found}; put quotation marks round any cell that holds {table.separator!r}"
-        elif self._kind(row) != "stock" or self._cells(row, "strike", "maturity"):
-            if any(map(is_number, (other(count) for other in self.rows[:1000]))):
-                return f"{found}; write a separator for each empty cell too"
-        return None
+            fits = not any(row.cells[wanted:]) and count == self._width[0][0]
+            remedy = f"put quotation marks round any cell that holds {table.separator!r}"
+        else:
+            fits = self._kind(row) == "stock" and not self._cells(row, "strike", "maturity")
+            fits = fits or not any(is_number(other(count)) for other in self.rows[:100])
+            remedy = "write a separator for each empty cell too"
+        return None if fits else f"this has {count} cells and the header {wanted}; {remedy}"
 
     def _keeps(self, row: Row, after_last: bool) -> bool:
         named = any(key(cell) in self._assets for cell in self._cells(row, "asset"))
@@ -68,16 +68,17 @@ class Layout:
             return self._skip("repeated header", row)
         if not any(re.search(r"[^\W_]", str(cell)) for cell in row.filled):
             return self._skip("rule", row)
-        if after_last and not named and not self._is_like_a_position(row):
-            if not any(is_number(x) for x in self._cells(row, "strike", "quantity")):
-                return self._skip("footnote", row)
+        has_terms = any(map(is_number, self._cells(row, "strike", "quantity")))
+        if after_last and not (named or has_terms or self._is_like_a_position(row)):
+            return self._skip("footnote", row)
         return True
 
     def _is_total(self, row: Row, named: bool) -> bool:
         """Total is also a company, and a row of it may merely lack its kind."""
         others = [x for x in row.filled if x not in self._cells(row, "asset")]
         unknown_kind = any(not words.says_total(x) for x in self._cells(row, "kind"))
-        if unknown_kind and self._cells(row, "asset"):
+        in_one_cell = len(row.filled) == 1 and self._is_like_a_position(row)
+        if in_one_cell or (unknown_kind and self._cells(row, "asset")):
             return False
         return not named or any(map(words.says_total, others))
 

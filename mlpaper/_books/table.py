@@ -1,6 +1,5 @@
 """Cells under a header, wherever they came from."""
 
-import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Mapping
@@ -9,7 +8,10 @@ from typing import Any, NamedTuple
 
 from .._labels import key
 
-_INVISIBLE = re.compile("[\x00\x1a\u200b\u200e\u200f\u2060\ufeff]")
+# Invisible characters go, and full-width ones narrow. NFKC would also turn 100¹ into 1001.
+_PLAINER = dict.fromkeys(map(ord, "\x00\x1a\u200b\u200e\u200f\u2060\ufeff")) | {
+    wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)
+}
 _NOTHING = {"", "-", "--", "–", "—", "na", "n/a", "n.a.", "none", "null", "nan", "nat", "<na>"}
 
 
@@ -56,7 +58,7 @@ class Table:
 
 def cleaned(cell: Any) -> Any:
     if isinstance(cell, str):
-        return " ".join(_INVISIBLE.sub("", unicodedata.normalize("NFKC", cell)).split()) or None
+        return " ".join(unicodedata.normalize("NFC", cell).translate(_PLAINER).split()) or None
     return None if str(cell) in ("None", "nan", "NaT", "<NA>") else cell
 
 

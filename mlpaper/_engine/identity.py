@@ -3,8 +3,10 @@
 import dataclasses
 import functools
 import itertools
+import os
 from types import FunctionType, MethodType
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -19,7 +21,10 @@ from .._random.sobol import SCRAMBLES
 from .._random.stream import Stream
 from .tasks import Job
 
-_MOST_ITEMS = 64
+_MOST_ITEMS, _MOST_SHOWN = 64, 600
+_BOOKS = WeakKeyDictionary[
+    Portfolio, str
+]()  # a large one is slow to describe, for each of many runs
 
 
 class Identity(NamedTuple):
@@ -55,6 +60,15 @@ class Identity(NamedTuple):
         scale = np.nanmax(np.abs(self.probe), initial=0)
         return np.allclose(self.probe, other.probe, rtol=0, atol=1e-7 * scale, equal_nan=True)
 
+    def beside(self, other: "Identity") -> list[str]:
+        """Both descriptions; of long ones, the part where they first differ."""
+        texts = [self.description, other.description]
+        start = len(os.path.commonprefix(texts)) - _MOST_SHOWN // 2
+        if max(map(len, texts)) <= _MOST_SHOWN or start < 0:
+            start = 0
+        end = start + _MOST_SHOWN
+        return ["…" * (start > 0) + text[start:end] + "…" * (len(text) > end) for text in texts]
+
 
 def describe(job: Job, level: int) -> str:
     points = "Sobol' points" if job.quasi else job.normals or "exact normals"
@@ -67,11 +81,7 @@ def _describe(thing: Any) -> str:
     if isinstance(thing, float):
         return f"{round(thing, 12):.10g}"
     if isinstance(thing, Portfolio):
-        terms = (
-            (p.asset, p.side, p.strike, p.maturity, p.units, *[p.vol] * bool(p.vol))
-            for p in thing.positions
-        )
-        return _describe((thing.model, list(terms)))
+        return _BOOKS.get(thing) or _BOOKS.setdefault(thing, _describe_book(thing))
     if dataclasses.is_dataclass(thing):
         shown = (field for field in dataclasses.fields(thing) if field.repr)
         names = (
@@ -86,6 +96,14 @@ def _describe(thing: Any) -> str:
     if callable(thing):
         return f"function{_describe(_constants(thing))}"
     return repr(thing)
+
+
+def _describe_book(book: Portfolio) -> str:
+    terms = [
+        (p.asset, p.side, p.strike, p.maturity, p.units, *[p.vol] * bool(p.vol))
+        for p in book.positions
+    ]
+    return _describe((book.model, terms))
 
 
 def _constants(thing: Any, depth: int = 3) -> list[float]:

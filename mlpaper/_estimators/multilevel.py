@@ -70,7 +70,8 @@ def mlmc(
         Whether to look for what the samples have not seen. Without it the error bar rests on the
         samples alone, as in the papers, and can miss a rare event.
     workers : int, optional
-        Threads; by default one for each core. With an executor, how many tasks it runs at once.
+        Threads; by default one for each core, within a container's quota. With an executor, how
+        many tasks it runs at once; by default a Dask cluster is followed as its size changes.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
     progress : bool, optional
         By default a bar appears on long runs in a terminal or a live notebook.

@@ -1,8 +1,8 @@
 """Value at risk and expected shortfall, from multilevel estimates of the loss's tail."""
 
 import dataclasses
+import itertools
 import time
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -132,10 +132,8 @@ class _Search:
         modest = min(goal.max_cost, self._cost + _MODEST_RUN)
         result, failure = self._sampled(job, dataclasses.replace(goal, max_cost=modest))
         if failure and modest < result._forecast < np.inf:
-            # A long run is worth some rehearsals, with and without a drift.
             ways = [smoothed] if self._smooths else [problem, smoothed]
-            jobs = [dataclasses.replace(job, problem=p) for p in (*ways, *map(importance, ways))]
-            result, failure = self._sampled(min(jobs, key=partial(self._forecast, goal)), goal)
+            result, failure = self._sampled(self._cheapest(job, ways, goal), goal)
         self.failure = failure or self.failure
         return result
 
@@ -143,6 +141,16 @@ class _Search:
         result, failure = run("mlqmc", job, goal, self._running, spent=self._cost)
         self._cost += result.cost
         return result, failure
+
+    def _cheapest(self, job: Job, ways: list[Any], goal: Goal) -> Job:
+        """A long run is worth rehearsals, with and without a drift, until one makes it short."""
+        forecasts: list[tuple[float, Job]] = []
+        for way in itertools.chain(ways, map(importance, ways)):
+            tried = dataclasses.replace(job, problem=way)
+            forecasts.append((self._forecast(goal, tried), tried))
+            if forecasts[-1][0] < _MODEST_RUN / 2:
+                break
+        return min(forecasts, key=lambda pair: pair[0])[1]
 
     def _forecast(self, goal: Goal, job: Job) -> float:
         rehearsed = dataclasses.replace(stabilised(job), purpose=job.purpose + 1000)

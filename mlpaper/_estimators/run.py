@@ -200,7 +200,7 @@ def _continue(sampler: Sampler, identity: Identity, earlier: Result) -> None:
         difference = (
             "its functions give other values"
             if before.description == identity.description
-            else f"it sampled\n  {before.description}\nbut this would\n  {identity.description}\n"
+            else "it sampled\n  {}\nbut this would\n  {}\n".format(*before.beside(identity))
         )
         raise ValueError(
             f"the earlier run is of a different problem: {difference}. Pass the same problem, "

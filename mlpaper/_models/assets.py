@@ -139,7 +139,8 @@ def _square(given: Any) -> tuple[tuple[Any, ...], tuple[float, ...]]:
     square = [labels.aligned("a row of correlation", row, names) for row in rows]
     if not rows or np.shape(square[0]) != (len(rows),):
         raise ValueError(
-            f"correlation of shape {np.shape(square)} is not square; pass a row and a column an asset"
+            f"correlation of shape {np.shape(square)} is not square; pass a row and a column for "
+            "each asset"
         )
     return labels.attach(square, names), rows[0]
 
@@ -161,8 +162,8 @@ def _correlation(matrix: np.ndarray, names: labels.Names | None) -> tuple[tuple[
     skew, off = np.abs(matrix - matrix.T), np.abs(matrix.diagonal() - 1)
     if off.max() > _SINGLE_ROUNDING:
         raise ValueError(
-            f"{entry(off.argmax(), off.argmax())}, so this is no correlation matrix; put ones on the "
-            "diagonal, or divide a covariance by np.outer(vols, vols)"
+            f"{entry(off.argmax(), off.argmax())}, so this is no correlation matrix; put ones on "
+            "the diagonal, or divide a covariance by np.outer(vols, vols)"
         )
     if skew.max() > _SINGLE_ROUNDING:
         i, j = divmod(int(skew.argmax()), len(matrix))
@@ -177,8 +178,8 @@ def _correlation(matrix: np.ndarray, names: labels.Names | None) -> tuple[tuple[
             shrink = np.ceil(1e6 * lowest / (lowest - 1)) / 1e6
             raise ValueError(
                 f"correlation, {len(matrix)} by {len(matrix)}, is not positive semi-definite: its "
-                f"least eigenvalue is {lowest:.3g}.\nPass the nearest matrix that is, or shrink it: "
-                f"(1 - w) * correlation + w * np.eye({len(matrix)}) with w = {shrink:.6f}."
+                f"least eigenvalue is {lowest:.3g}.\nPass the nearest matrix that is, or shrink "
+                f"it: (1 - w) * correlation + w * np.eye({len(matrix)}) with w = {shrink:.6f}."
             )
         matrix = np.where(np.eye(len(matrix)), 1, matrix / (1 - lowest))
     return tuple(map(tuple, matrix.tolist()))

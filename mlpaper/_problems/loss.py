@@ -59,7 +59,7 @@ class Loss(ConditionalLoss):
         Whether the assets stay correlated after the horizon. Each option is on one asset, so the
         loss is the same either way; but correlation adds inner noise, and work of order assets².
 
-    Scenarios move with the model's volatility. A position's own values it, today and at the horizon.
+    Scenarios move with the model's volatility. A position's own only values it.
 
     Xu and Wang's standard method has `antithetic=False, sobol=False, correlated=True`.
     """
@@ -267,7 +267,7 @@ class AllOptionsPriced(FarOptionsPriced):
         super().__post_init__()
         points, _, growths, options = self._tables
         # Not a cached property, so that it travels to other processes and is not fitted again.
-        check.assign(self, _series=fitted(*points[: self.factors, :2].T, growths, options))
+        check.assign(self, _series=fitted(points[: self.factors], growths, options))
 
     @property
     def has_inner_noise(self) -> bool:

@@ -124,9 +124,9 @@ class Portfolio:
             )
         if ended := next((p for p in self.positions if p.side and p.maturity < time), None):
             raise ValueError(
-                f"{self._unit} {ended.row}: maturity={ended.maturity} is before time={time}, so its "
-                "payoff depends on an earlier price; take an earlier time, or use a Loss, which "
-                "follows the prices there"
+                f"{self._unit} {ended.row}: maturity={ended.maturity} is before time={time}, so "
+                "its payoff depends on an earlier price; take an earlier time, or use a Loss, "
+                "which follows the prices there"
             )
         total = self.value_of(self.positions, spot, time)
         return total if np.ndim(total) else float(total)

@@ -24,11 +24,9 @@ class Series(NamedTuple):
     coefficients: np.ndarray
 
 
-def fitted(
-    medians: np.ndarray, spreads: np.ndarray, growths: np.ndarray, options: np.ndarray
-) -> list[Series]:
+def fitted(assets: np.ndarray, growths: np.ndarray, options: np.ndarray) -> list[Series]:
     """A series for each asset where that is cheaper, from the tables of `book_kernels`."""
-    found = []
+    found, (medians, spreads) = [], assets[:, :2].T
     asset, growth, side, strike, quantity = options.T
     _, mean, spread = growths[growth.astype(int)].T
     for j in np.flatnonzero(spreads):

@@ -15,7 +15,10 @@ from ..gallery import SECTIONS, in_reading_order
 from ..settings import Notebook, find_notebooks
 from .reference import reference_pages
 
-_MANUAL = ["choosing", "contracts", "convergence", "long_runs", "methods", "performance"]
+_MANUAL = [
+    *("installation", "choosing", "contracts", "portfolios"),
+    *("convergence", "long_runs", "methods", "performance"),
+]
 _THUMBNAIL = 560, 340
 
 
