@@ -79,6 +79,7 @@ def test_any_mix_of_conventions_gives_one_value(
     assert read(end.join(lines), encoding).value() == worth()
 
 
+FRAME = pd.DataFrame(ROWS, columns=HEADER.split(","), dtype=object)
 SAME = {
     "clean": CLEAN,
     "separator line": "sep=;\n" + CLEAN.replace(",", ";"),
@@ -104,7 +105,9 @@ SAME = {
         "Symbol", "GLE", "GLE", "TTE", "TTE", text=CLEAN.replace("asset", "Name")
     ),
     "another meaning of type": with_column("Type", "Margin", "Margin", "Cash", "Cash"),
-    "lined up": pd.DataFrame(ROWS, None, HEADER.split(","), object).fillna("").to_string(index=False),
+    "lined up": FRAME.fillna("").to_string(index=False),
+    "lined up, in words": FRAME.fillna("").to_string(index=False, col_space=14)
+    .replace("      strike", "strike price").replace("   multiplier", "contract size"),
     "Markdown": "|" + CLEAN.replace(",", " | ").replace("\n", "|\n|---|---|\n|", 1)
     .replace("\nS", "\n|S").replace("\nT", "\n|T"),
 }  # fmt: skip

@@ -121,18 +121,20 @@ def _check_quotes(name: str, start: int, lines: list[str], separator: str, cells
 
 
 def _aligned(lines: list[str], first: int) -> Iterator[Row]:
-    """Columns that spaces line up. A piece with no heading joins the nearer one that has."""
+    """Columns that spaces line up. Pieces with no heading, or only a word of one, are joined."""
     body = [line.rstrip() for line in lines[first:]]
+    header, *rows = filter(None, body)
+    # Rules and footnotes run across the gaps.
+    rows = [row for row in rows if re.search(r"\w.*  \S", row)] or rows
     inked = np.zeros(max(map(len, body)) + 2, int)
-    for line in filter(lambda line: re.search(r"\w.*  \S", line), body):
+    for line in header, *rows:
         inked[1 : len(line) + 1] |= [not character.isspace() for character in line]
-    pieces, header = np.flatnonzero(np.diff(inked)).reshape(-1, 2), next(filter(None, body))
+    pieces = np.flatnonzero(np.diff(inked)).reshape(-1, 2)
     headed = [k for k, (a, b) in enumerate(pieces) if header[a:b].strip()]
+    filled = [any(row[a:b].strip() for row in rows) for a, b in pieces]
     gaps, cuts = pieces[1:, 0] - pieces[:-1, 1], [0]
     for left, right in itertools.pairwise(headed):
-        if not re.search(r"\S \S", header[pieces[left, 1] - 1 : pieces[right, 0] + 1]) or (
-            len(header.split()) == len(re.split("  +", header.strip()))
-        ):
+        if gaps[left:right].sum() > 1 or (filled[left] and filled[right]):
             cuts.append(pieces[left + 1 + gaps[left:right].argmax(), 0])
     for number, line in enumerate(body, first + 1):
         yield Row(number, [cleaned(line[a:b]) for a, b in itertools.pairwise([*cuts, None])])

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import itertools
-import os
 from types import FunctionType, MethodType
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
@@ -63,7 +62,8 @@ class Identity(NamedTuple):
     def beside(self, other: "Identity") -> list[str]:
         """Both descriptions; of long ones, the part where they first differ."""
         texts = [self.description, other.description]
-        start = len(os.path.commonprefix(texts)) - _MOST_SHOWN // 2
+        same = itertools.takewhile(lambda pair: pair[0] == pair[1], zip(*texts, strict=False))
+        start = len(list(same)) - _MOST_SHOWN // 2
         if max(map(len, texts)) <= _MOST_SHOWN or start < 0:
             start = 0
         end = start + _MOST_SHOWN
