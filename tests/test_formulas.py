@@ -133,13 +133,14 @@ def imported(t, x):
 
 
 SMILE = Smile(0.1)
+ENDS = {"a_min": 0, "a_max": 1} if np.__version__ < "2.1" else {"min": 0, "max": 1}
 FUNCTIONS = [
     counted,
     lambda t, x: np.float64(2) * x[0] - np.float32(0.5) / (9 + x[1]) + (np.int64(1) < x[2]),
     filled,
     imported,
     lambda t, x: ((x > 0) + (x[::-1] > 1)).sum() + np.diff(x > 0).sum() + 2.0 * ((x > 0) @ (x < 1)),
-    lambda t, x: np.max(x, initial=0.3) + np.clip(x, min=0, max=1).sum() + (x > 0).cumsum()[-1],
+    lambda t, x: np.max(x, initial=0.3) + np.clip(x, **ENDS).sum() + (x > 0).cumsum()[-1],
     lambda t, x: (
         np.where((x > 0) & ~(x > 1), x, -x).sum() + np.select([x[0] < 0, x[1] < 0], [1, 2], 3)
     ),

@@ -156,14 +156,18 @@ def test_a_file_of_format_version_2_opens_and_resumes():
 
 
 def test_bad_files_get_clear_errors(tmp_path):
+    def saved(data):
+        data.to_netcdf(tmp_path / "other.nc", engine="h5netcdf")
+        return (tmp_path / "other.nc").read_bytes()
+
     good = (SAVED / "version_1_mlmc.nc").read_bytes()
     newer = xr.load_dataset(SAVED / "version_1_mlmc.nc").assign_attrs(format_version=99)
     for content, message in (
         (good[: len(good) // 2], "cut short"),
         (b"", "cut short"),
         (b"value,stderr\n1,2\n", "not netCDF"),
-        (bytes(xr.Dataset({"value": 1.0}).to_netcdf(engine="h5netcdf")), "no result of mlpaper"),
-        (bytes(newer.to_netcdf(engine="h5netcdf")), "version 99.*upgrade"),
+        (saved(xr.Dataset({"value": 1.0})), "no result of mlpaper"),
+        (saved(newer), "version 99.*upgrade"),
     ):
         (path := tmp_path / "bad.nc").write_bytes(content)
         for use in ml.load, lambda path: RUNS["mlmc"](checkpoint=path):
