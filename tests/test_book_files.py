@@ -195,7 +195,12 @@ def test_what_is_ambiguous_is_refused_with_the_option_that_settles_it(
 def test_the_rest_of_a_file_settles_it(read):
     assert read(ONE("0,5", "1,200")).positions[0].quantity == 1.2
     assert read(ONE("0.5", "1,200")).positions[0].quantity == 1200
-    assert read(ONE("1", "1.200").replace(";", ",")).positions[0].quantity == 1.2
+    assert read(ONE("1.125", "1").replace(";", ",")).positions[0].maturity == 1.125
+    priced = ONE("1", "1.200;3,50").replace("quantity", "quantity;Last price")
+    assert read(priced).positions[0].quantity == 1200
+    with pytest.raises(ValueError, match="decimal="):
+        read(priced.replace("Last price", "Account"))
+    assert read(ONE("1", "1.200,-")).positions[0].quantity == 1200
     for title, month in ("18/12/2026", 4), ("12/18/2026", 3):
         assert read(f"As of {title}\n{ONE('03/04/2027', 1)}").positions[0].expiry.month == month
 
@@ -228,6 +233,13 @@ def test_a_date_written_as_a_number_is_not_taken_for_years(number):
         (with_column("Vol", 350, 12, 4000, 0), "columns={'Vol': None}"),
         (with_column("IV", 0.3, 25, 0.4, ""), "line 3: vol='25' is out of scale"),
         (ONE("13/01/2027", 1) + "\nTotal;call;60;01/13/2027;1", "in another order"),
+        (re.sub(r",1?0*0\n|,1\n", ",n/a\n", CLEAN), "lines 2, 3, 4: multiplier is empty"),
+        (CLEAN.replace("kind", "Asset class").replace("call", "Equity"), "line 2: the kind"),
+        (CLEAN.replace("Total,stock", "Total,Total Return Swap"), "line 5: kind='total return"),
+        (with_column("note", "", "", "", "Subtotal"), "line 5: this says 'Subtotal'"),
+        (ONE("06.27", 1), "expiry='06.27' is no date"),
+        (ONE("27.06.29", 1), "dayfirst="),
+        (ONE(1, "1.200").replace(";", ","), "decimal="),
         ("", "is empty"),
         ("1,2,3", "has no header"),
     ],
@@ -257,22 +269,83 @@ def test_printing_shows_what_was_read_and_what_was_not(read):
         assert note in shown
 
 
+def two(heading, first, second):
+    return f"Symbol,Type,Strike,Expiry,{heading}\nTotal,C,60,1,{first}\nTotal,P,60,1,{second}"
+
+
+@pytest.mark.parametrize(
+    ("cells", "units"),
+    [
+        (("Qty,Side", "10,S", "20,S"), [-10, -20]),
+        (("Qty,Action", "10,BOT", "20,SLD"), [10, -20]),
+        (("Qty,Direction", "10,1", "20,-1"), [10, -20]),
+        (("Qty,Short name", "10,a", "20,b"), [10, 20]),
+        (("Qty,Bid size", "10,5", "-20,7"), [10, -20]),
+        (("Position,Mult", "10,100", "-20,100"), [1000, -2000]),
+    ],
+)
+def test_a_loose_heading_is_known_by_its_cells(read, cells, units):
+    assert [position.units for position in read(two(*cells)).positions] == units
+
+
+@pytest.mark.parametrize(
+    ("cells", "option", "units"),
+    [
+        (("Qty,Short?", "10,N", "20,Y"), {"Short?": None}, [10, 20]),
+        (("Qty,Strategy", "10,x", "20,Short put"), {"Strategy": None}, [10, 20]),
+        (("Contracts,Size", "1,50", "-2,50"), {"Size": "multiplier"}, [50, -100]),
+        (("Qty,Multipler", "1,50", "-2,50"), {"Multipler": "multiplier"}, [50, -100]),
+        (("Pos.,Volume", "1,30", "2,40"), {"Volume": "quantity"}, [30, 40]),
+        (("Lots,Multiplier,Quantity", "1,50,50", "2,50,100"), {"Multiplier": None}, [50, 100]),
+        (("Net Qty,Lot size", "75,25", "-50,25"), {"Lot size": None}, [75, -50]),
+    ],
+)
+def test_a_file_with_a_column_that_may_change_everything_is_refused(read, cells, option, units):
+    ((heading, meaning),) = option.items()
+    with pytest.raises(ValueError, match=re.escape(f"columns={{{heading!r}: {meaning!r}}}")):
+        read(two(*cells))
+    with warnings.catch_warnings(action="error"):
+        assert [p.units for p in read(two(*cells), columns=option).positions] == units
+
+
 @pytest.mark.parametrize(
     "column",
-    [("Multipler", 1, 1, 1, 1), ("Style", *["American"] * 4), ("Ccy", "EUR", "USD", "", "")],
+    [("Vol Mid", "30%", "40%"), ("Style", "A", "E"), ("Ccy", "EUR", "USD"), ("Grootte", 100, 100)],
 )
 def test_an_ignored_column_that_seems_to_matter_warns(read, column):
-    text = with_column(*column).replace("multiplier", "x")
-    with pytest.warns(UserWarning, match=f"{column[0]}' is ignored"):
+    text = two(f"Qty,{column[0]}", f"1,{column[1]}", f"-1,{column[2]}")
+    with pytest.warns(UserWarning, match=f"the column '{column[0]}'"):
         read(text)
     with warnings.catch_warnings(action="error"):
         read(text, columns={column[0]: None})
 
 
+def test_merged_cells_count_and_half_converted_dates_do_not(tmp_path):
+    def book(expiry):
+        with xlsxwriter.Workbook(tmp_path / "b.xlsx", {"default_date_format": "d/m/yy"}) as file:
+            sheet = file.add_worksheet()
+            sheet.write_row("A1", ["asset", "kind", "strike", "expiry", "qty", "side"])
+            sheet.write_row("A2", ["Total", "call", 60, datetime.date(2027, 3, 4), 1])
+            sheet.write_row("A3", ["Total", "put", 60, expiry, 2])
+            sheet.merge_range("F2:F3", "Short")
+        with open(tmp_path / "b.xlsx", "rb") as file:
+            return ml.Portfolio(MODEL, file, today=TODAY)
+
+    assert [position.units for position in book("2027-06-18").positions] == [-1, -2]
+    with pytest.raises(ValueError, match=r"row 2: .* swapped"):
+        book("18/06/2027")
+
+
 def test_a_table_written_for_the_first_release_keeps_its_meaning():
     row = {"asset": 1, "kind": "put", "strike": "60.125", "maturity": 1, "quantity": "1.200"}
     others = {"type": "call", "expiry": "June", "qty": 7, "side": "north", "symbol": "Société Ü"}
-    assert ml.Portfolio(MODEL, [row | others]).positions[0][1:6] == (1, -1, 60.125, 1, 1.2)
+    others |= {"legs": "1,2", "action": "hold", "volatility": "high", "_kind": "call"}
+    with pytest.warns(UserWarning, match="'side' is ignored"):
+        book = ml.Portfolio(MODEL, [row | others])
+    assert book.positions[0][1:6] == (1, -1, 60.125, 1, 1.2)
+    before, book.model = book.value(), ml.GBM([1, 50], 0.4)
+    assert book.value() > before
+    assert ml.Portfolio(MODEL, [row | {"quantity": -1, "side": "buy"}]).positions[0].units == -1
     with pytest.warns(UserWarning, match="could mean two things"):
         (position,) = ml.Portfolio(MODEL, [row | {"maturity": 30, "vol": 12000}]).positions
     assert (position.maturity, position.vol) == (30, None)

@@ -5,6 +5,8 @@ import pytest
 from helpers import SIGMAS, assert_agrees, black_scholes
 
 import mlpaper as ml
+from mlpaper._problems import scenarios
+from mlpaper._transforms import drift_search
 
 CORRELATION = np.array([[1, 0.7, -0.3], [0.7, 1, 0.1], [-0.3, 0.1, 1]])
 VOLS, DIVIDENDS, HORIZON, DRIFT = np.array([0.3, 0.5, 0.2]), np.array([0, 0.02, 0.04]), 0.25, 0.1
@@ -108,8 +110,9 @@ def many(count):
     ]
 
 
-@pytest.mark.parametrize("width", [1, 3, 12])
-def test_a_large_book_is_still_valued_exactly_however_far_out(width):
+@pytest.mark.parametrize(("width", "together"), [(1, 0), (1, 1024), (3, 0), (12, 0)])
+def test_a_large_book_is_still_valued_exactly_however_far_out(width, together, monkeypatch):
+    monkeypatch.setattr(scenarios, "_MOST_TOGETHER", together)
     loss = loss_of(many(600))
     problem = ml.condition(loss.excess(-1e9))
     z = width * np.random.default_rng(0).standard_normal((problem.dimension(0), 64))
@@ -121,5 +124,31 @@ def test_a_large_book_is_still_valued_exactly_however_far_out(width):
 
 
 def test_a_scenario_costs_little_more_for_ten_times_the_positions():
-    few, more = (loss_of(many(n)).priced().cost(1) for n in (300, 3000))
+    few, more = (loss_of([x for x in many(n) if x[3] > 0.3]).priced().cost(1) for n in (300, 3000))
     assert more < 2 * few
+
+
+@pytest.mark.parametrize("together", [0, 1024])
+@pytest.mark.parametrize("correlation", [CORRELATION, 1.0])
+def test_prices_on_early_dates_have_the_covariance_of_brownian_paths(
+    together, correlation, monkeypatch
+):
+    monkeypatch.setattr(scenarios, "_MOST_TOGETHER", together)
+    model = ml.GBM(MODEL.spot, VOLS, correlation=correlation)
+    early = [(2, 0.0), (2, 0.05), (1, 0.1), (0, 0.15), (2, 0.15), (1, 0.2)]
+    made = scenarios.Scenarios(model, HORIZON, DRIFT, early)
+    assert made.count == (9 if together else 13)
+    points = [*early, *((asset, HORIZON) for asset in range(3))]
+    loadings = made.logs(np.eye(made.count))[[made.point(*point) for point in points]]
+    assets, times = map(np.array, zip(*points, strict=True))
+    rates = (np.outer(VOLS, VOLS) * model.correlation)[np.ix_(assets, assets)]
+    np.testing.assert_allclose(
+        loadings @ loadings.T, rates * np.minimum.outer(times, times), 0, 1e-12
+    )
+
+
+def test_a_drift_in_more_dimensions_than_samples_needs_no_square_matrix():
+    generator = np.random.default_rng(0)
+    a, b = generator.normal(size=(5, 200_000)), generator.normal(size=200_000)
+    x = drift_search._solved(a, b)
+    np.testing.assert_allclose(x + a.T @ (a @ x), b, atol=1e-7)

@@ -9,7 +9,7 @@ from .. import _checks as check
 from .._labels import key
 from . import words
 from .columns import Columns
-from .numerals import Numerals
+from .numerals import Numerals, is_open
 from .table import Row, Table, is_nothing
 
 
@@ -19,11 +19,17 @@ class Cells:
     def __init__(self, table: Table, columns: Columns, rows: list[Row], decimal: Any) -> None:
         self.table, self.columns, self.rows = table, columns, rows
         self.ignored = [row(column) for row in rows for column in columns.ignored]
-        # Points in dates are a sign of points between thousands.
-        dotted = any(isinstance(x, str) and x.count(".") == 2 for x in self.all("maturity"))
-        plain = not table.is_file or (table.separator == "," and not dotted)
-        used = self.all("strike", "maturity", "quantity", "multiplier", "vol")
-        self.number = Numerals(decimal, used, self.ignored, plain)
+        terms = columns.of["strike"] + columns.of["maturity"] + columns.of["vol"]
+        used = [row(column) for row in filter(self.is_option, rows) for column in terms]
+        counts = self.all("quantity", "multiplier")
+        priced = [j for j in columns.ignored if "price" in words.hints(table.header[j])]
+        prices = [row(j) for row in rows for j in priced] if table.is_file else []
+        # In 1.200 shares, a strike of 1.200 or a file with 18.06.2027, points may mark thousands.
+        suspect = any(map(is_open, counts)) or any(
+            (is_open(x) and x.endswith("0")) or str(x).count(".") == 2 for x in used
+        )
+        plain = not table.is_file or (table.separator == "," and not suspect)
+        self.number = Numerals(decimal, used + counts, prices, plain)
 
     def all(self, *families: str) -> list[Any]:
         places = [column for family in families for column in self.columns.of[family]]

@@ -1,13 +1,12 @@
 """Which of a table's columns holds what."""
 
-import difflib
-import re
 from collections.abc import Collection, Mapping
 from typing import Any
 
 from .. import _checks as check
 from .._labels import key
 from . import words
+from .numerals import is_negative, is_number
 from .table import Table
 
 _GIVEN = -1  # a rank above that of any name
@@ -54,16 +53,37 @@ class Columns:
         self._explained = {j for j in range(len(table.header)) if self.is_given(j)}
         self.role: dict[int, str] = {}
         self.of: dict[str, list[int]] = {}
-        self._take("side", self._by_content("side", words.side, lambda x: words.kind(x) is None))
+        names = {"asset", "kind", "quantity"}
+        # The first release took such a table, and ignored all else in it.
+        self._as_released = not table.is_file and names <= known
+        self._take("side", self._sides())
         self._take("kind", self._kinds())
         self._take("asset", self._asset(assets))
         for family in "strike", "maturity", "quantity", "multiplier", "vol":
             self._take(family, _best(self._candidates(family)))
+        quantities = (cell for j in self.of["quantity"] for cell in table.column(j))
+        self.is_unsigned = not any(map(is_negative, quantities))
+        # Signed quantities need no side, and a blank column of sides says nothing.
+        sides = [j for j in self.of["side"] if table.column(j) and not self._as_released]
+        if not (self.is_unsigned or sides or any(map(self.is_given, self.of["side"]))):
+            self.ignore("side")
 
     @property
     def ignored(self) -> list[int]:
         table, width = self._table, range(len(self._table.header))
         return [j for j in width if j not in self.role and table.header[j] is not None]
+
+    @property
+    def unexplained(self) -> list[int]:
+        """Those that are ignored, and not because the user has said so."""
+        return [column for column in self.ignored if column not in self._explained]
+
+    def is_own(self, family: str) -> bool:
+        """Whether one column has it, under its own name or at the user's word."""
+        return len(self.of[family]) == 1 and self._rank(self.of[family][0]) <= 0
+
+    def is_loose(self, family: str) -> bool:
+        return self._rank(self.of[family][0]) == 2
 
     def listed(self) -> str:
         return ", ".join(repr(heading) for heading in self._table.header if heading is not None)
@@ -77,31 +97,8 @@ class Columns:
         self._explained.update(self.of[family])
         self.of[family] = []
 
-    def doubts(self) -> list[str]:
-        """Ignored columns that seem to bear on the book's value."""
-        found = []
-        for column in self.ignored:
-            heading, cells = self._table.header[column], set(map(key, self._table.column(column)))
-            doubt = self._doubt(re.sub(r"[\W_]", "", key(heading)), cells) if cells else None
-            if doubt and column not in self._explained:
-                found.append(
-                    f"the column {heading!r} is ignored, though {doubt}; to silence this, pass "
-                    f"columns={{{heading!r}: None}}"
-                )
-        return found
-
-    def _doubt(self, heading: str, cells: set[str]) -> str | None:
-        if "american" in cells:
-            return "it has American options, and all are valued as European"
-        if heading in ("currency", "ccy", "cur", "währung", "devise") and len(cells) > 1:
-            return "it has several currencies, and amounts are added as they stand"
-        if not self.of["side"] and all(len(cell) > 1 and words.side(cell) for cell in cells):
-            return "it may say which positions are short (if so, give it the meaning 'side')"
-        for family, parts in ("multiplier", ["multipl"]), ("vol", ["implied", "impvol", "volatil"]):
-            close = difflib.get_close_matches(heading, words.SPELLINGS[family], 1, cutoff=0.85)
-            if not self.of[family] and (close or any(part in heading for part in parts)):
-                return f"it may be the {family} (if so, give it the meaning {family!r})"
-        return None
+    def _rank(self, column: int) -> int:
+        return self._headings(self._table.header[column])[self.role[column]]
 
     def _take(self, family: str, columns: list[int]) -> None:
         self.of[family] = columns
@@ -110,36 +107,48 @@ class Columns:
             self.role[column] = next(r for r in roles if _FAMILY.get(r, r) == family)
 
     def _candidates(self, family: str) -> dict[int, int]:
-        """The ranks of the columns that are free. One that is optional must hold something."""
-        optional = family in ("side", "multiplier", "vol")
+        """The ranks of the columns that are free."""
         return {
             column: rank
             for column, heading in enumerate(self._table.header)
             for role, rank in self._headings(heading).items()
             if _FAMILY.get(role, role) == family and column not in self.role
-            if not optional or self._table.column(column)
+            if rank == _GIVEN or self._may_hold(family, column)
         }
 
-    def _by_content(self, family: str, meaning: Any, telling: Any) -> list[int]:
-        """A loose name counts only above a cell that has such a meaning, and no other."""
-        ranks = self._candidates(family)
+    def _may_hold(self, family: str, column: int) -> bool:
+        cells, name = self._table.column(column), key(self._table.header[column])
+        if self._as_released and name in ("action", "position", "pos", "sigma"):
+            return False
+        if family == "vol" or (family == "multiplier" and not self._table.is_file):
+            return any(map(is_number, cells))
+        return True
+
+    def _sides(self) -> list[int]:
+        """Under a loose name, cells must say long or short; S alone does if nothing else can."""
+        ranks = self._candidates("side")
         if _GIVEN in ranks.values():
             return _best(ranks)
-        return [
-            column
-            for column, rank in ranks.items()
-            if rank < 2 or any(meaning(x) and telling(x) for x in self._table.column(column))
-        ]
+
+        def says_side(column: int) -> bool:
+            cells = self._table.column(column)
+            if "quantity" in self._headings(self._table.header[column]):
+                return any(words.side(cell) and not is_number(cell) for cell in cells)
+            kinds = {words.kind(cell) for cell in cells}
+            return any(map(words.side, cells)) and not kinds & {"call", "put"}
+
+        return [column for column, rank in ranks.items() if rank < 2 or says_side(column)]
 
     def _kinds(self) -> list[int]:
         """One column may say option or stock, and another put or call."""
-        ranks = self._candidates("kind")
+        ranks, table = self._candidates("kind"), self._table
         own = [column for column in _best(ranks) if ranks[column] <= 0]
-        if own and "option" not in {words.kind(x) for j in own for x in self._table.column(j)}:
+        if own and "option" not in {words.kind(x) for j in own for x in table.column(j)}:
             return own
-        found = self._by_content("kind", words.kind, lambda _: True)
+        found = [j for j in ranks if ranks[j] < 2 or any(map(words.kind, table.column(j)))]
         # "Instrument" may hold names, and C and S are tickers too.
-        return [j for j in found if "asset" not in self._headings(self._table.header[j])] or found
+        surely = [j for j in found if "asset" not in self._headings(table.header[j])]
+        return surely or found or [j for j in ranks if key(table.header[j]) == "type"]
 
     def _asset(self, assets: Collection[str]) -> list[int]:
         """Of a ticker and a name, say, the one that the model goes by."""

@@ -14,10 +14,18 @@ import numpy as np
 from .. import _checks as check
 
 _MONTHS = (
-    *("january januar janvier enero", "february februar fevrier febrero", "march marz mrz mars"),
-    *("april avril abril", "may mai mayo", "june juni juin junio", "july juli juillet julio"),
-    *("august aout agosto", "september septembre", "october oktober octobre octubre"),
-    *("november novembre", "december dezember decembre diciembre"),
+    "january januar janvier enero gennaio",
+    "february februar fevrier febrero febbraio",
+    "march marz mrz mars marzo",
+    "april avril abril aprile",
+    "may mai mayo maggio",
+    "june juni juin junio giugno",
+    "july juli juillet julio luglio",
+    "august aout agosto",
+    "september septembre septiembre settembre",
+    "october oktober octobre octubre ottobre",
+    "november novembre noviembre",
+    "december dezember decembre diciembre dicembre",
 )
 _CLOCK = re.compile(r"(?i)(?:T|,? )\d{1,2}:\d\d.*")
 _WEEKDAY = re.compile(r"(?i)^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
@@ -37,7 +45,9 @@ def _date(year: str, month: Any, day: str) -> date | None:
 @functools.lru_cache(maxsize=1 << 14)
 def _readings(text: str) -> dict[str, date]:
     """By the order of day, month and year; under "" if the text itself shows that."""
-    text, found = _CLOCK.sub("", _WEEKDAY.sub("", text)), {}
+    text, found = _CLOCK.sub("", _WEEKDAY.sub("", text)).replace(" de ", " "), {}
+    text = re.sub(r"^(\d{4})[年년] ?(\d+)[月월] ?(\d+)[日일]$", r"\1-\2-\3", text)
+    text = re.sub(r"^(20\d\d)(\d\d)(\d\d)$", r"\1-\2-\3", text)
     letters = unicodedata.normalize("NFKD", text.lower()).encode("ascii", "ignore").decode()
     if m := _IN_FIGURES.fullmatch(text):
         a, _, b, c = m.groups()
@@ -102,7 +112,7 @@ class Dates:
             found = [m[0] for m in itertools.chain.from_iterable(within) if m[1] in marks]
             shown = [o for o in self._orders if all(o in _readings(x) for x in found)]
             self._orders = shown or self._orders
-            if marks == {"."} and "dmy" in self._orders:
+            if marks == {"."} and self._orders == ["dmy", "mdy"]:
                 self._orders = ["dmy"]
 
     def __call__(self, name: str, cell: Any) -> date | None:

@@ -14,6 +14,7 @@ import numpy as np
 
 from .. import _checks as check
 from .._labels import key, shown
+from . import words
 from .table import Row, Table, cleaned
 
 Fit = Callable[[list[Any]], int]
@@ -32,24 +33,28 @@ _CODE_PAGES = (
 )
 
 
-def from_file(path: Path, fit: Fit, names: Collection[str], sheet: Any, encoding: Any) -> Table:
-    """`names` are the keys of the assets' names, which show whether an encoding is right."""
-    if not path.is_file():
-        raise FileNotFoundError(f"options={str(path)!r} is no file; pass the path of one")
-    data = path.read_bytes()
+def from_file(file: Any, fit: Fit, names: Collection[str], sheet: Any, encoding: Any) -> Table:
+    """From a path or an open file. The keys of the assets' `names` show the right encoding."""
+    if hasattr(file, "read"):
+        name, data = Path(str(getattr(file, "name", "options"))).name, file.read()
+        data, encoding = (data.encode(), None) if isinstance(data, str) else (data, encoding)
+    elif (path := Path(file).expanduser()).is_file():
+        name, data = path.name, path.read_bytes()
+    else:
+        raise FileNotFoundError(f"options={str(file)[:200]!r} is no file; pass the path of one")
     if data.startswith(_WORKBOOKS):
-        return _from_workbook(path.name, data, fit, sheet)
+        return _from_workbook(name, data, fit, sheet)
     if sheet is not None:
-        raise ValueError(f"sheet={sheet!r} is for workbooks, and {path.name} is text; leave it out")
+        raise ValueError(f"sheet={sheet!r} is for workbooks, and {name} is text; leave it out")
     if encoding is None:
-        return _from_text(path.name, _decoded(data, fit, names), fit)
+        return _from_text(name, _decoded(data, fit, names), fit)
     try:
         text = data.decode(check.instance("encoding", encoding, str, "a name, such as 'cp1252'"))
     except (LookupError, UnicodeError) as error:
         raise ValueError(
-            f"encoding={encoding!r} cannot read {path.name} ({error}); pass another, or none"
+            f"encoding={encoding!r} cannot read {name} ({error}); pass another, or none"
         ) from None
-    return _from_text(path.name, text, fit)
+    return _from_text(name, text, fit)
 
 
 def _decoded(data: bytes, fit: Fit, names: Collection[str]) -> str:
@@ -84,8 +89,8 @@ def _from_text(name: str, text: str, fit: Fit) -> Table:
     top = lines[:_LONGEST_TITLE]
     separator = max(",;\t| ", key=lambda s: _header(list(_split(name, top, s, True)), fit)[0])
     table = _table(name, list(_split(name, lines, separator)), fit, separator)
-    if separator == " " and any(len(row.cells) != len(table.header) for row in table.rows):
-        first = table.title[-1].label if table.title else 0
+    first = table.title[-1].label if table.title else 0
+    if separator == " " and "  " in next(filter(str.strip, lines[first:])).strip():
         return _table(name, [*table.title, *_aligned(lines, first)], fit, separator)
     return table
 
@@ -134,7 +139,8 @@ def _aligned(lines: list[str], first: int) -> Iterator[Row]:
     filled = [any(row[a:b].strip() for row in rows) for a, b in pieces]
     gaps, cuts = pieces[1:, 0] - pieces[:-1, 1], [0]
     for left, right in itertools.pairwise(headed):
-        if gaps[left:right].sum() > 1 or (filled[left] and filled[right]):
+        one_name = words.roles(header[pieces[left, 0] : pieces[right, 1]])
+        if not one_name and (gaps[left:right].sum() > 1 or (filled[left] and filled[right])):
             cuts.append(pieces[left + 1 + gaps[left:right].argmax(), 0])
     for number, line in enumerate(body, first + 1):
         yield Row(number, [cleaned(line[a:b]) for a, b in itertools.pairwise([*cuts, None])])
@@ -144,7 +150,10 @@ def _from_workbook(name: str, data: bytes, fit: Fit, sheet: Any) -> Table:
     import python_calamine as calamine
 
     def rows(title: str) -> list[Row]:
-        cells = workbook.get_sheet_by_name(title).to_python(skip_empty_area=False)
+        cells = (page := workbook.get_sheet_by_name(title)).to_python(skip_empty_area=False)
+        for (top, left), (bottom, _) in page.merged_cell_ranges or ():
+            for row in cells[top + 1 : bottom + 1]:  # a merged cell speaks for all its rows
+                row[left : left + 1] = cells[top][left : left + 1]
         return [Row(number, [*map(cleaned, row)]) for number, row in enumerate(cells, 1)]
 
     try:
@@ -163,14 +172,22 @@ def _from_workbook(name: str, data: bytes, fit: Fit, sheet: Any) -> Table:
         ) from None
     if not sheets:
         raise ValueError(f"sheet={sheet!r} is not in {name}; pass one of {shown(titles)}")
-    books = [title for title in sheets if _header(sheets[title], fit)[0] >= _HEADER_FIT]
+    books = [title for title in sheets if _has_positions(sheets[title], fit)]
     if len(books) > 1:
         raise ValueError(
             f"{name} seems to have positions on the sheets {shown(books)}; choose one, as in "
             f"sheet={books[0]!r}"
         )
     title = (books or wanted)[0]
-    return _table(f"{name}, sheet {title!r}", sheets[title], fit, None)
+    table = _table(f"{name}, sheet {title!r}", sheets[title], fit, None)
+    table.other_sheets = [other for other in titles if other != title]
+    return table
+
+
+def _has_positions(rows: list[Row], fit: Fit) -> bool:
+    """A sheet that goes on from another may lack the header."""
+    options = (row for row in rows if {"call", "put"} & {str(x).lower() for x in row.filled})
+    return _header(rows, fit)[0] >= _HEADER_FIT or any(len(row.filled) > 3 for row in options)
 
 
 def _header(rows: list[Row], fit: Fit) -> tuple[int, int]:

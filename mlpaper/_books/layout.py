@@ -40,7 +40,15 @@ class Layout:
             if math.isclose(math.fsum(held), total, abs_tol=1e-9):
                 self._skip("total", self.rows.pop())
 
-    def misalignment(self, row: Row) -> str | None:
+    def fault(self, row: Row) -> str | None:
+        """What is wrong with a row as a whole."""
+        for column, cell in enumerate(row.cells if self._table.is_file else ()):
+            heading = self._table.header[column : column + 1]
+            if words.is_total(cell) and "asset" not in words.roles(*heading or [None]):
+                return f"this says {cell!r}, but is like a position; delete it, or that word"
+        return self._misalignment(row)
+
+    def _misalignment(self, row: Row) -> str | None:
         """In a text file, a separator too many or too few moves numbers into other columns."""
         table, count, wanted = self._table, len(row.cells), len(self._table.header)
         if not table.separator or count == wanted:
@@ -80,7 +88,7 @@ class Layout:
         in_one_cell = len(row.filled) == 1 and self._is_like_a_position(row)
         if in_one_cell or (unknown_kind and self._cells(row, "asset")):
             return False
-        return not named or any(map(words.says_total, others))
+        return not named or any(map(words.is_total, others))
 
     def _is_like_a_position(self, row: Row) -> bool:
         """Whatever its separator, it has a number, and an asset or a kind."""

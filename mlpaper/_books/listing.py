@@ -6,7 +6,7 @@ import numpy as np
 
 from .._labels import Names
 from .._tables import text_table
-from .positions import SIDES, Position
+from .position import SIDES, Position
 
 _MOST_SHOWN, _AT_EACH_END = 60, 10
 _KINDS = {side: kind for kind, side in SIDES.items()}

@@ -5,6 +5,8 @@ import math
 import re
 from collections import Counter
 from collections.abc import Iterable
+from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 from .words import CURRENCIES
@@ -29,6 +31,7 @@ _PATTERNS = {decimal: _pattern(decimal) for decimal in _MARKS}
 def _readings(text: str) -> dict[str, float]:
     """Its value under each decimal mark that it fits. A percent sign is the caller's to heed."""
     text = re.sub("[−–‒]", "-", _MONEY.sub("", text, count=1)).removesuffix("%").strip()
+    text = re.sub(r"(?<=\d[.,])--?$", "0", text)  # 48,- is a round amount
     sign, digits = (-1, m[m.lastgroup or ""]) if (m := _SIGNED.fullmatch(text)) else (1, text)
     found = {}
     for decimal, pattern in _PATTERNS.items():
@@ -40,7 +43,18 @@ def _readings(text: str) -> dict[str, float]:
 
 
 def is_number(cell: Any) -> bool:
-    return bool(_readings(cell)) if isinstance(cell, str) else isinstance(cell, int | float)
+    return bool(_readings(cell)) if isinstance(cell, str) else isinstance(cell, Real | Decimal)
+
+
+def is_negative(cell: Any) -> bool:
+    if isinstance(cell, str):
+        return any(value < 0 for value in _readings(cell).values())
+    return is_number(cell) and bool(cell < 0)
+
+
+def is_open(cell: Any) -> bool:
+    """Whether it is one number with a decimal point, and another with a comma."""
+    return isinstance(cell, str) and len(set(_readings(cell).values())) > 1
 
 
 def _votes(cells: Iterable[Any]) -> Counter[str]:
@@ -51,14 +65,14 @@ def _votes(cells: Iterable[Any]) -> Counter[str]:
 class Numerals:
     """Reads numbers with the `decimal` mark that was given, or that only some cells can have.
 
-    The cells that are `used` decide before the `others`. If none does, a `plain` table has a
+    The cells that are `used` decide before the `prices`. If none does, a `plain` table has a
     point in 1.200, as a program would write it; but 1,200 stays open.
     """
 
-    def __init__(self, decimal: Any, used: list[Any], others: Iterable[Any], plain: bool) -> None:
+    def __init__(self, decimal: Any, used: list[Any], prices: Iterable[Any], plain: bool) -> None:
         if decimal not in (None, *_MARKS):
             raise ValueError(f"decimal={decimal!r} is no decimal mark; pass '.' or ','")
-        votes = _votes(used) or _votes(others)
+        votes = _votes(used) or _votes(prices)
         self._mixed = decimal is None and len(votes) > 1
         self._decimal = decimal or max(votes, key=lambda mark: (votes[mark], mark), default=None)
         if self._decimal is None and plain and not any("," in str(cell) for cell in used):

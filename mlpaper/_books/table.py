@@ -1,5 +1,6 @@
 """Cells under a header, wherever they came from."""
 
+import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Mapping
@@ -12,6 +13,7 @@ from .._labels import key
 _PLAINER = dict.fromkeys(map(ord, "\x00\x1a\u200b\u200e\u200f\u2060\ufeff")) | {
     wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)
 }
+_KEPT_AS_TEXT = re.compile(r"""(?:="|')([-+\d].*?)"?""")  # how people protect 007 from Excel
 _NOTHING = {"", "-", "--", "–", "—", "na", "n/a", "n.a.", "none", "null", "nan", "nat", "<na>"}
 
 
@@ -46,6 +48,7 @@ class Table:
     title: list[Row] = field(default_factory=list)
     is_file: bool = False
     separator: str | None = None
+    other_sheets: list[str] = field(default_factory=list)
 
     @property
     def unit(self) -> str:
@@ -58,7 +61,8 @@ class Table:
 
 def cleaned(cell: Any) -> Any:
     if isinstance(cell, str):
-        return " ".join(unicodedata.normalize("NFC", cell).translate(_PLAINER).split()) or None
+        text = " ".join(unicodedata.normalize("NFC", cell).translate(_PLAINER).split())
+        return (m[1] if (m := _KEPT_AS_TEXT.fullmatch(text)) else text) or None
     return None if str(cell) in ("None", "nan", "NaT", "<NA>") else cell
 
 

@@ -20,7 +20,9 @@ class ImpliedVols:
         if columns := cells.columns.of["vol"]:
             self._given = cells.columns.is_given(columns[0])
             self._percent = cells.columns.role[columns[0]] == "vol %"
-            if not self._given and (values := cells.of_options(columns[0])).any():
+            in_workbook = cells.table.is_file and not cells.table.separator
+            is_open = not self._given or (self._percent and in_workbook)
+            if is_open and (values := cells.of_options(columns[0])).any():
                 self._percent = self._settled(columns[0], values[values != 0], model)
 
     def __call__(self, row: Row) -> float | None:
@@ -42,13 +44,13 @@ class ImpliedVols:
     def _settled(self, column: int, values: np.ndarray, model: np.ndarray) -> bool:
         typical, cells = float(np.median(values)), self._cells
         may_be_volume = key(cells.table.header[column]).strip(".") == "vol"
-        if may_be_volume and values.max() > 1 and not (values % 1).any():
+        if may_be_volume and not self._given and values.max() > 1 and not (values % 1).any():
             cells.doubt(column, f"whole numbers up to {values.max():g}", None, "vol %")
             cells.columns.ignore("vol")
             return False
         like_the_model = typical < _LIKE_THE_MODEL * np.median(model)
         if self._percent:  # a spreadsheet's 25% is the number 0.25, whatever its heading says
-            return not (typical <= _FRACTIONS_UP_TO and like_the_model)
+            return not (typical < _PERCENTS_FROM and like_the_model)
         if _FRACTIONS_UP_TO < typical < _PERCENTS_FROM and not like_the_model:
             cells.doubt(column, f"numbers such as {typical:g}", "vol", "vol %")
         return typical >= _PERCENTS_FROM

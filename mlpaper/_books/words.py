@@ -11,12 +11,13 @@ _NAMES = {
         "asset",
         "underlying, underlier, underlying symbol, underlying ticker, underlying asset, "
         "underlying name, root, root symbol, basiswert, sous-jacent, subyacente, sottostante",
-        "ticker, symbol, name, asset name, instrument, security, stock, company, titel, wertpapier",
+        "ticker, symbol, ticker symbol, name, asset name, instrument, security, stock, company, "
+        "titel, wertpapier",
     ),
     "kind": (
         "kind",
         "option type, opt type, put/call, call/put, put or call, call or put, c/p, p/c, cp flag, "
-        "right, option right, optionstyp",
+        "put/call ind, put/call indicator, right, option right, optionstyp",
         "type, instrument type, security type, sec type, product type, contract type, asset class, "
         "asset type, product, instrument, option, side, typ, art, tipo",
     ),
@@ -37,24 +38,27 @@ _NAMES = {
         "quantity",
         "qty, contracts, shares, lots, units, number of contracts, no of contracts, net quantity, "
         "net qty, position size, menge, anzahl, stück, stückzahl, quantité, cantidad, quantità",
-        "position, net position, pos, holding, size, amount, bestand",
+        "nominal, stück/nominal, open qty, position, net position, "
+        "pos, holding, size, amount, bestand",
     ),
     "multiplier": (
         "multiplier",
         "mult, contract multiplier, option multiplier, price multiplier, contract size, lot size, "
         "point value, shares per contract, units per contract, multiplikator, kontraktgröße, "
-        "multiplicateur, multiplicador, quotité",
+        "multiplicateur, multiplicador, moltiplicatore, quotité, contract unit, trading unit, "
+        "market lot, taille du contrat, tamaño del contrato",
         "",
     ),
     "vol": (
         "",
         "iv, ivol, implied vol, implied volatility, impl vol, imp vol, implizite volatilität, "
-        "volatilité implicite",
-        "vol, volatility, sigma, vola, volatilität, volatilité",
+        "volatilité implicite, mid iv, iv mid, mark iv",
+        "vol, volatility, sigma, σ, vola, volatilität, volatilité",
     ),
     "side": (
         "",
-        "long/short, long or short, l/s, buy/sell, buy or sell, b/s, kauf/verkauf",
+        "long/short, long or short, l/s, buy/sell, buy or sell, b/s, kauf/verkauf, k/v, "
+        "compra/venta, achat/vente, trade side",
         "side, direction, action, position, pos, position type, richtung, sens",
     ),
 }
@@ -67,8 +71,8 @@ _KINDS = {
     "option": "option, options, opt, equity option, stock option, index option, optionen",
 }
 _SIDES = {
-    1: "long, l, buy, b, bought, buy to open, bto, kauf, achat",
-    -1: "short, s, sell, sold, sell short, sell to open, sto, written, verkauf, vente",
+    1: "long, l, buy, b, bot, buyer, bought, buy to open, bto, kauf, k, achat, a, compra",
+    -1: "short, s, sell, sld, seller, sold, sell short, sell to open, sto, written, verkauf, v, vente, venta",
 }
 CURRENCIES = "USD|EUR|GBP|JPY|CHF|CAD|AUD|HKD|CNY|INR|SEK|NOK|DKK|[$€£¥₹]"
 # A unit that scales the numbers, such as thousands or months, leaves a name unknown.
@@ -81,6 +85,22 @@ _UNITS = {
 _WITH_UNIT = {
     unit: re.compile(rf"(?i)(.+?)(?:\s*[(\[](?:in )?(?:{x})[)\]]|(?:[ _]in)?(?:[ _]|(?=%))(?:{x}))")
     for unit, x in _UNITS.items()
+}
+# Words within a heading that is not understood, and those that take the suspicion away.
+_HINTS = {
+    "asset": ("ticker|symbol|underl.*|isin|asset|name", "account|trader|desk|book|client"),
+    "side": ("side|direction|long|short|buy|sell|sign|sens|richtung", "name|desc.*|text|price"),
+    "quantity": ("qty|quant.*|nominal|stuck.*|anzahl|contracts|lots|shares|units|volume", ""),
+    "shares": ("shares|units", ""),
+    "multiplier": (
+        "mult.*|size|sz|lot|unit|factor|ratio|deliverable|taille|bezugsverh.*",
+        "bid|ask|last|trade|tick|price|cost|id|tax|hedge|discount",
+    ),
+    "vol": ("iv|vola?|volatil.*|impl.*|sigma|σ", "hist.*|reali.*|rank|percentile|avg|chg|change"),
+    "price": ("price|spot|last|mark|bid|ask|close|cost|value|premium|pnl|kurs|wert|prix|cours", ""),
+    "currency": ("currency|ccy|cur|curr|crncy|wahrung|devise", ""),
+    "style": ("style|exercise", ""),
+    "barrier": ("barrier|knock.*", ""),
 }
 _TOTAL = re.compile(r"(?i)\b((sub|grand)?totals?|sum|(zwischen|gesamt)?summe|gesamt|totale)\b")
 
@@ -109,7 +129,7 @@ def _roles(heading: str) -> dict[str, int]:
         if scaled in found:
             return {"vol %" if unit == "%" else unit: max(found[scaled], 1)}
         if found and not scaled and "%" not in name:
-            return {role: max(rank, name != heading) for role, rank in found.items()}
+            return {role: max(rank, heading.casefold() != role) for role, rank in found.items()}
     return {}
 
 
@@ -118,13 +138,31 @@ def roles(heading: Any) -> dict[str, int]:
     return _roles(heading.strip()) if isinstance(heading, str) else {}
 
 
+def hints(heading: Any) -> set[str]:
+    """What a heading may have to do with."""
+    spaced = re.sub("(?<=[a-z])(?=[A-Z])", " ", str(heading))
+    parts = [*map(_squeezed, re.split(r"[\W_]+", spaced))]
+
+    def has(pattern: str) -> bool:
+        return any(part and re.fullmatch(pattern, part) for part in parts)
+
+    return {hint for hint, (sign, unless) in _HINTS.items() if has(sign) and not has(unless)}
+
+
 def kind(cell: Any) -> str | None:
-    return _KIND_OF.get(_squeezed(cell)) if isinstance(cell, str) else None
+    is_word = isinstance(cell, str) and not cell.startswith(("-", "−"))
+    return _KIND_OF.get(_squeezed(cell)) if is_word else None
 
 
 def side(cell: Any) -> int | None:
-    return _SIDE_OF.get(_squeezed(cell)) if isinstance(cell, str) else None
+    signs = {"+": 1, "1": 1, "+1": 1, "-1": -1}
+    return signs.get(text := str(cell).removesuffix(".0")) or _SIDE_OF.get(_squeezed(text))
 
 
 def says_total(cell: Any) -> bool:
     return isinstance(cell, str) and bool(_TOTAL.search(cell))
+
+
+def is_total(cell: Any) -> bool:
+    """Whether it says that and nothing more."""
+    return says_total(cell) and _squeezed(_TOTAL.sub("", cell)) in ("", "grand", "sub")

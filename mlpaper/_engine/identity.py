@@ -5,7 +5,6 @@ import functools
 import itertools
 from types import FunctionType, MethodType
 from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -21,9 +20,7 @@ from .._random.stream import Stream
 from .tasks import Job
 
 _MOST_ITEMS, _MOST_SHOWN = 64, 600
-_BOOKS = WeakKeyDictionary[
-    Portfolio, str
-]()  # a large one is slow to describe, for each of many runs
+_last_book: list[tuple[Any, Any, str]] = [(None, None, "")]
 
 
 class Identity(NamedTuple):
@@ -81,7 +78,7 @@ def _describe(thing: Any) -> str:
     if isinstance(thing, float):
         return f"{round(thing, 12):.10g}"
     if isinstance(thing, Portfolio):
-        return _BOOKS.get(thing) or _BOOKS.setdefault(thing, _describe_book(thing))
+        return _describe_book(thing.model, thing.positions)
     if dataclasses.is_dataclass(thing):
         shown = (field for field in dataclasses.fields(thing) if field.repr)
         names = (
@@ -98,12 +95,16 @@ def _describe(thing: Any) -> str:
     return repr(thing)
 
 
-def _describe_book(book: Portfolio) -> str:
-    terms = [
-        (p.asset, p.side, p.strike, p.maturity, p.units, *[p.vol] * bool(p.vol))
-        for p in book.positions
-    ]
-    return _describe((book.model, terms))
+def _describe_book(model: Any, positions: Any) -> str:
+    """The last is remembered, since a large book is slow to describe for each of many runs."""
+    known = _last_book[0]
+    if known[0] is not model or known[1] is not positions:
+        terms = [
+            (p.asset, p.side, p.strike, p.maturity, p.units, *[p.vol] * bool(p.vol))
+            for p in positions
+        ]
+        _last_book[0] = known = model, positions, _describe((model, terms))
+    return known[2]
 
 
 def _constants(thing: Any, depth: int = 3) -> list[float]:

@@ -24,6 +24,7 @@ from .run import run, split_options, stabilised, warned
 
 _GUESSES, _MOST_ROUNDS = 2048, 30
 _MODEST_RUN = 5e8
+_MOST_DRIFTED = 400  # outer normals; for more, a drift search cannot hold the samples that it needs
 # Tolerances on a tail probability, relative to it: to bracket the quantile, and to interpolate.
 _COARSE, _ROUGH = 0.25, 0.05
 _STEEP = 3  # a fall in probability between two points, relative to the tail
@@ -145,7 +146,8 @@ class _Search:
     def _cheapest(self, job: Job, ways: list[Any], goal: Goal) -> Job:
         """A long run is worth rehearsals, with and without a drift, until one makes it short."""
         forecasts: list[tuple[float, Job]] = []
-        for way in itertools.chain(ways, map(importance, ways)):
+        drifted = map(importance, ways) if self.loss.outer_normals <= _MOST_DRIFTED else ()
+        for way in itertools.chain(ways, drifted):
             tried = dataclasses.replace(job, problem=way)
             forecasts.append((self._forecast(goal, tried), tried))
             if forecasts[-1][0] < _MODEST_RUN / 2:

@@ -27,7 +27,7 @@ from .._random.stream import (
 
 # Tables have a row for each
 # - point of `Scenarios`: median price, log spread, stock held, start of its row in `loadings`,
-#   first normal of its date, parent, pull;
+#   first normal of its stage, parent, pull;
 # - growth: asset, log mean, log spread;
 # - option: point, growth, side, strike, discounted quantity;
 # - series: asset, first option, last option + 1, 1/reach, start in `coefficients`, terms.

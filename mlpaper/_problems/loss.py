@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _checks as check
-from .._books.positions import Position
+from .._books.position import Position
 from .._jit.memory import Scratch
 from .._jit.simd import WIDTH
 from .._random.given import GivenStream
@@ -73,6 +73,8 @@ class Loss(ConditionalLoss):
     sobol: bool = True
     correlated: bool = False
 
+    _today = math.nan
+
     def __post_init__(self) -> None:
         check.instance("book", self.book, Portfolio, "a Portfolio")
         model = self.book.model
@@ -87,7 +89,7 @@ class Loss(ConditionalLoss):
         if np.shape(self.drift) not in ((), (model.assets,)):
             raise ValueError(f"drift={self.drift} does not fit; pass one number, or {model.assets}")
         self.check_sampling()
-        check.assign(self, outer_normals=self._scenarios.count)
+        check.assign(self, outer_normals=self._scenarios.count, _today=self.book.value())
 
     @property
     def expiring(self) -> list[Position]:
@@ -137,7 +139,7 @@ class Loss(ConditionalLoss):
     def roughly(self, outer: np.ndarray) -> np.ndarray:
         prices, book = self._scenarios.prices(outer), self.book
         alive = (p for p in book.positions if not p.side or p.maturity >= self.horizon)
-        loss = book.value() - book.value_of(alive, prices, self.horizon)
+        loss = self._today - book.value_of(alive, prices, self.horizon)
         for p in self.expiring:
             price = prices[self._scenarios.point(p.asset, p.maturity)]
             loss = loss - p.units * np.maximum(p.side * (price - p.strike), 0)
@@ -187,7 +189,7 @@ class Loss(ConditionalLoss):
         rows |= {"shifts": assets, "normals": chunk * assets, "factors": growing * room + 1}
         return scratch.record(
             BOOK,
-            today=self.book.value(),
+            today=self._today,
             stream=stream.record.ctypes.data,
             assets=assets,
             points=len(points),

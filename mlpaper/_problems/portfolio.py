@@ -1,10 +1,10 @@
 """A book of options and stock, and its value by Black–Scholes."""
 
+import io
 import itertools
 import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,8 @@ from .._books.columns import Headings
 from .._books.dates import valuation_date
 from .._books.files import from_file
 from .._books.listing import listing
-from .._books.positions import Conventions, Position, Reader
+from .._books.position import Position
+from .._books.reader import Conventions, Reader
 from .._books.table import from_records
 from .._labels import Names, key
 from .._limits import MOST_ASSETS
@@ -37,7 +38,7 @@ class Portfolio:
     Parameters
     ----------
     model : GBM
-    options : path, DataFrame, or a sequence of dicts
+    options : path, open file, DataFrame, or a sequence of dicts
         A path is that of a CSV, text or Excel file. The columns are asset, kind (call, put or
         stock), strike, maturity (years from now, or an expiry date) and quantity (negative for
         short); and if you have them multiplier, vol (a position's own implied volatility) and side
@@ -84,8 +85,8 @@ class Portfolio:
             self._check_order(f"the model's {name}", getattr(model, name))
         self.today, headings = valuation_date(today), Headings(columns)
         named = {key(name): number for number, name in enumerate(self.names or range(model.assets))}
-        if isinstance(options, str | os.PathLike):
-            table = from_file(Path(options).expanduser(), headings.fit, named, sheet, encoding)
+        if isinstance(options, str | os.PathLike | io.IOBase):
+            table = from_file(options, headings.fit, named, sheet, encoding)
         else:
             table = from_records(options)
 
@@ -97,14 +98,14 @@ class Portfolio:
         conventions = Conventions(headings, self.today, decimal, dayfirst)
         reader = Reader(table, conventions, set(named), numbering, model.each("vol"))
         self.positions, self._notes, self._unit = reader.positions, reader.notes, table.unit
-        self._worth = float(self.value_of(self.positions, model.each("spot"), 0.0))
 
     def __repr__(self) -> str:
         return f"Portfolio({len(self.positions)} positions on {self.model.assets} assets)"
 
     def __str__(self) -> str:
         rows = listing(self.positions, self.names, self._unit, self.model.each("vol"))
-        worth = f"{self!r}, worth {self._worth:,.{2 if abs(self._worth) >= 1 else 6}f}"
+        value = self.value()
+        worth = f"{self!r}, worth {value:,.{2 if abs(value) >= 1 else 6}f}"
         return "\n".join([worth + f" on {self.today}" * bool(self.today), rows, *self._notes])
 
     def _repr_pretty_(self, printer: Any, _: bool) -> None:
@@ -115,8 +116,6 @@ class Portfolio:
 
         Labelled spots are aligned, and a table may have the assets as its rows or its columns.
         """
-        if spot is None and time == 0:
-            return self._worth
         spot = self.model.each("spot") if spot is None else self._spots(spot)
         if len(spot) != self.model.assets:
             raise ValueError(

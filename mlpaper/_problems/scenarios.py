@@ -1,7 +1,9 @@
 """The prices that a book's loss depends on: at the horizon, and wherever an option ends sooner."""
 
+import bisect
 import math
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,13 +11,16 @@ import numpy as np
 from .._models.assets import cholesky
 from .._models.gbm import GBM
 
+Point = tuple[int, float]
+_MOST_TOGETHER = 1024  # their factor takes 8 MB
 
-class _Date(NamedTuple):
-    """The points on one date: `pull` times their `parents`, plus a fresh normal each."""
+
+class _Stage(NamedTuple):
+    """Points that are drawn together: `pull` times their `parents`, plus a fresh normal each."""
 
     points: slice
     parents: np.ndarray
-    pull: float
+    pull: Any
     spreads: np.ndarray
     loadings: np.ndarray
 
@@ -23,50 +28,71 @@ class _Date(NamedTuple):
 class Scenarios:
     """A point is an asset on a date, and has one outer normal. The horizon's come first.
 
-    Earlier dates follow by a Brownian bridge, the latest first. Each has the assets with an
-    expiry then or before. Ranked by their first expiry, those are always the leading ones, so one
-    Cholesky factor serves all dates.
+    The expiries follow by a Brownian bridge: all at once or, if they are many, date by date.
     """
 
     def __init__(
         self, model: GBM, horizon: float, drift: Any, expiries: Iterable[tuple[int, float]]
     ) -> None:
-        count, vol, early = model.assets, model.each("vol"), sorted(expiries, key=lambda x: x[::-1])
-        growth = np.array(drift) - (model.each("dividend") + vol**2 / 2)
-        first = dict(reversed(early))
-        ranked = np.array(list(dict.fromkeys(asset for asset, _ in early)), int)
-        self._rank = {asset: rank for rank, asset in enumerate(ranked.tolist())}
-        own = model.loadings[ranked]
-        self._bridging = cholesky(own @ own.T) if early else np.zeros((0, 0))
-        whole = slice(0, count)
-        self._dates = [
-            _Date(whole, np.zeros(count, int), 0, vol * math.sqrt(horizon), model.loadings)
-        ]
-        medians = [model.each("spot") * np.exp(growth * horizon)]
-        self._starts, parents, later = {}, ranked, horizon
-        for time in sorted({time for _, time in early}, reverse=True):
-            size, start = sum(t <= time for t in first.values()), self.count
-            assets, points = ranked[:size], slice(start, start + size)
-            spreads = vol[assets] * math.sqrt(time * (later - time) / later)
-            loadings = self._bridging[:size, :size]
-            self._dates.append(_Date(points, parents[:size], time / later, spreads, loadings))
-            medians.append(model.each("spot")[assets] * np.exp(growth[assets] * time))
-            self._starts[time], parents, later = start, np.arange(start, start + size), time
-        self.medians = np.concatenate(medians)
+        count, early = model.assets, sorted(expiries, key=lambda pair: pair[::-1])
+        self._model, self._horizon, self._bridging = model, horizon, np.zeros((0, 0))
+        spreads = model.each("vol") * math.sqrt(horizon)
+        self._stages = [_Stage(slice(0, count), np.zeros(count, int), 0, spreads, model.loadings)]
+        points = [(asset, horizon) for asset in range(count)]
+        if early:
+            firsts = sorted(dict(reversed(early)).values())
+            sizes = {time: bisect.bisect_right(firsts, time) for _, time in early}
+            together = len(early) <= _MOST_TOGETHER and _work(len(early)) < sum(
+                map(_work, sizes.values())
+            )
+            points += self._all_at_once(early) if together else self._date_by_date(early, sizes)
+        self._places = {point: place for place, point in enumerate(points)}
+        assets, times = map(np.array, zip(*points, strict=True))
+        growth = np.array(drift) - (model.each("dividend") + model.each("vol") ** 2 / 2)
+        self.medians = model.each("spot")[assets] * np.exp(growth[assets] * times)
+
+    def _all_at_once(self, early: list[Point]) -> list[Point]:
+        assets, times = map(np.array, zip(*early, strict=True))
+        shares, own = times / self._horizon, self._model.loadings[assets]
+        bridge = np.minimum.outer(shares, shares) - np.outer(shares, shares)
+        self._bridging = _factor(own @ own.T * bridge)
+        self._add(assets, shares, self._stages[0].spreads[assets])
+        return early
+
+    def _date_by_date(self, early: list[Point], sizes: dict[float, int]) -> list[Point]:
+        """The latest first. A date has the assets with an expiry then or before.
+
+        Ranked by their first expiry, those are the leading ones, so one factor serves all dates.
+        """
+        ranked = np.array(list(dict.fromkeys(asset for asset, _ in early)))
+        own, vols = self._model.loadings[ranked], self._model.each("vol")[ranked]
+        self._bridging = _factor(own @ own.T)
+        points, parents, later = [], ranked, self._horizon
+        for time, size in reversed(sizes.items()):
+            start, spread = self.count, math.sqrt(time * (later - time) / later)
+            self._add(parents[:size], time / later, spread * vols[:size])
+            points += [(asset, time) for asset in ranked[:size].tolist()]
+            parents, later = np.arange(start, start + size), time
+        return points
+
+    def _add(self, parents: np.ndarray, pull: Any, spreads: np.ndarray) -> None:
+        size = len(parents)
+        points = slice(self.count, self.count + size)
+        self._stages.append(_Stage(points, parents, pull, spreads, self._bridging[:size, :size]))
 
     @property
     def count(self) -> int:
-        return self._dates[-1].points.stop
+        return self._stages[-1].points.stop
 
     @property
     def cost(self) -> float:
-        return sum(len(d.spreads) * (4 + 0.02 * len(d.spreads)) for d in self._dates)
+        return sum(_work(len(stage.spreads)) for stage in self._stages)
 
     def point(self, asset: int, expiry: float) -> int:
-        return self._starts[expiry] + self._rank[asset]
+        return self._places[asset, expiry]
 
     def at_horizon(self, outer: np.ndarray) -> np.ndarray:
-        points, _, _, spreads, loadings = self._dates[0]
+        points, _, _, spreads, loadings = self._stages[0]
         own = outer[points] if len(outer) == self.count else outer
         return self.medians[points, None] * np.exp(spreads[:, None] * (loadings @ own))
 
@@ -75,26 +101,38 @@ class Scenarios:
 
     def logs(self, outer: np.ndarray) -> np.ndarray:
         """log(price/median), of shape (points, samples). Normals that `outer` lacks are zero."""
-        horizon, *earlier = self._dates
+        horizon, *earlier = self._stages
         logs = np.empty((self.count, outer.shape[1]))
         logs[horizon.points] = horizon.spreads[:, None] * (horizon.loadings @ outer[horizon.points])
-        for date in earlier:
-            logs[date.points] = date.pull * logs[date.parents]
-            if len(own := outer[date.points]):
-                logs[date.points] += date.spreads[:, None] * (date.loadings @ own)
+        for stage in earlier:
+            logs[stage.points] = np.c_[stage.pull] * logs[stage.parents]
+            if len(own := outer[stage.points]):
+                logs[stage.points] += stage.spreads[:, None] * (stage.loadings @ own)
         return logs
 
     def tables(self, stock: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Points and loadings, as `book_kernels` describes them."""
         rows, held = [], np.pad(stock, (0, self.count - len(stock)))
-        for date in self._dates:
-            ranks = np.arange(len(date.spreads))
-            earlier = date.points.start > 0
+        for stage in self._stages:
+            ranks = np.arange(len(stage.spreads))
+            earlier = stage.points.start > 0
             offsets = (
                 len(stock) ** 2 + ranks * len(self._bridging) if earlier else ranks * len(stock)
             )
-            columns = self.medians[date.points], date.spreads, held[date.points], offsets
-            columns += date.points.start, date.parents, date.pull  # type: ignore[assignment]
+            columns = self.medians[stage.points], stage.spreads, held[stage.points], offsets
+            columns += stage.points.start, stage.parents, stage.pull  # type: ignore[assignment]
             rows.append(np.column_stack(np.broadcast_arrays(*columns)))
-        loadings = np.append(self._dates[0].loadings, self._bridging)
+        loadings = np.append(self._stages[0].loadings, self._bridging)
         return np.ascontiguousarray(np.concatenate(rows)), loadings
+
+
+def _work(points: int) -> float:
+    return points * (4 + 0.02 * points)
+
+
+def _factor(covariance: np.ndarray) -> np.ndarray:
+    """The plain factorisation is ten times as fast, but refuses a singular matrix."""
+    with suppress(np.linalg.LinAlgError):
+        if (lower := np.linalg.cholesky(covariance)).diagonal().min() > 1e-4:
+            return lower
+    return cholesky(covariance)

@@ -84,13 +84,20 @@ class Pool:
         for _ in range(50):
             mean = weights @ self.ends
             scaled = (self.ends - mean) * np.sqrt(weights)[:, None]
-            step = np.linalg.solve(np.eye(len(drift)) + scaled.T @ scaled, mean - drift)
+            step = _solved(scaled, mean - drift)
             if step @ (mean - drift) < 1e-6:
                 break
             while (trial := objective(drift + step))[0] > value and step @ step > 1e-12:
                 step /= 2
             drift, (value, weights) = drift + step, trial
         return drift
+
+
+def _solved(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """x with (I + aᵀa)·x = b, from the smaller of the two systems that give it."""
+    if a.shape[0] >= a.shape[1]:
+        return np.linalg.solve(np.eye(len(b)) + a.T @ a, b)
+    return b - a.T @ np.linalg.solve(np.eye(len(a)) + a @ a.T, a @ b)
 
 
 class DriftSearch:

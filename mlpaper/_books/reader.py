@@ -13,31 +13,13 @@ from .._labels import key, shown
 from . import words
 from .cells import Cells
 from .columns import Columns, Headings
+from .doubts import raise_doubts
 from .layout import Layout
 from .lives import Lives
+from .position import SIDES, Position
 from .report import refusal, spans
 from .table import Row, Table, is_nothing
 from .vols import ImpliedVols
-
-SIDES = {"call": 1, "put": -1, "stock": 0}
-
-
-class Position(NamedTuple):
-    row: Any
-    asset: int
-    side: int
-    """1 for a call, -1 for a put, 0 for stock."""
-    strike: float
-    maturity: float
-    quantity: float
-    multiplier: float = 1.0
-    vol: float | None = None
-    """Its own implied volatility."""
-    expiry: date | None = None
-
-    @property
-    def units(self) -> float:
-        return self.quantity * self.multiplier
 
 
 class Conventions(NamedTuple):
@@ -76,14 +58,12 @@ class Reader:
         self._assets = numbering(cells.all("asset"))
         self._life, self._vol = Lives(cells, given.today, given.dayfirst), ImpliedVols(cells, vols)
         self.positions, self.notes = self._read(layout), self._notes(layout)
-        for doubt in self._columns.doubts():
-            check.warn(f"{table.name}: {doubt}")
+        raise_doubts(cells, self.positions)
 
     def _read(self, layout: Layout) -> tuple[Position, ...]:
         positions, faults = [], list(layout.faults)
         for row in layout.rows:
-            misaligned = layout.misalignment(row)
-            found: list[str] = [misaligned] if misaligned else []
+            found = [fault] if (fault := layout.fault(row)) else []
             positions.append(None if found else self._position(row, found))
             faults += [(row.label, fault) for fault in found]
         if faults:
@@ -129,17 +109,19 @@ class Reader:
             return SIDES[sides.pop()]
         if not kinds:
             raise ValueError("kind is empty; fill it in")
-        # Beside an empty column for put or call, "equity" may be an option's class of asset.
+        # Unless the column is our own, "equity" may be an option's class of asset.
         terms = (self._cells.get(row, family, False) for family in ("strike", "maturity"))
-        if kinds == {"stock"} and (len(self._columns.of["kind"]) == 1 or not all(terms)):
+        if kinds == {"stock"} and (self._columns.is_own("kind") or not all(terms)):
             return 0
         raise ValueError(
-            f"the kind {shown(cells)} is not just one of call, put and stock; say which"
+            f"the kind {shown(cells)} does not say whether this option is a call or a put; write "
+            "that, or name its column, as in columns={'its name': 'kind'}"
         )
 
     def _quantity(self, row: Row) -> float:
         quantity = self._cells.number("quantity", self._cells.get(row, "quantity"))
-        if (cell := self._cells.get(row, "side", False)) is None:
+        needed = self._columns.of["side"] and self._columns.is_unsigned and quantity
+        if (cell := self._cells.get(row, "side", bool(needed))) is None:
             return quantity
         if not (side := words.side(cell)):
             raise ValueError(f"side={cell!r} is unknown; write long or short")
@@ -166,6 +148,7 @@ class Reader:
         lists = {
             "Columns read": renamed,
             "Columns ignored": [repr(table.header[j]) for j in columns.ignored],
+            "Sheets ignored": [*map(repr, table.other_sheets)],
             "Skipped": skipped,
             "Read so that": [
                 *filter(None, [self._cells.number.note, self._life.dates.note, self._vol.note])
