@@ -51,7 +51,7 @@ class Lives:
             if number <= _MOST_YEARS or role == "years":
                 return self._cells.positive(name, number), None
             if not (expiry := from_number(number)):
-                in_days = f" or, for days, pass columns={{{heading!r}: 'days'}}"
+                in_days = f", or pass columns={{{heading!r}: 'days'}} or 'years'"
                 in_days *= number < _MOST_YEARS * _DAYS_A_YEAR
                 raise ValueError(
                     f"{name}={number:.12g} is neither a date nor a life of up to {_MOST_YEARS} "

@@ -72,7 +72,8 @@ _KINDS = {
 }
 _SIDES = {
     1: "long, l, buy, b, bot, buyer, bought, buy to open, bto, kauf, k, achat, a, compra",
-    -1: "short, s, sell, sld, seller, sold, sell short, sell to open, sto, written, verkauf, v, vente, venta",
+    -1: "short, s, sell, sld, seller, sold, "
+    "sell short, sell to open, sto, written, verkauf, v, vente, venta",
 }
 CURRENCIES = "USD|EUR|GBP|JPY|CHF|CAD|AUD|HKD|CNY|INR|SEK|NOK|DKK|[$€£¥₹]"
 # A unit that scales the numbers, such as thousands or months, leaves a name unknown.

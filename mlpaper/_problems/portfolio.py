@@ -121,14 +121,17 @@ class Portfolio:
             raise ValueError(
                 f"spot has {len(spot)} rows; pass one for each of {self.model.assets} assets"
             )
-        if ended := next((p for p in self.positions if p.side and p.maturity < time), None):
-            raise ValueError(
-                f"{self._unit} {ended.row}: maturity={ended.maturity} is before time={time}, so "
-                "its payoff depends on an earlier price; take an earlier time, or use a Loss, "
-                "which follows the prices there"
-            )
+        self.check_alive("time", time)
         total = self.value_of(self.positions, spot, time)
         return total if np.ndim(total) else float(total)
+
+    def check_alive(self, name: str, time: float) -> None:
+        if ended := next((p for p in self.positions if p.side and p.maturity < time), None):
+            raise ValueError(
+                f"{self._unit} {ended.row}: maturity={ended.maturity} is before {name}={time}, so "
+                f"its payoff depends on an earlier price; take an earlier {name}, or use a Loss, "
+                "which follows the prices there"
+            )
 
     def value_of(self, positions: Iterable[Position], spot: np.ndarray, time: float) -> Any:
         rate, total = self.model.rate, np.float64(0)
