@@ -12,7 +12,7 @@ fi
 
 if [ ! "$arm/ready" -nt requirements.lock ]; then
     rm -rf "$arm"
-    mkdir -p "$arm"/{root,apt/lists/partial,apt/archives/partial}
+    mkdir -p "$arm"/{system,apt/lists/partial,apt/archives/partial}
     touch "$arm/apt/status"
     apt=(apt-get -qq -o APT::Architecture=arm64 -o APT::Architectures=arm64 -o Debug::NoLocking=1
         -o APT::Sandbox::User="$(id -un)" -o Dir::Cache="$arm/apt" -o Dir::State="$arm/apt"
@@ -20,7 +20,7 @@ if [ ! "$arm/ready" -nt requirements.lock ]; then
     "${apt[@]}" update || true  # a source of other software may have nothing for ARM
     "${apt[@]}" install --yes --download-only --no-install-recommends python3.11 libstdc++6
     for package in "$arm"/apt/archives/*.deb; do
-        dpkg --extract "$package" "$arm/root"
+        dpkg --extract "$package" "$arm/system"
     done
     "${PYTHON:-python3}" -m pip install --quiet --target "$arm/packages" --only-binary :all: \
         --python-version 3.11 --platform manylinux_2_28_aarch64 --platform manylinux2014_aarch64 \
@@ -39,5 +39,5 @@ if [ $# = 0 ]; then
         tests/test_docs.py::test_the_readmes_example_gives_the_fourier_price
 fi
 PYTHONPATH=$arm/packages NUMBA_CACHE_DIR=$arm/kernels OPENBLAS_NUM_THREADS=1 \
-    qemu-aarch64-static -cpu neoverse-n1 -L "$arm/root" "$arm/root/usr/bin/python3.11" \
+    qemu-aarch64-static -cpu neoverse-n1 -L "$arm/system" "$arm/system/usr/bin/python3.11" \
     -m pytest -p no:cacheprovider "$@"

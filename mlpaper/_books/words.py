@@ -118,7 +118,6 @@ def _meanings(words: dict[Any, str]) -> dict[str, Any]:
 
 _RANKS = {role: _meanings(dict(enumerate(names))) for role, names in _NAMES.items()}
 _KIND_OF, _SIDE_OF = _meanings(_KINDS), _meanings(_SIDES)
-SPELLINGS = {role: [name for name in ranks if name] for role, ranks in _RANKS.items()}
 
 
 @functools.lru_cache(maxsize=4096)
