@@ -235,3 +235,18 @@ def test_estimate_chooses_the_scheme_under_a_transform():
     assert_right(result, [black_scholes(part.payoff, 100, 0.2) for part in parts], 1e-3)
     assert "scheme='exact'" in result.call
     assert np.array_equal(eval(result.call).value, result.value)
+
+
+def test_the_answer_does_not_depend_on_how_a_processor_sorts_ties(monkeypatch):
+    model = ml.Heston(1, 0.04, 1, 0.0025, 0.1, -0.9)
+    problem, argsort = ml.Paths(model, ml.Digital(np.linspace(0.5, 1.4, 30))), np.argsort
+
+    def last_first(a, axis=-1, kind=None):
+        if kind == "stable":
+            return argsort(a, axis, kind)
+        return np.shape(a)[axis] - 1 - argsort(np.flip(a, axis), axis, "stable")
+
+    run = lambda: ml.mlmc(ml.smooth(problem), samples=[512] * 3, seed=1).stderr  # noqa: E731
+    usual = run()
+    monkeypatch.setattr(np, "argsort", last_first)
+    assert np.array_equal(run(), usual)

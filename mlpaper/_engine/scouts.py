@@ -145,7 +145,7 @@ class Scouts:
         for rows in _in_groups(np.flatnonzero(self.unseen(extremes).mean > negligible)):
             (low, high), values = extremes[:, rows, None], self._values[rows]
             excess = np.maximum(np.maximum(low - values, values - high), 0)
-            order = np.argsort(-excess, axis=1)
+            order = np.argsort(-excess, axis=1, kind="stable")
             excess = np.take_along_axis(excess, order, axis=1)
             parts = excess * self._weights[order]
             counted = parts.cumsum(axis=1) > negligible[rows, None]
@@ -202,7 +202,8 @@ class Scouts:
             scores = np.maximum(scores, own.max(axis=0))
         lengths = np.sqrt(np.einsum("kn,kn->n", self._ends, self._ends))
         scores[lengths < 2] = 0
-        kept = np.argsort(-scores)[: _BEST * (1 + self.size // 8)]
+        # Each output's best scout scores 1, and only a stable sort breaks ties alike everywhere.
+        kept = np.argsort(-scores, kind="stable")[: _BEST * (1 + self.size // 8)]
         ends, lengths, scores = self._ends[:, kept], lengths[kept], scores[kept]
         least = 0.6 * np.minimum(lengths, 5)
         rays = self._towards_largest(large)

@@ -208,7 +208,7 @@ class LocalVol(Assets):
     def check_functions(self, maturity: float) -> None:
         def prices() -> np.ndarray:
             machine = self.discretise("log_euler", Timeline(maturity)).machine
-            ends = sorted({*self.each("spot").argsort()[[0, -1]].tolist()})
+            ends = sorted({*self.each("spot").argsort(kind="stable")[[0, -1]].tolist()})
             return np.concatenate(
                 [Walker(machine, [j], maturity).visited(32) for j in ends], axis=2
             )

@@ -134,7 +134,8 @@ class Coefficients:
 
         # A typical path decides: the levels' own differences show what a few stiffer ones do.
         order = np.abs(jacobians / nudges[:, None, :, None] * nudges[:, None, None]).sum((2, 3))
-        typical = jacobians[np.arange(len(times)), order.argsort(axis=1)[:, 3 * paths // 4]]
+        chosen = order.argsort(axis=1, kind="stable")[:, 3 * paths // 4]
+        typical = jacobians[np.arange(len(times)), chosen]
         rates = np.linalg.eigvals(typical)
         # Implicit steps get through a stiff start unharmed.
         steps = (

@@ -287,7 +287,7 @@ class Nested(ConditionalLoss):
         values = np.nan_to_num(np.asarray(values, float), posinf=0, neginf=0)
         spread = np.median(values[:_WIDENED], axis=0).std() + values[:_WIDENED].mean(axis=0).std()
         deviations = values - np.median(values[:_WIDENED], axis=0)
-        order = np.argsort(-np.abs(deviations), axis=0)
+        order = np.argsort(-np.abs(deviations), axis=0, kind="stable")
         chances = weights[order].cumsum(axis=0)
         beyond = (weights[order] * np.take_along_axis(deviations, order, axis=0)).cumsum(axis=0)
         rarest = np.where(np.abs(beyond) > _MISSED * spread, chances, 1).min(axis=0)

@@ -23,7 +23,7 @@ def time_shapes(model: Model, scheme: Scheme, grid: Grid, maturity: float) -> Di
     if steps > 1 and (responses := model.responses(times, maturity)) is not None:
         # Under mean reversion a rare event comes from the last shocks. The root is a longer
         # memory, for a noise that grows with the state.
-        main = responses[np.argsort(-np.abs(responses).sum(axis=1))[:2]]
+        main = responses[np.argsort(-np.abs(responses).sum(axis=1), kind="stable")[:2]]
         profiles = [
             shapes[0],
             *np.vstack([main, np.sqrt(np.abs(main[0]))]) * grid.weights,
