@@ -83,6 +83,7 @@ class Result:
     labels: tuple[str, ...] | None = None
     _unit: str = "steps"
     _notes: tuple[str, ...] = ()
+    _bounds: tuple[float, float] = (-math.inf, math.inf)
 
     @functools.cached_property
     def levels(self) -> "xr.Dataset":
@@ -106,7 +107,7 @@ class Result:
             * self.stderr
         )
         reach = reach + np.where(np.isnan(self.bias) | (not bias), 0, self.bias)
-        low, high = self.value - reach, self.value + reach
+        low, high = np.clip([self.value - reach, self.value + reach], *self._bounds)
         return (low, high) if np.ndim(self.value) else (float(low), float(high))
 
     def plot(self) -> "Figure":

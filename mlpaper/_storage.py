@@ -53,6 +53,7 @@ def write(result: dict[str, Any], path: Any) -> None:
         "labels": json.dumps(result["labels"]),
         "cost_unit": result["_unit"],
         "notes": json.dumps(result["_notes"]),
+        "bounds": np.array(result["_bounds"], float),
         "shape": json.dumps(shape),
         "columns": json.dumps(list(result["_columns"])),
     }
@@ -118,6 +119,7 @@ def _fields(data: "xr.Dataset") -> dict[str, Any]:
         "labels": tuple(json.loads(attrs.get("labels", "null")) or ()) or None,
         "_columns": {name: data[name].values for name in json.loads(attrs["columns"])},
         "_notes": tuple(json.loads(attrs.get("notes", "[]"))),
+        "_bounds": tuple(map(float, attrs.get("bounds", (-np.inf, np.inf)))),
         "_unit": attrs.get("cost_unit", "steps"),
         "_replicates": int(attrs["replicates"]),
         "_state": _state(data) if "ledger" in attrs else None,

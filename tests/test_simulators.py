@@ -105,6 +105,20 @@ def test_a_model_that_seems_to_agree_with_the_last_is_looked_at_longer():
     assert models.levels.samples[-1] > 2 * grids.levels.samples[-1]
 
 
+def test_a_third_model_that_is_no_closer_is_looked_at_longer():
+    function = lambda k, x: x[0] + [0.1, 0.03 * x[0], 0][k]  # noqa: E731
+    runs = [ml.mlmc(simulator(function, [1, 10, 100]), 0.03, seed=seed) for seed in range(9)]
+    assert np.median([run.levels.samples[-1] for run in runs]) >= 40  # so one input in ten is met
+    assert ml.mlmc(simulator(work=[1, 10, 100]), 0.03, seed=1).levels.samples[-1] < 40
+
+
+def test_a_skewed_difference_widens_the_error_bar():
+    function = lambda k, x: x[0] / 100 + k * math.exp(x[1])  # noqa: E731
+    result = ml.mlmc(simulator(function, [1, 9]), samples=[50, 100], seed=1)
+    variance, kurtosis = result.levels.variance[1], result.levels.kurtosis[1]
+    assert 100 * result.stderr**2 > 1.3 * variance * (1 + 2 * kurtosis / 100)
+
+
 def test_levels_that_share_nothing_are_pointed_out():
     noise = np.random.default_rng(1)
     result = ml.mlmc(simulator(lambda *_: noise.normal()), samples=[100, 100], seed=1)
@@ -295,6 +309,14 @@ def test_the_variance_and_the_distribution_come_from_the_same_samples(tmp_path, 
     assert len(function._calls) == calls
     with pytest.raises(ValueError, match="output=None"):
         ml.cdf(result, 1)
+
+
+def test_their_intervals_hold_no_impossible_value(tmp_path):
+    result = ml.mlmc(simulator(lambda _, x: [x[0], 0], [1]), samples=[100], seed=1)
+    ml.cdf(result, [-9, 9], output=0).save(tmp_path / "cdf.nc")
+    low, high = ml.load(tmp_path / "cdf.nc").interval()
+    assert 0 == low[0] < high[0] < low[1] < high[1] == 1
+    assert ml.variance(result).interval()[0][1] == 0 > result.interval()[0][1]
 
 
 def test_the_variance_of_two_samples_is_unbiased_but_vague():

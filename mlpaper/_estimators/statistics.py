@@ -46,7 +46,7 @@ def variance(result: Result) -> Result:
 
     # Squares have their variance in the tails, where Sobol' points only seem to gain.
     evidence = _evidence(_checked(result), squares, np.shape(result.value), as_independent=True)
-    found = _derived(result, "variance", evidence, evidence.value.clip(0))
+    found = _derived(result, "variance", evidence, evidence.value, np.inf)
     vague = np.sqrt(evidence.variance) > _VAGUEST * np.abs(evidence.value)
     if not (evidence.blind or vague.any()):
         return warned(found, None)
@@ -93,7 +93,7 @@ def cdf(result: Result, at: Any, *, output: int | tuple[int, ...] | None = None)
     blur = 0 if has_atom else _blur(coarsest[:_MOST_BLURRED, 0], pairs, points)
     value, order = evidence.value.copy(), points.argsort()
     value[order] = isotonic_regression(value[order], weights=1 / evidence.variance[order]).x
-    found = _derived(result, "cdf", evidence, value.clip(0, 1), blur)
+    found = _derived(result, "cdf", evidence, value, 1.0, blur)
     labels = tuple(f"≤ {point:g}" for point in points) if given.ndim else None
     return warned(dataclasses.replace(found, labels=labels), None)
 
@@ -184,8 +184,9 @@ def _evidence(
 
 
 def _derived(
-    result: Result, name: str, evidence: Evidence, value: np.ndarray, blur: Any = 0.0
+    result: Result, name: str, evidence: Evidence, value: np.ndarray, most: float, blur: Any = 0.0
 ) -> Result:
+    """Of a statistic that lies between 0 and `most`."""
     shaped = evidence.problem.shaped
     shape = (len(evidence.terms), -1)[: 1 + len(evidence.problem.shape)]
     columns = {key: result._columns[key] for key in ("level", "samples")} | {
@@ -194,7 +195,7 @@ def _derived(
     }
     return dataclasses.replace(
         result,
-        value=shaped(value),
+        value=shaped(value.clip(0, most)),
         stderr=shaped(np.hypot(evidence.stderr, blur)),
         bias=shaped(evidence.bias),
         method=f"{name} from {result.method}",
@@ -202,5 +203,6 @@ def _derived(
         _columns=columns,
         _replicates=evidence.replicates,
         _state=None,
+        _bounds=(0.0, most),
         checks=Checks(c for c in result.checks if c.name != "error"),
     )
