@@ -9,6 +9,7 @@ import sys
 import time
 from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
 from pathlib import Path
+from types import ModuleType
 
 import numpy as np
 import pandas as pd
@@ -258,12 +259,33 @@ def holding(make, read):
     return lambda k: (lambda held: lambda level, x: read(held) * x[0])(make(k))
 
 
+def package(k):
+    outer, inner = ModuleType("project"), ModuleType("project.settings")
+    outer.settings, inner.k = inner, k
+    return outer
+
+
+def with_an_attribute(k):
+    function = lambda level, x: function.k * x[0]  # noqa: E731
+    function.k = k
+    return function
+
+
+def chosen_among(k):
+    steps = [lambda x: x, lambda x: 2 * x]
+    return holding(lambda k: [*steps, steps[k - 1]], lambda held: held[-1](1))(k)
+
+
 @pytest.mark.parametrize(
     ("make", "readable"),
     [
         (Private, True),
         (lambda k: Slotted(k).solve, True),
         (of_a_class, True),
+        (with_an_attribute, True),
+        (chosen_among, True),
+        (holding(package, lambda held: held.settings.k), True),
+        (holding(lambda k: [(1, 12), (11, 2)][k - 1], lambda held: held[0]), True),
         (holding(lambda k: pd.Series({"k": k}), lambda held: held["k"]), True),
         (holding(lambda k: stats.norm(k), lambda held: held.args[0]), True),
         (holding(lambda k: memoryview(bytes([k])), lambda held: held[0]), False),
@@ -276,6 +298,70 @@ def test_a_changed_parameter_is_noticed_wherever_it_is_kept(make, readable):
     assert ("were repeated" not in repr(same)) == readable
     with pytest.raises(ValueError, match="its function gave"):
         ml.mlmc(simulator(make(2)), samples=[40, 10], resume=earlier)
+
+
+def imported():
+    import solver_settings
+
+    return solver_settings.K
+
+
+def logged_and_opened():
+    with open("log", "a"), open("k") as file:
+        return float(next(file))
+
+
+@pytest.mark.parametrize(
+    "read",
+    [
+        imported,
+        logged_and_opened,
+        lambda: np.loadtxt("k"),
+        lambda: float(Path("k").read_text()),
+        lambda: float(os.environ["K"]),
+        lambda get=os.getenv: float(get("K")),
+        pytest.param(
+            lambda run=subprocess.check_output: float(run(["cat", "k"])),
+            marks=pytest.mark.skipif(not shutil.which("cat"), reason="needs cat"),
+        ),
+    ],
+)
+def test_a_change_outside_the_function_is_noticed(tmp_path, monkeypatch, read):
+    def run(k):
+        Path("k").write_text(str(k))
+        monkeypatch.setenv("K", str(k))
+        settings.K = k
+        problem = simulator(lambda level, x: read() * x[0])
+        return ml.mlmc(problem, samples=[10, 5], seed=1, checkpoint="run.nc")
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setitem(sys.modules, "solver_settings", settings := ModuleType("solver_settings"))
+    assert run(1).value == run(1).value
+    with pytest.raises(ValueError, match="its function gave"):
+        run(2)
+
+
+@pytest.mark.parametrize(("noise", "shift"), [(0.02, 0), (0, 1e-5)])
+def test_noise_or_a_negligible_change_does_not_lose_a_run(noise, shift):
+    def run(shift, **options):
+        function = lambda level, x: x[0] + noise * random.normal() + shift  # noqa: E731
+        return ml.mlmc(simulator(function), samples=[20, 10], **options)
+
+    random = np.random.default_rng(1)
+    earlier, shift = run(0, seed=1), shift or 1e-99
+    assert run(shift, resume=earlier).value == earlier.value
+    with pytest.raises(ValueError, match="its function gave"):
+        run(1000, resume=earlier)
+
+
+def test_skipped_samples_are_made_once_the_function_is_mended(unbroken):
+    def run(function, **options):
+        return ml.mlmc(simulator(function, skip_failures=True), samples=COUNTS, **options)
+
+    with pytest.warns(UserWarning, match="skipped"):
+        earlier = run(solver(lambda: math.nan), seed=1)
+        assert run(solver(lambda: 1 / 0), resume=earlier).value == earlier.value
+    assert run(solver(), resume=earlier).value == unbroken.value != earlier.value
 
 
 def test_a_failure_waits_for_the_calls_in_flight():

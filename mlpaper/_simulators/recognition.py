@@ -9,10 +9,14 @@ from .._problems.record import Place, Record
 from .._problems.simulator import Simulator
 from .arguments import request
 from .callers import Callers
-from .failures import shown
+from .calls import Reply
+from .failures import failure_in, shown
 from .fingerprint import fingerprint
 
 _NUMBERS_DRAWN = 1 << 16
+_ROUNDING = 1e-7
+_NEGLIGIBLE = 0.1  # of the spread over the count, which is about the least error of Sobol' points
+_NOISE_RATIO = 1000  # one normal is so many times another once in 1,600 draws
 _DIFFERENT = "the earlier run is of a different problem: {}. Pass the same one, or start afresh"
 
 
@@ -28,7 +32,7 @@ def marks(problem: Simulator, level: int) -> list[Any]:
 
 
 def recognise(job: Job, callers: Callers, function_print: str) -> None:
-    """Raises unless the job's simulator would have made its record."""
+    """Raises unless the job's simulator would have made its record. Mended failures are dropped."""
     problem = job.problem
     assert isinstance(problem, Simulator)
     about, finest = problem.record.about, np.inf if problem.finest is None else problem.finest
@@ -41,21 +45,57 @@ def recognise(job: Job, callers: Callers, function_print: str) -> None:
                 raise ValueError(_DIFFERENT.format(f"it had other inputs on level {level}"))
     if unchanged:
         return
-    places = _telling_places(problem.record, finest)
-    for place, (output, _, trouble, _) in callers.calls(request(job, p) for p in places):
-        outputs = problem.record.outputs[place.level][:, place.side]
-        before, scale = outputs[place.sample], np.nanmax(np.abs(outputs), axis=0)
-        alike = isinstance(output, np.ndarray) and output.shape == problem.shape
-        if not (
-            alike and (abs(output.ravel() - before) <= 1e-7 * scale + 1e-14 * scale.max()).all()
-        ):
-            raise ValueError(
-                _DIFFERENT.format(
-                    f"on level {place.solved_on} its function gave {shown(before.squeeze())}, and "
-                    f"for the same x this one {trouble or f'gives {shown(output)}'}"
-                )
-            )
+    record = problem.record
+    places = _telling_places(record, finest)
+    for place, reply in _repeat(job, callers, places).items():
+        _compare(job, callers, place, reply)
+    failed = _cheapest_failure(record, finest) if problem.skip_failures else []
+    for place, reply in _repeat(job, callers, failed).items():
+        if not failure_in(reply, record.shape):
+            record.forget_failures()
+            record.add(place, reply[1], reply[0])
     about["edited"] = about.get("edited", 0) + len(places)
+
+
+def _repeat(job: Job, callers: Callers, places: list[Place]) -> dict[Place, Reply]:
+    return dict(callers.calls(request(job, place) for place in places))
+
+
+def _compare(job: Job, callers: Callers, place: Place, reply: Reply) -> None:
+    """A change is let pass if the error bar dwarfs it, or if the function never repeats itself."""
+    assert isinstance(job.problem, Simulator)
+    record = job.problem.record
+    outputs = record.outputs[place.level][:, place.side]
+    before, scale = outputs[place.sample], np.nanmax(np.abs(outputs), axis=0)
+    allowed = _ROUNDING * (scale + _ROUNDING * scale.max())
+    allowed += _NEGLIGIBLE * np.nanstd(outputs, axis=0) / len(record.outputs[min(record.outputs)])
+    if not failure_in(reply, record.shape):
+        now = reply[0].ravel()
+        if (abs(now - before) <= allowed).all():
+            return
+        again = _repeat(job, callers, [place])[place]
+        noise = 0 if failure_in(again, record.shape) else abs(again[0].ravel() - now)
+        if (abs(now - before) <= allowed + _NOISE_RATIO * noise).all():
+            return
+    raise ValueError(
+        _DIFFERENT.format(
+            f"on level {place.solved_on} its function gave {shown(before.squeeze())}, and for the "
+            f"same x this one {reply[2] or f'gives {shown(reply[0])}'}"
+        )
+    )
+
+
+def _cheapest_failure(record: Record, finest: float) -> list[Place]:
+    """If there is any. It shows whether the function has been mended."""
+    failures = (
+        Place(level, sample, side)
+        for level, outputs in record.outputs.items()
+        for sample, side in np.argwhere(
+            np.isnan(outputs[..., 0]) & np.isfinite(record.seconds[level])
+        ).tolist()
+        if level <= finest
+    )
+    return sorted(failures, key=lambda place: place.solved_on)[:1]
 
 
 def _telling_places(record: Record, finest: float) -> list[Place]:
@@ -64,7 +104,7 @@ def _telling_places(record: Record, finest: float) -> list[Place]:
     for level, outputs in sorted(record.outputs.items()):
         for side in (1, 0) if level <= finest else ():
             totals = outputs[:, side].sum(axis=1)
-            ranked = np.argsort(totals)[: np.isfinite(totals).sum()]
+            ranked = np.argsort(totals, kind="stable")[: np.isfinite(totals).sum()]
             if len(ranked) and level - side not in places:
                 spread = np.linspace(
                     0, len(ranked) - 1, np.clip(len(ranked) // 20, 2, 9), dtype=int
