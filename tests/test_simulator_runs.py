@@ -1,12 +1,14 @@
 """Black boxes that fail, hang, run elsewhere and are killed."""
 
 import dataclasses
+import functools
 import math
 import os
 import shutil
 import subprocess
 import sys
 import time
+from collections import defaultdict
 from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
 from pathlib import Path
 from types import ModuleType
@@ -271,6 +273,16 @@ def with_an_attribute(k):
     return function
 
 
+def dispatched(k):
+    read = functools.singledispatch(lambda x: x)
+    read.register(float, lambda x: k * x)
+    return lambda level, x: read(x[0])
+
+
+def scaled(level, x, k):
+    return k * x[0]
+
+
 def chosen_among(k):
     steps = [lambda x: x, lambda x: 2 * x]
     return holding(lambda k: [*steps, steps[k - 1]], lambda held: held[-1](1))(k)
@@ -284,6 +296,10 @@ def chosen_among(k):
         (of_a_class, True),
         (with_an_attribute, True),
         (chosen_among, True),
+        (dispatched, False),
+        (lambda k: functools.update_wrapper(functools.partial(scaled, k=k), scaled), True),
+        (holding(lambda k: defaultdict(lambda: k), lambda held: held.default_factory()), True),
+        (holding(lambda k: np.frompyfunc(lambda _: k, 1, 1), lambda held: held(0)), False),
         (holding(package, lambda held: held.settings.k), True),
         (holding(lambda k: [(1, 12), (11, 2)][k - 1], lambda held: held[0]), True),
         (holding(lambda k: pd.Series({"k": k}), lambda held: held["k"]), True),
@@ -316,6 +332,7 @@ def logged_and_opened():
     [
         imported,
         logged_and_opened,
+        lambda d={"a": 1}: d["a"] * float(next(open("k"))),  # noqa: SIM115
         lambda: np.loadtxt("k"),
         lambda: float(Path("k").read_text()),
         lambda: float(os.environ["K"]),
@@ -341,27 +358,31 @@ def test_a_change_outside_the_function_is_noticed(tmp_path, monkeypatch, read):
         run(2)
 
 
-@pytest.mark.parametrize(("noise", "shift"), [(0.02, 0), (0, 1e-5)])
-def test_noise_or_a_negligible_change_does_not_lose_a_run(noise, shift):
-    def run(shift, **options):
-        function = lambda level, x: x[0] + noise * random.normal() + shift  # noqa: E731
-        return ml.mlmc(simulator(function), samples=[20, 10], **options)
+def test_a_solver_that_does_not_repeat_itself_need_not_lose_its_run():
+    def run(noise, verify=True, **options):
+        function = lambda level, x: x[0] + noise * random.normal()  # noqa: E731
+        return ml.mlmc(simulator(function, verify=verify), samples=[20, 10], **options)
 
     random = np.random.default_rng(1)
-    earlier, shift = run(0, seed=1), shift or 1e-99
-    assert run(shift, resume=earlier).value == earlier.value
-    with pytest.raises(ValueError, match="its function gave"):
-        run(1000, resume=earlier)
+    earlier = run(0, seed=1)
+    assert run(1e-5, resume=earlier).value == earlier.value
+    with pytest.raises(ValueError, match="verify=False"):
+        run(0.1, resume=earlier)
+    assert run(0.1, False, resume=earlier).value == earlier.value
 
 
-def test_skipped_samples_are_made_once_the_function_is_mended(unbroken):
-    def run(function, **options):
-        return ml.mlmc(simulator(function, skip_failures=True), samples=COUNTS, **options)
+def test_skipped_samples_are_made_once_the_function_is_mended(tmp_path):
+    def run(*trouble, **options):
+        problem = ml.Simulator(solver(*trouble), INPUTS, [1, 4, 16], skip_failures=True)
+        return ml.mlmc(problem, samples=COUNTS, seed=1, **options)
 
+    often, path = lambda level, x: x[1] > 0.6, tmp_path / "run.nc"
     with pytest.warns(UserWarning, match="skipped"):
-        earlier = run(solver(lambda: math.nan), seed=1)
-        assert run(solver(lambda: 1 / 0), resume=earlier).value == earlier.value
-    assert run(solver(), resume=earlier).value == unbroken.value != earlier.value
+        earlier = run(lambda: math.nan, often, checkpoint=path)
+        assert run(lambda: 1 / 0, often, checkpoint=path).value == earlier.value
+        partly = run(lambda: 1 / 0, lambda level, x: not level and x[1] > 0.6, checkpoint=path)
+    assert earlier.levels.failed[2] > 0 == partly.levels.failed[2]
+    assert run(checkpoint=path).value == run().value != earlier.value
 
 
 def test_a_failure_waits_for_the_calls_in_flight():

@@ -106,11 +106,18 @@ class Evidence:
             # They fall as they have been falling, by between the refinement and its square.
             fall = np.clip(own[k - 2] / own[k - 1].clip(1e-300), least, least**2)
             fall = fall if k > 1 and self.problem.converges else least
-            # A level that has always agreed with the last may differ by a step not yet met.
-            unseen = (own[k] == 0) * jumps[k - 1] / np.where(tallies[0].repeats, 1, least)
+            # A level that has mostly agreed with the last may differ by an event not yet met: if
+            # the output takes steps, or if the level is another model and not just a finer grid.
+            abrupt = tallies[k].usual <= _ABRUPT * own[k - 1]
+            agrees = own[k] == 0 if self.problem.converges else abrupt
+            by_event = tallies[0].repeats | (k > 1 and not self.problem.converges)
+            unseen = agrees * jumps[k - 1] / np.where(by_event, 1, least)
             jumps[k] = np.max([own[k], own[k - 1] / fall, unseen], axis=0)
-        # Another model may part from the last on a few inputs, by as much as the output varies.
-        jumps[1:] = np.maximum(jumps[1:], self._other_models(own) * jumps[0] / least)
+            if k > 1 and not self.problem.converges:
+                # One that is hardly closer than the last is no finer grid, so like the first
+                # difference it may take the output's own size.
+                is_other = own[k] > own[k - 1] / np.sqrt(least)
+                jumps[k] = np.maximum(jumps[k], is_other * own[0] / least)
         # A skewed term's first samples understate its mean and its variance together. That of a
         # difference shows in the sum as far as it holds the sum's variance.
         seen = self.seen_variances / self.counts[:, None]
@@ -118,13 +125,6 @@ class Evidence:
         shares[0] = 1
         skews = np.array([*map(self._skewness, range(len(own)))])
         return np.sqrt(jumps**2 + _SKEWED / _UNSEEN * (skews * shares) ** 2 * self.seen_variances)
-
-    def _other_models(self, own: np.ndarray) -> np.ndarray:
-        """For each output, whether the differences fail to fall as those of finer grids do."""
-        usual = np.array([self._tallies[term].usual for term in self.terms])
-        abrupt = usual[1:] <= _ABRUPT * own[:-1]
-        slow = own[2:] > own[1:-1] / np.sqrt(self.problem.refinement)
-        return (abrupt.any(axis=0) | slow.any(axis=0)) & (not self.problem.converges)
 
     def _skewness(self, index: int) -> np.ndarray:
         """Of a term; 0 where it varies only by rounding."""

@@ -47,6 +47,9 @@ class Simulator(Problem):
     skip_failures : bool
         Whether to leave out a sample that raises, times out or is not finite, which may bias the
         answer. By default it stops the run with `SimulatorError`.
+    verify : bool
+        Whether a resumed run repeats a few calls if the function may have changed. Pass False to
+        vouch for it yourself, as for a solver whose outputs vary from call to call.
     """
 
     function: Callable[[Any, Any], Any]
@@ -58,6 +61,7 @@ class Simulator(Problem):
     order: float | None = None
     timeout: float | None = None
     skip_failures: bool = False
+    verify: bool = True
     size_name = "size"
     takes_normals = False
     dear = True
@@ -73,6 +77,7 @@ class Simulator(Problem):
             inputs=_kept(self.inputs),
             refinement=check.number("refinement", self.refinement, above=1),
             skip_failures=check.flag("skip_failures", self.skip_failures),
+            verify=check.flag("verify", self.verify),
         )
         self._check_ladder()
         self._start(Record())

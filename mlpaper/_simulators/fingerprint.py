@@ -5,11 +5,12 @@ import hashlib
 import io
 import itertools
 import logging
-import os
 import secrets
 import sys
 import threading
 from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import PurePath
 from types import (
     BuiltinFunctionType,
     CodeType,
@@ -18,6 +19,7 @@ from types import (
     MemberDescriptorType,
     MethodType,
     ModuleType,
+    NoneType,
 )
 from typing import Any
 
@@ -26,8 +28,9 @@ import numpy as np
 from .outside import is_installed, is_library, may_look_outside
 
 _DEEPEST, _MOST_PARTS = 40, 100_000
-_PLAIN = int | float | complex | str | bytes | range | np.generic | np.ufunc | os.PathLike | None
+_PLAIN = int, float, complex, bool, str, bytes, range, NoneType
 _INERT = io.IOBase, logging.Logger, type(threading.Lock()), type(threading.RLock())
+_SHARED_GENERATOR = np.random.mtrand._rand  # every SciPy distribution holds it
 _SLOT = GetSetDescriptorType, MemberDescriptorType
 _BOOKKEEPING = "_abc_impl", "__annotations__", "__dataclass_fields__", "__slotnames__"
 
@@ -49,15 +52,16 @@ def fingerprint(thing: Any) -> str:
 
 
 def _parts(thing: Any, depth: int, seen: dict[int, tuple[int, Any]]) -> Iterator[bytes]:
-    if isinstance(thing, _PLAIN):
+    """Only exact types take a short cut, since a subclass may hold more."""
+    if type(thing) in _PLAIN or isinstance(thing, np.generic | PurePath):
         yield repr(thing).encode()
-    elif isinstance(thing, np.ndarray) and not thing.dtype.hasobject:
+    elif type(thing) is np.ndarray and not thing.dtype.hasobject:
         yield from (f"{thing.dtype}{thing.shape}".encode(), thing.tobytes())
     elif id(thing) in seen:
         yield b"#%d" % seen[id(thing)][0]
     elif not depth or may_look_outside(thing):
         raise LookupError
-    elif not isinstance(thing, _INERT):
+    elif not (isinstance(thing, _INERT) or thing is _SHARED_GENERATOR):
         seen[id(thing)] = len(seen), thing
         yield b"[%d]" % len(held := _held(thing))
         for part in held:
@@ -69,25 +73,31 @@ def _held(thing: Any) -> list[Any]:
         contents = {} if is_library(thing.__name__) else vars(thing)
         return [thing.__name__, {name: x for name, x in contents.items() if name[:2] != "__"}]
     if isinstance(thing, FunctionType):
-        named = [thing.__qualname__, getattr(thing, "__wrapped__", None)]
-        return named if is_installed(thing.__code__.co_filename) else _used_by(thing)
+        if not is_installed(thing.__code__.co_filename):
+            return _used_by(thing)
+        # One that a library made for the user holds the user's values.
+        is_made = "<locals>" in thing.__qualname__ or not is_library(thing.__module__)
+        return [thing.__qualname__, *([vars(thing), *_enclosed(thing)] if is_made else [])]
+    if isinstance(thing, np.ufunc) and thing.__name__.isidentifier():
+        return [thing.__name__]
     if isinstance(thing, CodeType):
         return [thing.co_code, *thing.co_names, *thing.co_consts]
     if isinstance(thing, MethodType | BuiltinFunctionType):
         return [getattr(thing, "__func__", thing.__name__), thing.__self__]
-    if isinstance(thing, dict):
+    if type(thing) is dict:
         return [*itertools.chain(*thing.items())]
-    if isinstance(thing, tuple | list):
+    if type(thing) in (tuple, list):
         return list(thing)
-    if isinstance(thing, set | frozenset):
-        return sorted(map(repr, thing))
+    if type(thing) in (set, frozenset):
+        return sorted(thing, key=repr)
     if isinstance(thing, type):
         own = [vars(c) for c in thing.__mro__ if not is_installed(_file_of(c))]
         members = (x for each in own for name, x in each.items() if name not in _BOOKKEEPING)
         return [thing.__qualname__, *(x for x in members if not isinstance(x, _SLOT))]
     if isinstance(thing, property | functools.cached_property):
         return [thing.fget if isinstance(thing, property) else thing.func]
-    if hasattr(thing, "__wrapped__"):  # cached, compiled or static
+    is_wrapper = is_library(type(thing).__module__) and not isinstance(thing, functools.partial)
+    if is_wrapper and hasattr(thing, "__wrapped__"):  # cached, compiled or static
         return [thing.__wrapped__]
     # Whatever pickle would store of it.
     stored = thing.__reduce_ex__(4)
@@ -102,13 +112,14 @@ def _file_of(kind: type) -> str | None:
 
 def _used_by(function: FunctionType) -> list[Any]:
     found = [function.__globals__.get(name) for name in _names(function.__code__)]
-    for cell in function.__closure__ or ():
-        try:
-            found.append(cell.cell_contents)
-        except ValueError:  # not yet assigned
-            continue
     defaults = function.__defaults__, function.__kwdefaults__
-    return [function.__code__, *defaults, vars(function), *found]
+    return [function.__code__, *defaults, vars(function), *found, *_enclosed(function)]
+
+
+def _enclosed(function: FunctionType) -> Iterator[Any]:
+    for cell in function.__closure__ or ():
+        with suppress(ValueError):  # not yet assigned
+            yield cell.cell_contents
 
 
 def _names(code: CodeType) -> Iterator[str]:

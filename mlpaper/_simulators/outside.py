@@ -5,15 +5,16 @@ A false alarm costs a few repeated calls, and a miss may give an old answer, so 
 
 import dis
 import io
+import itertools
 import re
 import sys
 import sysconfig
+from collections import Counter
 from types import CodeType, ModuleType
 from typing import Any
 
 _INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
-_LIBRARIES = {*sys.stdlib_module_names, "numba", "numpy", "pandas", "scipy", "xarray"}
-"""Those that reach outside only under one of these names."""
+_COMPUTING = "numba", "numpy", "pandas", "scipy", "xarray"
 _READING = re.compile(
     r"_?(read|load|recv|exec|spawn|posix_spawn|open_|ctypes).*|.+[oO]pen|.*(File|Parser)"
     r"|environb?|getenvb?|system|subprocess|socket|urllib|http|xmlrpc|sqlite3|shelve|dbm|connect"
@@ -21,10 +22,16 @@ _READING = re.compile(
     r"|copyfile|eval|globals|modules|argv|stdin|input|importlib|__import__|runpy"
 )
 _WRITING_MODE = re.compile("[wax][bt]?")
+_AFTER_AN_ARGUMENT = "CALL", "PRECALL", "KW_NAMES", "LOAD_CONST"
 
 
 def is_library(module: str | None) -> bool:
-    return (module or "").partition(".")[0] in _LIBRARIES
+    """Whether it is one that reaches outside only under the names in `_READING`."""
+    package = (module or "").partition(".")[0]
+    if package not in sys.stdlib_module_names:
+        return package in _COMPUTING
+    # A user's own module can have the name of one of Python's.
+    return is_installed(getattr(sys.modules.get(package), "__file__", None))
 
 
 def is_installed(path: str | None) -> bool:
@@ -50,9 +57,18 @@ def may_look_outside(thing: Any) -> bool:
 
 def _code_looks_outside(code: CodeType) -> bool:
     """A log may be written. What the code imports for itself may not be in this process."""
-    steps = [(step.opname, step.argval) for step in dis.get_instructions(code)]
-    words = [(kind, value) for kind, value in steps if isinstance(value, str)]
-    opened = sum(value == "open" for _, value in words)
-    written = sum(kind == "LOAD_CONST" and bool(_WRITING_MODE.fullmatch(v)) for kind, v in words)
-    imports = any(kind == "IMPORT_NAME" and not is_library(value) for kind, value in words)
-    return opened > written or imports or any(map(_READING.fullmatch, code.co_names))
+    steps = list(dis.get_instructions(code))
+    opened = Counter(_line(step) for step in steps if step.argval == "open")
+    written = Counter(
+        _line(step)
+        for step, following in itertools.pairwise(steps)
+        if step.opname == "LOAD_CONST"
+        and _WRITING_MODE.fullmatch(str(step.argval))
+        and following.opname.startswith(_AFTER_AN_ARGUMENT)
+    )
+    imports = any(step.opname == "IMPORT_NAME" and not is_library(step.argval) for step in steps)
+    return bool(opened - written) or imports or any(map(_READING.fullmatch, code.co_names))
+
+
+def _line(step: dis.Instruction) -> int | None:
+    return step.positions.lineno if step.positions else None

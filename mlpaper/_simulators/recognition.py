@@ -16,7 +16,6 @@ from .fingerprint import fingerprint
 _NUMBERS_DRAWN = 1 << 16
 _ROUNDING = 1e-7
 _NEGLIGIBLE = 0.1  # of the spread over the count, which is about the least error of Sobol' points
-_NOISE_RATIO = 1000  # one normal is so many times another once in 1,600 draws
 _DIFFERENT = "the earlier run is of a different problem: {}. Pass the same one, or start afresh"
 
 
@@ -43,51 +42,47 @@ def recognise(job: Job, callers: Callers, function_print: str) -> None:
             unchanged &= ours[0] == fidelity
             if not abs(ours[1] - inputs) < 1e-5:
                 raise ValueError(_DIFFERENT.format(f"it had other inputs on level {level}"))
-    if unchanged:
-        return
     record = problem.record
-    places = _telling_places(record, finest)
-    for place, reply in _repeat(job, callers, places).items():
-        _compare(job, callers, place, reply)
-    failed = _cheapest_failure(record, finest) if problem.skip_failures else []
-    for place, reply in _repeat(job, callers, failed).items():
-        if not failure_in(reply, record.shape):
+    if problem.verify and not unchanged:
+        replies = _repeat(job, callers, _telling_places(record, finest))
+        _compare(record, replies, problem.skip_failures)
+        about["edited"] = about.get("edited", 0) + len(replies)
+    if problem.skip_failures and not (unchanged and about.get("timeout") == problem.timeout):
+        replies = _repeat(job, callers, _failed_places(record, finest))
+        if mended := {at: r for at, r in replies.items() if not failure_in(r, record.shape)}:
             record.forget_failures()
-            record.add(place, reply[1], reply[0])
-    about["edited"] = about.get("edited", 0) + len(places)
+        for place, (output, seconds, *_) in mended.items():
+            record.add(place, seconds, output)
+    about["timeout"] = problem.timeout
 
 
 def _repeat(job: Job, callers: Callers, places: list[Place]) -> dict[Place, Reply]:
     return dict(callers.calls(request(job, place) for place in places))
 
 
-def _compare(job: Job, callers: Callers, place: Place, reply: Reply) -> None:
-    """A change is let pass if the error bar dwarfs it, or if the function never repeats itself."""
-    assert isinstance(job.problem, Simulator)
-    record = job.problem.record
-    outputs = record.outputs[place.level][:, place.side]
-    before, scale = outputs[place.sample], np.nanmax(np.abs(outputs), axis=0)
-    allowed = _ROUNDING * (scale + _ROUNDING * scale.max())
-    allowed += _NEGLIGIBLE * np.nanstd(outputs, axis=0) / len(record.outputs[min(record.outputs)])
-    if not failure_in(reply, record.shape):
-        now = reply[0].ravel()
-        if (abs(now - before) <= allowed).all():
-            return
-        again = _repeat(job, callers, [place])[place]
-        noise = 0 if failure_in(again, record.shape) else abs(again[0].ravel() - now)
-        if (abs(now - before) <= allowed + _NOISE_RATIO * noise).all():
-            return
-    raise ValueError(
-        _DIFFERENT.format(
-            f"on level {place.solved_on} its function gave {shown(before.squeeze())}, and for the "
-            f"same x this one {reply[2] or f'gives {shown(reply[0])}'}"
-        )
-    )
+def _compare(record: Record, replies: dict[Place, Reply], may_fail: bool) -> None:
+    """A difference that the error bar dwarfs is let pass, and a failure if the rest agree."""
+    whole = {at: reply for at, reply in replies.items() if not failure_in(reply, record.shape)}
+    most = max(map(len, record.outputs.values()), default=1)
+    for place, (output, _, trouble, _) in (whole if may_fail and whole else replies).items():
+        outputs = record.outputs[place.level][:, place.side]
+        before, scale = outputs[place.sample], np.nanmax(np.abs(outputs), axis=0)
+        allowed = _ROUNDING * (scale + _ROUNDING * scale.max())
+        allowed += _NEGLIGIBLE * np.nanstd(outputs, axis=0) / most
+        if place not in whole or (abs(output.ravel() - before) > allowed).any():
+            difference = (
+                f"on level {place.solved_on} its function gave {shown(before.squeeze())}, and for "
+                f"the same x this one {trouble or f'gives {shown(output)}'}"
+            )
+            raise ValueError(
+                f"{_DIFFERENT.format(difference)}; if it is the same, but does not repeat its "
+                "outputs, give the Simulator verify=False"
+            )
 
 
-def _cheapest_failure(record: Record, finest: float) -> list[Place]:
-    """If there is any. It shows whether the function has been mended."""
-    failures = (
+def _failed_places(record: Record, finest: float) -> list[Place]:
+    """One on each level that has any, to show whether the function has been mended."""
+    places = (
         Place(level, sample, side)
         for level, outputs in record.outputs.items()
         for sample, side in np.argwhere(
@@ -95,7 +90,7 @@ def _cheapest_failure(record: Record, finest: float) -> list[Place]:
         ).tolist()
         if level <= finest
     )
-    return sorted(failures, key=lambda place: place.solved_on)[:1]
+    return [*{place.solved_on: place for place in places}.values()]
 
 
 def _telling_places(record: Record, finest: float) -> list[Place]:

@@ -50,7 +50,12 @@ class SingleSampler(Sampler):
         self._workers, self._first_print = self._callers, fingerprint(job.problem.function)
         self.journal: Journal | None = None
         self._busy = self._waited = 0.0
-        self._use(Record(about={"run": secrets.token_hex(4), "marks": []}))
+        about: dict[str, Any] = {
+            "run": secrets.token_hex(4),
+            "marks": [],
+            "timeout": job.problem.timeout,
+        }
+        self._use(Record(about=about))
         self._mark(0)
 
     def _use(self, record: Record) -> None:
