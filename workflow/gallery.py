@@ -106,9 +106,10 @@ def _how_judged() -> list[str]:
         "Tables give one standard error, and figures draw two. The verdict is:",
         "\n".join(f"- **{name}**: {meaning}." for name, meaning in rules.VERDICTS.items()),
         "A claim about several cases gets the verdict of the worst. A number marked *timed* "
-        "changes with the machine; one marked *predicted* comes at least in part from a formula "
-        "fed with measurements, and not from real runs. What a paper only quotes is *not "
-        "comparable*. Checks of our own have their own tables, and neither counts in the tally.",
+        "changes with the machine, and so can [its verdict](../docs/reproducing.md#timed-claims). "
+        "One marked *predicted* comes at least in part from a formula fed with measurements, and "
+        "not from real runs. What a paper only quotes is *not comparable*. Checks of our own have "
+        "their own tables, and neither counts in the tally.",
     ]
 
 
