@@ -119,7 +119,8 @@ def against_our_own() -> Iterator[Row]:
         ),
     ):
         chosen = partial(ml.estimate, problem, tol, seed=1, workers=1)
-        finished, limit = [], 2 * chosen().cost
+        # Generous, or a good choice would be dropped for a high prediction.
+        finished, limit = [], 30 * chosen().cost
         for scheme in problem.model.promising_schemes(problem.maturity):
             paths = problem.replace(scheme=scheme)
             for variant in paths, ml.smooth(paths), ml.condition(paths):
@@ -130,7 +131,6 @@ def against_our_own() -> Iterator[Row]:
                             result = run(max_cost=limit, workers=1)
                         if result.converged:
                             finished.append(partial(run, workers=1))
-                            limit = min(limit, 1.5 * result.cost)
         # Timed afresh, since the runs above may have compiled kernels.
         ours, *explicit = side_by_side(chosen, *finished, repeats=2)
         best = min(explicit)

@@ -43,5 +43,5 @@ def cost_limit(sampler: Sampler, goal: Goal, cost: float) -> str:
     return (
         f"the tolerance is predicted to cost {cost:.1e} {unit}{duration}, above "
         f"max_cost={goal.max_cost:.1e}, so the run stopped after {spent:.1e}. "
-        f"{remedy}, or pass max_cost={10 * cost:.0e} to go on (early predictions run low)"
+        f"{remedy}, or pass max_cost={10 * cost:.0e} to go on (early predictions are rough)"
     )
