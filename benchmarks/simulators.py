@@ -5,6 +5,7 @@ import math
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -109,6 +110,12 @@ def processes() -> Iterator[Row]:
     yield Row(
         "two processes against one, their start included", one.seconds / two.seconds, detail, 1.8
     )
+    turns = [10**8] * 20
+    with ProcessPoolExecutor(2) as pool:
+        list(pool.map(_busy, turns[:2]))
+        together = seconds(lambda: list(pool.map(_busy, turns)))
+    alone = seconds(lambda: list(map(_busy, turns)))
+    yield Row("two processes against one, bare", alone / together, "what this machine allows")
 
 
 def tutorial() -> Iterator[Row]:
