@@ -104,17 +104,18 @@ def allocation() -> Iterator[Row]:
 
 def processes() -> Iterator[Row]:
     problem = ml.Simulator(_solver(), _INPUTS, _work, order=2)
-    two, one = (ml.mlmc(problem, _TOL, seed=1, workers=count) for count in (2, 1))
+    rounds = [[ml.mlmc(problem, _TOL, seed=1, workers=count) for count in (2, 1)] for _ in range(3)]
+    two, one = (min(runs, key=lambda run: run.seconds) for runs in zip(*rounds, strict=True))
     busy = [float(run.levels.seconds @ run.levels.samples) for run in (two, one)]
     detail = f"{times(two.seconds, one.seconds)}; in the calls, {times(*busy)}"
     yield Row(
         "two processes against one, their start included", one.seconds / two.seconds, detail, 1.8
     )
-    turns = [10**8] * 20
+    turns = [10**8] * 10
     with ProcessPoolExecutor(2) as pool:
-        list(pool.map(_busy, turns[:2]))
-        together = seconds(lambda: list(pool.map(_busy, turns)))
-    alone = seconds(lambda: list(map(_busy, turns)))
+        together, alone = side_by_side(
+            lambda: list(pool.map(_busy, turns)), lambda: list(map(_busy, turns)), repeats=3
+        )
     yield Row("two processes against one, bare", alone / together, "what this machine allows")
 
 
