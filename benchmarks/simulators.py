@@ -116,7 +116,7 @@ def processes() -> Iterator[Row]:
         together, alone = side_by_side(
             lambda: list(pool.map(_busy, turns)), lambda: list(map(_busy, turns)), repeats=3
         )
-    yield Row("two processes against one, bare", alone / together, "what this machine allows")
+    yield Row("two processes against one, bare", alone / together, "no library; above 2 is noise")
 
 
 def tutorial() -> Iterator[Row]:

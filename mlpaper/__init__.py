@@ -37,7 +37,7 @@ from ._transforms.sensitivity import sensitivity
 from ._transforms.smoothing import smooth
 from ._transforms.stack import stack
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "CIR",

@@ -8,6 +8,7 @@ import shutil
 import subprocess
 import sys
 import time
+import warnings
 from collections import defaultdict
 from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
 from pathlib import Path
@@ -219,6 +220,58 @@ def test_ctrl_c_keeps_the_finished_calls(unbroken):
         ml.mlmc(simulator(interrupted), samples=COUNTS, seed=1)
     result = ml.mlmc(simulator(interrupted), samples=COUNTS, resume=info.value.result)
     assert result.value == unbroken.value and len(calls) == 101
+
+
+class Rarely:
+    def __init__(self, chance):
+        self.ppf = lambda u: 1.0 * (u > 1 - chance)
+
+
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [
+        ({"a": stats.norm(1), "b": stats.norm(3)}, {"b": stats.norm(1), "a": stats.norm(3)}),
+        (stats.bernoulli(0.001), stats.bernoulli(0.00101)),
+        (stats.poisson([2, 3]), stats.poisson([2, 3.0001])),
+        (Rarely(0.001), Rarely(0.003)),
+        (stats.norm(101325, 1), stats.norm(101325.01, 1)),
+        (stats.norm(101325, 1), stats.norm(101325, 1.01)),
+        (stats.truncnorm(-5, 4), stats.truncnorm(-5, 4.5)),
+        (stats.norm(np.full(5000, 300.0)), stats.norm(300 + 0.01 * (np.arange(5000) == 77))),
+    ],
+)
+def test_changed_inputs_are_not_resumed(before, after):
+    def run(inputs, **options):
+        return ml.mlmc(ml.Simulator(lambda *_: 1.0, inputs, [1]), samples=[10], **options)
+
+    with warnings.catch_warnings(action="ignore"):
+        earlier = run(before, seed=1)
+        assert run(before, resume=earlier).value == 1
+        with pytest.raises(ValueError, match="other inputs"):
+            run(after, resume=earlier)
+
+
+def test_inputs_may_be_written_otherwise_and_differ_by_rounding():
+    def run(inputs, **options):
+        problem = ml.Simulator(lambda level, x: x[0].sum() + x[1], inputs, [1])
+        return ml.mlmc(problem, samples=[10], **options)
+
+    scales = np.linspace(1, 2, 5000)
+    earlier = run([stats.norm(1, scales), stats.bernoulli(0.3)], seed=1)
+    again = [stats.norm(loc=1, scale=np.nextafter(scales, 3)), stats.bernoulli(p=0.1 + 0.2)]
+    assert run(again, resume=earlier).value == earlier.value
+
+
+def test_vouching_for_a_solver_does_not_let_its_fidelities_change():
+    def run(fidelities, **options):
+        function = lambda n, x: x * (1 + 1 / n)  # noqa: E731
+        problem = ml.Simulator(function, stats.norm(1), fidelities=fidelities, verify=False)
+        return ml.mlmc(problem, samples=[10] * len(fidelities), **options)
+
+    earlier = run([1, 2, 4], seed=1)
+    assert run([1, 2, 4.0], resume=earlier).value == earlier.value
+    with pytest.raises(ValueError, match="other fidelities"):
+        run([1, 2, 64], resume=earlier)
 
 
 def test_a_changed_simulator_is_not_resumed():

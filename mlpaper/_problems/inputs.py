@@ -55,6 +55,10 @@ class Inputs:
             )
             for keys in kinds.values()
         ]
+        self.names = list(entries)
+        self._discrete = {
+            key: law for key, law in entries.items() if hasattr(law, "pmf") and hasattr(law, "cdf")
+        }
         self._are_numbers = not any(shapes.values())
         medians = self.values(np.full((1, self.dimension), 0.5))[0]
         for key, places in self._places.items():
@@ -67,6 +71,11 @@ class Inputs:
         for group in self._groups:
             values[:, group.places] = group.quantile(uniforms[:, group.uniforms])
         return values
+
+    def chances(self, values: np.ndarray) -> np.ndarray:
+        """The discrete inputs' distribution functions at these; quantiles show them roughly."""
+        each = (law.cdf(values[:, self._places[key]]) for key, law in self._discrete.items())
+        return np.concatenate([[], *map(np.ravel, each)])
 
     def argument(self, row: np.ndarray) -> Any:
         """One sample's numbers, arranged as the distributions were. The function may alter them."""

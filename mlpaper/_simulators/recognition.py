@@ -1,10 +1,15 @@
 """Whether a record is of this simulator, found with as few calls as possible."""
 
+import math
+import re
+import zlib
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from .._engine.tasks import Job
+from .._problems.inputs import Inputs
 from .._problems.record import Place, Record
 from .._problems.simulator import Simulator
 from .arguments import request
@@ -14,20 +19,35 @@ from .failures import failure_in, shown
 from .fingerprint import fingerprint
 
 _NUMBERS_DRAWN = 1 << 16
+_WIDER, _FARTHEST = 1.75, 5.0  # in deviations, so that the draws reach the tails
 _ROUNDING = 1e-7
 _NEGLIGIBLE = 0.1  # of the spread over the count, which is about the least error of Sobol' points
 _DIFFERENT = "the earlier run is of a different problem: {}. Pass the same one, or start afresh"
 
 
 def marks(problem: Simulator, level: int) -> list[Any]:
-    """A digest of a level's fidelity, and a sum that shows a change in any of its inputs."""
-    inputs = problem.inputs_of(level)
+    """Digests of a level's fidelity, whole and as it prints, and a sum for its inputs."""
+    fidelity = problem.fidelity(level)
+    return [fingerprint(fidelity), _label(fidelity), _checksum(problem.inputs_of(level))]
+
+
+def _label(thing: Any) -> int:
+    return zlib.crc32(re.sub(r" at 0x\w+", "", ascii(thing)).encode())
+
+
+def _checksum(inputs: Inputs) -> float:
+    """Moves with any name or distribution, but hardly with another machine's rounding."""
     count = max(min(_NUMBERS_DRAWN // inputs.dimension, 256), 2)
-    bits = np.random.PCG64(0).random_raw((count, inputs.dimension))
-    values = inputs.values(((bits >> np.uint64(12)) + 0.5) * 2.0**-52).ravel()
-    # Like a logarithm, so that an input in small units counts as much as any.
-    total = np.cos(np.arange(values.size)) @ np.arcsinh(1e30 * values.clip(-1e200, 1e200))
-    return [fingerprint(problem.fidelity(level)), float(total)]
+    normals = ndtri(_fixed_uniforms(count * inputs.dimension)).reshape(count, -1)
+    values = inputs.values(ndtr((_WIDER * normals).clip(-_FARTHEST, _FARTHEST)))
+    numbers = np.nan_to_num(np.append(values, inputs.chances(values))).clip(-1e200, 1e200)
+    # Like a logarithm, so that small units count as much as any; and a shift adds up.
+    terms = (1 + _fixed_uniforms(numbers.size)) * np.arcsinh(1e30 * numbers)
+    return math.fsum(terms) + _label(inputs.names) / 2**16
+
+
+def _fixed_uniforms(count: int) -> np.ndarray:
+    return ((np.random.PCG64(0).random_raw(count) >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
 def recognise(job: Job, callers: Callers, function_print: str) -> None:
@@ -35,17 +55,18 @@ def recognise(job: Job, callers: Callers, function_print: str) -> None:
     problem = job.problem
     assert isinstance(problem, Simulator)
     about, finest = problem.record.about, np.inf if problem.finest is None else problem.finest
-    unchanged = function_print in about["prints"]
-    for level, (fidelity, inputs) in enumerate(about["marks"]):
+    unchanged, same_ladder = function_print in about["prints"], True
+    for level, (fidelity, label, inputs) in enumerate(about["marks"]):
         if level <= finest:
             about["marks"][level] = ours = marks(problem, level)
             unchanged &= ours[0] == fidelity
-            if not abs(ours[1] - inputs) < 1e-5:
+            same_ladder &= ours[1] == label
+            if not abs(ours[2] - inputs) < _ROUNDING:
                 raise ValueError(_DIFFERENT.format(f"it had other inputs on level {level}"))
     record = problem.record
-    if problem.verify and not unchanged:
+    if not same_ladder or (problem.verify and not unchanged):
         replies = _repeat(job, callers, _telling_places(record, finest))
-        _compare(record, replies, problem.skip_failures)
+        _compare(record, replies, problem.skip_failures, same_ladder)
         about["edited"] = about.get("edited", 0) + len(replies)
     if problem.skip_failures and not (unchanged and about.get("timeout") == problem.timeout):
         replies = _repeat(job, callers, _failed_places(record, finest))
@@ -60,7 +81,9 @@ def _repeat(job: Job, callers: Callers, places: list[Place]) -> dict[Place, Repl
     return dict(callers.calls(request(job, place) for place in places))
 
 
-def _compare(record: Record, replies: dict[Place, Reply], may_fail: bool) -> None:
+def _compare(
+    record: Record, replies: dict[Place, Reply], may_fail: bool, same_ladder: bool
+) -> None:
     """A difference that the error bar dwarfs is let pass, and a failure if the rest agree."""
     whole = {at: reply for at, reply in replies.items() if not failure_in(reply, record.shape)}
     most = max(map(len, record.outputs.values()), default=1)
@@ -74,6 +97,8 @@ def _compare(record: Record, replies: dict[Place, Reply], may_fail: bool) -> Non
                 f"on level {place.solved_on} its function gave {shown(before.squeeze())}, and for "
                 f"the same x this one {trouble or f'gives {shown(output)}'}"
             )
+            if not same_ladder:
+                raise ValueError(_DIFFERENT.format(f"it had other fidelities, and {difference}"))
             raise ValueError(
                 f"{_DIFFERENT.format(difference)}; if it is the same, but does not repeat its "
                 "outputs, give the Simulator verify=False"
