@@ -182,7 +182,9 @@ print(result.value.hex(), result.seed)
 
 def test_a_kill_loses_no_finished_call(tmp_path):
     def run():
-        return subprocess.run([sys.executable, "-c", KILLED], cwd=tmp_path, capture_output=True)
+        command = [sys.executable, "-c", KILLED]
+        found = os.environ | {"PYTHONPATH": str(Path(ml.__file__).parents[1])}
+        return subprocess.run(command, cwd=tmp_path, env=found, capture_output=True)
 
     assert run().returncode == 9
     with open(tmp_path / "run.nc.journal", "ab") as journal:
