@@ -86,6 +86,7 @@ def least_time(
 
     A setting is a ladder of runs of growing effort. It is climbed until it gets there, or is
     slower than the best so far; the time is interpolated between its last two rungs.
+    The climb uses the known answer, and times one side alone: rivals do not take turns.
     """
     best = math.inf
     for ladder in settings:

@@ -94,6 +94,6 @@ def adaptive_runs() -> Iterator[Row]:
     yield Row(
         "the same, a call that pays with probability 1e-4, rtol 0.01",
         plain / drifted,
-        f"{times(drifted, plain)}, scaled up from rtol 0.05",
+        f"{times(drifted, plain)}, predicted from rtol 0.05",
         100,
     )

@@ -85,7 +85,8 @@ def against_quantlib() -> Iterator[Row]:
         if abs(bias) < error:
             random = min(random, batch * np.var(values, ddof=1) / (error**2 - bias**2))
     measure = "`estimate` against QuantLib's Heston call"
-    yield Row(f"{measure} to 0.1%, pseudo-random", random / ours, times(ours, random), 100)
+    predicted = f"{times(ours, random)}, predicted"
+    yield Row(f"{measure} to 0.1%, pseudo-random", random / ours, predicted, 100)
     # Its Sobol' points are not randomised, so the error is taken over neighbouring counts.
     ladders = [
         [
