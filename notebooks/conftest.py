@@ -65,6 +65,7 @@ class _Manager(nbval.kernel.KernelManager):
 
 
 def pytest_configure(config: pytest.Config) -> None:
+    config.option.nbval_sanitize_with = os.path.join(os.path.dirname(__file__), "times.cfg")
     if sys.platform != "win32":
         sockets = socket_folder()
         config.add_cleanup(sockets.cleanup)

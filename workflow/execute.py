@@ -6,6 +6,7 @@ With the same file as source and target, this refreshes the outputs that nbval c
 """
 
 import json
+import re
 import sys
 from pathlib import Path
 from typing import Any
@@ -18,11 +19,19 @@ from . import files
 from .sockets import socket_folder
 
 _FOLDED = {"hide-cell", "hide-input"}  # the book folds these, and so shall Jupyter
+_PAGE = re.compile(r"""\bPage(?:\.of)?\(\s*(?:name=)?["']([^"']+)""")
 
 
 def execute(source: Path, target: Path, parameters: dict[str, Any]) -> None:
     if unknown := set(parameters) - set(papermill.inspect_notebook(source) if parameters else ()):
         raise SystemExit(f"{source} has no parameter {sorted(unknown)}; check its parameters cell")
+    name = f"{source.resolve().parent.name}/{source.stem}"
+    for claimed in _PAGE.findall("\n".join(files.code_cells(source))):
+        if claimed != name:
+            raise SystemExit(
+                f"{source} makes its page under the name {claimed!r}, and would overwrite that "
+                f"notebook's results; write {name!r} there"
+            )
     with socket_folder() as sockets:
         # Kernels that start together can race for ports, but not for socket files.
         transport = {} if sys.platform == "win32" else {"transport": "ipc", "ip": f"{sockets}/k"}

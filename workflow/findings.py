@@ -5,12 +5,13 @@ words, in the one notebook whose name starts so. The prose around it assumes tha
 other is flagged. `{{fig_2: numpy}}` stands for that notebook's cell of plain NumPy.
 """
 
+import ast
 import re
-from pathlib import Path
 
 from mlpaper.compendium.claim_tables import ours
 from mlpaper.compendium.claims import Claim
 
+from .papers import findings_path, paper_in
 from .settings import Notebook
 
 CONTRADICTED = "the prose expects"
@@ -18,7 +19,7 @@ _SLOT = re.compile(r"\{\{\s*(\w+):\s+(.+?)(?:\s+\|\s+(\w+))?\s*\}\}", re.DOTALL)
 
 
 def account(folder: str, claims: dict[str, list[Claim]], notebooks: dict[str, Notebook]) -> str:
-    path = Path("notebooks", folder, "findings.md")
+    path = findings_path(folder)
 
     def the_one(found: list[str], slot: re.Match[str]) -> str:
         if len(found) != 1:
@@ -37,11 +38,15 @@ def account(folder: str, claims: dict[str, list[Claim]], notebooks: dict[str, No
             return f"{ours(claim)} **({claim.verdict} in this run; {CONTRADICTED} otherwise)**"
         return ours(claim)
 
-    return _SLOT.sub(filled, path.read_text(encoding="utf-8")).strip() if path.exists() else ""
+    return _SLOT.sub(filled, paper_in(folder).findings)
 
 
 def _folded(notebook: Notebook) -> str:
+    """The cell, after the parameters that it uses, so that it can be pasted anywhere."""
     code, printed = notebook.plain_numpy
+    used = {node.id for node in ast.walk(ast.parse(code)) if isinstance(node, ast.Name)}
+    given = "".join(f"{k} = {notebook.defaults[k]!r}\n" for k in notebook.settable if k in used)
+    code = f"{given}\n{code}".strip()
     return (
         "<details><summary>The same in plain NumPy</summary>\n\n"
         f"```python\n{code}\n```\n\n```text\n{printed}\n```\n\n</details>"

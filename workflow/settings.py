@@ -1,19 +1,15 @@
 """The notebooks and their parameters, checked against the configuration."""
 
-import ast
-import difflib
 import json
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-SET_BY_THE_WORKFLOW = ("output", "upstream", "workers")
+from . import files
 
-
-class SettingsError(Exception):
-    pass
+_KEYS = ("scale", "seed", "variant", "alone", "first", "full", "quick")
 
 
 @dataclass(frozen=True)
@@ -28,18 +24,7 @@ class Notebook:
 
     @classmethod
     def read(cls, path: Path) -> "Notebook":
-        cells = json.loads(path.read_text(encoding="utf-8"))["cells"]
-        tagged = [c for c in cells if "parameters" in c["metadata"].get("tags", ())]
-        defaults = {}
-        for line in ast.parse("\n".join("".join(c["source"]) for c in tagged)).body:
-            try:
-                assert isinstance(line, ast.Assign) and isinstance(line.targets[0], ast.Name)
-                defaults[line.targets[0].id] = ast.literal_eval(line.value)
-            except (AssertionError, ValueError):
-                raise SettingsError(
-                    f"{path}: `{ast.unparse(line)}` is in the parameters cell; keep that cell to "
-                    "lines of the form `name = literal`"
-                ) from None
+        cells = json.loads(path.read_bytes())["cells"]
         title = "".join(cells[0]["source"]).partition("\n")[0].lstrip("# ")
         checks = [
             (
@@ -49,11 +34,16 @@ class Notebook:
             for c in cells
             if "plain-numpy" in c["metadata"].get("tags", ())
         ]
+        defaults = files.parameter_defaults(path)
         return cls(f"{path.parent.name}/{path.stem}", title, defaults, *checks[:1])
 
     @property
     def upstream(self) -> list[str]:
         return self.defaults.get("upstream", [])
+
+    @property
+    def settable(self) -> list[str]:
+        return [key for key in self.defaults if key not in files.CONTROLS]
 
 
 def find_notebooks(root: Path) -> dict[str, Notebook]:
@@ -63,50 +53,99 @@ def find_notebooks(root: Path) -> dict[str, Notebook]:
 
 @dataclass(frozen=True)
 class Settings:
+    notebooks: dict[str, Notebook]
     scale: str
     parameters: dict[str, dict[str, Any]]
-    """For each notebook, the parameters that differ from its defaults."""
+    """For each notebook, the parameters that differ from its defaults at this scale."""
     alone: list[str]
     first: list[str]
+    variant: str | None
+    changes: dict[str, object]
+    """What the variant changes, in each notebook that has a parameter of that name."""
 
     @classmethod
     def checked(cls, config: Mapping[Any, Any], notebooks: dict[str, Notebook]) -> "Settings":
+        settable = sorted({key for n in notebooks.values() for key in n.settable} - {"seed"})
         for key in config:
-            _known("config key", key, ("scale", "seed", "alone", "first", "full", "quick"))
-        scale = _known("scale", config.get("scale", "full"), ("full", "quick"))
+            files.known("config key or parameter", key, [*_KEYS, *settable])
+        changes = {key: value for key, value in config.items() if key not in _KEYS}
+        variant = None if config.get("variant") is None else str(config["variant"])
+        if changes and variant is None:
+            raise ValueError(
+                f"{_listed(changes)} is not the paper's experiment, so the run needs a name; add "
+                "variant=my_name to --config"
+            )
+        scale = files.known("scale", config.get("scale", "full"), ("full", "quick"))
         alone, first = (_like(key, config.get(key) or [], [""]) for key in ("alone", "first"))
         for name in alone + first + [name for n in notebooks.values() for name in n.upstream]:
-            _known("notebook", name, notebooks)
+            files.known("notebook", name, notebooks)
         chosen = {s: _overrides(s, config.get(s), notebooks) for s in ("full", "quick")}[scale]
         if "seed" in config:
             for name in (name for name, n in notebooks.items() if "seed" in n.defaults):
                 chosen[name]["seed"] = _like("seed", config["seed"], 0)
-        return cls(scale, chosen, alone, first)
+        return cls(notebooks, scale, chosen, alone, first, variant, changes)
+
+    @property
+    def build(self) -> str:
+        return f"build/{self.scale}" if self.variant is None else files.variant_folder(self.variant)
+
+    def runs(self, name: str) -> bool:
+        """A variant runs the notebooks that it changes, and reads the paper's data for the rest."""
+        notebook = self.notebooks[name]
+        if self.variant is None:
+            return True
+        changed = not self.changes or self.changes.keys() & notebook.settable
+        return "variant" in notebook.defaults and (
+            bool(changed) or any(map(self.runs, notebook.upstream))
+        )
+
+    def chosen(self, target: str, names: Iterable[str]) -> list[str]:
+        """Those of a target's notebooks that run. Each change must reach one of them."""
+        names = list(names)
+        if self.variant is not None:
+            settable = {key for name in names for key in self._reaching(name)}
+            for key in self.changes:
+                files.known(f"parameter of {target}", key, sorted(settable))
+            if not any(map(self.runs, names)):
+                raise ValueError(f"{target} has no notebook with the parameter `variant`")
+        return list(filter(self.runs, names))
+
+    def given(self, name: str) -> dict[str, object]:
+        """All that the workflow passes to a notebook."""
+        notebook = self.notebooks[name]
+        changes = {
+            key: _like(f"{name}: {key}", value, notebook.defaults[key])
+            for key, value in self.changes.items()
+            if key in notebook.settable
+        }
+        controls = {"output": self.build, "workers": 1, "variant": self.variant}
+        controls = {key: value for key, value in controls.items() if key in notebook.defaults}
+        return self.parameters[name] | changes | controls
+
+    def _reaching(self, name: str) -> set[str]:
+        notebook = self.notebooks[name]
+        return set(notebook.settable).union(*map(self._reaching, notebook.upstream))
+
+
+def _listed(values: Mapping[str, object]) -> str:
+    return ", ".join(f"{key}={value!r}" for key, value in values.items())
 
 
 def _overrides(scale: str, section: Any, notebooks: dict[str, Notebook]) -> dict[str, Any]:
     overrides: dict[str, dict[str, Any]] = {name: {} for name in notebooks}
-    for name, values in _mapping(scale, section).items():
-        defaults = notebooks[_known("notebook", name, notebooks)].defaults
-        allowed = [key for key in defaults if key not in SET_BY_THE_WORKFLOW]
+    own = {name: n.defaults.get("full_scale") for name, n in notebooks.items() if scale == "full"}
+    for name, values in [*own.items(), *_mapping(scale, section).items()]:
+        notebook = notebooks[files.known("notebook", name, notebooks)]
         for key, value in _mapping(name, values).items():
-            _known(f"parameter of {name}", key, allowed)
-            overrides[name][key] = _like(f"{name}: {key}", value, defaults[key])
+            files.known(f"parameter of {name}", key, notebook.settable)
+            overrides[name][key] = _like(f"{name}: {key}", value, notebook.defaults[key])
     return overrides
 
 
 def _mapping(name: str, value: Any) -> Mapping[Any, Any]:
     if value is not None and not isinstance(value, Mapping):
-        raise SettingsError(f"{name}={value!r} is not a mapping; write lines of `name: value`")
+        raise ValueError(f"{name}={value!r} is not a mapping; write lines of `name: value`")
     return value or {}
-
-
-def _known(what: str, value: Any, choices: Collection[str]) -> str:
-    if isinstance(value, str) and value in choices:
-        return value
-    close = difflib.get_close_matches(str(value), choices, n=1)
-    remedy = f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(choices)}"
-    raise SettingsError(f"{value!r} is not a known {what}; {remedy}")
 
 
 def _like(name: str, value: Any, default: Any) -> Any:
@@ -122,4 +161,4 @@ def _like(name: str, value: Any, default: Any) -> Any:
             return type(default)(number if isinstance(value, str) else value)
     elif type(value) is type(default):
         return value
-    raise SettingsError(f"{name}={value!r} has the wrong form; write a value like {default!r}")
+    raise ValueError(f"{name}={value!r} has the wrong form; write a value like {default!r}")

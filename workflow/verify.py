@@ -1,7 +1,6 @@
 """Compare what the workflow has just made with what git has committed, and name what differs.
 
-Timings are left out: variables with "seconds" in their names, claims marked as timed, and the
-pictures and tables that show them.
+Times are left out, and so are the few pictures that show them.
 """
 
 import io
@@ -15,6 +14,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.image import imread
 
+from mlpaper.compendium import datasets
 from mlpaper.compendium.agreement import ROUNDING, same_picture
 from mlpaper.compendium.files import ENGINE, product_paths
 
@@ -65,7 +65,7 @@ def differences(name: str) -> Iterator[str]:
         return
     old, new = (xr.load_dataset(f, engine=ENGINE) for f in (io.BytesIO(data), _BUILT / paths[0]))
     yield from dataset_differences(old, new)
-    if any("seconds" in str(variable) for variable in new.variables):
+    if datasets.load(_BUILT, name).attrs.get("times_drawn"):
         return
     if paths[1].endswith(".png"):
         if not same_picture(imread(io.BytesIO(shown)), imread(_BUILT / paths[1])):

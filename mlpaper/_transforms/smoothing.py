@@ -163,6 +163,7 @@ class SmoothedPaths(Transformed):
     def cost(self, level: int, depth: int) -> float:
         inner, outputs, finest = self.inner, math.prod(self.shape), self.size(level)
         values, overhead = (17, 25 + 20 * outputs) if self._thorough else (9, 15)
+        overhead += outputs * (self.laguerre or 0) // 2  # a node costs one exponential
         sizes, intervals = [self.size(level - below) for below in range(depth)], len(inner.timeline)
         return inner.drawing(level) + sum(
             finest * record.works["mix"]

@@ -32,8 +32,8 @@ def sample_gaps(
     """
     quick, full = xr.align(quick, full, join="inner")
     for name in map(str, quick.data_vars):
-        sampled = f"{name}_stderr" in quick and "seconds" not in name
-        if not (name in exact or sampled) or quick[name].dtype.kind not in "fi":
+        compared = (name in exact or f"{name}_stderr" in quick) and "seconds" not in name
+        if not compared or quick[name].dtype.kind not in "fi":
             continue
         if name not in full or full[name].dims != quick[name].dims:
             yield name, np.array([np.inf])

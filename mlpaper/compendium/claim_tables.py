@@ -1,9 +1,8 @@
-"""Claims as a reader sees them: the paper's first, and our own checks apart."""
+"""Claims as a reader sees them: the paper's first, then our own checks, and times apart."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 
-from .claims import DEPENDS, DIFFERS, INCONCLUSIVE, REPRODUCED, Claim
+from .claims import DEPENDS, DIFFERS, INCONCLUSIVE, NOT_JUDGED, REPRODUCED, Claim
 from .table import Table
 
 _OWN_VERDICTS = {REPRODUCED: "yes", DIFFERS: "no", DEPENDS: "sometimes"}
@@ -22,10 +21,16 @@ def note(claim: Claim) -> str:
     return f"{claim.note.strip()} To settle: about {factor:,.0f} times the samples.".strip()
 
 
-def claims_table(claims: Iterable[Claim]) -> str:
-    papers, own = [], []
+def claims_table(claims: Iterable[Claim], processor: str = "") -> str:
+    papers, own, unjudged, times = [], [], [], []
     for claim in claims:
-        if claim.source:
+        if claim.timed:
+            heading = f"by the clock, on {processor or 'one processor'}; not judged"
+            times.append({heading: claim.statement, "paper": claim.paper, "ours": ours(claim)})
+        elif claim.verdict == NOT_JUDGED:
+            unjudged.append({"this run, which passes no verdict": claim.statement})
+            unjudged[-1]["ours"] = ours(claim)
+        elif claim.source:
             verdict = claim.verdict if claim.verdict == REPRODUCED else f"**{claim.verdict}**"
             papers.append(
                 {"the paper's claim": claim.statement, "verdict": verdict, "paper": claim.paper}
@@ -38,26 +43,23 @@ def claims_table(claims: Iterable[Claim]) -> str:
                 {"a check of our own": claim.statement, "holds": holds, "expected": claim.paper}
                 | {"ours": ours(claim), "accepted": claim.rule, "note": note(claim)}
             )
-    return "\n\n".join(repr(Table(rows)) for rows in (papers, own) if rows)
+    return "\n\n".join(repr(Table(rows)) for rows in (papers, own, unjudged, times) if rows)
 
 
 class ClaimsDisplay:
-    """Claims as a notebook shows them. Fresh timings are left out, so that it can be checked."""
+    """Claims as a notebook shows them."""
 
-    def __init__(self, claims: list[Claim], fresh: bool = True) -> None:
-        self._claims = [
-            replace(claim, ours="–", verdict="see the gallery", note="")
-            if claim.timed and fresh
-            else claim
-            for claim in claims
-        ]
+    def __init__(self, claims: list[Claim], processor: str = "") -> None:
+        self._claims, self._processor = claims, processor
 
     def __repr__(self) -> str:
         return "\n".join(
-            f"{claim.statement}: {claim.source or 'expected'} {claim.paper}, ours {ours(claim)}: "
-            f"{claim.verdict}"
+            f"{claim.statement}: {ours(claim)}"
+            if claim.timed or claim.verdict == NOT_JUDGED
+            else f"{claim.statement}: {claim.source or 'expected'} {claim.paper}, "
+            f"ours {ours(claim)}: {claim.verdict}"
             for claim in self._claims
         )
 
     def _repr_markdown_(self) -> str:
-        return claims_table(self._claims)
+        return claims_table(self._claims, self._processor)

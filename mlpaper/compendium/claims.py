@@ -12,14 +12,17 @@ from typing import Any, Literal
 
 REPRODUCED, DIFFERS, INCONCLUSIVE = "reproduced", "differs", "inconclusive"
 DEPENDS, NOT_COMPARABLE = "depends on a choice", "not comparable"
+DIRECTION, TOO_SMALL, NOT_JUDGED = "direction only", "too small to judge", "not judged"
 
-ERRORS, _ABOUT, _RATE = 2, 0.2, 0.15
+ERRORS, _ABOUT, _RATE, _MOST_OF = 2, 0.2, 0.15, 2 / 3
 _FINE = 1e-3  # a smaller relative error is not shown, lest it suggest a precision that nothing has
 
 VERDICTS = {
     REPRODUCED: "our whole interval lies among the values that the rule accepts",
     DIFFERS: "it lies wholly outside them",
-    DEPENDS: "the paper leaves something open, and the verdict changes with it; we give the range",
+    DIRECTION: "the paper's method wins, but by much less than the paper says",
+    DEPENDS: "the verdict changes with something that the paper leaves open, or with the weights "
+    "of the counted work; we give the range",
     INCONCLUSIVE: "our interval straddles the edge; we say what it would take to settle",
 }
 RULES = {
@@ -31,8 +34,18 @@ RULES = {
     "overshoot: nearer to the paper's order than to that of the smoothed method or of Monte Carlo",
     "bound": "on the paper's side of a bound. An O(·) or a saving is a bound, so there the rules "
     "above accept whatever is better, which ≳ and ≲ mark",
-    "ordering": "one method beats another. A ratio of CPU times on another machine and code is "
-    "judged as this, and no more",
+    "ordering": "one method beats another, where the paper gives no factor",
+    "speed-up": "at least two thirds of the factor by which the paper says that a method saves "
+    "work or variance. Less than that, but over 1, is the direction only",
+}
+
+_WORST_FIRST = (DIFFERS, DIRECTION, INCONCLUSIVE, DEPENDS, REPRODUCED)
+_LISTED_AS = {
+    REPRODUCED: "Holds",
+    DIRECTION: "The direction only",
+    DIFFERS: "Fails",
+    DEPENDS: "Depends",
+    INCONCLUSIVE: "Undecided",
 }
 
 Side = Literal["at least", "at most"] | None
@@ -61,6 +74,8 @@ class Claim:
     """Whether `value` lies above the accepted values."""
     shortfall: float | None = None
     """How many times the samples would settle an inconclusive claim."""
+    ever_holds: bool = False
+    """Whether a claim that depends on a choice is reproduced under any."""
 
     @classmethod
     def digits(cls, statement: str, paper: str, ours: Any, stderr: Any = 0.0) -> "Claim":
@@ -69,14 +84,14 @@ class Claim:
         low, high = sorted(
             [value - math.copysign(unit / 2, value), value + math.copysign(unit, value)]
         )
-        claim = _judge(statement, paper, "digits", low, high, ours, stderr)
+        claim = _judge(statement, paper, "the printed digits", low, high, ours, stderr)
         return replace(claim, ours=with_error(ours, stderr) if stderr else f"{float(ours):.7g}")
 
     @classmethod
     def about(
         cls, statement: str, paper: float, ours: Any, stderr: Any = 0.0, *, side: Side = None
     ) -> "Claim":
-        return _near(statement, "about", paper, _ABOUT * abs(paper), side, ours, stderr)
+        return _near(statement, paper, _ABOUT * abs(paper), side, ours, stderr)
 
     @classmethod
     def rate(
@@ -92,8 +107,10 @@ class Claim:
     ) -> "Claim":
         """`ours`, `stderr` and `misfit` are what `fit_rate` returns."""
         margin = _RATE if rival is None else min(_RATE, abs(rival - paper) / 2)
-        claim = _near(statement, "rate", paper, margin, side, ours, stderr, misfit)
-        return claim if rival is None else replace(claim, rule=f"{claim.rule}, against {rival:.3g}")
+        claim = _near(statement, paper, margin, side, ours, stderr, misfit)
+        if rival is None:
+            return claim
+        return replace(claim, rule=f"{claim.rule}; the rival rate is {rival:.3g}")
 
     @classmethod
     def nearest(
@@ -101,25 +118,49 @@ class Claim:
     ) -> "Claim":
         """A limiting exponent that finite runs overshoot, against a rival on each side."""
         low, high = ((paper + rival) / 2 for rival in rivals)
-        accepted = f"{_rounded(low)} to {_rounded(high)}"
-        rule = f"nearest: {accepted}, against {rivals[0]:.3g} and {rivals[1]:.3g}"
+        rule = (
+            f"{_rounded(low)} to {_rounded(high)}, which is nearer to {paper:g} than to "
+            f"{rivals[0]:.3g} or {rivals[1]:.3g}"
+        )
         return _judge(statement, f"{paper:g}", rule, low, high, *fit)
 
     @classmethod
     def at_least(cls, statement: str, paper: float, ours: Any, stderr: Any = 0.0) -> "Claim":
-        return _judge(statement, f"≥ {paper:g}", "bound", paper, math.inf, ours, stderr)
+        return _judge(
+            statement, f"≥ {paper:g}", f"at least {paper:g}", paper, math.inf, ours, stderr
+        )
 
     @classmethod
     def at_most(cls, statement: str, paper: float, ours: Any, stderr: Any = 0.0) -> "Claim":
-        return _judge(statement, f"≤ {paper:g}", "bound", -math.inf, paper, ours, stderr)
+        return _judge(
+            statement, f"≤ {paper:g}", f"at most {paper:g}", -math.inf, paper, ours, stderr
+        )
 
     @classmethod
     def ordering(
         cls, statement: str, paper: str, ours: Any, stderr: Any = 0.0, *, by: float = 1
     ) -> "Claim":
         """`ours` is the winner's advantage, as a ratio; it must exceed `by`, so a tie differs."""
-        rule = f"ordering: over {by:g}"
+        rule = f"more than {by:g}"
         return _judge(statement, paper, rule, math.nextafter(by, math.inf), math.inf, ours, stderr)
+
+    @classmethod
+    def speed_up(cls, statement: str, paper: float, ours: float, stderr: float = 0.0) -> "Claim":
+        """The factor by which a method saves work or variance."""
+        wins = cls.ordering(statement, _rounded(paper, 4), ours, stderr)
+        least = max(_MOST_OF * paper, math.nextafter(1, 2))
+        rule = f"at least {_rounded(least)}; from 1, the direction only"
+        claim = _judge(statement, wins.paper, rule, least, math.inf, ours, stderr)
+        if claim.verdict != DIFFERS:
+            return claim
+        verdict = DIRECTION if wins.verdict == REPRODUCED else wins.verdict
+        return replace(wins, rule=rule, verdict=verdict)
+
+    @classmethod
+    def measured(cls, statement: str, paper: str, ours: float, stderr: float = 0.0) -> "Claim":
+        """A ratio or a rate of times. It stands beside the verdicts, and gets none."""
+        claim = _judge(statement, paper, "–", -math.inf, math.inf, ours, stderr)
+        return claim.by_the_clock()
 
     @classmethod
     def not_comparable(cls, statement: str, paper: str, why: str) -> "Claim":
@@ -130,22 +171,24 @@ class Claim:
     def throughout(cls, cases: Mapping[str, "Claim"]) -> "Claim":
         """One claim that the paper makes of all these cases. The worst of them decides."""
         verdicts = {claim.verdict for claim in cases.values()}
-        worst = next(v for v in (DIFFERS, INCONCLUSIVE, DEPENDS, REPRODUCED) if v in verdicts)
+        worst = next(verdict for verdict in _WORST_FIRST if verdict in verdicts)
         return _joined(cases, worst, "")
 
     @classmethod
     def over(cls, choice: str, options: Mapping[str, "Claim"]) -> "Claim":
         """One claim, under each option for something that the paper leaves open."""
         verdicts = {claim.verdict for claim in options.values()}
-        sides = {claim.above for claim in options.values() if claim.verdict == DIFFERS}
-        if DEPENDS in verdicts or len(sides) == 2 or {REPRODUCED, DIFFERS} <= verdicts:
+        decided = verdicts - {INCONCLUSIVE}
+        if DEPENDS in decided or len(decided) > 1:
             verdict = DEPENDS
         else:
-            verdict = INCONCLUSIVE if INCONCLUSIVE in verdicts else verdicts.pop()
-        bracketed = "None holds, but they lie on both sides. " * (
-            len(sides) == 2 and REPRODUCED not in verdicts
-        )
-        return _joined(options, verdict, f"Open: {choice}. {bracketed}")
+            verdict = INCONCLUSIVE if INCONCLUSIVE in verdicts else decided.pop()
+        claim = _joined(options, verdict, f"We vary {choice}. ")
+        if len({c.above for c in options.values()}) == 2 and verdict == DIFFERS:
+            return claim.noting("No choice holds, though they lie on both sides.")
+        if verdict == DEPENDS and not claim.ever_holds and INCONCLUSIVE not in verdicts:
+            return claim.noting("No choice reaches the paper's value.")
+        return claim
 
     def citing(self, source: str) -> "Claim":
         """Make it the paper's claim, from that section, equation or caption."""
@@ -170,26 +213,30 @@ class Claim:
         return replace(self, note=f"{self.note.strip()} To settle: {remedy}.", shortfall=None)
 
     def by_the_clock(self) -> "Claim":
-        """Mark a claim that rests on a timing, and so changes from run to run."""
+        """Mark a claim that rests on a timing. It stays out of the tally, and shows no verdict."""
         return replace(self, timed=True)
+
+    def withheld(self, reason: str) -> "Claim":
+        """The same numbers, with `reason` in the place of a verdict."""
+        if self.verdict == NOT_COMPARABLE and reason == TOO_SMALL:
+            return self
+        return replace(self, verdict=reason, note="", shortfall=None)
 
     def by_prediction(self) -> "Claim":
         """Mark a claim that rests on a formula fed with measurements, not on real runs."""
         return replace(self, predicted=True)
 
 
-def _near(
-    statement: str, rule: str, paper: float, margin: float, side: Side, *measured: Any
-) -> Claim:
+def _near(statement: str, paper: float, margin: float, side: Side, *measured: Any) -> Claim:
     low = -math.inf if side == "at most" else paper - margin
     high = math.inf if side == "at least" else paper + margin
     sign, accepted = {
         None: ("", f"{_rounded(low)} to {_rounded(high)}"),
-        "at least": ("≳ ", f"from {_rounded(low)}"),
-        "at most": ("≲ ", f"up to {_rounded(high)}"),
+        "at least": ("≳ ", f"at least {_rounded(low)}"),
+        "at most": ("≲ ", f"at most {_rounded(high)}"),
     }[side]
     printed = sign + _rounded(paper, 4)
-    return _judge(statement, printed, f"{rule}: {accepted}", low, high, *measured)
+    return _judge(statement, printed, accepted, low, high, *measured)
 
 
 def _judge(
@@ -235,11 +282,10 @@ def _joined(claims: Mapping[str, Claim], verdict: str, preface: str) -> Claim:
     ends = [end for claim in parts for end in (claim.lowest, claim.highest) if end is not None]
     lowest, highest = min(ends, default=None), max(ends, default=None)
     shortfalls = [claim.shortfall for claim in parts if claim.shortfall]
-    words = {REPRODUCED: "Holds", DIFFERS: "Fails", DEPENDS: "Depends", INCONCLUSIVE: "Undecided"}
     note = preface
-    for outcome, word in words.items():
+    for outcome, word in _LISTED_AS.items():
         if listed := [f"{k} ({c.ours})" for k, c in claims.items() if c.verdict == outcome]:
-            note += f"{word}: {', '.join(listed)}. "
+            note += f"{word}: {'; '.join(listed)}. "
     return replace(
         deciding,
         ours=" to ".join(dict.fromkeys(_rounded(e) for e in (lowest, highest) if e is not None))
@@ -248,6 +294,7 @@ def _joined(claims: Mapping[str, Claim], verdict: str, preface: str) -> Claim:
         note=note + " ".join(dict.fromkeys(claim.note for claim in parts if claim.note)),
         timed=any(claim.timed for claim in parts),
         predicted=any(claim.predicted for claim in parts),
+        ever_holds=any(claim.verdict == REPRODUCED or claim.ever_holds for claim in parts),
         lowest=lowest,
         highest=highest,
         shortfall=max(shortfalls, default=None) if verdict == INCONCLUSIVE else None,

@@ -1,15 +1,24 @@
-"""Where the compendium's files are, and how they are written. Standard library only."""
+"""Where the compendium's files are, and how they are read and written.
 
+It needs the standard library alone, so that the Snakefile can load it.
+"""
+
+import ast
+import difflib
+import json
 import os
+import re
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Final
 
 ENGINE: Final = "h5netcdf"
 GALLERY = "figures/README.md"
 OPENING = "0_introduction"  # the notebook that opens a paper's folder
+CONTROLS = ("full_scale", "output", "upstream", "variant", "workers")
+"""The parameters that say how a notebook is run, and not what it computes."""
 
 
 def project_root() -> Path:
@@ -25,6 +34,19 @@ def dataset_path(name: str) -> str:
     return f"data/{name}.nc"
 
 
+def times_path(name: str) -> str:
+    return f"times/{name}.nc"
+
+
+def variant_folder(variant: str) -> str:
+    if not re.fullmatch(r"\w[\w.=-]{0,99}", variant):
+        raise ValueError(
+            f"variant={variant!r} cannot name a folder; use up to 100 letters, digits and "
+            "underscores, such as high_vol"
+        )
+    return f"build/variants/{variant}"
+
+
 def product_paths(name: str) -> list[str]:
     """What the notebook `folder/stem` makes, relative to an output folder."""
     folder, stem = name.split("/")
@@ -32,6 +54,42 @@ def product_paths(name: str) -> list[str]:
         return []
     endings = ("md", "csv") if stem.startswith("table_") else ("png", "pdf")
     return [dataset_path(name), *(f"figures/{name}.{ending}" for ending in endings)]
+
+
+def code_cells(notebook: Path, tag: str = "") -> list[str]:
+    return [
+        "".join(cell["source"])
+        for cell in json.loads(notebook.read_bytes())["cells"]
+        if cell["cell_type"] == "code" and (not tag or tag in cell["metadata"].get("tags", ()))
+    ]
+
+
+def literals(line: ast.stmt) -> dict[str, object]:
+    """The name and value of a line of the form `name = literal`; nothing for any other."""
+    if isinstance(line, ast.Assign) and isinstance(line.targets[0], ast.Name):
+        with suppress(ValueError):
+            return {line.targets[0].id: ast.literal_eval(line.value)}
+    return {}
+
+
+def parameter_defaults(notebook: Path) -> dict[str, object]:
+    defaults: dict[str, object] = {}
+    for line in ast.parse("\n".join(code_cells(notebook, "parameters"))).body:
+        if not literals(line):
+            raise ValueError(
+                f"{notebook}: `{ast.unparse(line)}` is in the parameters cell; keep that cell to "
+                "lines of the form `name = literal`"
+            )
+        defaults |= literals(line)
+    return defaults
+
+
+def known(what: str, value: object, choices: Collection[str]) -> str:
+    if isinstance(value, str) and value in choices:
+        return value
+    close = difflib.get_close_matches(str(value), choices, n=1)
+    remedy = f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(choices)}"
+    raise ValueError(f"{value!r} is not a known {what}; {remedy}")
 
 
 def findings_in(gallery: str, heading: str) -> str:

@@ -1,6 +1,7 @@
-"""Kebaier and Lelong's comparison: estimators on fixed allocations, error against time."""
+"""Kebaier and Lelong's comparison: estimators on fixed allocations, error against work."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,42 +12,52 @@ from matplotlib.figure import Figure
 
 import mlpaper as ml
 
+from .._problems.base import Problem
 from .claims import ERRORS, Claim
 from .fits import ratio
 from .stopwatch import Timed
 from .style import draw, label_panels
+from .work import WEIGHTS, WORK_LABEL, counted_work, on_any_weights, weighted
 
-VARIANTS = ("MC", "MC+IS", "ML", "ML+IS", "ML+IS, our pilot")
 PILOTS = {"the paper's pilot": "ML+IS", "our pilot": "ML+IS, our pilot"}
+_WITH_AND_WITHOUT = {"without a drift": ("MC", "ML"), "with a drift": ("MC+IS", "ML+IS")}
 _RESAMPLES, _MOST_LEVELS = 200, 8
 
 
-def error_against_time(found: Mapping[tuple[str, int, int], Timed]) -> xr.Dataset:
+def error_against_time(
+    found: Mapping[tuple[str, int, int], Timed], plain: Problem | None = None
+) -> xr.Dataset:
     """The means of runs that are keyed by their variant, finest level and repeat, for m = 4.
 
     A run's root-mean-square error joins its standard error to its grid's bias: the finer level
-    means of all the runs, continued at order 1.
+    means of all the runs, continued at order 1. `plain` is the problem without a drift.
     """
+    variants = list(dict.fromkeys(variant for variant, *_ in found))
     finest = np.unique([level for _, level, _ in found])
-    runs = np.full((3, len(VARIANTS), len(finest), 1 + max(k for *_, k in found)), np.nan)
+    runs = np.full((3, len(variants), len(finest), 1 + max(k for *_, k in found)), np.nan)
+    work = np.full((len(WEIGHTS), *runs.shape[1:]), np.nan)
     sums, weights = np.zeros((2, finest[-1] + 1))
     for (variant, level, repeat), (result, spent) in found.items():
-        place = VARIANTS.index(variant), level - finest[0], repeat
+        place = variants.index(variant), level - finest[0], repeat
         runs[:, *place] = result.value, result.stderr, spent
-        if "ML" in variant:
+        work[:, *place] = counted_work(result, plain)
+        if result.levels.sizes["level"] > 1:
             sums[: level + 1] += (result.levels.samples * result.levels["mean"]).values
             weights[: level + 1] += result.levels.samples.values
     means = sums / weights
     bias = np.array([means[level + 1 :].sum() for level in finest]) + means[-1] / 3
     value, stderr, seconds = (xr.DataArray(x, dims=("variant", "finest", "repeat")) for x in runs)
     error, counts = np.hypot(stderr, bias[:, None]), value.count("repeat")
-    data = xr.Dataset(coords={"variant": list(VARIANTS), "finest": finest})
-    for name, each in ("error", error), ("seconds", seconds):
-        data[name] = each.mean("repeat")
-        data[f"{name}_stderr"] = each.std("repeat", ddof=1) / np.sqrt(counts)
+    data = xr.Dataset(coords={"variant": variants, "finest": finest, "weights": list(WEIGHTS)})
+    counted = xr.DataArray(work, dims=("weights", *value.dims))
+    for name, each in ("error", error), ("seconds", seconds), ("counted", counted):
+        data[name] = mean = each.mean("repeat")
+        share = np.sqrt(((each / mean - 1) ** 2).sum("repeat") / (counts - 1).where(counts > 1))
+        # A single run is given the relative spread of the level before, which overstates its own.
+        data[f"{name}_stderr"] = mean * share.fillna(share.shift(finest=1)) / np.sqrt(counts)
     noise = np.sqrt((stderr**2).mean("repeat") / counts)
     return data.assign(value=value.mean("repeat"), value_stderr=noise).rename(
-        error_stderr="error_spread"
+        error_stderr="error_spread", counted_stderr="counted_spread"
     )
 
 
@@ -93,25 +104,19 @@ def paper_count(finest: int, drifted: bool) -> float:
     return float(samples @ steps + drifted * pilot @ (steps + 15))
 
 
-def counted_speed_up(data: xr.Dataset, error: float) -> tuple[float, float]:
-    """With the paper's pilot at one error, from the real runs' errors and that count."""
-    runs = [data.sel(variant=variant) for variant in ("ML", "ML+IS")]
-    slow, fast = (
-        np.array([paper_count(k, drifted) for k in data.finest.values]) for drifted in (False, True)
-    )
-    pairs = [(run.error, run.error_spread) for run in runs]
-    return _resampled(lambda a, b: _cost_at(error, a, slow) / _cost_at(error, b, fast), *pairs)
-
-
-def speed_up(data: xr.Dataset, slow: str, fast: str, error: float) -> tuple[float, float]:
-    """In CPU time at one error, from the real runs."""
+def speed_up(
+    data: xr.Dataset, slow: str, fast: str, error: float, measure: str = "seconds"
+) -> tuple[float, float]:
+    """At one error, from the real runs. The `measure` is "seconds" or "counted"."""
     runs = [
-        data.sel(variant=variant).dropna("finest", subset=["error"]) for variant in (slow, fast)
+        weighted(data).sel(variant=variant).dropna("finest", subset=["error"])
+        for variant in (slow, fast)
     ]
+    spread = {"seconds": "seconds_stderr", "counted": "counted_spread"}[measure]
     pairs = [
         pair
         for run in runs
-        for pair in ((run.error, run.error_spread), (run.seconds, run.seconds_stderr))
+        for pair in ((run.error, run.error_spread), (run[measure], run[spread]))
     ]
     return _resampled(lambda a, b, c, d: _cost_at(error, a, b) / _cost_at(error, c, d), *pairs)
 
@@ -144,6 +149,32 @@ def variance_ratio(data: xr.Dataset, choice: str, finest: int) -> tuple[float, f
     return _resampled(lambda plain, drifted: weights @ plain / (weights @ drifted), *pairs)
 
 
+def real_speed_claims(
+    data: xr.Dataset, statement: str, paper: float, errors: Sequence[float]
+) -> dict[str, Claim]:
+    """The paper's factor at all these errors, in the counted work of real runs with each pilot."""
+
+    def judge(runs: xr.Dataset, fast: str) -> Claim:
+        return _at_each(
+            statement, paper, errors, partial(speed_up, runs, "ML", fast, measure="counted")
+        )
+
+    return {
+        pilot: on_any_weights(data, partial(judge, fast=variant)).without_note()
+        for pilot, variant in PILOTS.items()
+    }
+
+
+def _at_each(
+    statement: str,
+    paper: float,
+    errors: Sequence[float],
+    measure: Callable[[float], tuple[float, float]],
+) -> Claim:
+    cases = {f"{error:.1g}": Claim.speed_up(statement, paper, *measure(error)) for error in errors}
+    return Claim.throughout(cases).without_note()
+
+
 def speed_claim(
     data: xr.Dataset,
     paper: float,
@@ -153,64 +184,75 @@ def speed_claim(
 ) -> Claim:
     """The paper's factor at all these errors: with either pilot, and at best for each choice.
 
-    It is a `bound` where the paper gives a range, and otherwise approximate.
+    It is a `bound` where the paper gives a range, of which `paper` is the lower end.
     """
-    rule: Any = Claim.at_least if bound else partial(Claim.about, side="at least")
     span = " to ".join(dict.fromkeys(f"{error:.1g}" for error in (errors[0], errors[-1])))
     statement = f"speed-up of ML+IS over ML, at errors of {span}"
-
-    def at_each(wanted: Sequence[float], measure: Callable[..., Any], *given: str) -> Claim:
-        cases = {f"{e:.1g}": rule(statement, paper, *measure(data, *given, e)) for e in wanted}
-        return Claim.throughout(cases).without_note()
-
     options, least = {}, float(data.error.sel(variant="ML").min())
     if reached := [error for error in errors if error >= least]:
-        options["the paper's pilot, counted"] = at_each(reached, counted_speed_up)
-        ours = at_each(reached, speed_up, "ML", "ML+IS, our pilot")
-        options["our pilot, timed"] = ours.by_the_clock()
+        options = real_speed_claims(data, statement, paper, reached)
     for choice in data.choice.values:
-        options[f"a free drift with {choice}"] = at_each(errors, ceiling, choice).by_prediction()
+        claim = _at_each(statement, paper, errors, partial(ceiling, data, choice))
+        options[f"predicted for a free drift and {choice}"] = claim.by_prediction()
     parameter = data.choice.values[0].split(" =")[0]
-    claim = Claim.over(f"the pilot, and {parameter}" if reached else parameter, options)
+    claim = Claim.over(f"the pilot, the weights and {parameter}" if reached else parameter, options)
+    claim = replace(claim, paper=f"{paper:g} or more") if bound else claim
     return claim.noting(f"The real runs stop at {least:.2g}.") if least > min(errors) else claim
+
+
+def _least_shared(data: xr.Dataset, slow: str, fast: str) -> float:
+    return float(data.error.sel(variant=[slow, fast]).min("finest").max())
 
 
 def ordering_claims(data: xr.Dataset) -> list[Claim]:
     """Who wins, at the smallest error that both reach."""
 
     def beats(slow: str, fast: str, statement: str) -> Claim:
-        error = float(data.error.sel(variant=[slow, fast]).min("finest").max())
-        return Claim.ordering(
-            statement, "faster", *speed_up(data, slow, fast, error)
-        ).by_the_clock()
+        def judge(runs: xr.Dataset) -> Claim:
+            gain = speed_up(runs, slow, fast, _least_shared(runs, slow, fast), "counted")
+            return Claim.ordering(statement, "faster", *gain)
+
+        return on_any_weights(data, judge).without_note()
 
     pilots = {
-        name: beats("ML", variant, "CPU time of ML over ML+IS") for name, variant in PILOTS.items()
+        name: beats("ML", variant, "work of ML over ML+IS") for name, variant in PILOTS.items()
     }
-    pairs = {"no drift": ("MC", "ML"), "a drift": ("MC+IS", "ML+IS")}
-    levels = {name: beats(*both, "CPU time of MC over ML") for name, both in pairs.items()}
+    levels = {name: beats(*both, "work of MC over ML") for name, both in _WITH_AND_WITHOUT.items()}
     return [
-        Claim.over("the pilot", pilots),
-        Claim.throughout(levels).noting("At the smallest error that both reach."),
+        Claim.over("the pilot and the weights", pilots),
+        Claim.throughout(levels).noting("At the smallest error that both reach, on any weights."),
+    ]
+
+
+def timed_speed_ups(data: xr.Dataset) -> list[Claim]:
+    """The same comparisons by the clock."""
+    return [
+        Claim.measured(
+            f"time of {slow} over {fast}, at an error of {error:.2g}",
+            "–",
+            *speed_up(data, slow, fast, error),
+        )
+        for slow, fast in [*(("ML", v) for v in PILOTS.values()), *_WITH_AND_WITHOUT.values()]
+        for error in [_least_shared(data, slow, fast)]
     ]
 
 
 def error_figure(data: xr.Dataset, paper: float, title: str) -> tuple[Figure, str]:
     """With its caption."""
     figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4.4))
-    for variant in VARIANTS:
-        run = data.sel(variant=variant)
+    for variant in data.variant.values:
+        run = weighted(data).sel(variant=variant)
         label = "ML+IS, the paper's pilot" if variant == "ML+IS" else variant
         draw(
             left,
             variant,
-            run.seconds,
+            run.counted,
             run.error,
             run.error_spread,
-            xerr=ERRORS * run.seconds_stderr,
+            xerr=ERRORS * run.counted_spread,
             label=label,
         )
-    left.set(xscale="log", yscale="log", xlabel="CPU time (s)", ylabel="root-mean-square error")
+    left.set(xscale="log", yscale="log", xlabel=WORK_LABEL, ylabel="root-mean-square error")
     left.legend()
     gains, count = ratio(data, data, "plain", "drifted"), data.sizes["choice"]
     gains = gains.where(ERRORS * gains.stderr < gains.value)
@@ -228,7 +270,7 @@ def error_figure(data: xr.Dataset, paper: float, title: str) -> tuple[Figure, st
     right.legend(ncols=2, loc="upper right")
     label_panels([left, right])
     figure.suptitle(title)
-    caption = f"""{title}. (a) Error against time on the paper's allocations, for L = 2, 3, …; each
+    caption = f"""{title}. (a) Error against work on the paper's allocations, for L = 2, 3, …; each
     marker is a mean over seeds. (b) The factor by which the best drift cuts each level's variance,
     for several values of what the paper leaves open. Bars are 95% intervals, and a point whose
     bar would reach zero is left out."""

@@ -17,15 +17,16 @@ from .claims import ERRORS, Claim, with_error
 from .fits import Fit, decay, fit_rate, pair, ratio
 from .stopwatch import Timed, timed
 from .style import COLOURS, draw, guide, label_panels
+from .work import WEIGHTS, WORK_LABEL, counted_work, on_any_weights, weighted
 
 _NOISE = 1e-24  # a variance below this is rounding error
 _FITTED_LEVELS, _WELL_KNOWN = 4, 0.05
-_TIMINGS = 9
+_TIMINGS, _GROWING = 9, ("cost", "seconds")
 _FINEST_LEVELS = range(6, 11)  # from which a paper that names none may have taken its own
 
 
 def with_timings(data: xr.Dataset, problem: Problem, timed_steps: int, seed: int) -> xr.Dataset:
-    """What `diagnose` gave, with a sample's CPU time in place of its declared cost and rates."""
+    """What `diagnose` gave, with a sample's CPU time in place of its fitted rates."""
     seconds = np.empty((_TIMINGS, data.sizes["level"]))
     for turn, level in np.ndindex(seconds.shape):  # levels take turns, so all meet the same load
         # With a level 0 of two samples, the run is all but one level of differences.
@@ -37,15 +38,17 @@ def with_timings(data: xr.Dataset, problem: Problem, timed_steps: int, seed: int
     # Medians, since a few timings are interrupted; the load of a whole turn is no noise in a rate.
     seconds /= np.median(seconds / np.median(seconds, axis=0), axis=1, keepdims=True)
     low, typical, high = np.percentile(seconds, [25, 50, 75], axis=0)
-    kept = data[[name for name in data if data[name].dims and name != "cost"]]
+    kept = data[[name for name in data if data[name].dims]]
     return kept.assign(
-        seconds=("level", typical), seconds_stderr=("level", (high - low) / np.sqrt(_TIMINGS))
+        cost_stderr=0 * kept.cost,
+        seconds=("level", typical),
+        seconds_stderr=("level", (high - low) / np.sqrt(_TIMINGS)),
     )
 
 
 def draw_levels(axis: Axes, method: str, levels: xr.Dataset, name: str, **options: Any) -> None:
     """One statistic against level. Where its interval includes zero, an arrow marks the top."""
-    if "mean" not in name and "seconds" not in name:
+    if "mean" not in name and name not in _GROWING:
         levels = levels.where(levels.variance > _NOISE)
     sizes, errors = abs(levels[name]), levels[f"{name}_stderr"]
     clear = sizes > 1.25 * ERRORS * errors
@@ -64,13 +67,13 @@ def level_slope(axis: Axes, values: xr.DataArray, rate: float, shift: float = 2)
 
 
 def convergence_figure(levels: xr.Dataset, method: str, beta: float, title: str) -> Figure:
-    """Variance, mean, time and kurtosis against level, with the slopes that the paper claims."""
+    """Variance, mean, work and kurtosis against level, with the slopes that the paper claims."""
     figure, axes = plt.subplots(2, 2, figsize=(9, 6))
     differences = levels.isel(level=slice(1, None))
     labels = {
         "variance": "variance",
         "mean": "|mean|",
-        "seconds": "CPU time of a sample (s)",
+        "cost": "counted work of a sample",
         "kurtosis": "kurtosis",
     }
     for axis, (name, label), rate in zip(axes.flat, labels.items(), (beta, 1, -1, 0), strict=True):
@@ -103,21 +106,23 @@ def level_rate(levels: xr.Dataset, name: str) -> tuple[Fit, str]:
     name = "twin_mean" if name == "mean" and "twin_mean" in levels else name
     used = _well_known(levels.isel(level=slice(1, None)), name).level[-_FITTED_LEVELS:].values
     fit = decay(levels, name, used[0], used[-1])
-    sign = -1 if name == "seconds" else 1
+    sign = -1 if name in _GROWING else 1
     return fit._replace(value=sign * fit.value), f"Levels {used[0]} to {used[-1]}."
 
 
 def rate_claims(levels: xr.Dataset, beta: float, source: str) -> list[Claim]:
+    """α and β. A count of steps has γ = 1 by construction, so γ is timed, and not judged."""
     claims = []
     for statement, name, paper, rival in [
         ("weak rate α", "mean", 1, 0.5),
         ("variance rate β", "variance", beta, 1.5 - beta),
-        ("cost rate γ", "seconds", 1, 1.5),
     ]:
         fit, window = level_rate(levels, name)
-        claim = Claim.rate(statement, paper, *fit, rival=rival).noting(window).citing(source)
-        claims.append(claim.by_the_clock() if name == "seconds" else claim)
-    return claims
+        claims.append(Claim.rate(statement, paper, *fit, rival=rival).noting(window).citing(source))
+    if "twin_mean" in levels:
+        claims[0] = claims[0].citing("").noting("It is tallied once, with the smoothed samples.")
+    timed = level_rate(levels, "seconds")[0]
+    return [*claims, Claim.measured("cost rate γ", "1", *timed[:2]).citing(source)]
 
 
 def on_any_finest_level(
@@ -138,23 +143,31 @@ def own_seeds(seed: int, tol: float, repeats: int) -> list[int]:
     return [seed + 1000 * repeat + round(-20 * np.log(tol)) for repeat in range(repeats)]
 
 
-def work_by_tolerance(found: Mapping[tuple[str, float], Sequence[Timed]]) -> xr.Dataset:
+def work_by_tolerance(
+    found: Mapping[tuple[str, float], Sequence[Timed]], plain: Problem | None = None
+) -> xr.Dataset:
     """The means of repeated runs, which are keyed by their method and tolerance.
 
-    The work is a count of the time steps of all fine and coarse paths, pilots included.
+    `work` is the time steps of all fine and coarse paths, pilots included. `counted` adds all else
+    that a method does to the `plain` problem.
     """
     methods = list(dict.fromkeys(method for method, _ in found))
     every, repeats = sorted({tol for _, tol in found}, reverse=True), max(map(len, found.values()))
     runs = np.full((3, len(methods), len(every), repeats), np.nan)
+    counts = np.full((len(WEIGHTS), *runs.shape[1:]), np.nan)
     for (method, tol), repeated in found.items():
         for repeat, (result, seconds) in enumerate(repeated):
             levels = result.levels
             steps = levels.samples @ (levels.steps * np.where(levels.level > 0, 1.5, 1))
-            runs[:, methods.index(method), every.index(tol), repeat] = steps, seconds, result.value
-    data = xr.Dataset(coords={"variant": methods, "tol": every}).assign(samples=repeats)
-    for name, values in zip(("work", "seconds", "value"), runs, strict=True):
-        data[name] = ("variant", "tol"), values.mean(axis=-1)
-        data[f"{name}_stderr"] = ("variant", "tol"), values.std(axis=-1, ddof=1) / np.sqrt(repeats)
+            place = methods.index(method), every.index(tol), repeat
+            runs[:, *place] = steps, seconds, result.value
+            counts[:, *place] = counted_work(result, plain)
+    coords = {"weights": list(WEIGHTS), "variant": methods, "tol": every}
+    data = xr.Dataset({"samples": repeats}, coords)
+    for name, values in zip(("work", "seconds", "value", "counted"), (*runs, counts), strict=True):
+        dims = ("weights", "variant", "tol")[1 - values.ndim :]
+        data[name] = dims, values.mean(axis=-1)
+        data[f"{name}_stderr"] = dims, values.std(axis=-1, ddof=1) / np.sqrt(repeats)
     # A few runs say little about their own spread, which the tolerance bounds.
     return data.assign(value_stderr=0 * data.value + data.tol / np.sqrt(repeats))
 
@@ -175,7 +188,8 @@ def complexity_order(
 def tightest_decade(run: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray, xr.DataArray]:
     run = run.dropna("tol", subset=["work"])
     run = run.isel(tol=run.tol <= 10.01 * run.tol.min())
-    return run.tol, run.work, run.work_stderr
+    name = "counted" if "counted" in run else "work"
+    return run.tol, weighted(run)[name], weighted(run)[f"{name}_stderr"]
 
 
 def order_claim(method: str, tolerances: xr.DataArray, work: xr.DataArray, stderr: Any) -> Claim:
@@ -189,8 +203,10 @@ def order_claim(method: str, tolerances: xr.DataArray, work: xr.DataArray, stder
 
 def complexity_claim(data: xr.Dataset, method: str) -> Claim:
     """On the tightest decade of real runs."""
-    runs = tightest_decade(data.sel(variant=method))
-    return order_claim(method, *runs).noting(f"Tolerances {runs[0][0]:.2g} to {runs[0][-1]:.2g}.")
+    # A fixed overhead says nothing about an order, and would only flatten the curve.
+    runs, tol = data.sel(variant=method), tightest_decade(data.sel(variant=method))[0]
+    claim = on_any_weights(runs, lambda run: order_claim(method, *tightest_decade(run)), False)
+    return claim.noting(f"Tolerances {tol[0]:.2g} to {tol[-1]:.2g}.")
 
 
 def on_any_levels(levels: xr.Dataset, rule: Callable[[float, float], Claim]) -> Claim:
@@ -201,29 +217,37 @@ def on_any_levels(levels: xr.Dataset, rule: Callable[[float, float], Claim]) -> 
     """
     ends = levels.level.values[levels.level >= min(4, levels.level[-1])]
     windows = [(first, last) for last in ends for first in (1, max(last - 2, 1))]
-    options = {f"{a}–{b}": rule(*decay(levels, "variance", a, b)[:2]) for a, b in windows}
+    options = {f"levels {a} to {b}": rule(*decay(levels, "variance", a, b)[:2]) for a, b in windows}
     return Claim.over("the levels", options).without_note()
 
 
-def saving_claim(data: xr.Dataset, method: str) -> Claim:
+def _at_tightest(data: xr.Dataset, method: str, name: str) -> tuple[float, float, float]:
+    """The tightest tolerance that both reach, and there MLMC's cost over the method's."""
     both = data.sel(variant=["MLMC", method]).dropna("tol", subset=["work"]).isel(tol=-1)
-    plain, smoothed = both.isel(variant=0), both.isel(variant=1)
-    claim = Claim.ordering(
-        f"CPU time of MLMC over {method}",
-        "smoothing wins",
-        *pair(ratio(plain, smoothed, "seconds")),
-    )
-    steps = with_error(*pair(ratio(plain, smoothed, "work")))
-    return claim.noting(f"At tol = {both.tol:.2g}; in time steps {steps}.").by_the_clock()
+    return float(both.tol), *pair(ratio(both.isel(variant=0), both.isel(variant=1), name))
+
+
+def saving_claim(data: xr.Dataset, method: str) -> Claim:
+    def judge(runs: xr.Dataset) -> Claim:
+        saving = _at_tightest(runs, method, "counted")[1:]
+        return Claim.ordering(f"work of MLMC over {method}", "smoothing wins", *saving)
+
+    tol = _at_tightest(data, method, "work")[0]
+    return on_any_weights(data, judge).noting(f"At a tolerance of {tol:.2g}.")
+
+
+def timed_saving(data: xr.Dataset, method: str) -> Claim:
+    tol, *saving = _at_tightest(data, method, "seconds")
+    return Claim.measured(f"time of MLMC over {method}, at {tol:.2g}", "–", *saving)
 
 
 def complexity_figure(data: xr.Dataset, title: str) -> Figure:
-    figure, axes = plt.subplots(1, 2, figsize=(9.5, 4.2))
+    data, (figure, axes) = weighted(data), plt.subplots(1, 2, figsize=(9.5, 4.2))
     for axis, name, label in zip(
-        axes, ("work", "seconds"), ("time steps simulated", "CPU time (s)"), strict=True
+        axes, ("work", "counted"), ("time steps simulated", WORK_LABEL), strict=True
     ):
         for method in data.variant.values:
-            run = data.sel(variant=method).dropna("tol")
+            run = data.sel(variant=method).dropna("tol", subset=[name])
             draw(axis, method, run.tol, run[name], run[f"{name}_stderr"])
         axis.set(xscale="log", yscale="log", xlabel="tolerance", ylabel=label)
         axis.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
@@ -231,13 +255,18 @@ def complexity_figure(data: xr.Dataset, title: str) -> Figure:
         axis.tick_params(which="minor", labelbottom=False)
     if "MLMC" in data.variant:
         tol, work, _ = tightest_decade(data.sel(variant="MLMC"))
-        guide(axes[0], tol, work, -2.5, r"tol$^{-2.5}$", 2)
-    tol, work, _ = tightest_decade(data.drop_sel(variant="MLMC", errors="ignore").min("variant"))
-    guide(axes[0], (np.log(tol) / tol) ** 2, work, 1, r"tol$^{-2}\log^2$tol", 0.5, at=tol)
-    axes[1].legend()
+        guide(axes[1], tol, work, -2.5, r"tol$^{-2.5}$", 2)
+    if others := [method for method in data.variant.values if method != "MLMC"]:
+        tol, work, _ = tightest_decade(data.sel(variant=others).min("variant"))
+        guide(axes[1], (np.log(tol) / tol) ** 2, work, 1, r"tol$^{-2}\log^2$tol", 0.5, at=tol)
+    axes[0].legend()
     label_panels(axes)
     figure.suptitle(title)
     return figure
+
+
+def _rate_text(fit: Fit) -> str:
+    return with_error(*fit[:2]) if fit.stderr else f"{fit.value:.2f}"
 
 
 def summary_row(method: str, levels: xr.Dataset, runs: xr.Dataset) -> dict[str, str]:
@@ -245,10 +274,10 @@ def summary_row(method: str, levels: xr.Dataset, runs: xr.Dataset) -> dict[str, 
     smoothed = "smoothed" in method
     order = complexity_order(*tightest_decade(runs.sel(variant=method)), smoothed)[0]
     kurtosis = levels.sel(level=min(8, int(levels.level[-1])))
-    rates = {"α": "mean", "β": "variance", "γ (timed)": "seconds"}
+    rates = {"α": "mean", "β": "variance", "γ (counted)": "cost"}
     return {
         "method": method,
         f"kurtosis at {int(kurtosis.steps)} steps": with_error(*pair(kurtosis, "kurtosis")),
-        **{rate: with_error(*level_rate(levels, name)[0][:2]) for rate, name in rates.items()},
+        **{rate: _rate_text(level_rate(levels, name)[0]) for rate, name in rates.items()},
         "work": f"tol^-({with_error(*order[:2])})" + (" log² tol" if smoothed else ""),
     }

@@ -2,33 +2,37 @@
 
 import json
 import textwrap
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import asdict
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.image import imread
 
-from .agreement import changed_claims, digest, same_picture, sample_gaps
+import mlpaper as ml
+
+from . import datasets
+from .agreement import changed_claims, same_picture, sample_gaps
 from .claim_tables import ClaimsDisplay
-from .claims import Claim
+from .claims import NOT_JUDGED, TOO_SMALL, Claim
 from .display import rendered, show_rendered, show_table
-from .files import ENGINE, atomically, dataset_path, product_paths, project_root
+from .files import atomically, dataset_path, product_paths, project_root, variant_folder
+from .parameters import Parameters
 from .prose import OUT_OF_STEP
 from .style import use_style
 from .table import Table
 
 AGREES = "This run agrees with the committed full-scale results, which are shown from here on."
 
-_LIBRARIES = ("mlpaper", "numba", "numpy", "scipy")
+_PAPERS_FOLDERS = (".", "build/full", "build/quick")
 _NO_METADATA = {"Creator": None, "Producer": None, "CreationDate": None}
 
 
 class Page:
-    """The notebook `notebooks/<name>.ipynb`.
+    """The notebook `notebooks/<name>.ipynb`. `Page.of` makes one from the notebook's parameters.
 
     Parameters
     ----------
@@ -43,57 +47,85 @@ class Page:
     """
 
     def __init__(
-        self, name: str, output: str | None, upstream: Iterable[str] = (), **parameters: Any
+        self, name: str, output: str | None, upstream: Iterable[str] = (), **parameters: object
     ) -> None:
-        root = project_root()
-        self._name, self._upstream, self._parameters = name, list(upstream), parameters
-        folder = None if output == "mine" else output
-        self._source, self._target = root / (folder or "."), root / (folder or "build/by_hand")
-        self._swaps = output is None
+        self._name, self._upstream, self._given = name, list(upstream), parameters
+        self._root, self._swaps = project_root(), output is None
+        self._folder = None if output is None or output == "mine" else self._root / output
+        self._cell: Parameters | None = None
+        self._read: dict[str, dict[str, str]] = {}
         self._committed: dict[str, str] = {}
         self._shown: Figure | Table | None = None
-        self._picture, self._caption = b"", ""
+        self._picture, self._caption, self._times_drawn = b"", "", False
         use_style()
 
+    @classmethod
+    def of(cls, name: str, names: Mapping[str, object]) -> "Page":
+        """`names` are the notebook's `globals()`, among which are its parameters.
+
+        With another model than the paper's, or with a name in `variant`, the run is a variant. It
+        shows its own numbers, passes no verdict, and writes under `build/variants`.
+        """
+        output, upstream = names.get("output"), names.get("upstream", ())
+        page = cls(name, cast(str | None, output), cast(Iterable[str], upstream))
+        page._cell = Parameters(name, names)
+        page._target()  # refuses a wrong folder before anything is sampled
+        return page
+
     @property
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> dict[str, object]:
         """Those of the results that are shown."""
-        return json.loads(self._committed["parameters"]) if self._committed else self._parameters
+        return json.loads(self._committed["parameters"]) if self._committed else self._own
 
     @property
     def shows_committed(self) -> bool:
         """Whether the results are the committed ones, which the notebook's text describes."""
         return bool(self._committed)
 
+    @property
+    def is_variant(self) -> bool:
+        return bool(self._variant)
+
     def read(self, name: str) -> xr.Dataset:
+        """An upstream dataset. A variant reads its own if there is one, and else the paper's."""
         if name not in self._upstream:
             raise ValueError(f"name={name!r} is not declared; add it to the parameter `upstream`")
-        return xr.load_dataset(self._source / dataset_path(name), engine=ENGINE)
+        folder = self._folder or self._root
+        if self.is_variant:
+            own = self._target()
+            folder = own if (own / dataset_path(name)).exists() else self._root
+        data = datasets.load(folder, name)
+        for key, theirs in json.loads(data.attrs.get("model", "{}")).items():
+            if self._cell and (ours := self._cell.model.get(key, theirs)) != theirs:
+                raise ValueError(
+                    f"{key}={ours!r}, but the results of {name} have {key}={theirs!r}; run that "
+                    "notebook first, with the same parameters and the same variant"
+                )
+        self._read[name] = dict(data.attrs)
+        return data
 
     def full_scale(
         self, measured: xr.Dataset, exact: Collection[str] = (), unshared: Collection[str] = ()
     ) -> xr.Dataset:
         """The results to draw and judge. In the workflow they are `measured` itself.
 
-        By hand they are the committed ones, provided that `measured` agrees with them: within its
-        `_stderr` twin for each variable that has one, and to rounding for the `exact` variables.
-        A notebook without parameters samples nothing, so all of its variables are exact. Only along
-        the `unshared` coordinates may the run have points that the committed data lacks.
+        By hand, and with nothing changed, they are the committed ones, provided that `measured`
+        agrees with them: within its `_stderr` twin for each variable that has one, and to rounding
+        for the `exact` variables. If a notebook only reads, all of its variables are exact. Only
+        along the `unshared` coordinates may the run have points that the committed data lacks.
         """
-        path = self._source / dataset_path(self._name)
-        if not self._swaps or not path.exists():
+        if not self._may_swap():
             return measured
-        full = xr.load_dataset(path, engine=ENGINE)
-        gaps = dict(
-            sample_gaps(measured, full, exact if self._parameters else list(map(str, measured)))
-        )
+        full = datasets.load(self._root, self._name)
+        exact = list(map(str, measured)) if self._only_reads else exact
+        gaps = dict(sample_gaps(measured, full, exact))
         if apart := [name for name, gap in gaps.items() if (gap > 1).any()]:
             fault = f"this run and the committed data disagree on {', '.join(apart)}"
         elif not any(gap.size for gap in gaps.values()):
             fault = "this run shares no value with the committed data"
         elif beyond := sorted(set(_further(measured, full)) - set(unshared)):
             fault = f"the committed data lacks some of this run's {', '.join(beyond)}"
-        elif full.attrs.get("digest") != digest(full):
+        elif datasets.is_edited(self._root, self._name):
             fault = "the committed data has been edited"
         else:
             print(AGREES)
@@ -103,25 +135,19 @@ class Page:
 
     def committed(self, measured: xr.Dataset) -> xr.Dataset:
         """Like `full_scale`, for a quick run too small to be compared with anything."""
-        path = self._source / dataset_path(self._name)
-        if not self._swaps or not path.exists():
+        if not self._may_swap():
             return measured
         print("The committed full-scale results are shown from here on.")
-        return self._adopted(xr.load_dataset(path, engine=ENGINE))
+        return self._adopted(datasets.load(self._root, self._name))
 
-    def _adopted(self, full: xr.Dataset) -> xr.Dataset:
-        self._committed = dict(full.attrs)
-        if larger := [
-            f"{k} = {v}" for k, v in self.parameters.items() if v != self._parameters.get(k)
-        ]:
-            print(textwrap.fill(f"They have {'; '.join(larger)}.", 90))
-        if self._parameters:
-            print('To see this run instead, as after any change, set output = "mine".')
-        return full
+    def show(self, shown: Figure | Table, caption: str, timed: bool = False) -> None:
+        """Put the figure or table in the notebook, exactly as `save` will write it.
 
-    def show(self, shown: Figure | Table, caption: str) -> None:
-        """Put the figure or table in the notebook, exactly as `save` will write it."""
-        self._shown, self._caption = shown, " ".join(caption.split())
+        One that shows a time must say so by `timed`. It then names the processor.
+        """
+        self._shown, self._times_drawn = shown, timed
+        self._caption = " ".join(caption.split())
+        self._stamp(shown)
         if isinstance(shown, Table):
             show_table(shown, caption)
         else:
@@ -132,40 +158,138 @@ class Page:
         self, data: xr.Dataset, shown: Figure | Table, claims: Iterable[Claim], caption: str = ""
     ) -> ClaimsDisplay:
         """Write the dataset with its claims, and the figure or table. Returns the claims."""
-        claims = list(claims)
+        claims = [claim.withheld(self._withheld) if self._withheld else claim for claim in claims]
+        display = ClaimsDisplay(claims, self._processor)
+        if self._is_copy:
+            self._refuse_copy()
+            return display
+        versions = {library: version(library) for library in ("numba", "numpy", "scipy")}
         data = data.drop_attrs(deep=False).assign_attrs(
             parameters=json.dumps(self.parameters),
-            versions=json.dumps({library: version(library) for library in _LIBRARIES}),
-            claims=json.dumps([asdict(claim) for claim in claims]),
+            versions=json.dumps({"mlpaper": ml.__version__} | versions),
             caption=" ".join(caption.split()) or self._caption,
         )
-        data.attrs["digest"] = digest(data)
-        for product in map(Path, product_paths(self._name)):
+        if self._cell:
+            model = json.dumps(self._cell.model)
+            data.attrs |= {"model": model, "variant": self._variant, "withheld": self._withheld}
+        # Without `Page.of` a notebook has not said what it draws, so any of its times may be.
+        target, drawn = self._target(), self._times_drawn or not self._cell
+        datasets.store(data, claims, target, self._name, self._processor, drawn)
+        self._write(shown, target)
+        if self._committed:
+            for stale in self._stale(claims, data.caption):
+                print(OUT_OF_STEP, f"the committed {stale} is not what the committed data gives.")
+        return display
+
+    @property
+    def _own(self) -> dict[str, object]:
+        return self._cell.values if self._cell else self._given
+
+    @property
+    def _only_reads(self) -> bool:
+        return bool(self._upstream) and "seed" not in self._own if self._cell else not self._given
+
+    @property
+    def _is_copy(self) -> bool:
+        return bool(self._cell and self._cell.other_code_ran)
+
+    @property
+    def _variant(self) -> str:
+        """A variant's name and what it changes, or nothing for the paper's own experiment."""
+        inherited = next(filter(None, (a.get("variant") for a in self._read.values())), "")
+        if not self._cell or not (self._cell.changed or self._cell.variant):
+            return inherited
+        changes = ", ".join(f"{key} = {value}" for key, value in self._cell.changed.items())
+        name = f"Variant {self._cell.variant}" if self._cell.variant else "A variant"
+        return f"{name}: {changes}" if changes else inherited or name
+
+    @property
+    def _withheld(self) -> str:
+        """What stands in the place of every verdict, if this run can pass none."""
+        if self._committed:
+            return self._committed.get("withheld", "")
+        if self.is_variant or self._is_copy:
+            return NOT_JUDGED
+        small = any(attrs.get("withheld") == TOO_SMALL for attrs in self._read.values())
+        return TOO_SMALL if small or (self._cell and self._cell.too_small) else ""
+
+    @property
+    def _processor(self) -> str:
+        """The one on which the times that are shown were taken."""
+        sources = [self._committed, *(self._read.values() if self._only_reads else ())]
+        named = (attrs["processor"] for attrs in sources if "processor" in attrs)
+        return next(named, datasets.this_processor())
+
+    def _target(self) -> Path:
+        if not self.is_variant:
+            return self._folder or self._root / "build/by_hand"
+        name = self._cell.variant if self._cell else None
+        own = self._root / variant_folder("unnamed" if name is None else name)
+        if self._folder and self._folder.resolve() in [
+            (self._root / folder).resolve() for folder in _PAPERS_FOLDERS
+        ]:
+            raise ValueError(
+                f"output={str(self._folder)!r} holds the paper's results, and this run is not the "
+                f"paper's ({self._variant}); give it a name in `variant`, and leave `output` out. "
+                f"If the paper's own values were wrong, delete {dataset_path(self._name)} first"
+            )
+        return self._folder or own
+
+    def _may_swap(self) -> bool:
+        self._committed = {}
+        if self._is_copy:
+            print(f"This is not the code of {self._name}, so it shows its own run, unjudged.")
+        elif self.is_variant:
+            print(f"{self._variant}. The results below are its own; the text is about the paper's.")
+        elif self._swaps and (not self._cell or self._cell.are_the_defaults):
+            return (self._root / dataset_path(self._name)).exists()
+        return False
+
+    def _adopted(self, full: xr.Dataset) -> xr.Dataset:
+        self._committed = dict(full.attrs)
+        if larger := [f"{k} = {v}" for k, v in self.parameters.items() if v != self._own.get(k)]:
+            print(textwrap.fill(f"They have {'; '.join(larger)}.", 90))
+        if not self._only_reads:
+            print('To see this run instead, set output = "mine".')
+        return full
+
+    def _refuse_copy(self) -> None:
+        words = (
+            f"Nothing is saved, since code has run that is not in notebooks/{self._name}.ipynb. "
+            "Give a copy its own name in `Page.of`; after an edit, save the notebook and restart."
+        )
+        if self._folder:
+            raise ValueError(words)
+        print(textwrap.fill(words, 90))
+
+    def _stamp(self, shown: Figure | Table) -> None:
+        """A figure travels without its notebook, so it says itself what it is not."""
+        lines = [self._variant, f"Timed on {self._processor}" if self._times_drawn else ""]
+        if isinstance(shown, Figure) and any(lines):
+            shown.suptitle("\n".join(filter(None, [shown.get_suptitle(), *lines])))
+
+    def _write(self, shown: Figure | Table, target: Path) -> None:
+        if shown is not self._shown:
+            self._stamp(shown)
+        for product in map(Path, product_paths(self._name)[1:]):
             if self._committed and product.suffix == ".pdf":
                 continue
-            with atomically(self._target / product) as path:
-                if path.suffix == ".nc":
-                    data.to_netcdf(path, engine=ENGINE)
-                elif isinstance(shown, Table):
-                    path.write_text(
-                        shown.csv() if path.suffix == ".csv" else f"{shown!r}\n", "utf-8"
-                    )
+            with atomically(target / product) as path:
+                if isinstance(shown, Table):
+                    text = shown.csv() if path.suffix == ".csv" else f"{shown!r}\n"
+                    path.write_text(text, "utf-8")
                 elif path.suffix == ".png":
                     path.write_bytes(self._picture if shown is self._shown else rendered(shown))
                 else:
                     shown.savefig(path, metadata=_NO_METADATA)
-        if self._committed:
-            for stale in self._stale(data):
-                print(OUT_OF_STEP, f"the committed {stale} is not what the committed data gives.")
-        return ClaimsDisplay(claims, fresh=not self._committed)
 
-    def _stale(self, data: xr.Dataset) -> list[str]:
-        old, new = (json.loads(attrs["claims"]) for attrs in (self._committed, data.attrs))
+    def _stale(self, claims: list[Claim], caption: str) -> list[str]:
+        old, new = json.loads(self._committed["claims"]), list(map(asdict, claims))
         stale = [f"verdict on {statement!r}" for statement in changed_claims(old, new)]
-        if data.caption != self._committed.get("caption", ""):
+        if caption != self._committed.get("caption", ""):
             stale.append("caption")
         for product in product_paths(self._name)[1:]:
-            kept, made = self._source / product, self._target / product
+            kept, made = self._root / product, self._target() / product
             if kept.suffix == ".png":
                 same = kept.exists() and same_picture(imread(kept), imread(made))
             else:

@@ -38,7 +38,19 @@ _LOOKS = {
     "smoothed MLMC": (_GREEN, "s"),
     "smoothed MLMC, OU": (_BLUE, "^"),
 }
-COLOURS = {method: colour for method, (colour, _) in _LOOKS.items()}
+_SPARE_COLOURS = _VERMILION, _BLUE, _GREEN, _PURPLE, _ORANGE, _SKY
+_SPARE_MARKERS = "X<>hp"
+
+
+class _Colours(dict[str, str]):
+    """A method that is not ours gets the next spare colour, and keeps it."""
+
+    def __missing__(self, method: str) -> str:
+        self[method] = _SPARE_COLOURS[(len(self) - len(_LOOKS)) % len(_SPARE_COLOURS)]
+        return self[method]
+
+
+COLOURS = _Colours({method: colour for method, (colour, _) in _LOOKS.items()})
 
 
 def use_style() -> None:
@@ -48,8 +60,9 @@ def use_style() -> None:
 def draw(
     axis: Axes, method: str, x: ArrayLike, y: ArrayLike, stderr: Any = None, **options: Any
 ) -> None:
-    """A method's curve in its own colour, with bars of two standard errors."""
-    colour, marker = _LOOKS[method]
+    """Any method's curve in its own colour, with bars of two standard errors."""
+    colour, place = COLOURS[method], list(COLOURS).index(method)
+    marker = _LOOKS[method][1] if method in _LOOKS else _SPARE_MARKERS[place % len(_SPARE_MARKERS)]
     bars = None if stderr is None else 2 * np.asarray(stderr)
     options = {"color": colour, "marker": marker, "label": method} | options
     axis.errorbar(np.asarray(x), np.asarray(y), bars, **options)

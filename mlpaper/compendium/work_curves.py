@@ -1,6 +1,7 @@
 """What the runs of `work_precision` add up to: the work for an error, its claims and figures."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -11,9 +12,10 @@ from matplotlib.figure import Figure
 from .claims import ERRORS, Claim
 from .fits import Fit, fit_rate
 from .style import COLOURS, draw, guide, label_panels
+from .work import WITH_OVERHEAD, WORK_LABEL, on_any_weights, weighted
 
 _RESAMPLES, _KNOWN = 24, 5
-_CLOCK = 0.1  # about how much the best of a few timings moves between runs
+_COARSEST = {1: "from one step", 2: "from two steps"}
 
 
 class Curve:
@@ -22,7 +24,7 @@ class Curve:
     def __init__(
         self, data: xr.Dataset, method: str, coarsest: int = 1, measure: str = "work"
     ) -> None:
-        runs = data.sel(variant=method, steps=slice(coarsest, None))
+        runs = weighted(data).sel(variant=method, steps=slice(coarsest, None))
         self.steps, self.costs, self.own = (
             runs.steps.values,
             runs[measure].values,
@@ -69,10 +71,12 @@ class Curve:
         biases = [self.bias, *np.abs(self.bias + shifts * self.bias_stderr)]
         return np.array([statistic(bias) for bias in biases])
 
-    def order(self) -> Fit:
-        """p in cost ∝ error⁻ᵖ, on the three finest grids that a run balances."""
+    def order(self, grids: slice = slice(-3, None)) -> Fit:
+        """p in cost ∝ error⁻ᵖ, on some of the grids that a run balances: the three finest."""
         errors, costs = self.balanced(self.bias)
-        used = np.flatnonzero(np.isfinite(costs))[-3:]
+        used = np.flatnonzero(np.isfinite(costs))[grids]
+        if len(used) < 2:
+            return Fit(np.nan, np.nan, np.nan)
         shares = self.bias_stderr[used] / self.bias[used]
         return fit_rate(1 / errors[used], costs[used], costs[used] * shares)
 
@@ -115,87 +119,104 @@ def richardson_claim(data: xr.Dataset, family: str, helps: bool, error: float = 
     slow, fast = (family, f"{family} + Richardson")[:: 1 if helps else -1]
     statement = f"work for {100 * error:g}% error, {slow} over {fast}"
     words = "Richardson wins" if helps else "Richardson loses"
-    readings = {"cheapest": Curve.cheapest, "even": Curve.between_balanced}
+    readings = {"the cheapest split": Curve.cheapest, "an even split": Curve.between_balanced}
+
+    def judged(reading: Callable[[Curve, float, np.ndarray], float], coarsest: int) -> Claim:
+        def judge(runs: xr.Dataset) -> Claim:
+            found = advantage(runs, slow, fast, error, "counted", coarsest, reading)
+            return Claim.ordering(statement, words, *found)
+
+        return on_any_weights(data, judge).without_note()
+
     options = {
-        f"{name} from {coarsest}": Claim.ordering(
-            statement, words, *advantage(data, slow, fast, error, "work", coarsest, reading)
-        )
-        for name, reading in readings.items()
-        for coarsest in (1, 2)
+        f"{split}, {grid}": judged(reading, coarsest)
+        for split, reading in readings.items()
+        for coarsest, grid in _COARSEST.items()
     }
-    return Claim.over("the split of the error, and the steps of the coarsest grid", options)
+    return Claim.over("the split of the error, the coarsest grid and the weights", options)
 
 
 def comparison_claims(
     data: xr.Dataset, methods: Sequence[str], error: float, percent: float, source: str
 ) -> list[Claim]:
-    """The paper's share of Monte Carlo's time, as an ordering; and the same in time steps."""
-    (slow, fast), at = methods, f"for {error:.1%} error"
-    seconds, work = (advantage(data, slow, fast, error, name) for name in ("seconds", "work"))
-    timed = Claim.ordering(
-        f"CPU time {at}, {slow} over {fast}",
-        f"{100 / percent:.3g}",
-        seconds[0],
-        np.hypot(seconds[1], _CLOCK * seconds[0]),
-    )
-    return [
-        timed.noting("Whole calls, with their overhead.").citing(source).by_the_clock(),
-        Claim.ordering(f"time steps {at}, {slow} over {fast}", "over 1", *work),
+    """The paper's share of Monte Carlo's cost, as a speed-up; that it is one at all; and times."""
+    slow, fast = methods
+    what = f"for {error:.1%} error, {slow} over {fast}"
+
+    def on_any_grid(runs: xr.Dataset, rule: Callable[[float, float], Claim]) -> Claim:
+        options = {
+            grid: rule(*advantage(runs, slow, fast, error, "counted", coarsest))
+            for coarsest, grid in _COARSEST.items()
+        }
+        return Claim.over("the coarsest grid", options).without_note()
+
+    factor = partial(Claim.speed_up, f"work {what}", 100 / percent)
+    ahead = partial(Claim.ordering, f"sparse grids are ahead {what}", "over 1")
+    paper, wins = (on_any_weights(data, partial(on_any_grid, rule=r)) for r in (factor, ahead))
+    times = [
+        Claim.measured(
+            f"time {what}, {grid}",
+            f"{100 / percent:.3g}",
+            advantage(data, slow, fast, error, "seconds", coarsest)[0],
+        )
+        for coarsest, grid in _COARSEST.items()
     ]
+    paper = paper.noting("Each range covers a coarsest grid of one step and of two.")
+    return [paper.citing(source), wins.without_note(), *times]
 
 
 def _draw_curve(
-    axis: Axes, data: xr.Dataset, method: str, measure: str
+    axis: Axes, data: xr.Dataset, method: str, coarsest: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Runs that no cheaper one beats, on ever finer grids, labelled where the grid changes."""
-    curve = Curve(data, method)
+    curve = Curve(data, method, coarsest, "counted")
     errors, grids = (
         (curve.bias[:, None] + curve.own).ravel(),
         np.indices(curve.own.shape)[0].ravel(),
     )
     kept = [k for k in _unbeaten(errors, curve.costs.ravel()) if errors[k] < 0.12]
     kept = [k for place, k in enumerate(kept) if grids[k] == grids[kept[place:]].min()]
-    runs, errors, grids = data.sel(variant=method), errors[kept], grids[kept]
-    if measure == "seconds":
-        whole = runs.seconds.values.ravel()[kept]
-        axis.plot(errors, whole, ls="none", marker="o", ms=4, mfc="none", color=COLOURS[method])
-        costs = (runs.evaluations * runs.pace_seconds).values.ravel()[kept]
-    else:
-        costs = curve.costs.ravel()[kept]
-        for k in np.flatnonzero(np.diff(grids, prepend=-1)):
-            below = "Richardson" in method
-            axis.annotate(
-                str(curve.steps[grids[k]]),
-                (errors[k], costs[k]),
-                (-4, -4) if below else (4, 3),
-                textcoords="offset points",
-                ha="right" if below else "left",
-                va="top" if below else "bottom",
-                color=COLOURS[method],
-                fontsize=8,
-            )
+    errors, grids, costs = errors[kept], grids[kept], curve.costs.ravel()[kept]
+    for k in np.flatnonzero(np.diff(grids, prepend=-1)):
+        below = "Richardson" in method
+        axis.annotate(
+            str(curve.steps[grids[k]]),
+            (errors[k], costs[k]),
+            (-4, -4) if below else (4, 3),
+            textcoords="offset points",
+            ha="right" if below else "left",
+            va="top" if below else "bottom",
+            color=COLOURS[method],
+            fontsize=8,
+        )
     draw(axis, method, errors, costs, xerr=ERRORS * curve.bias_stderr[grids])
-    axis.set(xscale="log", yscale="log", xlabel="total relative error")
+    axis.set(xscale="log", yscale="log", xlabel="total relative error", ylabel=WORK_LABEL)
     return errors, costs
 
 
-def _panel(axis: Axes, data: xr.Dataset, methods: Sequence[str], measure: str, mark: float) -> None:
-    drawn = {method: _draw_curve(axis, data, method, measure) for method in methods}
+def _panel(
+    axis: Axes,
+    data: xr.Dataset,
+    methods: Sequence[str],
+    mark: float,
+    coarsest: int = 1,
+    slopes: bool = True,
+) -> None:
+    drawn = {method: _draw_curve(axis, data, method, coarsest) for method in methods}
     for family, power, shift in ("MC", -3, 8), ("ASGQ", -1, 0.3):
         points = np.hstack([np.empty((2, 0)), *(drawn[m] for m in methods if m.startswith(family))])
         errors, costs = points[:, points[0].argsort()]
         near = (errors > mark / 2.5) & (errors < 3 * mark)
-        if measure == "work" and near.sum() > 1:
+        if slopes and near.sum() > 1:
             guide(axis, errors[near], costs[near], power, rf"error$^{{{power}}}$", shift)
     axis.axvline(mark, color="0.55", linewidth=1, linestyle=":", label=f"{100 * mark:g}% error")
-    axis.set_ylabel({"work": "time steps simulated", "seconds": "CPU time (s)"}[measure])
 
 
-def richardson_figure(data: xr.Dataset, title: str) -> tuple[Figure, str]:
+def richardson_figure(data: xr.Dataset, title: str, coarsest: int = 1) -> tuple[Figure, str]:
     """With its caption."""
     figure, axes = plt.subplots(1, 2, figsize=(10, 4.4), sharex=True)
     for axis, family in zip(axes, ("MC", "ASGQ"), strict=True):
-        _panel(axis, data, [family, f"{family} + Richardson"], "work", 0.01)
+        _panel(axis, data, [family, f"{family} + Richardson"], 0.01, coarsest)
         axis.set_title({"MC": "Monte Carlo", "ASGQ": "smoothed sparse grids"}[family])
     handles = {
         k: h for axis in axes for h, k in zip(*axis.get_legend_handles_labels(), strict=True)
@@ -211,14 +232,16 @@ def comparison_figure(
 ) -> tuple[Figure, str]:
     """With its caption."""
     figure, axes = plt.subplots(1, 2, figsize=(10, 4.8), sharex=True)
-    for axis, measure in zip(axes, ("work", "seconds"), strict=True):
-        _panel(axis, data, methods, measure, mark)
+    _panel(axes[0], data, methods, mark)
+    _panel(axes[1], weighted(data, WITH_OVERHEAD), methods, mark, slopes=False)
+    axes[0].set_title("the methods' own work")
+    axes[1].set_title("with Python's overhead")
     label_panels(axes)
     figure.suptitle(title)
     handles = axes[0].get_legend_handles_labels()
     figure.legend(*handles, loc="outside lower center", ncols=len(methods) + 1)
-    times = "In (b), lines are the time spent in the integrand, and circles that of whole calls."
-    return figure, f"{title}: sparse grids against Monte Carlo. {_CAPTION} {times}"
+    added = "Panel (b) adds a fixed count for each call, and for each point of a sparse grid."
+    return figure, f"{title}: sparse grids against Monte Carlo. {_CAPTION} {added}"
 
 
 _CAPTION = """Each marker is a real run that no cheaper one beats; a number gives the time steps of

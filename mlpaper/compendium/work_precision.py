@@ -20,6 +20,7 @@ from .._problems.base import BlockFunction
 from .._random.stream import Stream
 from .._transforms.base import Transformed
 from .stopwatch import Timed, timed
+from .work import WEIGHTS, counted_work
 
 METHODS = ("MC", "MC + Richardson", "ASGQ", "ASGQ + Richardson")
 _MOST_RUNS, _LONG_RUN = 32, 0.05
@@ -37,47 +38,66 @@ class Sweep:
     """Repeats an estimator on one grid at growing effort, and keeps the errors and work.
 
     Errors are relative to `truth`. The work is a count of time steps, for each asset and both of
-    Richardson's grids. `pace_seconds` is the CPU time of one evaluation, without that of a call.
+    Richardson's grids. `counted` is all that a run does, under each set of weights.
     """
 
     def __init__(self, truth: float, most_work: float, assets: int = 1) -> None:
         self._truth, self._most_work, self._assets = truth, most_work, assets
         self._rows: dict[tuple[str, int], tuple[list[Run], list[float]]] = {}
+        self._counts: dict[tuple[str, int, int], np.ndarray] = {}
 
     def more_samples(self, mc: partial[ml.Result], limit: ml.Result) -> None:
         """`mc` lacks only its `samples`, and `limit` is what it converges to."""
         most, enough = self._most_work / self._size(mc), abs(limit.value - self._truth) / 4
-        self._keep("MC", mc, limit, list(sampling_runs(mc, most, enough)))
+        self._keep("MC", mc, limit, lambda run: list(sampling_runs(run, most, enough)))
 
     def more_points(self, asgq: partial[ml.Result], limit: ml.Result) -> None:
         """`asgq` lacks only its `max_points`, and `limit` is what it converges to."""
         most = self._most_work / 100 / self._size(asgq) ** 0.5
-        self._keep("ASGQ", asgq, limit, quadrature_runs(asgq, limit, most))
+        self._keep("ASGQ", asgq, limit, lambda run: quadrature_runs(run, limit, most))
 
     def _size(self, run: partial[ml.Result]) -> int:
         return run.keywords["steps"] * (1 + 2 * run.keywords["richardson"]) * self._assets
 
-    def _keep(self, name: str, run: partial[ml.Result], limit: ml.Result, found: list[Run]) -> None:
-        grid, size = {key: run.keywords[key] for key in ("steps", "richardson")}, self._size(run)
-        count = max(int(min(self._most_work, 2e6)) // size, 64)
-        sampled = partial(ml.mc, *run.args, samples=count, seed=0, workers=1, scout=False, **grid)
+    def _keep(
+        self,
+        name: str,
+        run: partial[ml.Result],
+        limit: ml.Result,
+        repeat: Callable[[Callable[..., ml.Result]], list[Run]],
+    ) -> None:
+        results: list[ml.Result] = []
+
+        def recorded(**effort: int) -> ml.Result:
+            results.append(run(**effort))
+            return results[-1]
+
+        richardson, plain = run.keywords["richardson"], getattr(run.args[0], "inner", run.args[0])
+        row = name + " + Richardson" * richardson, run.keywords["steps"]
         bias = [limit.value / self._truth - 1, limit.stderr / self._truth]
-        method = name + " + Richardson" * grid["richardson"]
-        self._rows[method, grid["steps"]] = found, [*bias, size, _best(sampled).seconds / count]
+        self._rows[row] = repeat(recorded), [*bias, self._size(run)]
+        for used, result in {int(r.levels.samples[0]): r for r in results}.items():
+            self._counts[*row, used] = counted_work(result, plain, richardson)
 
     def dataset(self) -> xr.Dataset:
         grids = sorted({steps for _, steps in self._rows})
         shape = len(METHODS), len(grids)
-        runs, each = np.full((len(Run._fields), *shape, _MOST_RUNS), np.nan), np.empty((4, *shape))
+        runs, each = np.full((len(Run._fields), *shape, _MOST_RUNS), np.nan), np.empty((3, *shape))
+        counts = np.full((len(WEIGHTS), *shape, _MOST_RUNS), np.nan)
         for row, column in np.ndindex(shape):
             found, each[:, row, column] = self._rows[METHODS[row], grids[column]]
             runs[:, row, column, : len(found)] = np.transpose(found)
+            for k, run in enumerate(found):
+                key = METHODS[row], grids[column], run.evaluations
+                counts[:, row, column, k] = self._counts[key]
         dims = ("variant", "steps", "run")
         data = xr.Dataset(
             {name: (dims, values) for name, values in zip(Run._fields, runs, strict=True)},
             {"variant": list(METHODS), "steps": grids, "run": np.arange(_MOST_RUNS)},
-        ).dropna("run", how="all")
-        for name, values in zip(("bias", "bias_stderr", "size", "pace_seconds"), each, strict=True):
+        )
+        data = data.assign(counted=(("weights", *dims), counts))
+        data = data.assign_coords(weights=list(WEIGHTS)).dropna("run", how="all")
+        for name, values in zip(("bias", "bias_stderr", "size"), each, strict=True):
             data[name] = dims[:2], values
         return data.assign(
             own_error=data.own_error / self._truth, work=data.evaluations * data["size"]

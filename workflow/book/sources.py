@@ -11,7 +11,7 @@ from typing import Any
 from PIL import Image
 
 from .. import files
-from ..gallery import SECTIONS, in_reading_order
+from ..papers import in_reading_order, paper_in
 from ..settings import Notebook, find_notebooks
 from .reference import reference_pages
 
@@ -59,7 +59,7 @@ def write_sources(results: Path, sources: Path) -> None:
         *(path.read_text("utf-8") for path in Path().glob("README.md")),
         _contents("Results", ["figures/README", "figures/gallery"]),
         _contents("Tutorials", [f"notebooks/{name}" for name in folders.get("tutorial", [])]),
-        _contents("The four papers", papers),
+        _contents("The papers", papers),
         *others,
         _contents("Manual", [f"docs/{path.stem}" for path in manual]),
         _contents("API reference", [f"reference/{stem}" for stem in reference]),
@@ -70,14 +70,15 @@ def write_sources(results: Path, sources: Path) -> None:
 
 
 def _notebook(name: str, results: Path, gallery: str, contents: str) -> str:
-    """As the workflow ran it or, if it did not, as it is committed."""
-    path = Path(f"notebooks/{name}.ipynb")
-    notebook = json.loads((results / path if (results / path).exists() else path).read_bytes())
+    """The first copy that has outputs: that in `results`, the committed one, or the workflow's."""
+    paths = [Path(folder, f"notebooks/{name}.ipynb") for folder in (results, ".", "build/full")]
+    found = [json.loads(path.read_bytes()) for path in paths if path.exists()]
+    notebook = max(found, key=lambda stored: any(cell.get("outputs") for cell in stored["cells"]))
     for cell in notebook["cells"]:
         source, tags = "".join(cell["source"]), cell["metadata"].get("tags", [])
         # The page shows that figure or table itself.
         cell["source"] = re.sub(r"\[([Tt]he full-scale \w+)\]\(.*?\)", r"\1", source)
-        if "findings" in tags:
+        if "findings" in tags and cell["outputs"]:
             text = files.findings_in(gallery, _heading(_folder(name)))
             cell["outputs"][-1]["data"]["text/markdown"] = text
         if {"hide-cell", "hide-input"} & set(tags):
@@ -135,7 +136,7 @@ def _folder(name: str) -> str:
 
 
 def _heading(folder: str) -> str:
-    return SECTIONS.get(folder, (folder.capitalize(), ""))[0]
+    return paper_in(folder).title
 
 
 def _all_but_pictures(folder: str, names: list[str]) -> list[str]:

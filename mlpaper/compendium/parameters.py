@@ -1,0 +1,111 @@
+"""The parameters of a running notebook, and whether that run is the paper's experiment."""
+
+import ast
+import contextlib
+import json
+from collections.abc import Iterator, Mapping
+from typing import cast
+
+import numpy as np
+import xarray as xr
+
+from .files import (
+    CONTROLS,
+    ENGINE,
+    code_cells,
+    dataset_path,
+    known,
+    literals,
+    parameter_defaults,
+    project_root,
+)
+
+_INJECTED = "# Parameters\n"  # how papermill's cell starts
+
+
+class Parameters:
+    """Those of `notebooks/<name>.ipynb`, as they now stand among the notebook's global `names`.
+
+    The keys of its `full_scale`, and `seed`, are the size of a run. The others are its model.
+    """
+
+    def __init__(self, name: str, names: Mapping[str, object]) -> None:
+        root, self._names = project_root(), names
+        self._path = root / f"notebooks/{name}.ipynb"
+        if not self._path.exists():
+            raise ValueError(f"name={name!r} is no notebook; give its path under notebooks/")
+        self._defaults = parameter_defaults(self._path)
+        self._full_scale = cast(dict[str, object], self._defaults.get("full_scale", {}))
+        # The committed record outranks the cell, whose values a reader may have edited and saved.
+        self._papers = dict(self._defaults)
+        if (path := root / dataset_path(name)).exists():
+            with xr.open_dataset(path, engine=ENGINE) as data:
+                self._papers |= json.loads(data.attrs.get("model", "{}"))
+        self._refuse_unknown()
+
+    @property
+    def values(self) -> dict[str, object]:
+        kept = (key for key in self._defaults if key not in CONTROLS and key in self._names)
+        return {key: self._names[key] for key in kept}
+
+    @property
+    def model(self) -> dict[str, object]:
+        return {k: v for k, v in self.values.items() if k not in (*self._full_scale, "seed")}
+
+    @property
+    def changed(self) -> dict[str, object]:
+        """Where the model is not the paper's."""
+        return {k: v for k, v in self.model.items() if _differ(v, self._papers[k])}
+
+    @property
+    def variant(self) -> str | None:
+        name = self._names.get("variant")
+        return None if name is None else str(name)
+
+    @property
+    def are_the_defaults(self) -> bool:
+        return not any(_differ(v, self._defaults[k]) for k, v in self.values.items())
+
+    @property
+    def too_small(self) -> bool:
+        """Whether any size falls short of the full scale."""
+        return any(_effort(self._names[k]) < _effort(v) for k, v in self._full_scale.items())
+
+    @property
+    def other_code_ran(self) -> bool:
+        """Whether this is a copy, or an unsaved edit. A cell that only looks at a value is not."""
+        own = {ast.dump(line) for cell in code_cells(self._path) for line in _statements(cell)}
+        for line in (line for cell in self._history for line in _statements(cell)):
+            if not isinstance(line, ast.Expr) and ast.dump(line) not in own:
+                assigned = literals(line)
+                if not assigned or assigned.keys() - self._defaults.keys():
+                    return True
+        return False
+
+    @property
+    def _history(self) -> list[str]:
+        return cast(list[str], self._names.get("In", []))
+
+    def _refuse_unknown(self) -> None:
+        """Papermill itself only warns, and then runs the defaults."""
+        declared = list(self._defaults)
+        for cell in self._history:
+            for key in (key for line in _statements(cell) for key in literals(line)):
+                if cell.startswith(_INJECTED):
+                    known(f"parameter of {self._path.name}", key, declared)
+                elif key not in declared:
+                    declared.append(key)
+
+
+def _statements(cell: str) -> Iterator[ast.stmt]:
+    with contextlib.suppress(SyntaxError):  # a mistyped cell ran nothing
+        yield from ast.parse(cell).body
+
+
+def _differ(one: object, other: object) -> bool:
+    return not np.array_equal(np.array(one, object), np.array(other, object))
+
+
+def _effort(size: object) -> float:
+    """More samples, more levels and tighter tolerances all lie further from 1."""
+    return float(np.abs(np.log(np.maximum(np.array(size, float), 1e-300))).sum())
