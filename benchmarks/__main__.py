@@ -13,7 +13,8 @@ import numpy as np
 
 _MODULES = (
     *("experts", "suite", "normals", "engine", "formulas", "released"),
-    *("smoothing", "nested_risk", "books", "importance", "peers", "simulators", "cluster"),
+    *("smoothing", "nested_risk", "books", "importance", "work"),
+    *("peers", "simulators", "cluster"),
 )
 _PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
 _HEADER = ["| measure | measured | target | met | detail |", "|---|---|---|---|---|"]

@@ -69,7 +69,7 @@ def test_the_stored_picture_or_table_is_the_gallerys(name):
     kept = ROOT / product_paths(name)[1]
     if kept.suffix == ".md":
         assert kept.read_text().strip() in outputs(name, "text/markdown")
-    else:
+    elif "timed=True" not in text(name, "code"):  # any rerun changes a picture of times
         (picture,) = outputs(name, "image/png")
         shown = imread(io.BytesIO(base64.b64decode(picture)))
         assert same_picture(shown[..., :3], imread(kept)[..., :3])

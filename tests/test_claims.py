@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mlpaper.compendium import Claim, fit_rate
-from mlpaper.compendium.claim_tables import ClaimsDisplay, claims_table
+from mlpaper.compendium.claim_tables import claims_table
 from mlpaper.compendium.multilevel import complexity_claim
 from mlpaper.compendium.work_curves import Curve, advantage
 
@@ -40,6 +40,14 @@ SIZES = 2.0 ** np.arange(1, 7)
         (Claim.ordering, "faster", 1.0, 0, "differs"),
         (Claim.ordering, "faster", 1.3, 0.1, "reproduced"),
         (Claim.ordering, "faster", 1.1, 0.1, "inconclusive"),
+        (Claim.speed_up, 143, 4.23, 0.4, "direction only"),
+        (Claim.speed_up, 10, 5.29, 0.1, "direction only"),
+        (Claim.speed_up, 10, 7, 0.1, "reproduced"),
+        (Claim.speed_up, 10, 70, 1, "reproduced"),
+        (Claim.speed_up, 10, 6.5, 0.2, "inconclusive"),
+        (Claim.speed_up, 10, 1.1, 0.1, "inconclusive"),
+        (Claim.speed_up, 10, 0.7, 0.1, "differs"),
+        (Claim.speed_up, 1.2, 0.9, 0, "differs"),
     ],
 )
 def test_verdicts_follow_the_stated_rules(rule, paper, ours, stderr, verdict):
@@ -120,7 +128,7 @@ def test_a_bound_accepts_what_is_better():
     [
         ([9, 11], "reproduced", "reproduced"),
         ([5, 10], "depends on a choice", "differs"),
-        ([5, 20], "depends on a choice", "differs"),
+        ([5, 20], "differs", "differs"),
         ([2, 5], "differs", "differs"),
         ([8, 10], "inconclusive", "inconclusive"),
         ([5, 8], "inconclusive", "differs"),
@@ -148,11 +156,16 @@ def test_predictions_stay_marked_and_own_checks_stay_apart():
     assert "mine" in own and "mine" not in papers
 
 
-def test_a_fresh_timing_never_reaches_a_checked_output():
-    claim = Claim.about("gain", 6.7, 4.321, 0.05)
-    assert "4.321" in repr(ClaimsDisplay([claim]))
-    shown = ClaimsDisplay([claim.by_the_clock()])
-    assert "4.321" not in repr(shown) + shown._repr_markdown_()
+def test_a_time_gets_its_processor_and_no_verdict():
+    table = claims_table([Claim.about("gain", 6.7, 4.321).by_the_clock().citing("§1")], "znver9")
+    assert "4.32 (timed)" in table and "znver9" in table and "differs" not in table
+
+
+def test_a_factor_that_no_choice_reaches_says_so():
+    def note(*gains):
+        return Claim.over("x", {str(g): Claim.speed_up("x", 10, g) for g in gains}).note
+
+    assert "No choice reaches" in note(0.5, 3) and "No choice" not in note(0.5, 3, 9)
 
 
 def test_work_for_an_error_follows_the_textbook_optimum():

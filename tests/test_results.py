@@ -16,14 +16,14 @@ from helpers import ROOT
 import mlpaper as ml
 from mlpaper.compendium import Claim, Page, Table
 from mlpaper.compendium.agreement import digest
-from mlpaper.compendium.claims import DEPENDS, VERDICTS
-from mlpaper.compendium.files import product_paths
+from mlpaper.compendium.claims import VERDICTS
+from mlpaper.compendium.files import CONTROLS, product_paths
 from mlpaper.compendium.nested_risk import first_asset_priced, level_statistics, paper_method
 from mlpaper.compendium.page import AGREES
 from mlpaper.compendium.prose import OUT_OF_STEP
 from workflow.findings import CONTRADICTED, account
 from workflow.gallery import gallery
-from workflow.settings import SET_BY_THE_WORKFLOW, Settings, find_notebooks
+from workflow.settings import Settings, find_notebooks
 
 NOTEBOOKS = find_notebooks(ROOT)
 MAKERS = {name: found for name, found in NOTEBOOKS.items() if product_paths(name)}
@@ -156,7 +156,7 @@ def test_every_notebook_has_its_committed_result_and_agreed_with_it():
         )
         assert f"(../../figures/{name}." in text
         expected = found.defaults | settings.parameters[name]
-        expected = {k: v for k, v in expected.items() if k not in SET_BY_THE_WORKFLOW}
+        expected = {k: v for k, v in expected.items() if k not in CONTROLS}
         assert json.loads(data.parameters) == expected, name
         if name in IN_ALL:
             assert AGREES in text and OUT_OF_STEP not in text and "nbval-" not in text, name
@@ -170,20 +170,29 @@ def test_the_gallery_is_what_the_committed_data_gives(monkeypatch):
     assert CONTRADICTED not in text
 
 
+def verdicts_in(folder):
+    claims = (c for n in IN_ALL if n.startswith(folder) for c in json.loads(stored(n).claims))
+    return Counter(c["verdict"] for c in claims if c["source"] and c["verdict"] in VERDICTS)
+
+
 def test_the_readme_counts_the_claims_as_the_data_does():
-    readme, words = (ROOT / "README.md").read_text(), ["none differs", "One differs", "Two differ"]
-    for line, folder in re.findall(r"^(- .*?notebooks/(\w+)/0_intro.*)", readme, re.MULTILINE):
-        verdicts = Counter(
-            claim["verdict"]
-            for name in IN_ALL
-            for claim in json.loads(stored(name).claims)
-            if name.startswith(folder) and claim["source"] and claim["verdict"] in VERDICTS
-        )
+    readme = (ROOT / "README.md").read_text()
+    lines = re.findall(r"^(- .*?notebooks/(\w+)/0_intro.*)", readme, re.MULTILINE)
+    for line, folder in lines:
+        verdicts = verdicts_in(folder)
         assert f"{verdicts['reproduced']} of {verdicts.total()}" in line
-        assert words[verdicts["differs"]] in line or set(verdicts) == {"reproduced", DEPENDS}
+        assert ["none differs", "1 differs", "2 differ"][verdicts["differs"]] in line
     abr = json.loads(stored("smoothing/fig_c_2_heston_weak_error").claims)[1]
-    assert f"weak order {abr['paper']} has order {abr['lowest']:.0f}." in readme
-    assert readme.count("/0_introduction.ipynb") == 4
+    assert f"weak order {abr['paper']} has order {abr['lowest']:.0f}" in readme
+    assert len(lines) >= 4
+
+
+def test_no_sampled_result_holds_a_time_and_few_claims_are_left_open():
+    for name in IN_ALL:
+        assert not any("seconds" in str(key) for key in stored(name)), name
+        assert not any(claim["timed"] for claim in json.loads(stored(name).claims)), name
+        assert not stored(name).attrs.get("withheld"), name
+    assert verdicts_in("")["inconclusive"] <= 2
 
 
 def test_whatever_we_call_wrong_has_a_check_without_the_library():
@@ -208,3 +217,9 @@ def test_thinned_scenarios_and_twins_keep_their_expectations():
         for name, other in ("variance", whole), ("kurtosis", whole), ("mean", twin):
             error = np.hypot(ours[f"{name}_stderr"], other[f"{name}_stderr"])
             assert abs(ours[name] - other[name]) < 4.5 * error
+
+
+def test_what_the_notebooks_of_release_6083150_import_is_still_there():
+    lines, names = (ROOT / "tests/saved/version_2_notebook_imports.txt").read_text(), {}
+    exec(lines, names)
+    assert {line.split()[-1] for line in lines.splitlines()} <= set(names)

@@ -15,7 +15,7 @@ import pytest
 import xarray as xr
 from helpers import ROOT
 
-from workflow.settings import Settings, SettingsError, find_notebooks
+from workflow.settings import Settings, find_notebooks
 from workflow.verify import dataset_differences
 
 PAGE = """
@@ -33,8 +33,48 @@ total = size + sum(int(page.read(name).total) for name in upstream)
 claims = [Claim.about("total", 100, total).citing("§1"), Claim.about("ours", 100, 0)]
 page.save(xr.Dataset(dict(total=total)), plt.figure(), claims)
 """
+FIFTH_PARAMETERS = """vol = 0.2
+samples = 1000
+seed = 1
+full_scale = {"samples": 40_000}
+variant = None
+output = None"""
+FIFTH_PAGE = """
+import matplotlib.pyplot as plt, numpy as np, xarray as xr
+from mlpaper.compendium import Claim, Page, draw
+
+page = Page.of("fifth/fig_1_spread", globals())
+with open("../../runs", "a") as runs:
+    print("fifth/fig_1_spread", file=runs)
+spread = np.random.default_rng(seed).normal(0, vol, samples).std()
+data = page.full_scale(xr.Dataset(dict(spread=spread, spread_stderr=vol / np.sqrt(2 * samples))))
+figure, axis = plt.subplots()
+draw(axis, "my scheme", [1], [data.spread], [data.spread_stderr])
+page.show(figure, "The spread.")
+page.save(data, figure, [Claim.about("the spread", 0.2, data.spread).citing("§1")])
+"""
+FIFTH_FINDINGS = """# Spreads: a made-up paper
+
+*On the spread of a normal variable*,
+version 3.
+
+It is {{fig_1: spread | reproduced}}.
+"""
 SNAKEMAKE = [sys.executable, "-m", "snakemake"]
 FIRST, SECOND, OTHER = "paper/fig_1_first", "paper/fig_2_second", "beyond/other"
+FIFTH = "fifth/fig_1_spread"
+
+
+def write_notebook(root, name, parameters, code):
+    cells = [
+        nbformat.v4.new_markdown_cell(f"# Title of {name}\n\n$x^2$"),
+        nbformat.v4.new_code_cell(parameters, metadata={"tags": ["parameters"]}),
+        nbformat.v4.new_code_cell(code),
+    ]
+    kernel = {"name": "python3", "language": "python", "display_name": "Python 3"}
+    path = root / f"notebooks/{name}.ipynb"
+    path.parent.mkdir(parents=True, exist_ok=True)
+    nbformat.write(nbformat.v4.new_notebook(cells=cells, metadata={"kernelspec": kernel}), path)
 
 
 @pytest.fixture(scope="module")
@@ -50,15 +90,7 @@ def finished(tmp_path_factory):
     (root / "config.yaml").write_text(f"full:\n  {FIRST}:\n    size: 1e2\n")
     for name, upstream in (FIRST, []), (SECOND, [FIRST]), (OTHER, []):
         parameters = f"size = 1\nupstream = {upstream}\noutput = None"
-        cells = [
-            nbformat.v4.new_markdown_cell(f"# Title of {name}\n\n$x^2$"),
-            nbformat.v4.new_code_cell(parameters, metadata={"tags": ["parameters"]}),
-            nbformat.v4.new_code_cell(PAGE.format(name=name)),
-        ]
-        kernel = {"name": "python3", "language": "python", "display_name": "Python 3"}
-        path = root / f"notebooks/{name}.ipynb"
-        path.parent.mkdir(parents=True, exist_ok=True)
-        nbformat.write(nbformat.v4.new_notebook(cells=cells, metadata={"kernelspec": kernel}), path)
+        write_notebook(root, name, parameters, PAGE.format(name=name))
     assert run(root, "all") == {FIRST, SECOND, OTHER}
     return root
 
@@ -87,6 +119,7 @@ def run(root, *arguments):
     process = snakemake(root, *arguments)
     log = process.communicate()[0]
     assert process.returncode == 0, log
+    (root / "printed").write_text(log)
     return set((root / "runs").read_text().split())
 
 
@@ -107,8 +140,48 @@ def test_results_carry_parameters_claims_and_upstream_data(finished):
     assert json.loads(first.parameters) == {"size": 100}
     assert second.total == 101
     gallery = (finished / "figures/README.md").read_text()
-    assert "| paper | 2 | 0 | 0 | 0 |" in gallery and "| Beyond the papers | 0 | 1 |" in gallery
+    assert "| paper | 2 | 0 | 0 | 0 | 0 |" in gallery and "| Beyond the papers | 0 | 1 |" in gallery
     assert f"![Title of {FIRST}]({FIRST}.png)" in gallery
+
+
+def test_a_run_prints_a_line_a_notebook_and_ends_with_the_tally_and_the_book(finished):
+    printed = (finished / "printed").read_text()
+    assert re.findall(r"^\[(\d)/3\] \w+/\w+, \d+ s$", printed, re.MULTILINE) == ["1", "2", "3"]
+    assert "| paper | 2 |" in printed and len(printed) < 1500
+    assert printed.endswith("The book is build/full/book/index.html\n")
+
+
+def test_a_fifth_paper_is_one_folder_and_can_be_varied(project):
+    for folder in "build", ".snakemake":  # as in a fresh clone
+        shutil.rmtree(project / folder)
+    write_notebook(project, FIFTH, FIFTH_PARAMETERS, FIFTH_PAGE)
+    (project / "notebooks/fifth/findings.md").write_text(FIFTH_FINDINGS)
+    assert run(project, "fifth") == {FIFTH}
+    gallery = (project / "figures/README.md").read_text()
+    assert "| Spreads: a made-up paper | 1 | 0 |" in gallery and "| paper | 2 |" in gallery
+    assert re.search(r"variable\*, version 3.\n\nIt is 0\.(2|19)", gallery)
+    assert run(project, "committed_book") == set()
+    assert "Spreads: a made-up paper" in (project / "build/book/index.html").read_text()
+    assert "The spread.</p>" in (project / f"build/book/notebooks/{FIFTH}.html").read_text()
+
+    before = committed(project)
+    assert run(project, "all", "--config", "variant=wide", "vol=0.6") == {FIFTH}
+    data = xr.load_dataset(project / f"build/variants/wide/data/{FIFTH}.nc")
+    assert abs(data.spread - 0.6) < 5 * data.spread_stderr
+    assert json.loads(data.parameters) == {"vol": 0.6, "samples": 40_000, "seed": 1}
+    assert not re.search("differs|reproduced", data.claims + (project / "printed").read_text())
+    assert committed(project) == before
+    refused = snakemake(project, "paper", "--config", "variant=wide", "vol=0.6")
+    assert "'vol' is not a known parameter of paper" in refused.communicate()[0]
+
+
+def test_a_copied_notebook_cannot_write_under_the_originals_name(project):
+    before, copy = committed(project), project / "notebooks/paper/fig_3_copy.ipynb"
+    shutil.copy(project / f"notebooks/{FIRST}.ipynb", copy)
+    process = snakemake(project, "fig_3_copy")
+    assert "write 'paper/fig_3_copy' there" in process.communicate()[0] and process.returncode
+    assert committed(project) == before
+    assert xr.load_dataset(project / f"build/full/data/{FIRST}.nc").total == 100
 
 
 def test_only_what_changed_reruns(project):
@@ -207,9 +280,11 @@ def test_a_mistyped_key_stops_the_workflow(finished):
         ({"full": {FIRST: {"size": "many"}}}, "size='many' has the wrong form"),
         ({"full": {FIRST: {"size": 2.5}}}, "size=2.5 has the wrong form"),
         ({"full": {FIRST: 3}}, "is not a mapping"),
+        ({"size": 2}, "size=2 is not the paper's experiment"),
+        ({"variant": "x", "sise": 2}, "did you mean 'size'"),
         ({"alone": ["nothing"]}, "'nothing' is not a known notebook"),
     ],
 )
 def test_bad_settings_are_named(finished, config, message):
-    with pytest.raises(SettingsError, match=message):
+    with pytest.raises(ValueError, match=message):
         Settings.checked(config, find_notebooks(finished))

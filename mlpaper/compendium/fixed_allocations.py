@@ -52,7 +52,7 @@ def error_against_time(
     counted = xr.DataArray(work, dims=("weights", *value.dims))
     for name, each in ("error", error), ("seconds", seconds), ("counted", counted):
         data[name] = mean = each.mean("repeat")
-        share = np.sqrt(((each / mean - 1) ** 2).sum("repeat") / (counts - 1).where(counts > 1))
+        share = (((each / mean - 1) ** 2).sum("repeat") / (counts - 1).where(counts > 1)) ** 0.5
         # A single run is given the relative spread of the level before, which overstates its own.
         data[f"{name}_stderr"] = mean * share.fillna(share.shift(finest=1)) / np.sqrt(counts)
     noise = np.sqrt((stderr**2).mean("repeat") / counts)
