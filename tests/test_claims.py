@@ -180,3 +180,8 @@ def test_work_for_an_error_follows_the_textbook_optimum():
     assert curve.cheapest(3 / 64, curve.bias) == pytest.approx(64 * 32**2)
     assert curve.order().value == pytest.approx(3)
     assert advantage(data, "MC", "MC + Richardson", 0.05)[0] == pytest.approx(5)
+
+
+def test_a_choice_that_surely_misses_the_factor_counts_though_its_direction_is_unsure():
+    options = {"good": Claim.speed_up("x", 3, 4, 0.1), "poor": Claim.speed_up("x", 3, 1.05, 0.1)}
+    assert Claim.over("x", options).verdict == "depends on a choice"

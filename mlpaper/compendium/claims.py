@@ -74,8 +74,8 @@ class Claim:
     """Whether `value` lies above the accepted values."""
     shortfall: float | None = None
     """How many times the samples would settle an inconclusive claim."""
-    ever_holds: bool = False
-    """Whether a claim that depends on a choice is reproduced under any."""
+    may_hold: bool = True
+    """Whether some choice, or more samples, could still bear it out."""
 
     @classmethod
     def digits(cls, statement: str, paper: str, ours: Any, stderr: Any = 0.0) -> "Claim":
@@ -154,7 +154,7 @@ class Claim:
         if claim.verdict != DIFFERS:
             return claim
         verdict = DIRECTION if wins.verdict == REPRODUCED else wins.verdict
-        return replace(wins, rule=rule, verdict=verdict)
+        return replace(wins, rule=rule, verdict=verdict, may_hold=False)
 
     @classmethod
     def measured(cls, statement: str, paper: str, ours: float, stderr: float = 0.0) -> "Claim":
@@ -172,21 +172,23 @@ class Claim:
         """One claim that the paper makes of all these cases. The worst of them decides."""
         verdicts = {claim.verdict for claim in cases.values()}
         worst = next(verdict for verdict in _WORST_FIRST if verdict in verdicts)
-        return _joined(cases, worst, "")
+        may_hold = all(claim.may_hold for claim in cases.values())
+        return replace(_joined(cases, worst, ""), may_hold=may_hold)
 
     @classmethod
     def over(cls, choice: str, options: Mapping[str, "Claim"]) -> "Claim":
         """One claim, under each option for something that the paper leaves open."""
         verdicts = {claim.verdict for claim in options.values()}
         decided = verdicts - {INCONCLUSIVE}
-        if DEPENDS in decided or len(decided) > 1:
+        possible = [claim.may_hold for claim in options.values()]
+        if DEPENDS in decided or len(decided) > 1 or (REPRODUCED in decided and not all(possible)):
             verdict = DEPENDS
         else:
             verdict = INCONCLUSIVE if INCONCLUSIVE in verdicts else decided.pop()
-        claim = _joined(options, verdict, f"We vary {choice}. ")
+        claim = replace(_joined(options, verdict, f"We vary {choice}. "), may_hold=any(possible))
         if len({c.above for c in options.values()}) == 2 and verdict == DIFFERS:
             return claim.noting("No choice holds, though they lie on both sides.")
-        if verdict == DEPENDS and not claim.ever_holds and INCONCLUSIVE not in verdicts:
+        if verdict == DEPENDS and not claim.may_hold:
             return claim.noting("No choice reaches the paper's value.")
         return claim
 
@@ -273,6 +275,7 @@ def _judge(
         highest=value,
         above=value > high,
         shortfall=shortfall,
+        may_hold=verdict != DIFFERS,
     )
 
 
@@ -294,7 +297,6 @@ def _joined(claims: Mapping[str, Claim], verdict: str, preface: str) -> Claim:
         note=note + " ".join(dict.fromkeys(claim.note for claim in parts if claim.note)),
         timed=any(claim.timed for claim in parts),
         predicted=any(claim.predicted for claim in parts),
-        ever_holds=any(claim.verdict == REPRODUCED or claim.ever_holds for claim in parts),
         lowest=lowest,
         highest=highest,
         shortfall=max(shortfalls, default=None) if verdict == INCONCLUSIVE else None,

@@ -17,7 +17,7 @@ from .claims import ERRORS, Claim
 from .fits import ratio
 from .stopwatch import Timed
 from .style import draw, label_panels
-from .work import WEIGHTS, WORK_LABEL, counted_work, on_any_weights, weighted
+from .work import COUNT, WEIGHTS, WORK_LABEL, counted_work, on_any_weights, weighted
 
 PILOTS = {"the paper's pilot": "ML+IS", "our pilot": "ML+IS, our pilot"}
 _WITH_AND_WITHOUT = {"without a drift": ("MC", "ML"), "with a drift": ("MC+IS", "ML+IS")}
@@ -79,17 +79,27 @@ def level_variances(runs: Mapping[str, Sequence[ml.Result]]) -> xr.Dataset:
 def _resampled(statistic: Callable[..., float], *measured: tuple[Any, Any]) -> tuple[float, float]:
     """A statistic of positive measurements, and its spread when they move within their errors."""
     generator, pairs = np.random.default_rng(0), [np.array(pair, float) for pair in measured]
-    moved = [
-        statistic(
-            *(x * np.exp(error / x * generator.standard_normal(len(x))) for x, error in pairs)
-        )
-        for _ in range(_RESAMPLES)
-    ]
-    return statistic(*(x for x, _ in pairs)), float(np.std(moved))
+    shares = [np.divide(error, x, out=np.zeros(len(x)), where=error > 0) for x, error in pairs]
+    moved = np.array(
+        [
+            statistic(
+                *(
+                    x * np.exp(share * generator.standard_normal(len(x)))
+                    for (x, _), share in zip(pairs, shares, strict=True)
+                )
+            )
+            for _ in range(_RESAMPLES)
+        ]
+    )
+    kept = moved[np.isfinite(moved)]  # a few may move beyond the last run
+    spread = float(kept.std()) if 2 * len(kept) > _RESAMPLES else np.nan
+    return statistic(*(x for x, _ in pairs)), spread
 
 
 def _cost_at(error: float, errors: np.ndarray, costs: np.ndarray) -> float:
     """On the line through the runs, continued by a tenth of a level so that its ends count."""
+    if len(errors) < 2:
+        return np.nan
     logs, wanted = -np.log(errors), -np.log(error)
     k = int(np.clip(np.searchsorted(logs, wanted), 1, len(logs) - 1))
     share = (wanted - logs[k - 1]) / (logs[k] - logs[k - 1])
@@ -121,24 +131,24 @@ def speed_up(
     return _resampled(lambda a, b, c, d: _cost_at(error, a, b) / _cost_at(error, c, d), *pairs)
 
 
-def ceiling(data: xr.Dataset, choice: str, error: float) -> tuple[float, float]:
-    """The speed-up that the level variances allow, were the drift free and the bias nil.
+def predicted_speed_up(data: xr.Dataset, choice: str, error: float) -> tuple[float, float]:
+    """The speed-up with our pilot that a choice's level variances give, if the bias is nil.
 
     The allocation is the paper's, for m = 4. Beyond the measured levels a variance falls fourfold.
+    The drift adds as much to the work as in the real runs, and beyond them as in the nearest.
     """
+    finest, work = np.arange(1, _MOST_LEVELS + 1), weighted(data).counted
+    steps = np.array([paper_count(k, False) for k in finest.tolist()])
+    markup = work.sel(variant=PILOTS["our pilot"]) / work.sel(variant="ML")
 
-    def cost(variances: np.ndarray) -> float:
+    def cost(variances: np.ndarray, costs: np.ndarray) -> float:
         scaled = variances * 4.0 ** np.arange(len(variances))
-        scaled, finest = (
-            np.pad(scaled, (0, _MOST_LEVELS + 1 - len(scaled)), "edge"),
-            np.arange(1, _MOST_LEVELS + 1),
-        )
-        costs = np.array([paper_count(k, False) for k in finest.tolist()])
-        return _cost_at(error, np.sqrt(scaled.cumsum()[1:] * (finest + 1) / costs), costs)
+        scaled = np.pad(scaled, (0, _MOST_LEVELS + 1 - len(scaled)), "edge")
+        return _cost_at(error, np.sqrt(scaled.cumsum()[1:] * (finest + 1) / steps), costs)
 
-    levels = data.sel(choice=choice)
+    levels, dearer = data.sel(choice=choice), steps * np.interp(finest, data.finest, markup)
     pairs = [(levels[name], levels[f"{name}_stderr"]) for name in ("plain", "drifted")]
-    return _resampled(lambda plain, drifted: cost(plain) / cost(drifted), *pairs)
+    return _resampled(lambda plain, drifted: cost(plain, steps) / cost(drifted, dearer), *pairs)
 
 
 def variance_ratio(data: xr.Dataset, choice: str, finest: int) -> tuple[float, float]:
@@ -182,7 +192,7 @@ def speed_claim(
     *,
     bound: bool = False,
 ) -> Claim:
-    """The paper's factor at all these errors: with either pilot, and at best for each choice.
+    """The paper's factor at all these errors: with either pilot, and predicted for each choice.
 
     It is a `bound` where the paper gives a range, of which `paper` is the lower end.
     """
@@ -191,11 +201,15 @@ def speed_claim(
     options, least = {}, float(data.error.sel(variant="ML").min())
     if reached := [error for error in errors if error >= least]:
         options = real_speed_claims(data, statement, paper, reached)
+
+    def predicted(runs: xr.Dataset, choice: str) -> Claim:
+        return _at_each(statement, paper, errors, partial(predicted_speed_up, runs, choice))
+
     for choice in data.choice.values:
-        claim = _at_each(statement, paper, errors, partial(ceiling, data, choice))
-        options[f"predicted for a free drift and {choice}"] = claim.by_prediction()
+        claim = on_any_weights(data, partial(predicted, choice=choice)).without_note()
+        options[f"predicted for our pilot and {choice}"] = claim.by_prediction()
     parameter = data.choice.values[0].split(" =")[0]
-    claim = Claim.over(f"the pilot, the weights and {parameter}" if reached else parameter, options)
+    claim = Claim.over(f"{'the pilot, ' * bool(reached)}{parameter} and {COUNT}", options)
     claim = replace(claim, paper=f"{paper:g} or more") if bound else claim
     return claim.noting(f"The real runs stop at {least:.2g}.") if least > min(errors) else claim
 
@@ -219,8 +233,8 @@ def ordering_claims(data: xr.Dataset) -> list[Claim]:
     }
     levels = {name: beats(*both, "work of MC over ML") for name, both in _WITH_AND_WITHOUT.items()}
     return [
-        Claim.over("the pilot and the weights", pilots),
-        Claim.throughout(levels).noting("At the smallest error that both reach, on any weights."),
+        Claim.over(f"the pilot and {COUNT}", pilots),
+        Claim.throughout(levels).noting("At the smallest error that both reach."),
     ]
 
 

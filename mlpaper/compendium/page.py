@@ -250,13 +250,13 @@ class Page:
         if larger := [f"{k} = {v}" for k, v in self.parameters.items() if v != self._own.get(k)]:
             print(textwrap.fill(f"They have {'; '.join(larger)}.", 90))
         if not self._only_reads:
-            print('To see this run instead, set output = "mine".')
+            print('To see this run instead, as after any change, set output = "mine".')
         return full
 
     def _refuse_copy(self) -> None:
         words = (
             f"Nothing is saved, since code has run that is not in notebooks/{self._name}.ipynb. "
-            "Give a copy its own name in `Page.of`; after an edit, save the notebook and restart."
+            "Give a copy its own name in `Page.of`; after an edit, save and restart the notebook."
         )
         if self._folder:
             raise ValueError(words)

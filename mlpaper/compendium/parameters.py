@@ -35,6 +35,7 @@ class Parameters:
         if not self._path.exists():
             raise ValueError(f"name={name!r} is no notebook; give its path under notebooks/")
         self._defaults = parameter_defaults(self._path)
+        self._own = {ast.dump(s) for cell in code_cells(self._path) for s in _statements(cell)}
         self._full_scale = cast(dict[str, object], self._defaults.get("full_scale", {}))
         # The committed record outranks the cell, whose values a reader may have edited and saved.
         self._papers = dict(self._defaults)
@@ -74,9 +75,8 @@ class Parameters:
     @property
     def other_code_ran(self) -> bool:
         """Whether this is a copy, or an unsaved edit. A cell that only looks at a value is not."""
-        own = {ast.dump(line) for cell in code_cells(self._path) for line in _statements(cell)}
         for line in (line for cell in self._history for line in _statements(cell)):
-            if not isinstance(line, ast.Expr) and ast.dump(line) not in own:
+            if not isinstance(line, ast.Expr) and ast.dump(line) not in self._own:
                 assigned = literals(line)
                 if not assigned or assigned.keys() - self._defaults.keys():
                     return True

@@ -68,11 +68,9 @@ def thinned_statistics(
     kept = np.flatnonzero(generator.random(len(chances)) < chances)
     values = differences(problem, level, outer[:, kept], generator.integers(2**63, size=2))
     batches = np.arange(len(chances)) % _BATCHES
-    weights = (batches[kept, None] == np.arange(_BATCHES)) / chances[kept, None]
-    sums, counts = (
-        np.array([values**power @ weights for power in (1, 2, 3, 4)]),
-        np.bincount(batches),
-    )
+    powers = np.cumprod([values] * 4, axis=0) / chances[kept]
+    sums = np.apply_along_axis(lambda row: np.bincount(batches[kept], row, _BATCHES), -1, powers)
+    counts = np.bincount(batches)
 
     def central(raw: np.ndarray) -> np.ndarray:
         mean, second, third, fourth = raw

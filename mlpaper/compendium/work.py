@@ -31,6 +31,7 @@ PILOT = 2
 LEVEL_OVERHEAD, POINT_OVERHEAD = 7e5, 700
 """For each level of a call, and for each point of a sparse grid."""
 
+COUNT = "the weights of the counted work"
 WORK_LABEL = "counted work (normal variables)"
 
 
@@ -76,4 +77,4 @@ def on_any_weights(
 ) -> Claim:
     """A claim about cost, which depends on a choice if the weights change its verdict."""
     names = [name for name, (_, added) in WEIGHTS.items() if overhead or not added]
-    return Claim.over("the weights", {name: judge(weighted(data, name)) for name in names})
+    return Claim.over(COUNT, {name: judge(weighted(data, name)) for name in names})

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from .claims import ERRORS, Claim
 from .fits import Fit, fit_rate
 from .style import COLOURS, draw, guide, label_panels
-from .work import WITH_OVERHEAD, WORK_LABEL, on_any_weights, weighted
+from .work import COUNT, WITH_OVERHEAD, WORK_LABEL, on_any_weights, weighted
 
 _RESAMPLES, _KNOWN = 24, 5
 _COARSEST = {1: "from one step", 2: "from two steps"}
@@ -71,10 +71,10 @@ class Curve:
         biases = [self.bias, *np.abs(self.bias + shifts * self.bias_stderr)]
         return np.array([statistic(bias) for bias in biases])
 
-    def order(self, grids: slice = slice(-3, None)) -> Fit:
-        """p in cost ∝ error⁻ᵖ, on some of the grids that a run balances: the three finest."""
+    def order(self, least: float = 0) -> Fit:
+        """p in cost ∝ error⁻ᵖ, on the three finest balanced grids with errors over `least`."""
         errors, costs = self.balanced(self.bias)
-        used = np.flatnonzero(np.isfinite(costs))[grids]
+        used = np.flatnonzero(np.isfinite(costs) & (errors > least))[-3:]
         if len(used) < 2:
             return Fit(np.nan, np.nan, np.nan)
         shares = self.bias_stderr[used] / self.bias[used]
@@ -133,7 +133,7 @@ def richardson_claim(data: xr.Dataset, family: str, helps: bool, error: float = 
         for split, reading in readings.items()
         for coarsest, grid in _COARSEST.items()
     }
-    return Claim.over("the split of the error, the coarsest grid and the weights", options)
+    return Claim.over(f"the split of the error, the coarsest grid and {COUNT}", options)
 
 
 def comparison_claims(
