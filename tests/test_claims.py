@@ -161,11 +161,21 @@ def test_a_time_gets_its_processor_and_no_verdict():
     assert "4.32 (timed)" in table and "znver9" in table and "differs" not in table
 
 
-def test_a_factor_that_no_choice_reaches_says_so():
-    def note(*gains):
-        return Claim.over("x", {str(g): Claim.speed_up("x", 10, g) for g in gains}).note
-
-    assert "No choice reaches" in note(0.5, 3) and "No choice" not in note(0.5, 3, 9)
+@pytest.mark.parametrize(
+    ("gains", "verdict"),
+    [
+        ([0.5, 0.8], "differs"),
+        ([0.5, 3], "direction only"),
+        ([1.05, 3], "direction only"),
+        ([0.5, 1.05], "inconclusive"),
+        ([0.5, 3, 6.6], "inconclusive"),
+        ([0.5, 3, 9], "depends on a choice"),
+    ],
+)
+def test_a_factor_depends_on_a_choice_only_if_some_choice_reaches_it(gains, verdict):
+    claim = Claim.over("x", {str(g): Claim.speed_up("x", 10, g, 0.1) for g in gains})
+    assert claim.verdict == Claim.over("y", {"a": claim, "b": claim}).verdict == verdict
+    assert ("some save nothing" in claim.note) == (gains == [0.5, 3])
 
 
 def test_work_for_an_error_follows_the_textbook_optimum():

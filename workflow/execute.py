@@ -23,7 +23,7 @@ _PAGE = re.compile(r"""\bPage(?:\.of)?\(\s*(?:name=)?["']([^"']+)""")
 
 
 def execute(source: Path, target: Path, parameters: dict[str, Any]) -> None:
-    if unknown := set(parameters) - set(papermill.inspect_notebook(source) if parameters else ()):
+    if unknown := set(parameters) - set(files.parameter_defaults(source)):
         raise SystemExit(f"{source} has no parameter {sorted(unknown)}; check its parameters cell")
     name = f"{source.resolve().parent.name}/{source.stem}"
     for claimed in _PAGE.findall("\n".join(files.code_cells(source))):

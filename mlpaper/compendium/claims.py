@@ -20,9 +20,10 @@ _FINE = 1e-3  # a smaller relative error is not shown, lest it suggest a precisi
 VERDICTS = {
     REPRODUCED: "our whole interval lies among the values that the rule accepts",
     DIFFERS: "it lies wholly outside them",
-    DIRECTION: "the paper's method wins, but by much less than the paper says",
-    DEPENDS: "the verdict changes with something that the paper leaves open, or with the weights "
-    "of the counted work; we give the range",
+    DIRECTION: "the paper's method wins, but by much less than the paper says. If it leaves "
+    "something open, the method wins for some choice, and no choice gives its factor",
+    DEPENDS: "the claim holds for some values of what the paper leaves open, or for some weights "
+    "of the counted work, and not for others; we give the range",
     INCONCLUSIVE: "our interval straddles the edge; we say what it would take to settle",
 }
 RULES = {
@@ -35,8 +36,8 @@ RULES = {
     "bound": "on the paper's side of a bound. An O(·) or a saving is a bound, so there the rules "
     "above accept whatever is better, which ≳ and ≲ mark",
     "ordering": "one method beats another, where the paper gives no factor",
-    "speed-up": "at least two thirds of the factor by which the paper says that a method saves "
-    "work or variance. Less than that, but over 1, is the direction only",
+    "speed-up": "at least two thirds of the factor by which the paper says that a method cuts "
+    "work, variance or kurtosis. Less than that, but over 1, is the direction only",
 }
 
 _WORST_FIRST = (DIFFERS, DIRECTION, INCONCLUSIVE, DEPENDS, REPRODUCED)
@@ -146,7 +147,7 @@ class Claim:
 
     @classmethod
     def speed_up(cls, statement: str, paper: float, ours: float, stderr: float = 0.0) -> "Claim":
-        """The factor by which a method saves work or variance."""
+        """The factor by which a method cuts work, variance or kurtosis."""
         wins = cls.ordering(statement, _rounded(paper, 4), ours, stderr)
         least = max(_MOST_OF * paper, math.nextafter(1, 2))
         rule = f"at least {_rounded(least)}; from 1, the direction only"
@@ -177,19 +178,23 @@ class Claim:
 
     @classmethod
     def over(cls, choice: str, options: Mapping[str, "Claim"]) -> "Claim":
-        """One claim, under each option for something that the paper leaves open."""
+        """One claim, under each option for something that the paper leaves open.
+
+        It depends on that choice only if one option bears it out and another cannot.
+        """
         verdicts = {claim.verdict for claim in options.values()}
-        decided = verdicts - {INCONCLUSIVE}
         possible = [claim.may_hold for claim in options.values()]
-        if DEPENDS in decided or len(decided) > 1 or (REPRODUCED in decided and not all(possible)):
+        if DEPENDS in verdicts or (REPRODUCED in verdicts and not all(possible)):
             verdict = DEPENDS
+        elif any(possible):
+            verdict = REPRODUCED if verdicts == {REPRODUCED} else INCONCLUSIVE
         else:
-            verdict = INCONCLUSIVE if INCONCLUSIVE in verdicts else decided.pop()
+            verdict = next(v for v in (DIRECTION, INCONCLUSIVE, DIFFERS) if v in verdicts)
         claim = replace(_joined(options, verdict, f"We vary {choice}. "), may_hold=any(possible))
         if len({c.above for c in options.values()}) == 2 and verdict == DIFFERS:
             return claim.noting("No choice holds, though they lie on both sides.")
-        if verdict == DEPENDS and not claim.may_hold:
-            return claim.noting("No choice reaches the paper's value.")
+        if verdict == DIRECTION and claim.lowest is not None and claim.lowest < 1:
+            return claim.noting("No choice reaches the paper's value, and some save nothing.")
         return claim
 
     def citing(self, source: str) -> "Claim":
@@ -289,6 +294,8 @@ def _joined(claims: Mapping[str, Claim], verdict: str, preface: str) -> Claim:
     for outcome, word in _LISTED_AS.items():
         if listed := [f"{k} ({c.ours})" for k, c in claims.items() if c.verdict == outcome]:
             note += f"{word}: {'; '.join(listed)}. "
+    if len(parts) > 1 and all(claim == deciding for claim in parts):
+        return replace(deciding, note=f"{preface}All give the same. {deciding.note}")
     return replace(
         deciding,
         ours=" to ".join(dict.fromkeys(_rounded(e) for e in (lowest, highest) if e is not None))

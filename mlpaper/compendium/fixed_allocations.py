@@ -285,7 +285,8 @@ def error_figure(data: xr.Dataset, paper: float, title: str) -> tuple[Figure, st
     label_panels([left, right])
     figure.suptitle(title)
     caption = f"""{title}. (a) Error against work on the paper's allocations, for L = 2, 3, …; each
-    marker is a mean over seeds. (b) The factor by which the best drift cuts each level's variance,
+    marker is a mean over seeds. Our pilot has a least size, which outweighs the shortest runs.
+    (b) The factor by which the best drift cuts each level's variance,
     for several values of what the paper leaves open. Bars are 95% intervals, and a point whose
     bar would reach zero is left out."""
     return figure, caption

@@ -71,11 +71,11 @@ class Curve:
         biases = [self.bias, *np.abs(self.bias + shifts * self.bias_stderr)]
         return np.array([statistic(bias) for bias in biases])
 
-    def order(self, least: float = 0) -> Fit:
-        """p in cost ∝ error⁻ᵖ, on the three finest balanced grids with errors over `least`."""
+    def order(self) -> Fit:
+        """p in cost ∝ error⁻ᵖ, on the three finest balanced grids."""
         errors, costs = self.balanced(self.bias)
-        used = np.flatnonzero(np.isfinite(costs) & (errors > least))[-3:]
-        if len(used) < 2:
+        used = np.flatnonzero(np.isfinite(costs))[-3:]
+        if len(used) < 3:
             return Fit(np.nan, np.nan, np.nan)
         shares = self.bias_stderr[used] / self.bias[used]
         return fit_rate(1 / errors[used], costs[used], costs[used] * shares)
@@ -133,7 +133,8 @@ def richardson_claim(data: xr.Dataset, family: str, helps: bool, error: float = 
         for split, reading in readings.items()
         for coarsest, grid in _COARSEST.items()
     }
-    return Claim.over(f"the split of the error, the coarsest grid and {COUNT}", options)
+    split = "how the error is split between the grid's bias and the run's own error"
+    return Claim.over(f"{split}, the coarsest grid and {COUNT}", options)
 
 
 def comparison_claims(
@@ -209,6 +210,10 @@ def _panel(
         near = (errors > mark / 2.5) & (errors < 3 * mark)
         if slopes and near.sum() > 1:
             guide(axis, errors[near], costs[near], power, rf"error$^{{{power}}}$", shift)
+    for method in methods:
+        curve = Curve(data, method, coarsest, "counted")
+        least = curve.cheapest(mark, curve.bias)
+        axis.plot(mark, least, "o", markersize=11, fillstyle="none", color=COLOURS[method])
     axis.axvline(mark, color="0.55", linewidth=1, linestyle=":", label=f"{100 * mark:g}% error")
 
 
@@ -246,5 +251,7 @@ def comparison_figure(
 
 _CAPTION = """Each marker is a real run that no cheaper one beats; a number gives the time steps of
 its grid, and of those to its left. The error is the grid's bias plus Monte Carlo's 95% half-width,
-or plus the quadrature error. Bars are the 95% intervals of the bias. The dashed slopes are those of
-section 4.1, without extrapolation."""
+or plus the quadrature error. Bars are the 95% intervals of the bias. A ring is the least work that
+reaches the marked error on any grid, which the verdicts compare; a sparse grid comes only in whole
+runs, so its ring can be off the line. The dashed slopes are those of section 4.1, without
+extrapolation."""
