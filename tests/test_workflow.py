@@ -86,6 +86,8 @@ def finished(tmp_path_factory):
     (root / "mlpaper/compendium").mkdir(parents=True)
     shutil.copy(ROOT / "mlpaper/compendium/files.py", root / "mlpaper/compendium")
     (root / "mlpaper/code.py").write_text("")
+    (root / "docs").mkdir()  # the gallery links to these sections
+    (root / "docs/reproducing.md").write_text("# How\n\n## Departures\n\n## Counted work\n")
     (root / "requirements.lock").write_text("numpy==2")
     (root / "config.yaml").write_text(f"full:\n  {FIRST}:\n    size: 1e2\n")
     for name, upstream in (FIRST, []), (SECOND, [FIRST]), (OTHER, []):
