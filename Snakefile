@@ -106,7 +106,7 @@ for label, name in RULES.items():
             label
         input:
             CLONED,
-            built(map(files.dataset_path, filter(SETTINGS.runs, NOTEBOOKS[name].upstream))),
+            built(map(files.dataset_path, NOTEBOOKS[name].upstream)),
             source=f"notebooks/{name}.ipynb",
         output:
             built(files.product_paths(name)),

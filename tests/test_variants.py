@@ -13,6 +13,7 @@ import mlpaper as ml
 from mlpaper.compendium import COLOURS, Claim, Page, datasets, draw
 from mlpaper.compendium.agreement import digest
 from mlpaper.compendium.files import code_cells, product_paths
+from workflow.gallery import tally
 from workflow.settings import find_notebooks
 
 NAME, READER = "paper/fig_1_call", "paper/fig_2_reader"
@@ -91,11 +92,12 @@ def test_a_rerun_changes_only_the_file_of_times(checkout):
 @pytest.mark.parametrize(("given", "folder"), [({}, "unnamed"), ({"variant": "near"}, "near")])
 def test_a_variant_within_the_noise_still_shows_its_own_numbers(checkout, given, folder):
     before, names = stored(checkout), run(vol=0.21, samples=1000, **given)
-    data = datasets.load(checkout / "build/variants" / folder, NAME)
+    data = datasets.load(checkout / "build/by_hand/variants" / folder, NAME)
     assert names["data"].value == data.value == 0.21 and json.loads(data.model) == {"vol": 0.21}
     assert {claim.verdict for claim in datasets.claims_of(data)} == {"not judged"}
     assert "reproduced" not in repr(names["shown"]) + names["shown"]._repr_markdown_()
-    assert stored(checkout) == before
+    assert stored(checkout) == before and not (checkout / "build/variants").exists()
+    assert data.attrs["variant"].endswith(": vol = 0.21, not 0.2")
 
 
 def test_a_default_that_was_edited_and_saved_is_a_variant_too(checkout):
@@ -111,7 +113,11 @@ def test_a_variant_cannot_write_among_the_papers_files(checkout, output):
 
 @pytest.mark.parametrize(
     ("given", "message"),
-    [({"vl": 0.6}, "'vl' is not a known.*'vol'"), ({"variant": "../full"}, "cannot name a folder")],
+    [
+        ({"vl": 0.6}, "'vl' is not a known.*'vol'"),
+        ({"variant": "../full"}, "cannot name a folder"),
+        ({"variant": 0.6}, "start with a letter"),
+    ],
 )
 def test_bad_parameters_are_named(checkout, given, message):
     with pytest.raises(ValueError, match=message):
@@ -135,11 +141,43 @@ def test_a_small_run_says_so_and_so_does_whatever_reads_it(checkout):
     assert "reproduced" in repr(run(samples=5000)["shown"])
 
 
+@pytest.mark.parametrize(
+    ("size", "full", "short"),
+    [
+        ([0.02, 0.01, 0.008, 0.006, 0.005], [0.01, 1e-4], True),
+        ([16, 8], [16, 8, 1], True),
+        ([1e6, 10], [1000, 100], True),
+        ([0.1, 0.01, 1e-5], [0.01, 1e-4], False),
+        ([1000, 100], [1e3, 1e2], False),
+    ],
+)
+def test_no_surplus_in_one_size_makes_up_for_another(checkout, size, full, short):
+    write(checkout, NAME, cell := CELL.replace("1000", str(full)), CODE)
+    assert ("too small to judge" in repr(run(cell, samples=size)["shown"])) == short
+
+
 def test_a_reader_takes_its_variants_data_or_refuses(checkout):
-    with pytest.raises(ValueError, match=f"vol=0.6, but the results of {NAME} have vol=0.2"):
-        run(READERS_CELL, READING, vol=0.6, variant="high")
+    with pytest.raises(ValueError, match=f"this variant has no results of {NAME}"):
+        run(READERS_CELL, READING, variant="high")
     run(vol=0.6, variant="high")
+    with pytest.raises(ValueError, match=f"vol=0.5, but the results of {NAME} have vol=0.6"):
+        run(READERS_CELL, READING, vol=0.5, variant="high")
     assert run(READERS_CELL, READING, vol=0.6, variant="high")["data"].value == 0.6
+    saved = datasets.load(checkout / "build/by_hand/variants/high", READER)
+    assert saved.attrs["variant"] == "Variant high: vol = 0.6, not 0.2 (a small run)"
+
+
+def test_two_notebooks_cannot_tally_the_same_claim(checkout):
+    claim = Claim.about("value", 1, 1).citing("§1")
+    assert "| paper | 2 |" in tally({NAME: [claim], READER: [claim.citing("§2")]})
+    with pytest.raises(SystemExit, match=f"{NAME} and {READER} both judge 'value'"):
+        tally({NAME: [claim], READER: [claim]})
+
+
+def test_an_empty_notebook_is_named(checkout):
+    nbformat.write(nbformat.v4.new_notebook(), checkout / "notebooks/paper/Untitled.ipynb")
+    with pytest.raises(ValueError, match=r"Untitled\.ipynb has no cells"):
+        find_notebooks(checkout)
 
 
 def test_a_dataset_that_holds_its_own_times_still_opens(checkout):

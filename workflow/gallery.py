@@ -65,6 +65,7 @@ def gallery(notebooks: dict[str, Notebook], results: Path, scale: str) -> str:
 
 
 def tally(claims: dict[str, list[Claim]]) -> str:
+    _refuse_doubles(claims)
     counts = {
         paper_in(folder).title: Counter(c.verdict for c in _tallied(claims[n] for n in names))
         for folder, names in _by_folder(claims).items()
@@ -97,6 +98,19 @@ def _by_folder(names: Iterable[str]) -> dict[str, list[str]]:
 
 def _tallied(lists: Iterable[list[Claim]]) -> list[Claim]:
     return [claim for listed in lists for claim in listed if claim.source and not claim.timed]
+
+
+def _refuse_doubles(claims: dict[str, list[Claim]]) -> None:
+    """A copied notebook brings the original's citations along, whatever model it then runs."""
+    judges: dict[tuple[str, str, str], str] = {}
+    for name, listed in claims.items():
+        for claim in _tallied([listed]):
+            first = judges.setdefault((name.split("/")[0], claim.source, claim.statement), name)
+            if first != name:
+                raise SystemExit(
+                    f"{first} and {name} both judge {claim.statement!r} ({claim.source}); take "
+                    "`.citing` out of the copy, or make it a variant of the original"
+                )
 
 
 def _entry(notebook: Notebook, data: xr.Dataset, results: Path) -> list[str]:

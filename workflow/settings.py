@@ -25,6 +25,8 @@ class Notebook:
     @classmethod
     def read(cls, path: Path) -> "Notebook":
         cells = json.loads(path.read_bytes())["cells"]
+        if not cells:
+            raise ValueError(f"{path} has no cells; delete it, or move it out of notebooks/")
         title = "".join(cells[0]["source"]).partition("\n")[0].lstrip("# ")
         checks = [
             (
@@ -87,16 +89,16 @@ class Settings:
 
     @property
     def build(self) -> str:
-        return f"build/{self.scale}" if self.variant is None else files.variant_folder(self.variant)
+        return f"build/{self.scale if self.variant is None else files.variant_folder(self.variant)}"
 
-    def runs(self, name: str) -> bool:
-        """A variant runs the notebooks that it changes, and reads the paper's data for the rest."""
+    def is_affected(self, name: str) -> bool:
+        """Whether a variant changes the notebook, or one whose data it reads."""
         notebook = self.notebooks[name]
         if self.variant is None:
             return True
         changed = not self.changes or self.changes.keys() & notebook.settable
         return "variant" in notebook.defaults and (
-            bool(changed) or any(map(self.runs, notebook.upstream))
+            bool(changed) or any(map(self.is_affected, notebook.upstream))
         )
 
     def chosen(self, target: str, names: Iterable[str]) -> list[str]:
@@ -106,9 +108,9 @@ class Settings:
             settable = {key for name in names for key in self._reaching(name)}
             for key in self.changes:
                 files.known(f"parameter of {target}", key, sorted(settable))
-            if not any(map(self.runs, names)):
+            if not any(map(self.is_affected, names)):
                 raise ValueError(f"{target} has no notebook with the parameter `variant`")
-        return list(filter(self.runs, names))
+        return list(filter(self.is_affected, names))
 
     def given(self, name: str) -> dict[str, object]:
         """All that the workflow passes to a notebook."""

@@ -9,6 +9,7 @@ the papers. None of them is run for it.
 import sys
 from pathlib import Path
 
+from mlpaper.compendium import datasets
 from mlpaper.compendium.claim_tables import claims_table
 from mlpaper.compendium.files import GALLERY, product_paths
 
@@ -21,7 +22,9 @@ def summary(build: Path, target: str, names: list[str]) -> str:
     claims = claims_in(notebooks, build)
     if build.parent.name == "variants":
         parts = [
-            f"{build / product_paths(name)[1]}\n{claims_table(c for c in found if not c.timed)}"
+            f"{build / product_paths(name)[1]}\n"
+            f"{datasets.load(build, name).attrs.get('variant', '')}\n"
+            f"{claims_table(c for c in found if not c.timed)}"
             for name, found in claims.items()
         ]
         return "\n\n".join([*map(str.strip, parts), f"The variant is in {build}."])

@@ -39,12 +39,13 @@ def times_path(name: str) -> str:
 
 
 def variant_folder(variant: str) -> str:
-    if not re.fullmatch(r"\w[\w.=-]{0,99}", variant):
+    """It must start with a letter, since the command line would turn 0.60 into 0.6."""
+    if not re.fullmatch(r"[^\W\d][\w.=-]{0,99}", variant):
         raise ValueError(
             f"variant={variant!r} cannot name a folder; use up to 100 letters, digits and "
-            "underscores, such as high_vol"
+            "underscores that start with a letter, such as high_vol"
         )
-    return f"build/variants/{variant}"
+    return f"variants/{variant}"
 
 
 def product_paths(name: str) -> list[str]:

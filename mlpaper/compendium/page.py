@@ -28,6 +28,8 @@ from .table import Table
 AGREES = "This run agrees with the committed full-scale results, which are shown from here on."
 
 _PAPERS_FOLDERS = (".", "build/full", "build/quick")
+_RUN_IT_FIRST = "run that notebook first, with the same variant and the parameters that it shares"
+_SMALL = " (a small run)"
 _NO_METADATA = {"Creator": None, "Producer": None, "CreationDate": None}
 
 
@@ -64,7 +66,7 @@ class Page:
         """`names` are the notebook's `globals()`, among which are its parameters.
 
         With another model than the paper's, or with a name in `variant`, the run is a variant. It
-        shows its own numbers, passes no verdict, and writes under `build/variants`.
+        shows its own numbers, passes no verdict, and writes in a folder of its own.
         """
         output, upstream = names.get("output"), names.get("upstream", ())
         page = cls(name, cast(str | None, output), cast(Iterable[str], upstream))
@@ -87,19 +89,18 @@ class Page:
         return bool(self._variant)
 
     def read(self, name: str) -> xr.Dataset:
-        """An upstream dataset. A variant reads its own if there is one, and else the paper's."""
+        """An upstream dataset. A variant reads only its own."""
         if name not in self._upstream:
             raise ValueError(f"name={name!r} is not declared; add it to the parameter `upstream`")
-        folder = self._folder or self._root
-        if self.is_variant:
-            own = self._target()
-            folder = own if (own / dataset_path(name)).exists() else self._root
+        folder = self._target() if self.is_variant else self._folder or self._root
+        if self.is_variant and not (folder / dataset_path(name)).exists():
+            raise ValueError(f"this variant has no results of {name}; {_RUN_IT_FIRST}")
         data = datasets.load(folder, name)
         for key, theirs in json.loads(data.attrs.get("model", "{}")).items():
             if self._cell and (ours := self._cell.model.get(key, theirs)) != theirs:
                 raise ValueError(
-                    f"{key}={ours!r}, but the results of {name} have {key}={theirs!r}; run that "
-                    "notebook first, with the same parameters and the same variant"
+                    f"{key}={ours!r}, but the results of {name} have {key}={theirs!r}; "
+                    + _RUN_IT_FIRST
                 )
         self._read[name] = dict(data.attrs)
         return data
@@ -196,12 +197,13 @@ class Page:
     @property
     def _variant(self) -> str:
         """A variant's name and what it changes, or nothing for the paper's own experiment."""
-        inherited = next(filter(None, (a.get("variant") for a in self._read.values())), "")
-        if not self._cell or not (self._cell.changed or self._cell.variant):
-            return inherited
-        changes = ", ".join(f"{key} = {value}" for key, value in self._cell.changed.items())
+        inherited = [label for a in self._read.values() if (label := a.get("variant"))]
+        if not self._cell or not (self._cell.changes or self._cell.variant):
+            return inherited[0] if inherited else ""
         name = f"Variant {self._cell.variant}" if self._cell.variant else "A variant"
-        return f"{name}: {changes}" if changes else inherited or name
+        changes = "; ".join(self._cell.changes) or "no parameter of this notebook is changed"
+        small = self._cell.too_small or any(label.endswith(_SMALL) for label in inherited)
+        return f"{name}: {changes}{_SMALL * small}"
 
     @property
     def _withheld(self) -> str:
@@ -224,7 +226,8 @@ class Page:
         if not self.is_variant:
             return self._folder or self._root / "build/by_hand"
         name = self._cell.variant if self._cell else None
-        own = self._root / variant_folder("unnamed" if name is None else name)
+        # Apart from Snakemake's variants, which it would otherwise take for up to date.
+        own = self._root / "build/by_hand" / variant_folder("unnamed" if name is None else name)
         if self._folder and self._folder.resolve() in [
             (self._root / folder).resolve() for folder in _PAPERS_FOLDERS
         ]:
@@ -256,7 +259,8 @@ class Page:
     def _refuse_copy(self) -> None:
         words = (
             f"Nothing is saved, since code has run that is not in notebooks/{self._name}.ipynb. "
-            "Give a copy its own name in `Page.of`; after an edit, save and restart the notebook."
+            "For other parameters make a variant, and for other code give a copy its own name in "
+            "`Page.of`. After an edit, save and restart the notebook."
         )
         if self._folder:
             raise ValueError(words)
@@ -266,7 +270,8 @@ class Page:
         """A figure travels without its notebook, so it says itself what it is not."""
         lines = [self._variant, f"Timed on {self._processor}" if self._times_drawn else ""]
         if isinstance(shown, Figure) and any(lines):
-            shown.suptitle("\n".join(filter(None, [shown.get_suptitle(), *lines])))
+            lines = [textwrap.fill(line, 90) for line in lines if line]
+            shown.suptitle("\n".join([shown.get_suptitle(), *lines]).strip())
 
     def _write(self, shown: Figure | Table, target: Path) -> None:
         if shown is not self._shown:
@@ -276,7 +281,8 @@ class Page:
                 continue
             with atomically(target / product) as path:
                 if isinstance(shown, Table):
-                    text = shown.csv() if path.suffix == ".csv" else f"{shown!r}\n"
+                    labelled = f"{self._variant}\n\n{shown!r}".strip() + "\n"
+                    text = shown.csv() if path.suffix == ".csv" else labelled
                     path.write_text(text, "utf-8")
                 elif path.suffix == ".png":
                     path.write_bytes(self._picture if shown is self._shown else rendered(shown))

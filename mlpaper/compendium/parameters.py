@@ -54,9 +54,13 @@ class Parameters:
         return {k: v for k, v in self.values.items() if k not in (*self._full_scale, "seed")}
 
     @property
-    def changed(self) -> dict[str, object]:
+    def changes(self) -> list[str]:
         """Where the model is not the paper's."""
-        return {k: v for k, v in self.model.items() if _differ(v, self._papers[k])}
+        return [
+            f"{key} = {value}, not {self._papers[key]}"
+            for key, value in self.model.items()
+            if _differ(value, self._papers[key])
+        ]
 
     @property
     def variant(self) -> str | None:
@@ -70,7 +74,7 @@ class Parameters:
     @property
     def too_small(self) -> bool:
         """Whether any size falls short of the full scale."""
-        return any(_effort(self._names[k]) < _effort(v) for k, v in self._full_scale.items())
+        return any(_falls_short(self._names[k], v) for k, v in self._full_scale.items())
 
     @property
     def other_code_ran(self) -> bool:
@@ -106,6 +110,13 @@ def _differ(one: object, other: object) -> bool:
     return not np.array_equal(np.array(one, object), np.array(other, object))
 
 
-def _effort(size: object) -> float:
-    """More samples, more levels and tighter tolerances all lie further from 1."""
-    return float(np.abs(np.log(np.maximum(np.array(size, float), 1e-300))).sum())
+def _falls_short(size: object, full: object) -> bool:
+    """Whether some entry of `full` has no match of its own in `size`.
+
+    More samples, more levels and tighter tolerances all lie further from 1.
+    """
+    own, needed = (
+        np.sort(np.abs(np.log(np.array(each, float, ndmin=1).clip(1e-300))))
+        for each in (size, full)
+    )
+    return len(own) < len(needed) or bool((own[-len(needed) :] < needed).any())
