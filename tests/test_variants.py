@@ -167,11 +167,10 @@ def test_a_reader_takes_its_variants_data_or_refuses(checkout):
     assert saved.attrs["variant"] == "Variant high: vol = 0.6, not 0.2 (a small run)"
 
 
-def test_two_notebooks_cannot_tally_the_same_claim(checkout):
+def test_the_tally_flags_a_claim_that_two_notebooks_judge(checkout):
     claim = Claim.about("value", 1, 1).citing("§1")
-    assert "| paper | 2 |" in tally({NAME: [claim], READER: [claim.citing("§2")]})
-    with pytest.raises(SystemExit, match=f"{NAME} and {READER} both judge 'value'"):
-        tally({NAME: [claim], READER: [claim]})
+    assert "twice" not in tally({NAME: [claim], READER: [claim.citing("§2")]})
+    assert f"{NAME} and {READER} both judge 'value'" in tally({NAME: [claim], READER: [claim]})
 
 
 def test_an_empty_notebook_is_named(checkout):

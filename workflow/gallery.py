@@ -8,7 +8,7 @@ RESULTS is the folder that holds `data/` and `figures/`. Notebooks with no data 
 import itertools
 import sys
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import xarray as xr
@@ -65,7 +65,6 @@ def gallery(notebooks: dict[str, Notebook], results: Path, scale: str) -> str:
 
 
 def tally(claims: dict[str, list[Claim]]) -> str:
-    _refuse_doubles(claims)
     counts = {
         paper_in(folder).title: Counter(c.verdict for c in _tallied(claims[n] for n in names))
         for folder, names in _by_folder(claims).items()
@@ -73,7 +72,7 @@ def tally(claims: dict[str, list[Claim]]) -> str:
     small = any(count[rules.TOO_SMALL] for count in counts.values())
     verdicts = [*rules.VERDICTS, *[rules.TOO_SMALL] * small]
     rows = [{"paper": k} | {v: count[v] for v in verdicts} for k, count in counts.items() if count]
-    return repr(Table(rows)) if rows else ""
+    return "\n\n".join([repr(Table(rows)), *_doubles(claims)]) if rows else ""
 
 
 def claims_in(notebooks: dict[str, Notebook], results: Path) -> dict[str, list[Claim]]:
@@ -100,16 +99,16 @@ def _tallied(lists: Iterable[list[Claim]]) -> list[Claim]:
     return [claim for listed in lists for claim in listed if claim.source and not claim.timed]
 
 
-def _refuse_doubles(claims: dict[str, list[Claim]]) -> None:
+def _doubles(claims: dict[str, list[Claim]]) -> Iterator[str]:
     """A copied notebook brings the original's citations along, whatever model it then runs."""
     judges: dict[tuple[str, str, str], str] = {}
     for name, listed in claims.items():
         for claim in _tallied([listed]):
             first = judges.setdefault((name.split("/")[0], claim.source, claim.statement), name)
             if first != name:
-                raise SystemExit(
-                    f"{first} and {name} both judge {claim.statement!r} ({claim.source}); take "
-                    "`.citing` out of the copy, or make it a variant of the original"
+                yield (
+                    f"**Counted twice:** {first} and {name} both judge {claim.statement!r} "
+                    f"({claim.source}). Take `.citing` out of the copy, or make it a variant."
                 )
 
 
