@@ -5,17 +5,58 @@ import inspect
 import math
 import warnings
 from collections.abc import Collection, Mapping, Sized
+from datetime import date, timedelta
 from numbers import Integral, Real
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from . import _labels as labels
 from ._limits import MOST_ASSETS, MOST_OUTPUTS
 
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
 Kind = TypeVar("Kind")
+_ROUNDING = 1e-9  # an imaginary part that a Fourier transform leaves
 ADDED = {"added": True}
 """Marks a field that older saved runs lack. At its default it does not describe a problem."""
+
+
+class NotANumber(TypeError, ValueError):
+    """A date or a duration stands where a number belongs."""
+
+
+def no_times(name: str, value: object) -> None:
+    """NumPy would turn a date or a duration into its count of days, or of nanoseconds."""
+    kind = getattr(getattr(value, "dtype", None), "kind", None)
+    if kind in ("m", "M") or isinstance(value, date | timedelta):
+        raise NotANumber(
+            f"{name}={value!r:.80} is a date or a duration, and is not a number; pass times in "
+            "years from now, as in (date - today) / np.timedelta64(365, 'D')"
+        )
+
+
+def real(name: str, returned: "ArrayLike") -> np.ndarray:
+    """What a user's function returned, as floats. A masked entry is NaN."""
+    array = np.asanyarray(returned)
+    if array.dtype == object:
+        array = np.array(array.tolist())
+    if array.dtype.kind == "c":
+        if (np.abs(array.imag) > _ROUNDING * np.abs(array.real).max(initial=0)).any():
+            raise ValueError(
+                f"{name} returns complex numbers, such as {array.flat[abs(array.imag).argmax()]}; "
+                "return the real and the imaginary part as two outputs"
+            )
+        array = array.real
+    if array.dtype.kind not in "biuf":
+        no_times(f"the output of {name}", array)
+        array = array.astype(float)
+    return (
+        np.ma.filled(array.astype(float), np.nan)
+        if np.ma.isMaskedArray(array)
+        else np.asarray(array)
+    )
 
 
 def number(
@@ -28,8 +69,9 @@ def number(
     at_most: float | None = None,
 ) -> float:
     """`value` as a finite float within the bounds given."""
-    if getattr(value, "shape", None) == ():
-        value = value.item()
+    if type(value) is not float:
+        no_times(name, value)
+        value = value.item() if getattr(value, "shape", None) == () else value
     if (
         type(value) is float
         and math.isfinite(value)
@@ -65,6 +107,7 @@ def labelled(
     """One number, or from one to `most` of them with any labels, each checked by `one`."""
     if not is_collection(value):
         return one(name, value, **bounds)
+    no_times(name, value)
     items = labels.entries(name, value, most)
     if not items:
         raise ValueError(f"{name}={value!r} is empty; pass at least one number")
@@ -98,6 +141,7 @@ def rows(name: str, value: Any, most: int) -> tuple[Any, ...]:
 
 def integer(name: str, value: Any, *, at_least: int, at_most: int | None = None) -> int:
     """`value` as an int within the bounds given. Whole floats, such as 1e6, are welcome."""
+    no_times(name, value)
     if getattr(value, "shape", None) == ():
         value = value.item()
     span = f"of at least {at_least}" if at_most is None else f"from {at_least} to {at_most}"

@@ -122,6 +122,31 @@ def aligned(name: str, values: Any, names: Names | None) -> Any:
     return values
 
 
+def at_points(name: str, values: tuple[Any, ...], points: Names, given: object) -> tuple[Any, ...]:
+    """`values` in the order of some increasing `points`, if those are their labels.
+
+    `given` are the points as they were passed, perhaps as another column of the same table.
+    """
+    labels, beside = of(values), [*map(along, axes(given))]
+    if labels is None or _is_default(labels) or labels in beside:
+        return values
+    if (places := order(labels, points)) is not None:
+        return tuple(values[place] for place in places)
+    try:
+        in_order = list(labels) == sorted(labels, key=float)
+    except (TypeError, ValueError):  # such as "1M" and "1Y"
+        return values
+    if not in_order:
+        message = (
+            f"{name} has the labels {shown(labels)}, which are not {shown(points)} and do not "
+            "increase; label it by those, or pass a plain list in their order"
+        )
+        if not _numbered(labels):  # a sorted table keeps its old row numbers
+            raise ValueError(message)
+        warnings.warn(f"{message}. It is taken in the order given", stacklevel=4)
+    return values
+
+
 def naming(*candidates: Names | None) -> Names | None:
     """The first labels, unless later ones are unlike them and more like names."""
     names = None

@@ -1,8 +1,10 @@
 """Results as netCDF files. docs/long_runs.md describes the format."""
 
+import io
 import json
 import os
 import tempfile
+import zlib
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -23,6 +25,8 @@ FORMAT, VERSION = "mlpaper result", 2
 
 _ESTIMATES = ("value", "stderr", "bias")
 _MOST_SIDES = 3
+# HDF5 has no checksum for a scalar or an attribute, but it ignores what follows its own bytes.
+_SEAL, _SEAL_DIGITS = b"mlpaper crc32 ", 8
 
 
 def write(result: dict[str, Any], path: Any) -> None:
@@ -59,15 +63,40 @@ def write(result: dict[str, Any], path: Any) -> None:
     }
     if result["_state"]:
         _add_state(data, *result["_state"])
+    content = _as_netcdf(data)
     with tempfile.TemporaryDirectory(dir=path.parent, prefix=f".{path.name}.") as folder:
-        whole = Path(folder, "result.nc")
-        checked = {
-            name: {"fletcher32": True} for name, v in data.data_vars.items() if v.size and v.ndim
-        }
-        data.to_netcdf(whole, engine="h5netcdf", encoding=checked)
-        with open(whole, "r+b") as file:
+        with open(whole := Path(folder, "result.nc"), "wb") as file:
+            file.writelines([content, _seal(content)])
+            file.flush()
             os.fsync(file.fileno())
         os.replace(whole, path)
+
+
+def _as_netcdf(data: "xr.Dataset") -> bytes:
+    """It is made in memory, since HDF5 can crash the interpreter when a disk is full."""
+    import h5netcdf
+    import xarray as xr
+
+    checked = {
+        name: {"fletcher32": True} for name, v in data.data_vars.items() if v.size and v.ndim
+    }
+    with h5netcdf.File(buffer := io.BytesIO(), "w") as file:
+        data.dump_to_store(xr.backends.H5NetCDFStore(file, mode="w"), encoding=checked)
+    return buffer.getvalue()
+
+
+def _seal(content: bytes) -> bytes:
+    return b"%s%0*x" % (_SEAL, _SEAL_DIGITS, zlib.crc32(content))
+
+
+def _unsealed(file: bytes) -> bytes:
+    """Raises if its checksum is wrong. Older files have none."""
+    end = len(file) - len(_SEAL) - _SEAL_DIGITS
+    if not file.startswith(_SEAL, end):
+        return file
+    if file[end:] != _seal(file[:end]):
+        raise ValueError("its checksum is wrong")
+    return file[:end]
 
 
 def read(path: Any) -> dict[str, Any]:
@@ -77,7 +106,9 @@ def read(path: Any) -> dict[str, Any]:
     if not Path(path).is_file():
         raise FileNotFoundError(f"path={str(path)!r} is not a file; check the name")
     try:
-        data = xr.load_dataset(path, engine="h5netcdf")
+        data = xr.load_dataset(io.BytesIO(_unsealed(Path(path).read_bytes())), engine="h5netcdf")
+    except PermissionError:
+        raise
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise ValueError(
             f"path={str(path)!r} is cut short, damaged or not netCDF-4 ({error}); pass a file that "

@@ -104,9 +104,9 @@ def test_levels_of_zero_variance():
 
 
 @pytest.mark.parametrize("estimator", [ml.mlmc, ml.mc])
-def test_nothing_but_zeros_is_not_convergence(estimator):
+def test_too_few_zeros_are_not_convergence(estimator):
     with pytest.warns(ml.ConvergenceWarning, match="samples were zero"):
-        result = estimator(ml.Paths(MODEL, lambda x: 1.0 * (abs(x - 1) < 1e-13)), tol=1e-3, seed=1)
+        result = estimator(ml.Paths(MODEL, lambda x: 1.0 * (abs(x - 1) < 1e-13)), tol=1e-9, seed=1)
     assert not result.converged
     assert result.interval() == (-np.inf, np.inf)
 

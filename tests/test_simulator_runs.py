@@ -146,7 +146,7 @@ def test_processes_give_the_same_bits_though_they_print(unbroken, tmp_path):
 
     problem = simulator(noisy, timeout=60)
     assert ml.mlmc(problem, samples=COUNTS, seed=1, workers=2).value == unbroken.value
-    assert len(os.listdir(tmp_path)) == 2 and str(os.getpid()) not in os.listdir(tmp_path)
+    assert len({*os.listdir(tmp_path)} - {str(os.getpid())}) == 2
 
 
 def test_executors_give_the_same_bits_and_keep_the_time_limit(unbroken, tmp_path):

@@ -12,6 +12,7 @@ from .. import _checks as check
 from .._labels import key
 from . import words
 from .cells import Cells
+from .contradictions import self_contradictions
 from .numerals import is_number
 from .position import Position
 
@@ -44,6 +45,7 @@ def raise_doubts(cells: Cells, positions: Sequence[Position]) -> None:
         for row in *table.title, *(row for row in table.rows if id(row) not in kept):
             if any(_SHORT.match(key(cell).lstrip("# ")) for cell in row.filled):
                 check.warn(f"{table.name}, {table.unit} {row.label} says short, but all is long")
+    grave += self_contradictions(cells, positions) if table.is_file else []
     if grave:
         raise ValueError("\n".join(grave))
     if len({m[0] for x in cells.all("strike") if (m := _MONEY.search(str(x)))}) > 1:

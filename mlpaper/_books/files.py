@@ -14,7 +14,7 @@ import numpy as np
 
 from .. import _checks as check
 from .._labels import key, shown
-from . import words
+from . import words, workbooks
 from .table import Row, Table, cleaned
 
 Fit = Callable[[list[Any]], int]
@@ -150,14 +150,23 @@ def _from_workbook(name: str, data: bytes, fit: Fit, sheet: Any) -> Table:
     import python_calamine as calamine
 
     def rows(title: str) -> list[Row]:
-        cells = (page := workbook.get_sheet_by_name(title)).to_python(skip_empty_area=False)
-        for (top, left), (bottom, _) in page.merged_cell_ranges or ():
+        try:
+            cells = (page := workbook.get_sheet_by_name(title)).to_python(skip_empty_area=False)
+        except calamine.CalamineError as error:
+            unread.append(
+                f"{name}, sheet {title!r} cannot be read ({error}); delete any stray cell far "
+                "below or to the right of its table"
+            )
+            return []
+        for (top, left), (bottom, _) in page.merged_cell_ranges or workbooks.merged(data, title):
             for row in cells[top + 1 : bottom + 1]:  # a merged cell speaks for all its rows
                 row[left : left + 1] = cells[top][left : left + 1]
-        return [Row(number, [*map(cleaned, row)]) for number, row in enumerate(cells, 1)]
+        filled = (each for each in enumerate(cells, 1) if each[1].count("") < len(each[1]))
+        return [Row(number, [*map(cleaned, row)]) for number, row in filled]
 
+    unread: list[str] = []
     try:
-        workbook = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
+        workbook = calamine.CalamineWorkbook.from_filelike(io.BytesIO(workbooks.with_errors(data)))
         listed = [s for s in workbook.sheets_metadata if s.typ == calamine.SheetTypeEnum.WorkSheet]
         titles = [s.name for s in listed]
         if sheet is None:
@@ -173,6 +182,10 @@ def _from_workbook(name: str, data: bytes, fit: Fit, sheet: Any) -> Table:
     if not sheets:
         raise ValueError(f"sheet={sheet!r} is not in {name}; pass one of {shown(titles)}")
     books = [title for title in sheets if _has_positions(sheets[title], fit)]
+    for reason in unread:
+        if not books:
+            raise ValueError(reason)
+        check.warn(f"{reason}, or pass sheet={books[0]!r}. It is ignored")
     if len(books) > 1:
         raise ValueError(
             f"{name} seems to have positions on the sheets {shown(books)}; choose one, as in "
@@ -181,6 +194,7 @@ def _from_workbook(name: str, data: bytes, fit: Fit, sheet: Any) -> Table:
     title = (books or wanted)[0]
     table = _table(f"{name}, sheet {title!r}", sheets[title], fit, None)
     table.other_sheets = [other for other in titles if other != title]
+    table.counts_from_1904 = workbooks.counts_from_1904(data)
     return table
 
 

@@ -57,6 +57,11 @@ class Lives:
                     f"{name}={number:.12g} is neither a date nor a life of up to {_MOST_YEARS} "
                     f"years; write it as YYYY-MM-DD{in_days}"
                 )
+            if self._cells.table.counts_from_1904 and number < 1e6:
+                raise ValueError(
+                    f"{name}={number:.12g} may count days from 1900 or, as this workbook does, "
+                    "from 1904; format the cell as a date"
+                )
         if self._half_converted and isinstance(cell, date) and 12 >= cell.day != cell.month:
             raise ValueError(
                 f"{name}={expiry} stands among dates that the spreadsheet left as text, so it may "

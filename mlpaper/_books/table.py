@@ -40,6 +40,8 @@ class Table:
         The rows above the header.
     separator
         Of a text file's cells.
+    counts_from_1904
+        Whether a workbook numbers its days from 1904, and not from 1900.
     """
 
     name: str
@@ -49,6 +51,7 @@ class Table:
     is_file: bool = False
     separator: str | None = None
     other_sheets: list[str] = field(default_factory=list)
+    counts_from_1904: bool = False
 
     @property
     def unit(self) -> str:

@@ -101,8 +101,11 @@ _HINTS = {
     "price": ("price|spot|last|mark|bid|ask|close|cost|value|premium|pnl|kurs|wert|prix|cours", ""),
     "currency": ("currency|ccy|cur|curr|crncy|wahrung|devise", ""),
     "style": ("style|exercise", ""),
+    "closing": ("closed|exit", ""),
+    "open": ("open|active|live", ""),
     "barrier": ("barrier|knock.*", ""),
 }
+_ENDED = re.compile("(?i)closed|expired|exercised|assigned|cancell?ed|inactive|matured|geschlossen")
 _TOTAL = re.compile(r"(?i)\b((sub|grand)?totals?|sum|(zwischen|gesamt)?summe|gesamt|totale)\b")
 
 
@@ -157,6 +160,10 @@ def kind(cell: Any) -> str | None:
 def side(cell: Any) -> int | None:
     signs = {"+": 1, "1": 1, "+1": 1, "-1": -1}
     return signs.get(text := str(cell).removesuffix(".0")) or _SIDE_OF.get(_squeezed(text))
+
+
+def says_ended(cell: object) -> bool:
+    return bool(_ENDED.fullmatch(str(cell)))
 
 
 def says_total(cell: Any) -> bool:

@@ -1,9 +1,11 @@
 """What a run sampled, so that it is only ever continued on the same thing."""
 
 import dataclasses
+import dis
 import functools
 import itertools
-from types import FunctionType, MethodType
+import re
+from types import CodeType, FunctionType, MethodType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +22,10 @@ from .._random.stream import Stream
 from .tasks import Job
 
 _MOST_ITEMS, _MOST_SHOWN = 64, 600
+_SMALL = 1e-6  # a number below this would lose digits to the rounding that hides noise around zero
+_SMALL_DIGITS, _HELD, _HELD_AS_RELEASED = map(
+    re.compile, (r"<[-+.e\d]+>", r"function\{(.*?)\}", r"function\[(.*?)\]")
+)
 _last_book: list[tuple[Any, Any, str]] = [(None, None, "")]
 
 
@@ -46,9 +52,13 @@ class Identity(NamedTuple):
             raise_callback_error()
         return cls(describe(job, level), probe, tuple(f.digest or "" for f in problem.functions))
 
+    def describes(self, job: Job, level: int) -> bool:
+        return same_description(self.description, describe(job, level))
+
     def matches(self, other: "Identity") -> bool:
-        """Up to another processor's rounding."""
-        if self.description != other.description or self.probe.shape != other.probe.shape:
+        """Whether `other`, which was saved, is the same up to another processor's rounding."""
+        alike = same_description(other.description, self.description)
+        if not alike or self.probe.shape != other.probe.shape:
             return False
         for ours, theirs in zip(self.traces, other.traces, strict=False):
             if ours != theirs and ours.partition(":")[0] == theirs.partition(":")[0]:
@@ -67,6 +77,18 @@ class Identity(NamedTuple):
         return ["…" * (start > 0) + text[start:end] + "…" * (len(text) > end) for text in texts]
 
 
+def same_description(saved: str, ours: str) -> bool:
+    """Release 6083150 listed only some of a function's numbers, and which depended on Python."""
+    if saved == ours or _HELD.search(saved) or _SMALL_DIGITS.search(saved):
+        return saved == ours
+    ours = _SMALL_DIGITS.sub("", ours)
+    lists = zip(_HELD_AS_RELEASED.findall(saved), _HELD.findall(ours), strict=False)
+    return _HELD_AS_RELEASED.sub("", saved) == _HELD.sub("", ours) and all(
+        {*then.split(", ")} <= {*now.split(", "), "", "1"}  # it counted a constant True
+        for then, now in lists
+    )
+
+
 def describe(job: Job, level: int) -> str:
     points = "Sobol' points" if job.quasi else job.normals or "exact normals"
     if job.quasi and job.scrambles != SCRAMBLES:
@@ -76,7 +98,7 @@ def describe(job: Job, level: int) -> str:
 
 def _describe(thing: Any) -> str:
     if isinstance(thing, float):
-        return f"{round(thing, 12):.10g}"
+        return f"{round(thing, 12):.10g}" + (f"<{thing:.10g}>" if 0 < abs(thing) < _SMALL else "")
     if isinstance(thing, Simulator):
         return "Simulator"  # its record says the rest
     if isinstance(thing, Portfolio):
@@ -88,12 +110,15 @@ def _describe(thing: Any) -> str:
             for f in shown
             if not (f.metadata == ADDED and getattr(thing, f.name) == f.default)
         )
-        fields = ", ".join(f"{name}={_describe(getattr(thing, name))}" for name in names)
+        texts = {name: _describe(getattr(thing, name)) for name in names}
+        if "direction" in texts:  # it is computed, so its smallest entries are noise
+            texts["direction"] = _SMALL_DIGITS.sub("", texts["direction"])
+        fields = ", ".join(f"{name}={text}" for name, text in texts.items())
         return f"{type(thing).__name__}({fields})"
     if isinstance(thing, tuple | list):
         return f"[{', '.join(map(_describe, thing))}]"
     if callable(thing):
-        return f"function{_describe(_constants(thing))}"
+        return f"function{{{', '.join(map(_describe, _constants(thing)))}}}"
     return repr(thing)
 
 
@@ -127,16 +152,35 @@ def _held(thing: Any) -> list[Any]:
     if isinstance(thing, MethodType):
         return [thing.__func__, *_attributes(thing.__self__)]
     if isinstance(thing, FunctionType):
-        named = [thing.__globals__.get(name) for name in thing.__code__.co_names]
+        numbers, names = _mentioned(thing.__code__)
+        named = [thing.__globals__.get(name) for name in names]
         cells = [cell.cell_contents for cell in thing.__closure__ or ()]
         # Another function's numbers may be a library's, and change with its version.
         found = [x for x in (*named, *cells, *(thing.__defaults__ or ())) if not callable(x)]
-        return [*(x for x in thing.__code__.co_consts if not isinstance(x, tuple)), *found]
+        return [*numbers, *found]
     if isinstance(thing, dict):
         return [value for key, value in thing.items() if isinstance(key, str)]
     if callable(thing):
         return _attributes(thing)
     return list(thing[:_MOST_ITEMS]) if isinstance(thing, tuple) else []
+
+
+@functools.lru_cache(maxsize=256)
+def _mentioned(code: CodeType) -> tuple[frozenset[float], frozenset[str]]:
+    """The numbers that its instructions use, and its names, with those of the code within it.
+
+    Unlike `co_consts`, these do not depend on which comprehensions a version of Python inlines.
+    """
+    numbers, names = set[float](), set(code.co_names)
+    for step in dis.get_instructions(code):
+        if step.opcode not in dis.hasconst and step.opname != "LOAD_SMALL_INT":
+            continue
+        if isinstance(value := step.argval, CodeType):
+            inner_numbers, inner_names = _mentioned(value)
+            numbers, names = numbers | inner_numbers, names | inner_names
+        entries = value if isinstance(value, tuple) else [value]
+        numbers |= {x for x in entries if type(x) in (int, float)}
+    return frozenset(numbers), frozenset(names)
 
 
 def _attributes(thing: Any) -> list[Any]:

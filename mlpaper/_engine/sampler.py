@@ -10,6 +10,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self
 
+import numpy as np
+
 from .. import _checks as check
 from .._limits import MOST_OUTPUTS, MOST_WORK
 from .._problems.base import Problem, Tuning
@@ -108,6 +110,8 @@ class Sampler:
         `OverBudget` is raised rather than pass the first, of which the second was spent before.
     deadline
         By `time.perf_counter`, for a simulator that was given a budget in seconds.
+    tolerance
+        The error that is allowed in outputs of given means, for a drift to weigh them by.
     scouts
         By level and depth. A depth of -k stands for the lookout: level k alone, but sampled as
         the given level is.
@@ -123,12 +127,13 @@ class Sampler:
         self.job, self.ledger = job, Ledger()
         self.watcher: Callable[[], None] | None = None
         self.max_cost, self.spent, self._pace = math.inf, 0.0, math.inf
-        self.deadline = math.inf
+        self.deadline, self.longest_drift = math.inf, 0.0
+        self.tolerance: Callable[[np.ndarray], np.ndarray] = np.ones_like
         self.scouts: dict[tuple[int, int], Scouts] = {}
         # A level function keeps its own random state, which threads must not share.
-        self._workers = Workers(
-            *(1,) if isinstance(job.problem, LevelFunction) else (workers, executor)
-        )
+        if isinstance(job.problem, LevelFunction):
+            workers, executor = 1, None
+        self._workers = Workers(workers, executor, job.problem.calls_python)
         shown = None if progress is None else check.flag("progress", progress)
         self._progress = Progress(shown, "" if job.problem.dear else "step")
         self._tuned: dict[tuple[int, int], Job] = {}
@@ -197,6 +202,10 @@ class Sampler:
             return None
         if problem.lookout_size:
             level = next(k for k in itertools.count() if problem.size(k) >= problem.lookout_size)
+        elif (
+            self.longest_drift and len({problem.directions(k).size for k in (coarsest, level)}) > 1
+        ):
+            return None  # on a level with more normals, the drift would mean something else
         return (coarsest, -level) if level > coarsest else None
 
     def afford(self, work: float) -> None:
@@ -242,10 +251,12 @@ class Sampler:
     ) -> None:
         """Sample until each term has its count. `forecast` is the whole run's cost, if known.
 
-        The sides of a difference are measured if asked, and anyway while its count is small. With
-        `coarsest`, the estimate starts from that level from now on.
+        The sides of a difference are measured if asked, and anyway while its count is small or if
+        the levels are the user's own. With `coarsest`, the estimate starts from that level from
+        now on.
         """
         unit = self.job.scrambles if self.job.quasi else 1
+        few = math.inf if self.job.problem.size_name == "size" else _FEW_SAMPLES
         counts = {term: n + -n % unit for term, n in counts.items()}
         missing = {term: n - self.count(term) for term, n in counts.items() if n > self.count(term)}
         work = sum(n * self.sample_cost(term) for term, n in missing.items())
@@ -265,7 +276,7 @@ class Sampler:
                 term,
                 self.tallies[term].blocks if term in self.tallies else 0,
                 n,
-                sides or (term.depth == 2 and counts[term] <= _FEW_SAMPLES),
+                sides or (term.depth == 2 and counts[term] <= few),
             )
             for term, n in missing.items()
         ]
@@ -282,11 +293,13 @@ class Sampler:
     def _tune(self, level: int, depth: int, planned: int) -> None:
         near = [(level, 2), (level - 1, 1), (level - 1, 2)]
         below = next((self._tuned[key].problem for key in near if key in self._tuned), None)
-        tuning = Tuning(below, planned, self.job.key(level, depth), self.afford)
+        tuning = Tuning(below, planned, self.job.key(level, depth), self.afford, self.tolerance)
         problem, cost = self.job.problem.tuned(level, depth, tuning)
         self._tuned[level, depth] = dataclasses.replace(self.job, problem=problem)
         self.ledger.plans[level, depth] = planned
         self._searching += cost
+        drift = float(np.linalg.norm(problem.remarks().get("drift", 0)))
+        self.longest_drift = max(self.longest_drift, drift)
         self._costs = {t: cost for t, cost in self._costs.items() if t[:2] != (level, depth)}
 
     def _new_scouts(self, level: int, depth: int) -> Scouts | None:

@@ -1,25 +1,33 @@
 """Who runs the tasks: this thread, a pool of threads, or the user's executor."""
 
+import itertools
+import math
 import pickle
 import threading
 import time
+import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any, TypeVar
 
-from numba import cloudpickle
+import cloudpickle
+import numpy as np
 
 from .. import _checks as check
 from .._jit.memory import Scratch
 from .._limits import MOST_WORKERS
 from .cores import usable_cores
-from .tasks import Tally, Task
+from .tasks import Kind, Tally, Task
 
 _WORK_WORTH_THREADS, _WORK_WORTH_SENDING = 1 << 19, 1 << 23
 _PARCEL_WORK = 1 << 26  # 0.05 to 0.2 seconds
 RECOUNT_SECONDS = 0.25
+WORKERS_DIFFER = (
+    "A worker imports your modules afresh, so a setting that you changed here is lost, and threads "
+    "share their work space. Keep settings and work space in the function or its object"
+)
 
 Outcome = TypeVar("Outcome")
 _spare = threading.local()
@@ -44,10 +52,23 @@ def _run_parcel(parcel: bytes) -> list[Tally]:
     return [run_task(task) for task in pickle.loads(parcel)]
 
 
-class Workers:
-    """`count` is how many tasks can run at once; by default the cores, or the executor's size."""
+def _agree(task: Task, ours: Tally, theirs: Tally) -> bool:
+    """Up to another processor's rounding, which in float32 can move a sample across a jump."""
+    mean, moments = ours.difference.mean, ours.difference
+    share = 1e-3 if task.term.kind == Kind.EXACT else 0.5
+    allowed = share * np.sqrt(moments.variance / moments.count) + 1e-9 * np.abs(mean)
+    allowed += 1e-12 * np.abs(ours.moments[-1].mean)
+    return bool((np.abs(theirs.difference.mean - mean) <= allowed).all())
 
-    def __init__(self, count: int | None, executor: Any = None) -> None:
+
+class Workers:
+    """`count` is how many tasks can run at once; by default the cores, or the executor's size.
+
+    If they are to be `checked`, one of their first answers is compared with this thread's own.
+    """
+
+    def __init__(self, count: int | None, executor: Any = None, checked: bool = False) -> None:
+        self._next_check = 0.0 if checked else math.inf
         if executor is not None and not callable(getattr(executor, "submit", None)):
             raise TypeError(
                 f"executor={executor!r} has no submit method; pass a concurrent.futures executor "
@@ -77,14 +98,47 @@ class Workers:
 
     def run(self, tasks: Iterable[Task], work: float) -> Iterator[tuple[Task, Tally]]:
         """Each task with its tally, in order. `work` is theirs in all."""
-        if self._executor is not None and work >= _WORK_WORTH_SENDING:
+        tasks = iter(tasks)
+        if self._shares(work) and work >= self._next_check:
+            # A first round is short, so a clash of threads may only show in a later one.
+            self._next_check = 8 * work if work < _WORK_WORTH_SENDING else math.inf
+            yield from self._checked([*itertools.islice(tasks, 2 * self.count)], work)
+        yield from self._run(tasks, work)
+
+    def _shares(self, work: float) -> bool:
+        if self._executor is None:
+            return self._count > 1 and work >= _WORK_WORTH_THREADS
+        return work >= _WORK_WORTH_SENDING
+
+    def _checked(self, tasks: list[Task], work: float) -> list[tuple[Task, Tally]]:
+        done = [*self._run(tasks, work)]
+        task, theirs = min(done, key=lambda pair: pair[0].work)
+        ours = run_task(task)
+        # A function that draws its own random numbers does not even agree with itself.
+        if _agree(task, ours, theirs) or not _agree(task, ours, run_task(task)):
+            return done
+        if self._executor is not None:
+            raise ValueError(
+                f"a worker's samples on level {task.term.level} differ from those of this process. "
+                f"{WORKERS_DIFFER}, or pass no executor"
+            )
+        warnings.warn(
+            "the problem's functions give other values when several threads call them at once, so "
+            "one thread runs them; keep no work space between calls, or pass workers=1",
+            stacklevel=1,
+        )
+        self._count = 1
+        return [*self._run(tasks, work)]
+
+    def _run(self, tasks: Iterable[Task], work: float) -> Iterator[tuple[Task, Tally]]:
+        if not self._shares(work):
+            yield from ((task, run_task(task)) for task in tasks)
+        elif self._executor is not None:
             for parcel, tallies in self._in_order(self._parcels(tasks, work), self._send, 2):
                 yield from zip(parcel, tallies, strict=True)
-        elif self._executor is None and self._count > 1 and work >= _WORK_WORTH_THREADS:
+        else:
             self._pool = pool = self._pool or ThreadPoolExecutor(self._count)
             yield from self._in_order(tasks, lambda task: pool.submit(run_task, task), 4)
-        else:
-            yield from ((task, run_task(task)) for task in tasks)
 
     def _send(self, parcel: list[Task]) -> Any:
         # By value, so that functions defined in a notebook arrive with any executor.

@@ -158,7 +158,7 @@ class Candidates:
         paths = self._paths(scheme)
         # First-order schemes in logarithms often beat that order, and extrapolating then harms.
         irregular = paths.weak_order == 1 and paths.discretised.logarithmic
-        return paths.least_order >= paths.weak_order and not irregular
+        return paths.least_order >= paths.weak_order and not (irregular or paths.has_bridges)
 
 
 def _takes(problem: Any, scheme: str) -> bool:

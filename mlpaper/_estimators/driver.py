@@ -57,10 +57,10 @@ def drive(
         known_bias = np.zeros(sampler.job.outputs)
     limit = goal.level_limit(sampler.job) if known_bias is None else None
     if limit is not None and stable_level(problem) >= limit:
-        return Outcome(None, unstable(problem, problem.size(limit)), np.inf)
-    if problem.infinite_variance and not budget:
+        return Outcome(None, problem.flaw or unstable(problem, problem.size(limit)), np.inf)
+    if (problem.infinite_variance or (problem.flaw and not problem.dear)) and not budget:
         budget = lambda _: _SEARCH_WORK  # noqa: E731
-    sampler.max_cost = goal.max_cost
+    sampler.max_cost, sampler.tolerance = goal.max_cost, goal.error
     try:
         _start(sampler, goal, limit)
         while True:
@@ -74,7 +74,7 @@ def drive(
     except OutOfTime:
         stopped, forecast = stops.time_limit(sampler, goal), np.inf
     if not sampler.has_estimate:
-        return Outcome(None, problem.infinite_variance or stopped, forecast)
+        return Outcome(None, problem.flaw or problem.infinite_variance or stopped, forecast)
     verdict = Verdict(Evidence(sampler, goal), goal, limit, known_bias)
     return Outcome(verdict, stopped if problem.dear else verdict.failure(stopped), forecast)
 
@@ -150,7 +150,7 @@ def _step(
         counts = 2 ** np.ceil(np.log2(4 * sampler.cost / len(evidence.terms) / evidence.costs))
         sampler.reach(dict(zip(evidence.terms, map(int, counts), strict=True)))
         return None
-    if not verdict.precise():
+    if not (verdict.precise() and verdict.telescopes()):
         return Outcome(verdict, verdict.failure(), np.inf)
 
     spare = max((limit or 0) - evidence.finest, 0)

@@ -250,7 +250,9 @@ class _Choice:
         assert trial.sampler
         self._begun[method] = result
         self._note(method, trial.sampler, trial.verdict, result._forecast)
-        if not failure:
+        # No other method mends a slip in the problem itself.
+        slipped = trial.verdict and not (trial.verdict.telescopes() and trial.verdict.well_posed())
+        if not failure or slipped:
             self._finished, self._is_settled = (result, failure), True
 
     def _cheapest(self) -> Method:

@@ -8,6 +8,7 @@ from .._engine.sampler import Sampler
 from .._engine.tasks import Kind, Term
 from .bias import Bias
 from .goal import Goal, stable_level
+from .telescoping import mismatch
 
 # A variance counts this many more deviations of the size that it has seen, as the "plus two" rule
 # does for a proportion. Larger ones are for the scouts to find.
@@ -16,6 +17,8 @@ _UNSEEN = 2
 _SYMMETRIC, _SKEWED, _MOST_FOR_SKEW = 28, 25, 1000
 _ABRUPT = 0.01  # a median deviation over the last level's; a scheme of order 4 leaves about 0.02
 _ROUNDING = 1e-13
+_ZEROS_TRUSTED = 1 << 14  # samples
+_SHORT_DRIFT = 1.5  # deviations; the weights then have a variance under 10
 _SOBOL_POWER = 1.6
 _NEGLIGIBLE = 0.3  # of the tolerance
 _SETTLED_SIZE = 64  # from this many times the stable size on, levels are trusted though they differ
@@ -39,6 +42,8 @@ class Evidence:
     never_hit
         Which outputs are random, and yet were zero in every sample and scout; or, of a simulator,
         never varied.
+    all_zero
+        Whether everything was zero on so many samples that a first hit would hardly move the mean.
     unvaried
         The variance that a first change would add to the latter. Most are constants, such as a
         boundary value, so it counts in `stderr` but no dear samples are spent on it.
@@ -51,7 +56,7 @@ class Evidence:
     def __init__(self, sampler: Sampler, goal: Goal, jumps: np.ndarray | None = None) -> None:
         self.problem, self.quasi = sampler.job.problem, sampler.job.quasi
         self.coarsest, self.scrambles = sampler.ledger.coarsest, sampler.job.scrambles
-        self._tallies = dict(sampler.tallies)
+        self._tallies, self._longest_drift = dict(sampler.tallies), sampler.longest_drift
         self.terms = sorted(
             term
             for term in sampler.tallies
@@ -72,6 +77,7 @@ class Evidence:
         own = _deviations(tables)
         self._kurtoses = counts * own**2 / np.where(own > 0, tables[:, 2], 1)
         self.unvaried, self.never_hit = np.zeros_like(self.value), np.zeros(len(self.value), bool)
+        self.all_zero = False
         self.jumps = self._guess_jumps(tables, own) if jumps is None else np.maximum(jumps, own)
         self.variances = (
             self.seen_variances + _UNSEEN / counts * self.jumps**2 + counts * self.unseen**2
@@ -88,6 +94,12 @@ class Evidence:
         jumps = self._jumps(own, found) * random[:, None]
         if not self.problem.dear:
             self.never_hit = random.any() & ~(tables[:, 1:3].any(axis=(0, 1)) | found)
+            if self.blind and self.scouted and self.counts[0] >= _ZEROS_TRUSTED:
+                # As the "plus two" rule bounds a proportion that no sample has met.
+                size = self.problem.hit_size
+                if (size / self.counts.min() < _NEGLIGIBLE**2 * self.tolerance).all():
+                    self.all_zero, self.never_hit[:] = True, False
+                    return jumps + size * random[:, None]
             return jumps
         jumps = self._simulator_jumps(own, jumps[0])
         self.never_hit = (own <= _ROUNDING * np.abs(self.means).max(axis=0)).all(axis=0)
@@ -304,6 +316,16 @@ class Evidence:
             return np.full_like(self.value, np.nan)
         return np.maximum(self.fit.size, self.beyond) + self.rounding
 
+    @functools.cached_property
+    def mismatch(self) -> str | None:
+        """Why the levels do not telescope. Only those of a user's own ladder can fail to.
+
+        Under a long drift the outputs themselves are badly sampled, and are no evidence.
+        """
+        if self.problem.size_name != "size" or self._longest_drift > _SHORT_DRIFT:
+            return None
+        return mismatch({term: self._tallies[term] for term in self.terms}, self.tolerance)
+
     @property
     def likely_bias(self) -> np.ndarray:
         return np.maximum(self.fit.likely, self.beyond)
@@ -320,7 +342,8 @@ class Evidence:
         Levels that coarse may all miss a rare event alike, so their small means prove nothing.
         """
         # A simulator's precautions are a want of samples, which further levels would not mend.
-        precautions = 0 if self.problem.dear else self.variances - self.seen_variances
+        only_seen = self.problem.dear or self.all_zero
+        precautions = 0 if only_seen else self.variances - self.seen_variances
         variances = self.by_level(self._plain_variances + precautions)
         unsettled = variances[-1] > 0.5 * variances.max(axis=0) + 0.1 * self.value**2
         size, settled = self.problem.size, _SETTLED_SIZE

@@ -22,7 +22,8 @@ from .driver import drive
 from .goal import Goal
 from .run import run, split_options, stabilised, warned
 
-_GUESSES, _MOST_ROUNDS = 2048, 30
+_GUESSES, _INTERPOLATIONS, _MOST_ROUNDS = 2048, 8, 40
+_SURE = 4  # standard errors, by which a point must lie on one side of the quantile
 _MODEST_RUN = 5e8
 _MOST_DRIFTED = 400  # outer normals; for more, a drift search cannot hold the samples that it needs
 # Tolerances on a tail probability, relative to it: to bracket the quantile, and to interpolate.
@@ -184,7 +185,9 @@ class _Search:
         if not self._runs:
             # Points closer than the tolerance are needless, and dear near a largest possible loss.
             self._width = max(self._width, min(1.9 * tol, self._spread))
-        for _ in range(_MOST_ROUNDS):
+        for round_ in range(_MOST_ROUNDS):
+            if round_ >= _INTERPOLATIONS and 0 < self._above[0] - self._below[0] < np.inf:
+                return self._bracketed(tol), np.inf
             if abs((self._top - self._centre) / self._width - np.array([-1, 0, 1])).min() < 0.25:
                 self._centre -= self._width / 2  # at a largest possible loss the bias falls slowly
             grid = self._centre + self._width * np.array([-1.0, 0.0, 1.0])
@@ -200,9 +203,7 @@ class _Search:
             (below, before), (above, after) = self._below, self._above
             if before - after > _STEEP * smaller_tail and 0 < above - below <= 2 * tol:
                 # As near a largest possible loss, where points any closer are very dear.
-                self._centre, self._width = (below + above) / 2, (above - below) / 4
-                bias = 2 * self._width
-                return dataclasses.replace(curve, value=self._centre, stderr=0.0, bias=bias), np.inf
+                return self._middle(curve), np.inf
             if not high > self.tail > low:
                 self._centre += self._width * (1 if low >= self.tail else -1)
                 self._width *= 2
@@ -227,8 +228,28 @@ class _Search:
         self.failure = f"the search for the quantile did not settle near {self._centre:.6g}"
         return found, 0.0
 
+    def _bracketed(self, tol: float) -> Result:
+        """By cutting the bracket in four, since near an atom no interpolation settles."""
+        while True:
+            (below, _), (above, _) = self._below, self._above
+            grid = np.linspace(below, above, 5)[1:-1]
+            curve = self.run(
+                self.loss.exceeds(grid), self._accuracy, 0.8 * self._accuracy / self.tail
+            )
+            if not self.failure:
+                self._narrow_bracket(grid, curve)
+            if self.failure or (width := self._above[0] - self._below[0]) <= 2 * tol:
+                return self._middle(curve)
+            if width > 0.6 * (above - below):
+                self._accuracy /= 3
+
+    def _middle(self, curve: Result) -> Result:
+        below, above = self._below[0], self._above[0]
+        self._centre, self._width = (below + above) / 2, abs(above - below) / 4
+        return dataclasses.replace(curve, value=self._centre, stderr=0.0, bias=2 * self._width)
+
     def _narrow_bracket(self, grid: np.ndarray, curve: Result) -> None:
-        margins = 2.5 * np.hypot(curve.stderr, curve.bias)
+        margins = _SURE * np.hypot(curve.stderr, curve.bias)
         for point, chance, margin in zip(grid.tolist(), curve.value, margins, strict=True):
             if chance - margin > self.tail:
                 self._below = max(self._below, (point, chance))

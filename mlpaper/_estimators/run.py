@@ -5,6 +5,7 @@ import os
 import time
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,16 +13,18 @@ from typing import Any
 import numpy as np
 
 from .. import _checks as check
-from .._engine.identity import Identity, describe
+from .._engine.identity import Identity, same_description
 from .._engine.sampler import Sampler
 from .._engine.tasks import Job, Kind
+from .._problems.paths import Paths
 from .._result import ConvergenceWarning, Interrupted, Result, load
-from .._simulators.journal import Journal
+from .._simulators.journal import Journal, kept_going
 from .._simulators.sampler import SingleSampler
 from .._tables import Checks
 from .driver import Outcome, drive, spend
 from .evidence import Evidence
 from .goal import Goal
+from .method import Method
 from .notes import MAY_BIAS, notes
 from .verdict import Verdict
 
@@ -52,9 +55,10 @@ class Running:
             if path.exists():
                 return load(path)
             if not os.access(path.parent, os.W_OK):
-                raise ValueError(
-                    f"checkpoint={str(path)!r} cannot be written; make its folder first"
-                )
+                remedy = "make its folder first"
+                if path.parent.is_dir():
+                    remedy = "you have no permission to write in its folder, so choose another"
+                raise ValueError(f"checkpoint={str(path)!r} cannot be written; {remedy}")
         if self.resume is None or isinstance(self.resume, Result):
             return self.resume
         return load(
@@ -123,7 +127,7 @@ def run(
             trial.sampler = sampler
         job.check_size(level if job.problem.takes_normals else 0)
         sampler.deadline = started + (goal.seconds or np.inf)
-        identity = Identity.of(job, level)
+        sampler.tolerance, identity = goal.error, Identity.of(job, level)
         if earlier:
             _continue(sampler, identity, earlier)
         journal, due = None, time.monotonic() + _FIRST_CHECKPOINT
@@ -136,9 +140,10 @@ def run(
                 _forecast=outcome.forecast if outcome else 0.0,
             )
             if running.checkpoint is not None:
-                result.save(running.checkpoint)
-            if journal:
-                journal.clear()
+                with kept_going(running.checkpoint):
+                    result.save(running.checkpoint)
+                    if journal:
+                        journal.clear()
             return result
 
         def save_if_due() -> None:
@@ -191,9 +196,17 @@ def _numbers(evidence: Evidence, bias: Any = None) -> dict[str, Any]:
 
 def stabilised(job: Job, earlier: Result | None = None, level: int = 1) -> Job:
     """On a scheme whose paths cannot explode, unless an earlier run of the job has to go on."""
-    if earlier and earlier._state and earlier._state[0].description == describe(job, level):
+    if earlier and earlier._state and earlier._state[0].describes(job, level):
         return job
-    return dataclasses.replace(job, problem=job.problem.stabilised())
+    safe = dataclasses.replace(job, problem=job.problem.stabilised())
+    if earlier and earlier._state and not earlier._state[0].describes(safe, level):
+        # An earlier release may have chosen another scheme.
+        scheme = Method.of_saved(earlier._state[0].description, job.problem).scheme
+        cores = getattr(job.problem, "cores", [job.problem])
+        if scheme and all(isinstance(c, Paths) and not c.scheme for c in cores):
+            with suppress(ValueError):
+                return dataclasses.replace(job, problem=Method(scheme).applied(job.problem))
+    return safe
 
 
 def as_saved(job: Job, earlier: Result | None, level: int) -> Job:
@@ -201,7 +214,7 @@ def as_saved(job: Job, earlier: Result | None, level: int) -> Job:
     if not (earlier and earlier._state) or (older := job.problem.as_released()) is job.problem:
         return job
     saved, ways = earlier._state[0], (job, dataclasses.replace(job, problem=older))
-    fitting = (way for way in ways if describe(way, level) == saved.description)
+    fitting = (way for way in ways if saved.describes(way, level))
     return next((way for way in fitting if Identity.of(way, level).matches(saved)), job)
 
 
@@ -214,7 +227,7 @@ def _continue(sampler: Sampler, identity: Identity, earlier: Result) -> None:
     if not identity.matches(before):
         difference = (
             "its functions give other values"
-            if before.description == identity.description
+            if same_description(before.description, identity.description)
             else "it sampled\n  {}\nbut this would\n  {}\n".format(*before.beside(identity))
         )
         raise ValueError(

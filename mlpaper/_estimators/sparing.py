@@ -6,6 +6,8 @@ from .._engine.tasks import Term
 from .allocation import MOST_LEVELS_AHEAD, by_term, efforts_ahead, term_efforts
 from .evidence import Evidence
 
+_LEAST_STEP = 0.03  # of the count that lags most, since each round tallies all the samples again
+
 
 def allocate_sparingly(evidence: Evidence, variance: np.ndarray) -> dict[Term, int]:
     """No count more than doubles. A pilot that was more than its share leaves the others less."""
@@ -33,7 +35,8 @@ def allocate_sparingly(evidence: Evidence, variance: np.ndarray) -> dict[Term, i
         return by_term(evidence, _doubled(evidence, furthest | (ideal > np.sqrt(2) * now)))
     # A long step stops short, since the bias and the variances often shrink on the way.
     ideal = np.maximum(0.85 * ideal, np.minimum(1.005 * ideal, 1.1 * now))
-    return by_term(evidence, np.ceil(np.clip(ideal, now + furthest, 2 * now)))
+    least = now * (1 + _LEAST_STEP * furthest)
+    return by_term(evidence, np.ceil(np.clip(ideal, least, 2 * now)))
 
 
 def _doubled(evidence: Evidence, chosen: np.ndarray) -> np.ndarray:

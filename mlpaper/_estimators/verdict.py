@@ -75,6 +75,22 @@ class Verdict:
             return f"the variance is infinite, so no error bar holds: {reason}"
         return "the model is not known to make it infinite"
 
+    def well_posed(self) -> bool:
+        return not self._problem.flaw
+
+    def _posed_text(self) -> str:
+        return self._problem.flaw or "no slip was found in the problem"
+
+    def telescopes(self) -> bool:
+        return not self.evidence.mismatch
+
+    def _telescoping_text(self) -> str:
+        if self._problem.size_name != "size":
+            return "the levels telescope by construction"
+        return (
+            self.evidence.mismatch or "no coarse output is seen to differ from the fine one below"
+        )
+
     def spread(self) -> bool:
         evidence = self.evidence
         relative = self._goal.rtol and not self._goal.tol and not self._problem.dear
@@ -85,6 +101,8 @@ class Verdict:
         if self._problem.dear:
             return _simulator_spread(evidence)
         if self.spread():
+            if evidence.all_zero:
+                return "all samples and scouts were zero; stderr allows for two that are not"
             return "the samples or the scouts were not all zero"
         if not evidence.blind:
             return (
@@ -183,7 +201,8 @@ class Verdict:
         if not failed:
             return stopped
         blown_up = "levels settle" in failed and self._growth > _BLOW_UP
-        causes = "stable grids", "finite variance", "spread", *["levels settle"] * blown_up
+        causes = ["well posed", "telescoping", "stable grids", "finite variance", "spread"]
+        causes += ["levels settle"] * blown_up
         if cause := next((failed[name] for name in causes if name in failed), None):
             return cause
         evidence, problem = self.evidence, self._problem
@@ -211,6 +230,8 @@ _CHECKS: dict[str, tuple[Callable[[Verdict], bool], Callable[[Verdict], str]]] =
     "error": (Verdict.within_tolerance, Verdict._error_text),
     "levels settle": (Verdict.settled, Verdict._settled_text),
     "tails": (Verdict.tails, Verdict._tails_text),
+    "telescoping": (Verdict.telescopes, Verdict._telescoping_text),
+    "well posed": (Verdict.well_posed, Verdict._posed_text),
 }
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import _checks as check
 from .. import _labels as labels
 from .derivatives import is_continuous
 from .nodes import KINK, LANE, TIME, Node, ordered
@@ -28,7 +29,7 @@ class Coefficient(UserFunction):
         self._typical = state = np.array(typical, float)
         try:
             returned = function(0.0, state.copy() if state.ndim else float(state))
-            value = np.array(returned, float)
+            value = check.real(name, returned).astype(float)
         except Exception as error:
             raise ValueError(
                 f"{name}={function!r} fails at t=0, x={typical} ({error!r}); pass a function of "
@@ -111,6 +112,12 @@ class Coefficient(UserFunction):
         return self._breaks[maturity]
 
     def _give_up(self, reason: str) -> None:
+        if self.draws:
+            raise ValueError(
+                f"{self.name} draws random numbers of its own, whose effect would depend on the "
+                "step; make each noise a column of an SDE's diffusion, and a random constant one "
+                "of its states"
+            )
         self._breaks.clear()
         super()._give_up(reason)
 
@@ -157,7 +164,7 @@ class Coefficient(UserFunction):
         with suppress(Exception):
             x = rows[1:].reshape(*self._typical.shape, -1).copy()
             together = _spread(self._function(float(rows[0, 0]), x), len(self.shape), rows.shape[1])
-            together = np.array(together, float).reshape(self.size, -1)
+            together = check.real(self.name, together).astype(float).reshape(self.size, -1)
             agree = np.allclose(together[:, tested], values, rtol=1e-9, atol=0, equal_nan=True)
         self._takes_rows = agree
         return together if agree else one_by_one(rows)

@@ -111,9 +111,9 @@ class Writer:
     def narrowed(self, double: str) -> str:
         return double if self.bits == 64 else self.text.add(f"fptrunc double {double} to float")
 
-    def arithmetic(self, name: str, a: str | float, b: str | float) -> str:
+    def arithmetic(self, name: str, a: str | float, b: str | float, fused: bool = True) -> str:
         a, b = (x if isinstance(x, str) else self.constant(x) for x in (a, b))
-        return self.text.add(f"{name} contract {self.vector} {a}, {b}")
+        return self.text.add(f"{name}{' contract' * fused} {self.vector} {a}, {b}")
 
     def negative(self, a: str) -> str:
         return self.text.add(f"fneg contract {self.vector} {a}")

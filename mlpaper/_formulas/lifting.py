@@ -7,6 +7,8 @@ import bisect
 import builtins
 import functools
 import math
+import pickle
+import random
 import sys
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import suppress
@@ -24,6 +26,7 @@ from .nodes import Node, apply
 _LIBRARIES = {*sys.stdlib_module_names, "scipy", "pandas", "xarray", "numba", "matplotlib"}
 _LIBRARIES -= {"__main__"}
 _DEEPEST = 12
+_GENERATORS = np.random.Generator, np.random.RandomState, random.Random
 
 
 def _either_way(original: Callable[..., Any], on_symbols: Callable[..., Any]) -> Any:
@@ -158,6 +161,8 @@ class Lifter:
     def __init__(self, merge: bool) -> None:
         self._merge, self._depth = merge, 0
         self._done: dict[int, tuple[Any, Any]] = {}
+        self._generators: list[tuple[object, bytes]] = []
+        self._makes_a_generator = False
         self._builtins = vars(builtins) | {
             f.__name__: _STAND_INS[f] for f in _STAND_INS if f.__module__ == "builtins"
         }
@@ -177,8 +182,25 @@ class Lifter:
                 self._depth -= 1
         return self._done[id(value)][1]
 
+    def has_drawn(self) -> bool:
+        """Whether a generator of random numbers that it has met has moved on since."""
+        moved = (pickle.dumps(generator) != before for generator, before in self._generators)
+        return self._makes_a_generator or any(moved)
+
+    def _watch(self, value: object) -> None:
+        owner = getattr(value, "__self__", value)
+        if _package(value) == "scipy":  # a law has its generator, and the module has laws
+            owner = getattr(owner, "random_state", np.random.mtrand._rand)
+        makers = (*_GENERATORS, np.random.default_rng, random.SystemRandom)
+        if any(value is maker for maker in makers) or isinstance(owner, random.SystemRandom):
+            self._makes_a_generator = True
+        elif isinstance(owner, _GENERATORS):
+            self._generators.append((owner, pickle.dumps(owner)))
+
     def _lifted(self, value: Any) -> Any:
         kind = type(value)
+        if _is_library(value):
+            self._watch(value)
         if kind is np.ndarray:
             return (
                 symbols(value)

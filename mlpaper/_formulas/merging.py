@@ -235,7 +235,8 @@ def _compiled(definition: Any, like: CodeType) -> CodeType:
 
 def _outline(code: CodeType) -> list[Any]:
     """Enough of what it does to tell whether the source has been edited since it was run."""
-    kept = ("COMPARE_OP", "BINARY_OP", "UNARY_NEGATIVE", "STORE_FAST")
+    # Loads and stores are left out, since Python 3.13 joins them by how lines are laid out.
+    kept = ("COMPARE_OP", "BINARY_OP", "UNARY_NEGATIVE")
     operators = [(i.opname, i.argval) for i in dis.get_instructions(code) if i.opname in kept]
     constants = [
         _outline(c) if isinstance(c, CodeType) else c

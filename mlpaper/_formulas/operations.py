@@ -13,6 +13,8 @@ from scipy import special
 from .instructions import Writer
 
 _SIMPLE = 0.015  # of a sum or a product, measured on GBM's and Heston's steps with AVX2
+ROUNDED = "rounded"
+"""Marks a product that is rounded as Python rounds it. Fused with a sum, it could break a tie."""
 
 
 class Operation(NamedTuple):
@@ -32,6 +34,10 @@ class Operation(NamedTuple):
 
 def _instruction(name: str) -> Callable[..., str]:
     return lambda code, a, b: code.arithmetic(name, a, b)
+
+
+def _multiply(code: Writer, detail: object, a: str, b: str) -> str:
+    return code.arithmetic("fmul", a, b, fused=detail != ROUNDED)
 
 
 def _comparison(compare: np.ufunc, predicate: str) -> Operation:
@@ -74,7 +80,7 @@ _ENTRY = Operation(lambda row, values: values[row], Writer.entry, 0.0, detailed=
 OPERATIONS = {
     "add": Operation(np.add, _instruction("fadd")),
     "subtract": Operation(np.subtract, _instruction("fsub")),
-    "multiply": Operation(np.multiply, _instruction("fmul")),
+    "multiply": Operation(lambda _, a, b: np.multiply(a, b), _multiply, detailed=True),
     "divide": Operation(np.divide, _instruction("fdiv"), 0.15),
     "negative": Operation(np.negative, Writer.negative),
     "absolute": Operation(np.abs, lambda code, a: code.intrinsic("fabs", a)),

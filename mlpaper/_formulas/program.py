@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .nodes import COLUMN, LANE, Node, as_node, build, given, is_known, literal, ordered, table
-from .operations import OPERATIONS
+from .operations import OPERATIONS, ROUNDED
 
 INPUTS = ("state", "noise", "time", "step", "scale")
 
@@ -45,6 +45,16 @@ class Program(NamedTuple):
                 shares[arg] = max(shares.get(arg, 0), share)
         return work
 
+    @property
+    def deciding(self) -> set[int]:
+        """The places of all that a comparison, a branch or a rounding depends on."""
+        places: set[int] = set()
+        for place, (op, args, _, _) in reversed([*enumerate(self.instructions)]):
+            if op in OPERATIONS:
+                switches = OPERATIONS[op].truth or op in ("floor", "lookup")
+                places.update(args if switches or place in places else args[: OPERATIONS[op].masks])
+        return places
+
     def evaluate(self, leaves: dict[str, Any]) -> list[Any]:
         """In NumPy. `leaves` has a sequence of values for each kind of input or parameter."""
         values: list[Any] = []
@@ -74,8 +84,10 @@ class Flat(NamedTuple):
         Those at the `singular` places are marked as not smooth in an operand.
         """
         nodes: list[Node] = []
-        for op, args, detail, _ in self.program.instructions:
+        deciding = self.program.deciding
+        for place, (op, args, detail, _) in enumerate(self.program.instructions):
             if op in OPERATIONS:
+                detail = ROUNDED if op == "multiply" and place in deciding else detail
                 nodes.append(build(op, tuple([nodes[arg] for arg in args]), detail))
                 if mark := singular.get(len(nodes) - 1):
                     nodes[-1] = build("kinked", (nodes[-1], nodes[mark[0]]), mark[1])

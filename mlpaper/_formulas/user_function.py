@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import warn
+from .._checks import real, warn
 from .lifting import Lifter
 from .nodes import Node, T, Untraceable, apply, state
 from .operations import OPERATIONS
@@ -38,6 +38,8 @@ class UserFunction:
     def __init__(self, name: str, function: Any, inputs: int, outputs: int) -> None:
         self.name, self._function, self._inputs, self.size = name, function, inputs, outputs
         self._strict, self._merged = False, False
+        self.draws = False
+        """Whether it draws random numbers of its own, which a trace would freeze."""
         self._checked: set[Any] = set()
         self._singular: dict[int, tuple[int, int]] = {}
         self.flat: Flat | None = None
@@ -139,7 +141,7 @@ class UserFunction:
         for sample in np.flatnonzero(~np.isnan(rows).any(axis=0)):
             inputs = rows[:, sample]
             try:
-                values[sample] = self._call(self._function, inputs.copy())
+                values[sample] = self._real_values(inputs)
             except Exception as error:
                 error.add_note(f"{self.name} was called at {self._described(inputs)}")
                 raise
@@ -150,10 +152,14 @@ class UserFunction:
         with np.errstate(all="ignore"):
             for sample, inputs in enumerate(rows.T):
                 try:
-                    values[:, sample] = self._call(self._function, inputs.copy())
+                    values[:, sample] = self._real_values(inputs)
                 except Exception:
                     continue
         return values
+
+    def _real_values(self, inputs: np.ndarray) -> Sequence[float] | np.ndarray:
+        values = self._call(self._function, inputs.copy())
+        return values if all(isinstance(x, float) for x in values) else real(self.name, values)
 
     def _symbols(self) -> list[Node]:
         return [T if self.timed and not k else state(k) for k in range(self._inputs)]
@@ -161,7 +167,7 @@ class UserFunction:
     def _trace(self) -> tuple[Flat, bool]:
         inputs, failure = self._symbols(), Untraceable()
         for merge, most_ways in _ATTEMPTS:
-            function = Lifter(merge)(self._function)
+            function = (lifter := Lifter(merge))(self._function)
 
             def run(function: Any = function) -> Sequence[Any]:
                 return self._call(function, as_symbols(inputs))
@@ -173,6 +179,10 @@ class UserFunction:
                 failure = reason
                 if not merge and not isinstance(reason, TooManyBranches):
                     break
+            finally:
+                if lifter.has_drawn():
+                    self.draws = True
+                    raise Untraceable("it draws random numbers of its own, which no seed repeats")
         raise failure
 
     def _was_edited(self) -> bool:

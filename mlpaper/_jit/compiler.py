@@ -70,13 +70,16 @@ class _Cache(FunctionCache):
     """Loads machine code without first importing all that Numba would need to compile it."""
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        with suppress(OSError):
+        try:
             return self._load_overload(signature, context)
+        except Exception:  # a file that a crash or a full disk left damaged
+            with suppress(OSError):
+                self.flush()
 
     def save_overload(self, signature: Any, data: Any) -> None:
         try:
             super().save_overload(signature, data)
-        except OSError:  # a full disk, say
+        except Exception:  # a full disk, or a damaged index that cannot be replaced
             _warn_of_no_cache()
 
 

@@ -28,7 +28,11 @@ class Curve:
         times = check.times(
             "times", np.atleast_1d(self.times) if np.isscalar(self.times) else self.times
         )
-        values = tuple(np.atleast_1d(check.numbers("values", self.values)).tolist())
+        values = self.values
+        if check.is_collection(values):
+            values = labels.entries("values", values, MOST_OUTPUTS)
+            values = labels.at_points("values", values, times, self.times)
+        values = tuple(np.atleast_1d(check.numbers("values", values)).tolist())
         if not times[0]:
             raise ValueError(
                 "times[0]=0 ends no interval; values[k] holds up to times[k], so leave it out"
@@ -62,7 +66,8 @@ def values_at(parameter: Curve | float, times: np.ndarray) -> np.ndarray:
 class Surface:
     """Local volatilities, `vols[i][j]` at `times[i]` and `spots[j]`, for `LocalVol`.
 
-    It is linear in the time and in the price between them, and flat beyond them.
+    It is linear in the time and in the price between them, and flat beyond them. A table that is
+    labelled by the times and the spots is aligned with them.
     """
 
     times: Any
@@ -76,11 +81,7 @@ class Surface:
             raise ValueError(
                 f"spots={labels.shown(spots)} do not increase; sort them, and vols too"
             )
-        rows = (
-            labels.entries("vols", self.vols, MOST_OUTPUTS, flat=False)
-            if check.is_collection(self.vols)
-            else ()
-        )
+        rows = self._rows(times, spots) if check.is_collection(self.vols) else []
         vols = tuple(check.numbers(f"vols[{i}]", row, at_least=0) for i, row in enumerate(rows))
         if len(vols) != len(times) or any(np.shape(row) != (len(spots),) for row in vols):
             raise ValueError(
@@ -88,6 +89,21 @@ class Surface:
                 "with an entry for each spot"
             )
         check.assign(self, times=times, spots=spots, vols=vols)
+
+    def _rows(self, times: tuple[float, ...], spots: tuple[float, ...]) -> list[object]:
+        """A table whose labels are the times and the spots may have them in any order."""
+        table, axes = self.vols, [*map(labels.along, labels.axes(self.vols))]
+        if len(axes) == 2 and labels.order(axes[0], spots) and not labels.order(axes[0], times):
+            table = table.T if labels.are_names(axes[0]) else table
+        rows = labels.entries("vols", table, MOST_OUTPUTS, flat=False)
+        return [
+            labels.at_points(
+                "a row of vols", labels.entries("vols", row, MOST_OUTPUTS), spots, self.spots
+            )
+            if check.is_collection(row)
+            else row
+            for row in labels.at_points("vols", rows, times, self.times)
+        ]
 
     def __call__(self, t: Any, x: Any) -> Any:
         """At a time and some prices."""
@@ -111,3 +127,17 @@ class Surface:
             for table in (vols[:, :-1] - slopes * spots[:-1], slopes)
         )
         return kinked(intercept + slope * price, x)
+
+
+def mistaken_times(model: object, maturity: float) -> str | None:
+    """Why a model's times seem to be days or dates, beside a maturity in years."""
+    for name, value in vars(model).items():
+        for entry in value if isinstance(value, tuple) and name != "breaks" else [value]:
+            times = entry if name == "breaks" else getattr(entry, "times", ())
+            if len(times) > (name != "breaks") and maturity <= 100 < max(times) > 20 * maturity:
+                return (
+                    f"{name} has the times {labels.shown(times)}, which look like days or dates "
+                    f"beside maturity={maturity:g}. Pass years from now, or leave out the points "
+                    "far beyond the maturity"
+                )
+    return None

@@ -41,7 +41,7 @@ def _explodes(lengths: np.ndarray, kappa: np.ndarray, xi: np.ndarray, rho: np.nd
 
     ratio = np.array([0.0, 1.0])
     for length, k, x, r in np.transpose([lengths, kappa, xi, rho])[::-1]:
-        parts = math.ceil(length * (1 + k + x))  # each is under half a turn
+        parts = math.ceil(length * (k + x)) + 1  # each is under half a turn
         flow = expm(np.array([[2 * r * x - k, 1], [-0.5 * x * x, 0]]) * length / parts)
         for _ in range(parts):
             if (ratio := flow @ ratio)[1] <= 0:

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._formulas.functions import at_least, log_of_positive, maximum, total
 from .._formulas.nodes import Node
-from .square_root import TINY_VARIANCE, memory, ninomiya_victoir, quadratic_exponential
+from .square_root import least_variance, memory, ninomiya_victoir, quadratic_exponential
 
 Step = Callable[..., tuple[Node, Node]]
 
@@ -65,7 +65,7 @@ def _abr(
 ) -> tuple[Node, Node]:
     """A lognormal variance with the right mean (Andersen and Brotherton-Ratcliffe), (C.1)."""
     decay, lag = memory(kappa, h)
-    mean = at_least(decay * v + kappa * lag * theta, TINY_VARIANCE)
+    mean = at_least(decay * v + kappa * lag * theta, least_variance(theta))
     spread = log_of_positive(1 + 0.5 * xi**2 * lag * (1 + decay) * v / (mean * mean))
     asset = s + s * (drift * h + np.sqrt(v) * (rho * dv + rest))
     return asset, mean * np.exp(np.sqrt(spread / h) * dv - 0.5 * spread)
@@ -90,7 +90,7 @@ def _qe(
     average = 0.5 * (v + after)
     if floored:  # smoothly, at the variance's true mean between two zeros
         least = kappa * theta * h / 6
-        average += least * least / (average + least + TINY_VARIANCE)
+        average += least * least / (average + least + least_variance(theta))
     growth = drift * h - 0.5 * h * average + rho * (1 + 0.5 * kappa * h) * surprise
     return s * np.exp(growth + np.sqrt(average) * rest), after
 
@@ -111,7 +111,7 @@ def _nv(
     """The same with Ninomiya and Victoir's variance, whose average has the exact mean."""
     after, surprise, on_average = ninomiya_victoir(v, h, dv, kappa=kappa, theta=theta, xi=xi)
     expected = theta + (v - theta) * (memory(kappa, h)[1] / h)
-    average = at_least(expected + xi * on_average, TINY_VARIANCE)
+    average = at_least(expected + xi * on_average, least_variance(theta))
     growth = drift * h - 0.5 * h * average + rho * surprise + rho * kappa * h * on_average
     return s * np.exp(growth + np.sqrt(average) * rest), after
 

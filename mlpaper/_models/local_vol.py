@@ -1,7 +1,7 @@
 """Local volatility."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -9,18 +9,19 @@ import numpy as np
 
 from .. import _checks as check
 from .._formulas.coefficient import Coefficient
-from .._formulas.functions import at_least
+from .._formulas.functions import at_least, where
 from .._formulas.machine import Machine
-from .._formulas.nodes import H, Node, given, increment, state
+from .._formulas.nodes import SMOOTH, H, Node, given, increment, state
 from .assets import Assets
 from .base import Scheme
 from .curves import Surface
 from .second_order import change
-from .stability import SCAN, explicit_steps, resolving_steps
+from .stability import SCAN, cycle_steps, explicit_steps, resolving_steps
 from .timeline import Timeline
 from .walk import Walker
 
-_SMILE_BOUND, _TINY = 0.72, 1e-30
+_SMILE_BOUND = 0.72
+_NEAR_ZERO = 1e-32  # of the spot
 
 
 def _smile(t: Node, s: Node, *, centre: Node, growth: Node) -> Node:
@@ -29,21 +30,21 @@ def _smile(t: Node, s: Node, *, centre: Node, growth: Node) -> Node:
     return 1.2 * height - height * np.exp(-0.1 * t) * np.exp(-0.001 * gap * gap)
 
 
-def _euler(s: Node, h: Node, dw: Node, *, drift: Node, vol: Node) -> Node:
+def _euler(s: Node, h: Node, dw: Node, *, drift: Node, vol: Node, floor: Node) -> Node:
     return s + s * (drift * h + vol * dw)
 
 
-def _log_euler(s: Node, h: Node, dw: Node, *, drift: Node, vol: Node) -> Node:
-    return _grown(s, drift * h + vol * (dw - 0.5 * h * vol))
+def _log_euler(s: Node, h: Node, dw: Node, *, drift: Node, vol: Node, floor: Node) -> Node:
+    return _grown(s, drift * h + vol * (dw - 0.5 * h * vol), floor)
 
 
-def _grown(s: Node, growth: Node) -> Node:
+def _grown(s: Node, growth: Node, floor: Node) -> Node:
     """A price that an unbounded volatility drives to zero stays just above it."""
-    return at_least(s * np.exp(at_least(growth, -50.0)), _TINY)
+    return at_least(s * np.exp(at_least(growth, -50.0)), floor)
 
 
 def _platen(
-    s: Node, h: Node, dw: Node, *, drift: Node, vol: Callable[[Node], Node]
+    s: Node, h: Node, dw: Node, *, drift: Node, vol: Callable[[Node], Node], floor: Node
 ) -> tuple[Node, Node]:
     """In the logarithm. It also gives the volatility at the start."""
 
@@ -52,13 +53,23 @@ def _platen(
         return [drift - 0.5 * own * own, own]
 
     def probe(moves: list[Node]) -> list[Node]:
-        return row(_grown(s, trend * h + spread * moves[0]))
+        return row(_grown(s, trend * h + spread * moves[0], floor))
 
     trend, spread = now = row(s)
     euler = trend * h + spread * dw
     # Where the volatility runs away within a step, the terms of second order mean nothing.
     rest = change(now, probe, np.ones((1, 1)), h, [dw]) - euler
-    return _grown(s, euler - at_least(-at_least(rest, -1.0), -1.0)), spread
+    return _grown(s, euler - at_least(-at_least(rest, -1.0), -1.0), floor), spread
+
+
+def _tamed(vol: Callable[[Node, Node], Node], spot: Node, t: Node, s: Node) -> Node:
+    """Above the spot, a step's variance is at most 1.
+
+    The model's own prices come straight back from where the volatility is huge. A step with all
+    that variance would take them to zero instead, a bias that hardly falls with the step.
+    """
+    own = vol(t, s)
+    return where(s > spot, -at_least(-own, -1 / np.sqrt(H)), own, SMOOTH)
 
 
 _SCHEMES = {"euler": _euler, "log_euler": _log_euler}
@@ -66,7 +77,43 @@ _SCHEMES = {"euler": _euler, "log_euler": _log_euler}
 
 @functools.lru_cache(maxsize=16)
 def _through_time(function: Coefficient, maturity: float, *spots: float) -> np.ndarray:
-    return np.hstack([function.along(maturity * SCAN, np.array([s])) for s in sorted(set(spots))])
+    return _along(function, maturity * SCAN, spots)
+
+
+def _along(function: Coefficient, times: np.ndarray, spots: Iterable[float]) -> np.ndarray:
+    return np.hstack([function.along(times, np.array([s])) for s in sorted(set(spots))])
+
+
+@functools.lru_cache(maxsize=16)
+def _steps_in_time(function: Coefficient, maturity: float, spot: float, *breaks: float) -> int:
+    """A factor that changes in time may be hidden at the spot, so prices around it are tried."""
+    spread = min(np.sqrt(np.mean(_through_time(function, maturity, spot) ** 2) * maturity), 1) / 2
+    spots, shares = spot * np.exp([-spread, 0, spread]), np.array(breaks) / maturity
+    variances = _through_time(function, maturity, *spots) ** 2
+    scale = variances.mean(axis=0)
+    return max(
+        resolving_steps(variances, 0.02 * scale, shares),
+        cycle_steps(lambda t: _along(function, maturity * t, spots) ** 2, scale, shares),
+    )
+
+
+@functools.lru_cache(maxsize=16)
+def _is_unbounded(function: Coefficient, maturity: float, spot: float) -> bool:
+    """Whether the volatility keeps growing with the price."""
+    near, far = (
+        np.abs(function.at(np.array([maturity * SCAN, np.full(len(SCAN), price)])))
+        for price in spot * np.exp([6.0, 12.0])
+    )
+    return not (far <= 1.5 * near).all()
+
+
+@functools.lru_cache(maxsize=16)
+def _runs_away(function: Coefficient, maturity: float, spot: float) -> bool:
+    """Whether such a volatility brings the highest prices within six deviations."""
+    logs, gap = np.linspace(0, 24, 385, retstep=True)
+    vols = np.abs(function.tried(maturity / 2, spot * np.exp(logs)[None]))
+    with np.errstate(all="ignore"):
+        return bool(gap * (1 / vols).sum() < 6 * maturity**0.5)
 
 
 @functools.lru_cache(maxsize=16)
@@ -94,8 +141,9 @@ class LocalVol(Assets):
 
     The schemes are "euler"; "log_euler", which steps the logarithm and so stays positive; and
     "platen", which does so with weak order 2. "log_euler" is the default where the noise vol·S
-    dies out at zero and zero is within reach, as under CEV with an exponent above 0. Elsewhere
-    Euler's prices cross zero as the equation says.
+    dies out at zero and zero is within reach, as under CEV with an exponent above 0, and where the
+    volatility grows with the price so fast that paths run away. Elsewhere Euler's
+    prices cross zero as the equation says.
     """
 
     spot: Any
@@ -125,7 +173,7 @@ class LocalVol(Assets):
         check.assign(self, _surface=((self.vol, self.assets), function, self.each("spot")))
 
     def promising_schemes(self, maturity: float) -> tuple[str, ...]:
-        if self.safe_scheme(maturity) == "log_euler":
+        if self._absorbs(maturity):
             return ("log_euler",)
         if self.positive_scheme and all(function.continuous for function in self.functions):
             return "platen", "log_euler"
@@ -133,14 +181,11 @@ class LocalVol(Assets):
 
     def means(self, times: np.ndarray) -> np.ndarray | None:
         """Under a volatility that grows without bound, a price can lose part of its mean."""
-        for function in self.functions:
-            near, far = (
-                np.abs(function.at(np.array([times[-1] * SCAN, np.full(len(SCAN), price)])))
-                for price in self.each("spot").max() * np.exp([6.0, 12.0])
-            )
-            if not (far <= 1.5 * near).all():
-                return None
-        return super().means(times)
+        return None if self._has(_is_unbounded, times[-1]) else super().means(times)
+
+    def _has(self, trait: Callable[[Coefficient, float, float], bool], maturity: float) -> bool:
+        spot = float(self.each("spot").max())
+        return any(trait(function, float(maturity), spot) for function in self.functions)
 
     @property
     def positive_scheme(self) -> str | None:
@@ -151,17 +196,28 @@ class LocalVol(Assets):
 
     def safe_scheme(self, maturity: float) -> str:
         """Euler steps leave zero again, with a bias that falls too slowly for any level to show."""
-        function, spot = self._surface[1], float(self.each("spot").min())
-        return "log_euler" if function and _absorbed(function, maturity, spot) else "euler"
+        return "log_euler" if self._absorbs(maturity) or self._is_wild(maturity) else "euler"
+
+    def _absorbs(self, maturity: float) -> bool:
+        return any(_absorbed(f, maturity, float(self.each("spot").min())) for f in self.functions)
+
+    def _is_wild(self, maturity: float) -> bool:
+        return self._has(_is_unbounded, maturity) and self._has(_runs_away, maturity)
 
     def stable_steps(self, scheme: str, maturity: float) -> int:
         growth, vols = self.growth(maturity), self._vols(maturity)
         if vols is None:
             return explicit_steps(growth, _SMILE_BOUND**2, maturity)
         variances = (vols**2).mean(axis=0)
-        steps = explicit_steps(growth, variances.max(), maturity)
+        breaks, spot = self.jumps(maturity), float(self.each("spot")[0])
         return max(
-            steps, resolving_steps(vols**2, 0.02 * variances, self.jumps(maturity) / maturity)
+            explicit_steps(growth, variances.max(), maturity),
+            resolving_steps(vols**2, 0.02 * variances, breaks / maturity),
+            *(
+                _steps_in_time(f, maturity, spot, *breaks)
+                for f in self.functions
+                if not f.autonomous
+            ),
         )
 
     def responses(self, times: np.ndarray, maturity: float) -> np.ndarray | None:
@@ -182,11 +238,11 @@ class LocalVol(Assets):
         )
 
     def rough(self, maturity: float) -> bool:
-        return self.least_order("euler", maturity) < 1
+        return not all(function.regular for function in self.functions)
 
     def least_order(self, scheme: str, maturity: float) -> float:
         function = self._surface[1]
-        if function and not function.regular:
+        if function and (not function.regular or self._is_wild(maturity)):
             return 0.5
         # A kink in the price, or the smile's √t, leaves a term below the second order.
         return 1.5 if scheme == "platen" and self.vol == "smile" else 1.0
@@ -221,7 +277,10 @@ class LocalVol(Assets):
         for j in range(self.assets):
             own = self.symbols(timeline, j, "spot")
             start[j], t = own.pop("spot"), timeline.time
+            own["floor"] = given(_NEAR_ZERO * start[j].value)
             vol = functools.partial(self._vol, timeline, j)
+            if scheme != "euler" and self._has(_is_unbounded, timeline.maturity):
+                vol = functools.partial(_tamed, vol, given(start[j].value))
             if scheme == "platen":
                 middle = functools.partial(vol, t + 0.5 * H)
                 step[j], spread = _platen(state(j), H, increment(j), vol=middle, **own)

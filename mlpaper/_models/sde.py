@@ -9,8 +9,8 @@ import numpy as np
 
 from .. import _checks as check
 from .._formulas.coefficient import Coefficient
-from .._formulas.machine import Machine
-from .._formulas.nodes import H, increment, state
+from .._formulas.machine import Formulas, Machine
+from .._formulas.nodes import H, Node, increment, state
 from .._jit.compiler import Portable
 from .assets import Named
 from .base import Scheme
@@ -18,7 +18,8 @@ from .curves import number_or_curve
 from .sde_steps import Equation, euler, implicit, milstein
 from .sde_structure import platen
 from .sde_survey import Coefficients, Survey
-from .timeline import Timeline
+from .timeline import Timeline, time_unit
+from .traps import Trap
 from .walk import Walker
 
 _MOST_CHECKED_STEPS = 1 << 14
@@ -53,6 +54,7 @@ class SDE(Portable, Named):
     for one component; "platen", for compiled functions, which has weak order 2 if the noises
     commute; and "implicit", the linearised trapezoidal rule. A run to a tolerance that names none
     takes the last if a coefficient grows faster than linearly, or the drift oscillates stiffly.
+    A path that reaches a state with no drift and no noise, such as a population of zero, stays.
     """
 
     x0: Any
@@ -119,7 +121,7 @@ class SDE(Portable, Named):
     def safe_scheme(self, maturity: float) -> str:
         survey = self._survey(maturity)
         dear = survey.explicit_steps > _DEARER * survey.implicit_steps
-        return "implicit" if dear or self._coefficients.superlinear else "euler"
+        return "implicit" if dear or self._examined(maturity).superlinear else "euler"
 
     def stable_steps(self, scheme: str, maturity: float) -> int:
         survey = self._survey(maturity)
@@ -127,14 +129,16 @@ class SDE(Portable, Named):
 
     def least_order(self, scheme: str, maturity: float) -> float:
         # Under superlinear growth the paths that go far are stiffer than the grid, and are tamed.
-        return 0.5 if self.rough(maturity) or self._coefficients.superlinear else 1.0
+        return 0.5 if self.rough(maturity) or self._examined(maturity).superlinear else 1.0
 
     def rough(self, maturity: float) -> bool:
         return not all(map(self._is_regular, self._compiled[1:]))
 
     def may_explode(self, maturity: float) -> bool:
         stable = self.stable_steps("implicit", maturity)
-        return self._coefficients.may_explode(functools.partial(self._walker, maturity), stable)
+        return self._examined(maturity).may_explode(
+            functools.partial(self._walker, maturity), stable
+        )
 
     def responses(self, times: np.ndarray, maturity: float) -> np.ndarray | None:
         linearised = self._survey(maturity).linearised
@@ -149,7 +153,9 @@ class SDE(Portable, Named):
 
     def with_functions(self, change: Callable[[Coefficient], Coefficient]) -> Self:
         copy = replace(self, _compiled=(self._compiled[0], *map(change, self.functions)))
-        check.assign(copy, _coefficients=self._coefficients, _survey=self._survey)
+        check.assign(
+            copy, _coefficients=self._coefficients, _survey=self._survey, _traps=self._traps
+        )
         return copy
 
     def check_functions(self, maturity: float) -> None:
@@ -162,7 +168,7 @@ class SDE(Portable, Named):
             return self._walker(maturity, scheme).visited(steps)
 
         agree = [function.check_on(maturity, states) for function in self.functions]
-        for name in () if all(agree) else ("_coefficients", "_survey", "_walker"):
+        for name in () if all(agree) else ("_coefficients", "_survey", "_traps", "_walker"):
             vars(self).pop(name, None)
 
     def discretise(self, scheme: str, timeline: Timeline) -> Scheme:
@@ -176,7 +182,7 @@ class SDE(Portable, Named):
         if scheme == "platen":
             step = platen(*arguments, positive=start[0].value > 0)
             return Scheme(
-                Machine(start, dict(enumerate(step.after)), factors),
+                Machine(start, self._stopped(step.after, timeline.maturity), factors),
                 weak_order=2.0 if step.commutes and not self.rough(timeline.maturity) else 1.0,
                 strong_order=1.0 if size * factors == 1 else 0.5,
                 random=True,
@@ -185,7 +191,7 @@ class SDE(Portable, Named):
             )
         if scheme == "implicit":
             second_order = size * factors == 1 and self._is_regular(diffusion)
-            known = self._coefficients
+            known = self._examined(timeline.maturity)
             after = implicit(
                 *arguments, sizes=known.sizes, positive=known.positive, corrected=second_order
             )
@@ -193,7 +199,7 @@ class SDE(Portable, Named):
             after = (milstein if second_order else euler)(*arguments)
         shiftable = scheme == "euler" and size * factors == 1 and self._is_regular(diffusion)
         return Scheme(
-            Machine(start, dict(enumerate(after)), factors),
+            Machine(start, self._stopped(after, timeline.maturity), factors),
             weak_order=1.0,
             strong_order=1.0 if second_order else 0.5,
             random=True,
@@ -211,16 +217,31 @@ class SDE(Portable, Named):
 
     def _is_regular(self, function: Coefficient) -> bool:
         """Roots and quotients are harmless to states that cannot reach zero."""
-        return function.regular or (function.continuous and bool(self._coefficients.positive.all()))
+        return function.regular or (function.continuous and bool(self._examined(1).positive.all()))
 
     @functools.cached_property
-    def _coefficients(self) -> Coefficients:
-        return Coefficients(np.atleast_1d(self.x0), *self._compiled[1:])
+    def _coefficients(self) -> Callable[[float], Coefficients]:
+        return functools.cache(
+            functools.partial(Coefficients, np.atleast_1d(self.x0), *self._compiled[1:])
+        )
+
+    def _examined(self, maturity: float) -> Coefficients:
+        return self._coefficients(time_unit(maturity))
+
+    @functools.cached_property
+    def _traps(self) -> Callable[[float], list[Trap]]:
+        return functools.cache(lambda maturity: self._examined(maturity).traps(maturity))
+
+    def _stopped(self, after: list[Node], maturity: float) -> Formulas:
+        step: Formulas = dict(enumerate(after))
+        for trap in self._traps(maturity):
+            step[trap.component] = trap.stopped(state(trap.component), step[trap.component])
+        return step
 
     @functools.cached_property
     def _survey(self) -> Callable[[float], Survey]:
         return functools.cache(
-            lambda maturity: self._coefficients.survey(
+            lambda maturity: self._examined(maturity).survey(
                 functools.partial(self._walker, maturity), maturity, self.jumps(maturity)
             )
         )

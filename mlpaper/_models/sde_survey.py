@@ -8,11 +8,21 @@ import numpy as np
 
 from .._formulas.coefficient import Coefficient
 from .._jit.simd import WIDTH
-from .stability import ENDLESS, SCAN, Linearised, explicit_steps, implicit_steps, resolving_steps
+from .stability import (
+    ENDLESS,
+    SCAN,
+    Linearised,
+    cycle_steps,
+    explicit_steps,
+    implicit_steps,
+    resolving_steps,
+)
+from .traps import Trap, traps
 from .walk import VISITS, Walker
 
 _FEWEST_STEPS, _MOST_STEPS = 32, 1 << 20
 _MOST_SLOPES = 400  # components times paths; many components average over fewer paths
+_EARLY = np.arange(VISITS + 1) * 0.618034 % 1 / 2
 _PUSH, _PUSHED_STEPS = 6.0, 1024  # in deviations of the end point
 
 
@@ -26,25 +36,48 @@ _EXPLODED = Survey(ENDLESS, ENDLESS, None)
 
 
 class Coefficients:
-    def __init__(self, start: np.ndarray, drift: Coefficient, diffusion: Coefficient) -> None:
+    def __init__(
+        self, start: np.ndarray, drift: Coefficient, diffusion: Coefficient, time_unit: float
+    ) -> None:
         self._start, self._functions, self._size = start, (drift, diffusion), len(start)
         shaken = np.linalg.norm(self._diffusion(0.0, start[:, None])[..., 0], axis=1)
-        sizes = np.maximum(np.abs(start), np.nan_to_num(shaken))
+        sizes = np.maximum(np.abs(start), np.nan_to_num(shaken) * time_unit**0.5)
         self.sizes = np.where(sizes > 0, sizes, sizes.max() or 1.0)
         """A rough scale for each component."""
 
     @functools.cached_property
     def superlinear(self) -> bool:
         """Whether a coefficient's slope keeps growing. Euler's paths then explode on any grid."""
+        return self._grows_at_all and self._grows(self._feedback_groups())
+
+    @functools.cached_property
+    def _grows_at_all(self) -> bool:
+        return self._grows(np.zeros(self._size, int))
+
+    def _feedback_groups(self) -> np.ndarray:
+        """A number for each component, shared by those that move one another in both ways.
+
+        Growth across groups is harmless: given a rate r, the drift r·S is linear in S.
+        """
+        from scipy.sparse.csgraph import connected_components
+
+        moves = np.c_[np.zeros(self._size), np.eye(self._size), -np.eye(self._size)]
+        states = self._start[:, None] + self.sizes[:, None] * (0.37 + 100 * moves)
+        values = np.hstack([self._drift(0.0, states)[:, None], self._diffusion(0.0, states)])
+        moved = (values[..., 1:] != values[..., :1]).reshape(self._size, -1, self._size)
+        return connected_components(moved.any(axis=1), connection="strong")[1]
+
+    def _grows(self, groups: np.ndarray) -> bool:
+        """Whether a coefficient's slope keeps growing with the components of its own group."""
         axes = np.hstack([np.eye(self._size), -np.eye(self._size)])
-        diagonals = np.ones((self._size, 1)) * [1, -1]
+        diagonals = np.kron(groups[:, None] == np.unique(groups), [1, -1])
         # A volatility that is itself a state is no fault, so the diffusion is tried on axes alone.
         for function, rays in (self._drift, np.hstack([axes, diagonals])), (self._diffusion, axes):
-            slopes = []
+            slopes, own = [], groups[:, None] == groups[np.abs(rays).argmax(axis=0)]
             for reach in 1e2, 1e4:
                 values = function(0.0, self._start[:, None] + reach * self.sizes[:, None] * rays)
                 values = np.abs(values).reshape(self._size, -1, rays.shape[1]).max(axis=1)
-                slopes.append((values / self.sizes[:, None]).max(axis=0) / reach)
+                slopes.append(np.where(own, values / self.sizes[:, None], 0).max(axis=0) / reach)
             if ((slopes[1] > 1.5 * slopes[0]) | (slopes[1] == np.inf)).any():
                 return True
         return False
@@ -65,9 +98,8 @@ class Coefficients:
     ) -> Survey:
         """Refine a few paths until the slopes that they meet ask for no finer grid."""
         implicit, steps = self.superlinear, _FEWEST_STEPS
-        times = maturity * np.arange(VISITS + 1) / VISITS
-        # The last visit stays inside the interval on which the functions are defined.
-        times[-1] -= maturity / (4 * VISITS)
+        # Slopes are taken a little before each visit, by amounts that are in step with no cycle.
+        times = maturity * (np.arange(VISITS + 1) - _EARLY) / VISITS
         with np.errstate(all="ignore"):
             while steps <= _MOST_STEPS:
                 states = walker("implicit" if implicit else "euler").walk(steps)
@@ -78,16 +110,16 @@ class Coefficients:
                 if needed <= steps:
                     break
                 steps *= 4
-        if steps > _MOST_STEPS and self.superlinear:
+        if steps > _MOST_STEPS and self._grows_at_all:
             return _EXPLODED
-        least = self._resolving_steps(maturity, breaks)
+        least = self._resolving_steps(maturity, breaks / maturity, states[VISITS // 2])
         return Survey(
             max(survey.explicit_steps, least), max(survey.implicit_steps, least), survey.linearised
         )
 
     def may_explode(self, walker: Callable[[str], Walker], stable: int) -> bool:
         """Whether paths whose noise is pushed one way blow up, on a fine grid and a finer."""
-        if not self.superlinear or stable > _MOST_STEPS:
+        if not self._grows_at_all or stable > _MOST_STEPS:
             return False
         steps = max(_PUSHED_STEPS, 4 << stable.bit_length())
         walks = (walker("implicit").walk(n, _PUSH) for n in (steps, 8 * steps))
@@ -96,19 +128,41 @@ class Coefficients:
 
     def _exploded(self, states: np.ndarray, reach: float) -> bool:
         # An overflow soon turns into NaN, which otherwise means a function's own limits.
-        lost = np.isnan(states) & self.superlinear
+        lost = np.isnan(states) & self._grows_at_all
         return bool((lost | (np.abs(states) > reach * self.sizes[:, None])).any())
 
-    def _resolving_steps(self, maturity: float, breaks: np.ndarray) -> int:
+    def _resolving_steps(self, maturity: float, breaks: np.ndarray, visited: np.ndarray) -> int:
+        """A factor that changes in time may be hidden at the start, so another state is tried."""
         if all(function.autonomous for function in self._functions):
             return 1
-        drifts, noises = (f.along(maturity * SCAN, self._start) for f in self._functions)
-        variances = (noises**2).reshape(len(SCAN), self._size, -1).sum(axis=2)
-        # A change that moves the state by a small part of its spread does not count.
-        slight = 0.02 * np.append(
-            np.sqrt(variances.mean(axis=0) / maturity), variances.mean(axis=0)
-        )
-        return resolving_steps(np.hstack([drifts, variances]), slight + 1e-150, breaks / maturity)
+        later = np.where(np.isfinite(visited[:, 0]), visited[:, 0], self._start)
+
+        def values_at(shares: np.ndarray, state: np.ndarray) -> np.ndarray:
+            drifts, noises = (f.along(maturity * shares, state) for f in self._functions)
+            return np.hstack([drifts, (noises**2).reshape(*drifts.shape, -1).sum(axis=2)])
+
+        steps = []
+        for state in self._start, later:
+            values = values_at(SCAN, state)
+            # A change that moves the state by a small part of its spread does not count.
+            variances = values[:, self._size :].mean(axis=0)
+            scale = np.append(np.sqrt(variances / maturity), variances)
+            scale += 1e-6 * np.abs(values).max(axis=0) + 1e-150
+            steps.append(resolving_steps(values, 0.02 * scale, breaks))
+            steps.append(cycle_steps(functools.partial(values_at, state=state), scale, breaks))
+        return max(steps)
+
+    def traps(self, maturity: float) -> list[Trap]:
+        def drift(t: float, states: np.ndarray) -> np.ndarray:
+            return np.abs(self._drift(t, states))
+
+        def noise(t: float, states: np.ndarray) -> np.ndarray:
+            return np.abs(self._diffusion(t, states)).sum(axis=1)
+
+        if self._functions[1].regular:
+            return []
+        with np.errstate(all="ignore"):
+            return [*traps(self._start, self.sizes, drift, noise, maturity)]
 
     def _examine(self, states: np.ndarray, times: np.ndarray, maturity: float) -> Survey:
         """Slopes are taken across a good part of the paths' spread, so that a jump is finite."""

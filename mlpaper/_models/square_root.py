@@ -16,10 +16,15 @@ from .._formulas.functions import (
     rarely,
     where,
 )
-from .._formulas.nodes import KINK, SMOOTH, Node
+from .._formulas.nodes import KINK, SMOOTH, Node, given
 
-TINY_VARIANCE = 1e-18  # its square is still a normal float32
+_TINY = 1e-18  # its square is still a normal float32
 _QE_SWITCH = 1.5
+
+
+def least_variance(theta: Node) -> Node:
+    """A floor for divisors, far below the process's own level in whatever unit."""
+    return given(min(_TINY, 1e-12 * np.max(theta.value) or 1.0))
 
 
 def splits(kappa: Any, theta: Any, xi: Any) -> bool:
@@ -64,7 +69,7 @@ def quadratic_exponential(
 ) -> tuple[Node, Node]:
     """Andersen's two laws with the right moments, so written that ξ divides no small number."""
     decay, lag = memory(kappa, h)
-    z, mean = dw / np.sqrt(h), at_least(decay * v + kappa * lag * theta, TINY_VARIANCE)
+    z, mean = dw / np.sqrt(h), at_least(decay * v + kappa * lag * theta, least_variance(theta))
     unit_psi = (decay * lag * v + 0.5 * kappa * lag**2 * theta) / (mean * mean)
     psi = xi**2 * unit_psi
 
@@ -74,7 +79,7 @@ def quadratic_exponential(
     scaled = mean / (1 + c * c)
     quadratic = scaled * (1 + c * z) * (1 + c * z)
 
-    alive, tail = 2 / (psi + 1), at_least(normal_tail(z), TINY_VARIANCE)
+    alive, tail = 2 / (psi + 1), at_least(normal_tail(z), _TINY)
     depth = log_of_positive(alive / where(z > 0, tail, 1 - tail, SMOOTH))
     # The two laws have the same mean and variance, so derivatives pass over the switch.
     after = rarely(psi > _QE_SWITCH, mean / alive * maximum(depth, 0), quadratic, KINK)

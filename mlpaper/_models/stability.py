@@ -1,6 +1,7 @@
 """The coarsest grid on which a scheme follows its model, and the shape of the model's memory."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,8 @@ import numpy as np
 Numbers = np.ndarray | float
 SCAN = (np.arange(512) + np.random.default_rng(0).random(512)) / 512
 """Shares of the maturity at which coefficients are examined: uneven, so no cycle hides in them."""
+_SLIGHT = 1e-3
+_LAGS = np.random.default_rng(1).uniform(0.25, 1, 64)
 ENDLESS = 1 << 62
 """A number of steps that stands for no grid at all."""
 
@@ -49,6 +52,31 @@ def resolving_steps(values: np.ndarray, least: Numbers, breaks: np.ndarray) -> i
     return int(steps)
 
 
+def cycle_steps(
+    values_at: Callable[[np.ndarray], np.ndarray], scale: Numbers, breaks: np.ndarray
+) -> int:
+    """The steps that resolve any cycle in some coefficients, however small beside their trend.
+
+    Grids in step with a cycle all see it at one phase, and so agree on a wrong value. A second
+    difference in time falls 16-fold with a quarter of the lag once all is resolved, and not at all
+    while the lag spans a cycle. `values_at` takes shares of the maturity, and gives an array over
+    (time, coefficient). Differences that are slight beside `scale` do not count, nor do those
+    across `breaks`.
+    """
+    centres, breaks, steps, last = 0.25 + SCAN[::8] / 2, np.sort(breaks), 1, np.inf
+    for cells in 4 ** np.arange(1, 11):
+        times = centres + np.c_[[-1, 0, 1]] * _LAGS / cells
+        values, pieces = (
+            values_at(times.ravel()).reshape(*times.shape, -1),
+            breaks.searchsorted(times),
+        )
+        bends = np.abs(np.diff(values, 2, axis=0)[0]) * (pieces[0] == pieces[2])[:, None]
+        if not (matters := (bend := bends.mean(axis=0)) > _SLIGHT * scale).any() and cells > 16:
+            break
+        steps, last = int(cells) if (matters & (bend > last / 4)).any() else steps, bend
+    return steps
+
+
 def _memory(rates: Numbers, maturity: float) -> np.ndarray:
     return 1 / np.maximum(-np.asarray(rates).real, 1 / maturity)
 
@@ -77,7 +105,7 @@ def square_root_order(
     start: Numbers, kappa: Numbers, theta: Numbers, xi: Numbers, maturity: float
 ) -> float:
     """Euler's weak order for square-root processes: Feller's ratio, if they may well reach zero."""
-    lag = -np.expm1(-np.maximum(kappa, 1e-9) * maturity) / np.maximum(kappa, 1e-9)
-    squared = np.maximum(xi**2, 1e-100)
+    kappa = np.maximum(kappa, 1e-9 / maturity)
+    lag, squared = -np.expm1(-kappa * maturity) / kappa, np.maximum(xi**2, 1e-200)
     reaches_zero = 2 * start * (1 - kappa * lag) / (squared * lag) < 3  # with a chance over e⁻³
     return float(np.where(reaches_zero, 2 * kappa * theta / squared, 1).clip(0.5, 1).min())

@@ -12,6 +12,11 @@ SAME_TIME = 1e-10
 """Times that differ by less than this share of the maturity are one."""
 
 
+def time_unit(maturity: float) -> float:
+    """A year, unless the maturity shows that time is counted in far shorter or longer units."""
+    return maturity / min(max(maturity, 1e-3), 30.0)
+
+
 class Label(NamedTuple):
     """What a derivative is taken by. A correlation's `point` is its second asset."""
 

@@ -1,13 +1,13 @@
 """Options that die or start when the asset touches a level."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from .. import _checks as check
-from .._formulas.functions import at_least, rarely, total, where
+from .._formulas.functions import at_least, normal_cdf, rarely, total, where
 from .._formulas.nodes import SMOOTH, Node, Value, given
 from .._models.base import Model
 from .base import Option
@@ -43,6 +43,7 @@ class Barrier(Option):
     kind: str = "down_out"
     dates: Any = field(default=None, metadata=check.ADDED)
     rebate: float = field(default=0.0, metadata=check.ADDED)
+    _smooth_rebate: bool = field(default=False, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
         check.instance("payoff", self.payoff, Call | Put | Digital, "a Call, Put or Digital")
@@ -96,6 +97,7 @@ class Barrier(Option):
             alive, touched, paid = 0.0, 1.0, 1.0
         else:
             alive, touched, paid = self._chances(path)
+            paid = self._paid_smoothly(path, alive) if self._smooth_rebate else paid
         if self._dies:
             return alive * plain + rebate * paid
         return touched * plain + rebate * path.discount() * alive
@@ -126,6 +128,25 @@ class Barrier(Option):
             )
 
         return path.on_bridges(chart, update, 1.0, 0.0, 0.0)
+
+    def twice_differentiable(self) -> "Barrier":
+        return self if self.exact else replace(self, _smooth_rebate=True)
+
+    def _paid_smoothly(self, path: Path, alive: Node) -> Value:
+        """The discount to the touch, by parts: 1 - D(T)·alive(T) - ∫ rate·D(t)·alive(t) dt.
+
+        The chance of living to a grid point has a kink in that point, which a second derivative
+        would miss. The chance of living half a step longer has none.
+        """
+        levels, variance = self._levels(path.chart), path.step_variance(path.chart)
+
+        def accrue(ends: tuple[Node, Node], so_far: Node) -> Node:
+            reaches = [(ends[0] - level) * np.sqrt(2 / variance) for level in levels]
+            lives = math.prod(2 * normal_cdf(reach) - 1 for reach in reaches)
+            side = 1.0 if self.kind.startswith("down") else -1.0
+            return so_far + side * alive * lives * path.step_interest()
+
+        return 1 - path.discount() * alive - path.on_steps(path.chart, accrue, 0.0)
 
     def _touch(self, bridge: Bridge, chart: Chart, least: float) -> Any:
         """A bridge's chance of touching. No term is below exp(least), since denormals are slow."""

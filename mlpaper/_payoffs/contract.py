@@ -108,7 +108,7 @@ class Contract(Payoff):
                 f"({error!r}); s[k] is the asset, or the assets, on dates[k]"
             ) from error
         try:
-            fits = returned is not None and np.array(returned, float).shape in (
+            fits = returned is not None and np.array(returned, complex).shape in (
                 (),
                 prices.shape[:1],
             )
@@ -116,6 +116,7 @@ class Contract(Payoff):
             fits = False
         if not fits:
             raise ValueError(_misshapen(repr(returned), len(self.dates)))
+        check.real("cash_flows", returned)
 
     def fit(self, model: Model, maturity: float) -> None:
         check_dates(maturity, dates=self.dates)

@@ -108,6 +108,16 @@ class Path:
         """From the middle of the step that a bridge is part of."""
         return self._record("discount", 1.0, self._step, self._discount_within(T + 0.5 * H))
 
+    def step_interest(self) -> Value:
+        """By how much the discount falls over a step."""
+        if self._rate is None:
+            return 0.0
+        return self.timeline.parameter(self._rate, "rate") * H * self._discount_within(T + 0.5 * H)
+
+    def step_variance(self, chart: Chart) -> Node:
+        """Of the first asset, in a chart."""
+        return TINY + H * total(self._loading(chart, f) ** 2 for f in range(self._scheme.factors))
+
     def history(self, dates: Sequence[float]) -> list[list[Node]]:
         """All the assets on each date."""
         places, assets = self.timeline.places(dates).tolist(), range(len(self.assets))

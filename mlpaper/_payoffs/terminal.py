@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import _checks as check
 from .._formulas.user_function import UserFunction
 
 
@@ -36,7 +37,8 @@ def paying(
         for x, payoffs in zip(ends(samples)[..., :samples], out, strict=True):
             # A NaN is reported with its level, so NumPy's own warning would only be noise.
             with np.errstate(all="ignore"):
-                np.multiply(function(x if len(x) > 1 else x[0]), factor, out=payoffs[:, :samples])
+                paid = check.real("payoff", function(x if len(x) > 1 else x[0]))
+                np.multiply(paid, factor, out=payoffs[:, :samples])
         return out
 
     return evaluate
@@ -46,10 +48,20 @@ def on_arrays(function: Callable[..., Any], typical: np.ndarray) -> Callable[...
     """`function`, made to take arrays if it was written for one sample at a time."""
     with np.errstate(all="ignore"), suppress(TypeError, ValueError):
         function(typical.copy())
-        if not _mixes_samples(function, typical[..., :1]):
+        if not (_mixes_samples(function, typical[..., :1]) or _shares_a_draw(function, typical)):
             return function
-    one_by_one = np.vectorize(function, [float], signature="(d)->()" if typical.ndim > 1 else None)
-    return lambda x: one_by_one(x.T)
+    one_by_one = np.vectorize(function, [object], signature="(d)->()" if typical.ndim > 1 else None)
+    return lambda x: check.real("payoff", one_by_one(x.T))
+
+
+def _shares_a_draw(function: Callable[..., Any], typical: np.ndarray) -> bool:
+    """Whether it draws one random number for a whole array, whose samples are then dependent."""
+    if not Terminal(function, len(np.atleast_2d(typical)), 1, True).draws:
+        return False
+    with suppress(TypeError, ValueError, AttributeError, IndexError):
+        function(typical[..., 0])  # it takes one sample too
+        return not np.ptp(function(typical[..., :1].repeat(1 << 14, axis=-1)), axis=-1).any()
+    return False
 
 
 def _mixes_samples(function: Callable[..., Any], centre: np.ndarray) -> bool:
@@ -57,8 +69,11 @@ def _mixes_samples(function: Callable[..., Any], centre: np.ndarray) -> bool:
     noise = np.random.default_rng(0).uniform(-1, 1, (*centre.shape[:-1], 64))
     probe = centre + np.where(centre, centre, 1) * np.expm1(noise * np.geomspace(0.02, 2, 64))
     try:
-        together = np.asarray(function(probe.copy()), float)
+        together = np.asarray(function(probe.copy()))
         alone = np.concatenate([function(one) for one in np.split(probe, 64, axis=-1)], axis=-1)
     except (ArithmeticError, IndexError, TypeError, ValueError):
         return False  # it is for the run to say whether the function is ever asked so much
-    return together.shape == alone.shape and not np.allclose(together, alone, equal_nan=True)
+    if together.shape != alone.shape:
+        return False
+    together, alone = np.nan_to_num([together + 0j, alone + 0j], posinf=0, neginf=0)
+    return not np.allclose(together, alone, atol=1e-8 * np.median(np.abs(alone)))

@@ -104,6 +104,21 @@ class Problem(Portable, ABC):
         return None
 
     @property
+    def flaw(self) -> str | None:
+        """Why the problem is probably not the one that was meant. No run of it converges."""
+        return None
+
+    @property
+    def calls_python(self) -> bool:
+        """Whether a sample runs the user's own Python, which a worker may run differently."""
+        return False
+
+    @property
+    def hit_size(self) -> float:
+        """About how large the output would be, if it has been zero so far and then is not."""
+        return np.inf
+
+    @property
     def accuracy(self) -> float:
         """The relative error of its own arithmetic, which no number of samples averages away."""
         return 1e-14
@@ -241,6 +256,8 @@ class Tuning(NamedTuple):
     """That of a random stream which nothing else uses."""
     afford: Callable[[float], None]
     """Raises if so much more work would pass the run's limit."""
+    tolerance: Callable[[np.ndarray], np.ndarray] = np.ones_like
+    """The error that is allowed in outputs of these means."""
 
 
 def weighted_sum(stream: Stream, parts: Sequence[tuple[float, BlockFunction]]) -> BlockFunction:

@@ -1,6 +1,6 @@
 """A simulator's inputs, from SciPy's distributions and uniforms that its levels share."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +19,23 @@ class _Group(NamedTuple):
     quantile: Quantile
     uniforms: np.ndarray
     places: np.ndarray
+
+
+class Counts(np.ndarray):
+    """An array of floats, so that no arithmetic truncates, whose whole entries come out as int."""
+
+    def __getitem__(self, index: Any) -> Any:
+        return _whole(super().__getitem__(index))
+
+    def __iter__(self) -> Iterator[Any]:
+        return map(self.__getitem__, range(len(self)))
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return array[()] if return_scalar else np.asarray(array)
+
+
+def _whole(value: Any) -> Any:
+    return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
 class Inputs:
@@ -56,14 +73,18 @@ class Inputs:
             for keys in kinds.values()
         ]
         self.names = list(entries)
-        self._discrete = {
-            key: law for key, law in entries.items() if hasattr(law, "pmf") and hasattr(law, "cdf")
-        }
         self._are_numbers = not any(shapes.values())
         medians = self.values(np.full((1, self.dimension), 0.5))[0]
         for key, places in self._places.items():
             if not np.isfinite(medians[places]).all():
                 raise ValueError(f"{names[key]} has no median; check its parameters")
+        self._laws = entries
+        # SciPy's new continuous laws have a pmf too, which is zero.
+        self._discrete = {
+            key
+            for key, law in entries.items()
+            if hasattr(law, "pmf") and np.all(law.pmf(medians[self._places[key]]) > 0)
+        }
 
     def values(self, uniforms: np.ndarray) -> np.ndarray:
         """Each sample's numbers in a row, from its uniforms in a row."""
@@ -72,16 +93,24 @@ class Inputs:
             values[:, group.places] = group.quantile(uniforms[:, group.uniforms])
         return values
 
-    def chances(self, values: np.ndarray) -> np.ndarray:
+    def chances(self, values: np.ndarray, new_laws_too: bool) -> np.ndarray:
         """The discrete inputs' distribution functions at these; quantiles show them roughly."""
-        each = (law.cdf(values[:, self._places[key]]) for key, law in self._discrete.items())
+        each = (
+            law.cdf(values[:, self._places[key]])
+            for key, law in self._laws.items()
+            if key in self._discrete or (new_laws_too and hasattr(law, "icdf"))
+            if hasattr(law, "cdf")
+        )
         return np.concatenate([[], *map(np.ravel, each)])
 
     def argument(self, row: np.ndarray) -> Any:
         """One sample's numbers, arranged as the distributions were. The function may alter them."""
         if self._is_list and self._are_numbers and not self._is_dict:
-            return row.copy()
+            return row.copy().view(Counts) if self._discrete else row.copy()
         parts = {key: row[at] if at.ndim else float(row[at]) for key, at in self._places.items()}
+        for key in self._discrete:
+            part = parts[key]
+            parts[key] = part.view(Counts) if isinstance(part, np.ndarray) else _whole(part)
         return parts if self._is_dict else list(parts.values()) if self._is_list else parts[0]
 
     def _claim(self, key: Hashable, shape: tuple[int, ...], name: str) -> np.ndarray:

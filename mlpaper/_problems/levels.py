@@ -46,6 +46,7 @@ class Levels(Problem):
     order: float = 1.0
     first: int = dataclasses.field(default=0, repr=False)
     size_name = "size"
+    calls_python = True
 
     def __post_init__(self) -> None:
         check.instance("function", self.function, Callable, "a function of a level and its normals")
@@ -116,12 +117,14 @@ class Levels(Problem):
         with np.errstate(all="ignore"):
             fine = self.function(self.first + level, z.copy() if depth > 1 else z)
             if isinstance(fine, tuple):
-                return list(fine[: at_most_two(depth)])
-            coarser = range(level - 1, level - depth, -1)
-            return [
-                fine,
-                *(self.function(self.first + k, z[: self.dimension(k)].copy()) for k in coarser),
-            ]
+                outputs = list(fine[: at_most_two(depth)])
+            else:
+                coarser = range(level - 1, level - depth, -1)
+                shared = ((self.first + k, z[: self.dimension(k)].copy()) for k in coarser)
+                # A solver may return its work space, which the next call overwrites.
+                outputs = [np.array(fine, subok=True) if depth > 1 else fine]
+                outputs += [np.array(self.function(*each), subok=True) for each in shared]
+        return [check.real("function", output) for output in outputs]
 
 
 @dataclass(frozen=True)
@@ -208,4 +211,4 @@ class LevelFunction(Problem):
                 f"function={self.function!r} returned {returned!r}; return (sums, cost), with "
                 "the six sums of Y, Y², Y³, Y⁴, P and P²"
             )
-        return np.asarray(returned[0], float), returned[1]
+        return check.real("function", returned[0]).astype(float), returned[1]

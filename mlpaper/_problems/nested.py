@@ -149,6 +149,14 @@ class NestedProblem(Problem):
     def held_whole(self) -> bool:
         return isinstance(self.loss, Nested)
 
+    @property
+    def calls_python(self) -> bool:
+        return isinstance(self.loss, Nested)
+
+    @property
+    def hit_size(self) -> float:
+        return 1.0 if self.payoff.bounded else math.inf
+
     def numbers_held(self, level: int) -> int:
         if not isinstance(loss := self.loss, Nested):
             return self.dimension(level)
@@ -260,7 +268,7 @@ class Nested(ConditionalLoss):
 
     def mean(self, outer: np.ndarray, inner: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
-            values = np.asarray(self.inner(self.outer(outer.copy()), inner.copy()))
+            values = check.real("inner", self.inner(self.outer(outer.copy()), inner.copy()))
         if values.shape != inner.shape[1:]:
             raise ValueError(
                 f"inner={self.inner!r} returned shape {values.shape} for normals of shape "

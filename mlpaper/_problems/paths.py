@@ -15,9 +15,11 @@ from .._formulas.nodes import LANE
 from .._formulas.user_function import UserFunction
 from .._jit.memory import Scratch
 from .._limits import MOST_STEPS
+from .._models.assets import Assets
 from .._models.base import Model, Scheme
+from .._models.curves import mistaken_times
 from .._payoffs.barrier import Barrier
-from .._payoffs.base import Payoff
+from .._payoffs.base import Option, Payoff
 from .._payoffs.contract import Contract
 from .._payoffs.kinks import Kink
 from .._payoffs.options import Density
@@ -38,6 +40,7 @@ from .time_shapes import time_shapes
 
 # Tiles of many rows are narrow, to stay in cache, and no power of two, so that rows do not collide.
 _MANY_ROWS, _NARROW_LANES = 32, 48
+_ABSURD_STEPS = 500  # for a stable grid, which means a variance of 250 in the log price
 
 
 @dataclass(frozen=True)
@@ -201,13 +204,11 @@ class Paths(Problem):
         """A bridge's volatility is frozen, which is good to the first order only."""
         scheme = self.discretised
         return (
-            min(scheme.weak_order, 1.0)
-            if self._has_bridges or self._released
-            else scheme.weak_order
+            min(scheme.weak_order, 1.0) if self.has_bridges or self._released else scheme.weak_order
         )
 
     @functools.cached_property
-    def _has_bridges(self) -> bool:
+    def has_bridges(self) -> bool:
         on = getattr(self.payoff, "on", None)
         return bool(self.discretised.machine.watch) and not isinstance(on, Average)
 
@@ -218,6 +219,37 @@ class Paths(Problem):
     @functools.cached_property
     def caveat(self) -> str | None:
         return self.model.caveat(self.scheme_name, self.maturity)
+
+    @functools.cached_property
+    def flaw(self) -> str | None:
+        model, maturity = self.model, self.maturity
+        if isinstance(model, Assets) and maturity > 1000 and self._variance_is_absurd:
+            return f"maturity={maturity:g} looks like a date or days; pass times in years from now"
+        return mistaken_times(model, maturity)
+
+    @property
+    def _variance_is_absurd(self) -> bool:
+        return self.model.stable_steps(self.model.schemes[0], self.maturity) > _ABSURD_STEPS
+
+    @property
+    def calls_python(self) -> bool:
+        return not isinstance(self.payoff, Payoff) or not all(f.flat for f in self.functions)
+
+    @functools.cached_property
+    def hit_size(self) -> float:
+        """The largest number in the payoff or among the spots."""
+        payoff, start = self.payoff, self.discretised.machine.start
+        if isinstance(payoff, Option):
+            (_, slope, jump, spike), rebate = payoff.profile, abs(getattr(payoff, "rebate", 0))
+            if not slope:
+                return math.inf if spike else abs(jump) + rebate
+            numbers = [*np.ravel(payoff.strike), rebate]
+        elif self.functions and (flat := self.functions[-1].flat):
+            numbers = [*flat.leaves["given"], *(abs(x).max() for x in flat.leaves["table"])]
+        else:
+            return math.inf
+        spots = [start[j].value for j in range(self.model.assets)]
+        return float(np.nanmax(np.abs([*numbers, *spots]))) or math.inf
 
     @property
     def unbiased(self) -> bool:

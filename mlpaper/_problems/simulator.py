@@ -125,6 +125,10 @@ class Simulator(Problem):
         return self.record.shape or ()
 
     @property
+    def labels(self) -> tuple[str, ...] | None:
+        return tuple(self.record.about.get("labels") or ()) or None
+
+    @property
     def weak_order(self) -> float:
         return self.order or _FAST_ORDER
 
@@ -143,6 +147,20 @@ class Simulator(Problem):
     @property
     def cost_unit(self) -> str:
         return "seconds" if self.work is None else "units of work"
+
+    @property
+    def flaw(self) -> str | None:
+        """Timed costs are noisy, so they must fall by far."""
+        last = self.finest if self.work and self.finest else max(self.record.seconds, default=0)
+        costs = [self._work(level) for level in range(last + 1)]
+        is_timed = self.work is None
+        if costs[-1] * (3 if is_timed else 1) >= max(costs) or (is_timed and max(costs) < 1e-3):
+            return None
+        return (
+            f"the levels cost {', '.join(f'{cost:.2g}' for cost in costs)} {self.cost_unit}, so "
+            "the last is not the most expensive, yet the answer is its mean. List the cheapest model "
+            "first and the best last"
+        )
 
     def fidelity(self, level: int) -> Any:
         """What the user's functions are given for this level."""

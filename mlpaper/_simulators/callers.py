@@ -1,10 +1,10 @@
 """Who calls a simulator: this thread, processes of our own, or the user's executor."""
 
-import functools
 import itertools
 import math
 import pickle
 import queue
+import secrets
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -12,14 +12,14 @@ from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any
 
-from numba import cloudpickle
+import cloudpickle
 
 from .._engine.workers import RECOUNT_SECONDS, Workers
 from .._problems.record import Place
 from .._problems.simulator import Simulator
 from .arguments import Request
 from .calls import Parcel, Reply, call, sendable
-from .failures import LOST
+from .failures import LOST, NOT_LOADED
 from .processes import Processes, hung
 
 _PARCEL_SECONDS, _MOST_CALLS = 0.04, 64  # sending one takes 0.4 ms, or a few with Dask
@@ -40,14 +40,18 @@ class Callers(Workers):
         elif executor is not None:
             options = {"pure": False} if self._is_dask else {}
             # Dask sends the result of a task to each worker once, and can make it again.
-            function = self._pickled()
+            function, run = self._pickled(), secrets.token_hex(8)
             function = executor.submit(bytes, function, **options) if self._is_dask else function
             self._submit = lambda parcel: executor.submit(
-                _remote, function, self._timeout, cloudpickle.dumps(parcel), **options
+                _remote, function, run, self._timeout, cloudpickle.dumps(parcel), **options
             )
         elif self._count > 1 or self._timeout:
             self._processes = Processes(self._count, self._pickled(), self._timeout)
             self._submit = self._processes.submit
+
+    @property
+    def are_elsewhere(self) -> bool:
+        return self._submit is not None
 
     def close(self) -> None:
         if self._processes:
@@ -108,7 +112,7 @@ class Callers(Workers):
         except Exception as error:
             if self._executor is None:
                 raise
-            return [(None, 0.0, LOST, error)]
+            return [(None, 0.0, LOST, error, None)]
 
     def _pickled(self) -> bytes:
         try:
@@ -120,7 +124,7 @@ class Callers(Workers):
             ) from error
 
 
-_unpickled = functools.lru_cache(maxsize=1)(pickle.loads)
+_loaded = threading.local()
 
 
 def _parcels(
@@ -136,8 +140,15 @@ def _parcels(
         yield parcel
 
 
-def _remote(function: bytes, timeout: float | None, parcel: bytes) -> list[Reply]:
-    return [*map(sendable, _all(_unpickled(function), timeout, pickle.loads(parcel)))]
+def _remote(function: bytes, run: str, timeout: float | None, parcel: bytes) -> list[Reply]:
+    """Each thread has a copy of its own for each run, since a solver may keep work space."""
+    try:
+        if getattr(_loaded, "run", None) != run:
+            _loaded.function, _loaded.run = pickle.loads(function), run
+        arguments = pickle.loads(parcel)
+    except Exception as error:
+        return [sendable((None, 0.0, f"{NOT_LOADED} ({error!r})", error, None))]
+    return [*map(sendable, _all(_loaded.function, timeout, arguments))]
 
 
 def _all(function: Callable[[Any, Any], Any], timeout: float | None, parcel: Parcel) -> list[Reply]:
@@ -152,4 +163,4 @@ def _timed(function: Callable[[Any, Any], Any], timeout: float | None, level: An
     thread = threading.Thread(target=lambda: replies.append(call(function, level, x)), daemon=True)
     thread.start()
     thread.join(timeout)
-    return replies[0] if replies else (None, timeout, hung(timeout), None)
+    return replies[0] if replies else (None, timeout, hung(timeout), None, None)

@@ -3,6 +3,7 @@
 It imports nothing of mlpaper, so that the process starts quickly.
 """
 
+import itertools
 import os
 import pickle
 import queue
@@ -16,8 +17,9 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-Reply = tuple[Any, float, str | None, Any]
-"""The output, the seconds, what went wrong if anything did, and its exception or traceback."""
+Reply = tuple[Any, float, str | None, Any, list[str] | None]
+"""The output, the seconds, what went wrong if anything did, its exception or traceback, and the
+label of each of the output's entries, if they have any."""
 Parcel = list[tuple[Any, Any]]
 """The level and the x of some calls."""
 
@@ -28,21 +30,31 @@ def call(function: Callable[[Any, Any], Any], level: Any, x: Any) -> Reply:
     try:
         output = function(level, x)
     except (Exception, SystemExit) as error:
-        return None, time.perf_counter() - started, f"raised {error!r}", error
+        return None, time.perf_counter() - started, f"raised {error!r}", error, None
     seconds = time.perf_counter() - started
     try:
         array = np.asanyarray(output)
         if array.dtype.kind in "biuf" and array.size:
-            return np.asarray(np.ma.filled(array.astype(float), np.nan)), seconds, None, None
+            array = np.asarray(np.ma.filled(array.astype(float), np.nan))
+            return array, seconds, None, None, _labels(output)
     except (ValueError, TypeError):
         pass
-    return repr(output)[:200], seconds, None, None
+    return repr(output)[:200], seconds, None, None, None
+
+
+def _labels(output: object) -> list[str] | None:
+    """Those of a pandas or xarray object, in the order of its flattened entries."""
+    if (dims := getattr(output, "dims", ())) and hasattr(output, "get_index"):
+        axes = [[f"{name}={label}" for label in output.get_index(name)] for name in dims]
+        return [", ".join(sorted(cell)) for cell in itertools.product(*axes)]
+    axes = getattr(output, "axes", [])
+    return [", ".join(map(str, cell)) for cell in itertools.product(*axes)] if axes else None
 
 
 def sendable(reply: Reply) -> Reply:
     """An exception may not survive pickling, and its traceback does not."""
-    output, seconds, trouble, cause = reply
-    return output, seconds, trouble, cause and "".join(traceback.format_exception(cause))
+    output, seconds, trouble, cause, labels = reply
+    return output, seconds, trouble, cause and "".join(traceback.format_exception(cause)), labels
 
 
 def _read(source: BinaryIO, requests: queue.SimpleQueue[bytes]) -> None:

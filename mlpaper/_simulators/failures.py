@@ -4,12 +4,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import _labels as labels
 from .._limits import MOST_OUTPUTS
+from .._problems.record import Record
 from .._problems.simulator import Simulator
 from .arguments import Request
 from .calls import Reply
 
 LOST = "was running when the executor lost a worker"
+NOT_LOADED = "could not be loaded by a worker"
 _LARGEST = 1e70  # its fourth power is summed
 
 
@@ -57,9 +60,22 @@ class Failure(NamedTuple):
         return error
 
 
+def aligned(reply: Reply, record: Record) -> Reply:
+    """With its output in the order of the first labels, if it has the same ones."""
+    output, *rest, names = reply
+    if names is None or names == (first := record.about.setdefault("labels", names)):
+        return reply
+    if (places := labels.order(tuple(names), tuple(first or ()))) is None:
+        record.about["labels"] = None  # as a grid's coordinates may, they change with the level
+        return reply
+    return output.ravel()[places].reshape(record.shape or output.shape), *rest, first  # type: ignore[return-value]
+
+
 def failure_in(reply: Reply, shape: tuple[int, ...] | None) -> Failure | None:
     """`shape` is that of earlier outputs, if there have been any."""
-    output, _, trouble, cause = reply
+    output, _, trouble, cause, _ = reply
+    if trouble and trouble.startswith(NOT_LOADED):
+        return Failure(trouble, cause, "Install on the workers all that the function imports")
     if trouble == LOST:
         return Failure(
             trouble, cause, "If the function can crash, pass workers in place of executor"

@@ -2,7 +2,10 @@
 
 import json
 import os
+import warnings
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +20,20 @@ def _beside(checkpoint: Any) -> Path:
     return Path(f"{os.fspath(checkpoint)}.journal")
 
 
+@contextmanager
+def kept_going(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Turns a failure to write into a warning, since a full disk is no reason to lose a run."""
+    try:
+        yield
+    except OSError as error:
+        warnings.warn(
+            f"the checkpoint {os.fspath(path)!r} could not be written ({error.strerror or error}). "
+            "The run goes on, and the last good file is kept; make room, or save the result "
+            "elsewhere",
+            stacklevel=1,
+        )
+
+
 class Journal:
     """Each line is a checksum and a JSON list. `run` tells its lines from another run's."""
 
@@ -25,14 +42,15 @@ class Journal:
         self._file: Any = None
 
     def add(self, place: Place, seconds: float, output: np.ndarray | None) -> None:
-        self._file = self._file or self._path.open("ab", buffering=0)
         entry = [self._run, *place, seconds, None if output is None else output.tolist()]
         line = json.dumps(entry).encode()
-        self._file.write(b"%08x %s\n" % (zlib.crc32(line), line))
-        self._unsynced += seconds
-        if self._unsynced > _WORTH_SYNCING:
-            os.fsync(self._file.fileno())
-            self._unsynced = 0.0
+        with kept_going(self._path):
+            self._file = self._file or self._path.open("ab", buffering=0)
+            self._file.write(b"%08x %s\n" % (zlib.crc32(line), line))
+            self._unsynced += seconds
+            if self._unsynced > _WORTH_SYNCING:
+                os.fsync(self._file.fileno())
+                self._unsynced = 0.0
 
     def clear(self) -> None:
         """Once the checkpoint holds all of it."""

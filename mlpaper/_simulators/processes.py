@@ -16,7 +16,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any
 
-from numba import cloudpickle
+import cloudpickle
 
 from .._engine.cores import usable_cores
 from . import calls
@@ -78,8 +78,8 @@ class Processes:
             del self._running[threading.get_ident()]
         code = _bury(process)
         if self._timeout and seconds >= self._timeout:
-            return None, seconds, hung(self._timeout), None
-        return None, seconds, f"ended its process, with exit code {code}", None
+            return None, seconds, hung(self._timeout), None, None
+        return None, seconds, f"ended its process, with exit code {code}", None, None
 
     def _start(self) -> subprocess.Popen[bytes]:
         with self._lock:

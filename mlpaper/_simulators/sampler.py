@@ -11,15 +11,15 @@ import numpy as np
 
 from .._engine.sampler import Ledger, OutOfTime, Sampler
 from .._engine.tasks import Job, Tally, Term
-from .._problems.record import Record
+from .._problems.record import Place, Record
 from .._problems.simulator import Simulator
 from .._random.stream import round_up
 from .arguments import Request, request, requests
 from .callers import Callers
-from .failures import failure_in
+from .failures import aligned, failure_in
 from .fingerprint import fingerprint
 from .journal import Journal
-from .recognition import marks, recognise
+from .recognition import check_workers, marks, recognise
 
 _FEWEST_SURVIVORS, _MOST_TRIES = 4, 64
 _PATIENCE = 5  # times the longest call so far, for those in flight when one fails
@@ -50,6 +50,9 @@ class SingleSampler(Sampler):
         self._workers, self._first_print = self._callers, fingerprint(job.problem.function)
         self.journal: Journal | None = None
         self._busy = self._waited = 0.0
+        self._unchecked: list[Place] | None = None
+        if self._callers.are_elsewhere and job.problem.verify:
+            self._unchecked = []
         about: dict[str, Any] = {
             "run": secrets.token_hex(4),
             "marks": [],
@@ -190,7 +193,7 @@ class SingleSampler(Sampler):
         ahead = 1 if self.deadline < math.inf else 2
         replies = self._callers.calls(wanted, ahead, lambda at: usual[at.solved_on] or math.inf)
         for place, reply in replies:
-            if failure := failure_in(reply, record.shape):
+            if failure := failure_in(reply := aligned(reply, record), record.shape):
                 if problem.skip_failures and self._is_hopeless(place.level):
                     remedy = "Nearly all samples of this level fail, so they cannot be skipped"
                     failure = failure._replace(remedy=failure.remedy or remedy)
@@ -203,6 +206,8 @@ class SingleSampler(Sampler):
             record.add(place, seconds, output)
             if self.journal:
                 self.journal.add(place, seconds, output)
+            if self._unchecked is not None and not failure:
+                self._unchecked.append(place)
             busy += seconds
             self._progress.advance(seconds if problem.work is None else work[place.solved_on])
             if self.watcher:
@@ -212,6 +217,9 @@ class SingleSampler(Sampler):
         # Older rounds count for less: the first of them started the workers.
         self._busy, self._waited = self._busy / 4 + busy, self._waited / 4
         self._waited += (time.perf_counter() - started) * bool(busy)
+        if self._unchecked:
+            made, self._unchecked = self._unchecked, None
+            check_workers(self.job, made)
 
     def _requests(self, term: Term, count: int) -> Iterator[Request]:
         """Those not yet made, of the samples that should end in time."""

@@ -45,6 +45,18 @@ class Transformed(Problem):
         return self.inner.caveat
 
     @property
+    def flaw(self) -> str | None:
+        return self.inner.flaw
+
+    @property
+    def calls_python(self) -> bool:
+        return any(core.calls_python for core in self.cores)
+
+    @property
+    def hit_size(self) -> float:
+        return self.inner.hit_size
+
+    @property
     def accuracy(self) -> float:
         return self.inner.accuracy
 

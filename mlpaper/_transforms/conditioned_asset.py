@@ -30,7 +30,7 @@ from .._problems.kernels import Kernels
 from .rewritten import Conditioned, Unsuitable
 
 _VARIANCE = "own variance"
-_LEAST_VARIANCE, _FURTHEST = 1e-30, 37.0  # a normal's tail beyond that is a denormal
+_FURTHEST = 37.0  # a normal's tail beyond that is a denormal
 
 
 def own_slope(move: Node, others: Formulas, direction: np.ndarray) -> Node:
@@ -70,7 +70,7 @@ class ConditionedAsset(Conditioned):
     def _build(self) -> Kernels:
         (constant, weight), (machine, logarithmic) = self._line, self._stepped()
         strikes, centre = np.atleast_1d(self.kink.strike) - constant, state(0)
-        spread = np.sqrt(at_least(state(_VARIANCE), _LEAST_VARIANCE))
+        spread = np.sqrt(at_least(state(_VARIANCE), TINY))
         side, slope, jump, spike = self.kink.profile
         if logarithmic:
             gap = centre - given(np.log(np.maximum(strikes / weight, TINY)))

@@ -8,7 +8,9 @@ import numpy as np
 
 from .._jit.memory import Scratch
 from .._jit.simd import WIDTH
+from .._models.base import Model
 from .._models.sde import SDE
+from .._models.timeline import time_unit
 from .._payoffs.options import Digital
 from .._payoffs.statistics import Extreme, Max, Min
 from .._problems.base import BlockFunction, weighted_sum
@@ -22,6 +24,7 @@ _BUMP = 2e-3
 _OTHERS = 0.6, 1.5  # times the step
 _MOST_PROBED = 4096  # steps
 _STATES = ("spot", "x0")
+_RATES = ("rate", "dividend", "kappa", "xi")
 _POSITIVE = (*_STATES, "vol", "sigma", "v0", "theta")  # and in proportion to the problem's units
 
 
@@ -38,6 +41,15 @@ def keeps_a_kink(paths: Paths) -> bool:
     on = getattr(paths.payoff, "on", None)
     several = isinstance(on, Extreme) or (isinstance(on, Max | Min) and paths.model.assets > 1)
     return several and isinstance(paths.payoff, Digital)
+
+
+def parameter_place(model: Model, name: str, asset: int) -> tuple[np.ndarray, np.ndarray, float]:
+    """A parameter's values, a mask for the one that moves, and that one's size."""
+    current = np.array(getattr(model, name))
+    if model.assets > 1 and name != "rate":
+        current = np.broadcast_to(current, model.assets)
+    unit = np.eye(current.size)[asset % current.size].reshape(current.shape)
+    return current, unit, abs(float((current * unit).sum()))
 
 
 @dataclass(frozen=True)
@@ -100,13 +112,7 @@ class Sensitivity(Transformed):
 
     @functools.cached_property
     def _place(self) -> tuple[np.ndarray, np.ndarray, float]:
-        """The parameter's values, a mask for the one that moves, and that one's size."""
-        model = self.inner.inner.model
-        current = np.array(getattr(model, self.parameter))
-        if model.assets > 1 and self.parameter != "rate":
-            current = np.broadcast_to(current, model.assets)
-        unit = np.eye(current.size)[self.asset % current.size].reshape(current.shape)
-        return current, unit, abs(float((current * unit).sum()))
+        return parameter_place(self.inner.inner.model, self.parameter, self.asset)
 
     @functools.cached_property
     def _gradients(self) -> np.ndarray:
@@ -118,12 +124,13 @@ class Sensitivity(Transformed):
         current, unit, size = self._place
         paths = self.inner.inner
         signed = self.parameter == "x0" and isinstance(paths.model, SDE)
-        scale = size if size and self.parameter in _POSITIVE and not signed else max(size, 0.01)
+        least = 0.01 / (time_unit(paths.maturity) if self.parameter in _RATES else 1)
+        scale = size if size and self.parameter in _POSITIVE and not signed else max(size, least)
         if self.parameter not in _STATES:
             return scale
-        step = 1e-6 * scale
-        slopes = np.abs(path_change(paths, self._with(current + step * unit).inner)) / step
         noises = np.linalg.norm(self._gradients, axis=0)
+        step = 1e-6 * (min(scale, max(size, np.median(noises))) or scale)
+        slopes = np.abs(path_change(paths, self._with(current + step * unit).inner)) / step
         if not (counted := (slopes > 0) & (noises > 0)).any():
             return scale
         if signed and not size:

@@ -20,6 +20,7 @@ from .._random.drift import lane_routes
 _MOST_STORED, _MOST_KEPT = 1 << 23, 64
 _SPREADS = (2.5, 5.0, 10.0)
 _MOST_STAGES = 12
+_MOST_AXES, _AXIS_REACH = 16, 4.5
 _SAME_ROUTE = 1.5  # drifts closer than this, in standard deviations, sample the same region
 
 
@@ -108,11 +109,15 @@ class DriftSearch:
         self._afford, self._scratch, self.size = tuning.afford, Scratch(), directions.size
         self.zero, self.batches = np.zeros(self.size), list[Batch]()
         self.batch_size = int(np.clip(48 * self.size, 512, 4096))
-        self.most_samples = _MOST_STORED // (self.size + int(np.prod(problem.shape)))
+        self._outputs, self._tolerance = int(np.prod(problem.shape)), tuning.tolerance
+        self.most_samples = _MOST_STORED // (self.size + self._outputs)
+        self.scales: np.ndarray | None = None
+        """What each output is measured in, if not all in the same."""
+        self._unused = 0
 
     @property
     def cost(self) -> float:
-        return sum(batch.count for batch in self.batches) * self._probe.sample_cost
+        return (self._unused + sum(batch.count for batch in self.batches)) * self._probe.sample_cost
 
     def sample(self, centre: np.ndarray, count: int, spread: float = 1.0) -> Batch:
         count = min(count, self.most_samples)
@@ -120,6 +125,8 @@ class DriftSearch:
         self._scratch.release()
         ends = centre[:, None] + spread * self._probe.normals(self.size, count, self._scratch)
         values = self._probe.differences(ends, self._scratch)
+        if self.scales is not None:
+            values /= self.scales[:, None]
         sizes = np.maximum(values.max(axis=0), -values.min(axis=0))
         hits = (sizes > 0) & (sizes < np.inf)
         kept = np.linspace(0, len(values) - 1, min(len(values), _MOST_KEPT), dtype=int)
@@ -127,6 +134,18 @@ class DriftSearch:
             Batch(centre, spread, count, ends.T[hits], sizes[hits], values[kept].T[hits])
         )
         return self.batches[-1]
+
+    def weigh_outputs(self) -> None:
+        """Under a relative tolerance, measure each output in its own, so that small ones count."""
+        if self._outputs == 1 or not np.ptp(self._tolerance(np.array([0, 1e100]))):
+            return
+        pool = Pool([self.sample(self.zero, 2 * self.batch_size, s) for s in (1, *_SPREADS[:2])])
+        self._unused, self.batches = sum(batch.count for batch in self.batches), []
+        means = np.exp(pool.log_weights) @ np.abs(pool.values)
+        if (found := means > 0).any():
+            places = np.linspace(0, self._outputs - 1, len(means))[found]
+            logs = np.interp(np.arange(self._outputs), places, np.log(means[found]))
+            self.scales = self._tolerance(np.exp(logs))
 
     def follow(self, start: np.ndarray) -> np.ndarray | None:
         """Move towards the best drift nearby, in stages that each sample around the last."""
@@ -153,6 +172,10 @@ class DriftSearch:
         for spread in _SPREADS:
             if spread < _SPREADS[-1] or sum(len(batch.ends) for batch in wide) < 20:
                 wide.append(self.sample(self.zero, 2 * self.batch_size, spread))
+        if 2 < self.size <= _MOST_AXES and sum(len(batch.ends) for batch in wide) < 20:
+            # An event that needs one normal far out and the others near zero eludes wide samples.
+            axes = _AXIS_REACH * np.vstack([np.eye(self.size), -np.eye(self.size)])
+            wide += [self.sample(axis, self.batch_size // 4) for axis in axes]
         if not len((pool := Pool(wide)).ends):
             return routes
         # The likeliest hits come first.

@@ -76,6 +76,7 @@ class Importance(Transformed):
     gain: float = field(default=1.0, repr=False)
     settled: bool = field(default=False, repr=False)
     explored: int = field(default=0, repr=False)
+    scales: np.ndarray | None = field(default=None, repr=False, compare=False)
 
     def cost(self, level: int, depth: int) -> float:
         return self.inner.cost(level, depth) + self._overhead(level)
@@ -136,7 +137,11 @@ class Importance(Transformed):
             )
             return none._from_pilot(max(int(count), 16), search), search.cost
 
-        start = search.zero[None]
+        if isinstance(below, Importance):
+            search.scales = below.scales
+        else:
+            search.weigh_outputs()
+        start, none = search.zero[None], dataclasses.replace(none, scales=search.scales)
         if isinstance(below, Importance) and below.found is not None and below.routes is not None:
             start = along.fitted(below.found)
             small = _SEARCH_SHARE * planned < 2 * len(start) * search.batch_size

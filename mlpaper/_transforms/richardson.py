@@ -40,6 +40,8 @@ class Extrapolated(Transformed):
     def least_order(self) -> float:
         """A slower term than the declared one survives extrapolation."""
         inner = self.inner
+        if any(getattr(core, "has_bridges", False) for core in self.cores):
+            return inner.least_order  # a barrier's bias also has terms between whole powers
         return inner.least_order if inner.least_order < inner.weak_order else self.weak_order
 
     def dimension(self, level: int) -> int:

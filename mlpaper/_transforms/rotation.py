@@ -96,9 +96,6 @@ class Rotated(Transformed):
     def for_quadrature(self) -> Problem:  # type: ignore[override]
         return self.inner.for_quadrature()
 
-    def as_released(self) -> Problem:
-        return self
-
     def by_importance(self, level: int, normals: np.ndarray) -> np.ndarray:
         """In place, if the samples fill whole vectors."""
         if (size := self._turned(level)) > 1:

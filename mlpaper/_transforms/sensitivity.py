@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,10 +14,12 @@ from .._formulas.machine import Machine
 from .._formulas.nodes import LANE, given
 from .._jit.memory import Scratch
 from .._models.curves import Surface
+from .._models.heston import Heston
 from .._models.timeline import MATURITY, NOW, Label
+from .._payoffs.barrier import Barrier
 from .._payoffs.base import Option, Payoff
 from .._payoffs.options import Density
-from .._payoffs.statistics import Extreme
+from .._payoffs.statistics import Extreme, Max, Min
 from .._problems.base import BlockFunction, Problem, weighted_sum
 from .._problems.kernels import Kernels
 from .._problems.path_loop import simulated, simulation
@@ -25,13 +28,27 @@ from .._problems.pricing import Priced
 from .._random.stream import Stream
 from . import parameters
 from .base import Transformed
-from .differences import differenced, keeps_a_kink
+from .derivative_checks import agrees, is_finite, is_steep
+from .differences import Sensitivity, differenced, keeps_a_kink
 from .importance import inside_drift
 from .smoothing import SmoothedPaths, smooth
 from .stack import Stacked
-from .tangents import Jump, Seeds, differentiated
+from .tangents import Jump, Seeds, Slope, differentiated
 
 _BASELINE_PATHS = 256
+_STEEP = (
+    "the payoff has a slope too steep and narrow for samples to meet, and this scheme cannot hold "
+    "the assets still. Leave scheme out, widen the slope, or difference prices by hand"
+)
+_FAR_OUT = "the derivative is not finite on some paths far out"
+_NOT_FINITE = (
+    "the derivative is not finite on some paths where the price is, as where zero absorbs them or "
+    "a function overflows; write the function so that it cannot, or difference prices by hand"
+)
+_DISAGREES = (
+    "the exact derivative by {!r} disagrees with a difference of prices on the same paths, so a "
+    "function is too rough for it. Write it smoothly, or difference prices by hand"
+)
 
 
 def sensitivity(
@@ -46,7 +63,8 @@ def sensitivity(
     The derivatives are exact, along each path. Where the payoff jumps, the assets are held still
     on its dates and a weight carries their derivative, which is unbiased but noisier. One
     derivative of a call, put or digital, and any of a smoothed problem, is a central difference of
-    the smoothed payoff, whose variance is lower.
+    the smoothed payoff, whose variance is lower. A derivative through your own functions is checked
+    against differences of prices, and takes another of these forms if it fails.
 
     Parameters
     ----------
@@ -78,17 +96,73 @@ def _derivative(problem: Problem, parameter: Any, order: int, asset: int | str |
     spiky = order == 2 and (tabled or keeps_a_kink(paths))
     plain = all(parameters.is_plain(paths, label) for label in labels)
     differences = plain and not spiky and not isinstance(paths.kinks, str)
-    vanilla = isinstance(payoff, Option) and not isinstance(payoff.on, Extreme)
-    if differences and (
-        (single and vanilla) or problem is not paths or isinstance(payoff, Density)
-    ):
-        return _differences(problem, labels, order, single)
+    must = problem is not paths or isinstance(payoff, Density)
+    if differences and (must or _smooths_well(paths, labels, order)):
+        found = _differences(problem, labels, order, single)
+        return found if must or single else dataclasses.replace(found, formerly=_as_exact)  # type: ignore[type-var]
     try:
-        return _exact(paths, tuple(labels), order, single)
+        exact = _checked(paths, tuple(labels), order, single)
+        if not (differences and exact.objection):
+            return exact.unless_refused()
     except _Refused as refusal:
         if not differences:
             raise ValueError(*refusal.args) from None
     return _differences(problem, labels, order, single)
+
+
+def _smooths_well(paths: Paths, labels: list[Label], order: int) -> bool:
+    """Whether differences of the smoothed payoff are the better form: few, and without spikes."""
+    payoff, model = paths.payoff, paths.model
+    if len(labels) > 1 or not isinstance(payoff, Option) or isinstance(payoff.on, Extreme):
+        return False
+    if order == 2 and isinstance(payoff.on, Max | Min) and model.assets > 1:
+        return False
+    # Where a variance reaches zero, its steps jump as its parameters move.
+    jumps = isinstance(model, Heston) and model.differentiable_scheme("qe", paths.maturity) != "qe"
+    return not jumps or order == 2 or labels[0].name in ("spot", "rate", "dividend", "rho")
+
+
+def _as_exact(listed: Stacked) -> Problem:
+    """Release 6083150 took exact derivatives for a list of one name."""
+    (paths,), (part,) = listed.cores, listed.parts
+    assert isinstance(paths, Paths) and isinstance(part, Sensitivity)
+    labels, _ = parameters.chosen(paths, [part.parameter], part.asset)
+    try:
+        return _exact(paths, tuple(labels), part.order, False)
+    except _Refused:
+        return listed
+
+
+def _checked(paths: Paths, labels: tuple[Label, ...], order: int, single: bool) -> "Derivatives":
+    """Along each path; or with weights, if only those pass the checks of a user's functions."""
+    exact = _exact(paths, labels, order, single)
+    if not paths.functions or not (objection := _objection(exact)):
+        return exact
+    with suppress(_Refused):
+        if not _objection(weighted := _exact(paths, labels, order, single, held=True)):
+            return weighted
+    return dataclasses.replace(exact, objection=objection)
+
+
+def _objection(exact: "Derivatives") -> str | None:
+    paths = exact.inner.stabilised()
+    paths = paths.replace(scheme=paths.scheme_name)
+    paths = paths.starting_at(max(paths.size(0), min(max(paths.stable_size, 4), 1024)))
+    exact, outputs = dataclasses.replace(exact, inner=paths), math.prod(paths.shape)
+    own = paths.functions[len(paths.model.functions) :]
+    turns = [turn for turn in range(1, exact.order + 1) if not exact.is_weighted(turn)]
+    with np.errstate(all="ignore"):
+        if any(is_steep(function, paths, turn) for function in own for turn in turns):
+            return _STEEP
+        if not is_finite(exact, paths, far=True):
+            return _FAR_OUT if is_finite(exact, paths, far=False) else _NOT_FINITE
+        for k in {0, len(exact.by) - 1}:
+            rows, label = slice(k * outputs, (k + 1) * outputs), exact.by[k]
+            if parameters.is_plain(paths, label) and not agrees(
+                exact, rows, paths, label, exact.order
+            ):
+                return _DISAGREES.format(label.name)
+    return None
 
 
 def _differences(problem: Problem, labels: Any, order: int, single: bool) -> Problem:
@@ -111,14 +185,18 @@ class _NoShift(_Refused):
     """The scheme cannot hold the assets still."""
 
 
-def _exact(paths: Paths, labels: tuple[Label, ...], order: int, single: bool) -> "Derivatives":
+def _exact(
+    paths: Paths, labels: tuple[Label, ...], order: int, single: bool, held: bool = False
+) -> "Derivatives":
+    if order == 2 and isinstance(paths.payoff, Barrier):
+        paths = paths.replace(payoff=paths.payoff.twice_differentiable())
     try:
-        return Derivatives(paths, labels, order, single)
+        return Derivatives(paths, labels, order, single, held=held)
     except _NoShift:
         schemes = [] if paths.scheme else paths.model.schemes
         for other in (paths.replace(scheme=name) for name in schemes if name != "ou"):
             if other.discretised.own_noises:
-                return Derivatives(other, labels, order, single, pinned=True)
+                return Derivatives(other, labels, order, single, pinned=True, held=held)
         raise
 
 
@@ -130,6 +208,10 @@ class Derivatives(Transformed):
     single: bool = dataclasses.field(repr=False)
     pinned: bool = dataclasses.field(default=False, repr=False)
     """Whether the scheme is of our choosing."""
+    held: bool = dataclasses.field(default=False, repr=False)
+    """Whether the assets are held still even if the payoff has no jump."""
+    objection: str | None = dataclasses.field(default=None, repr=False)
+    """The check that it failed."""
 
     def __post_init__(self) -> None:
         _ = self._kernels
@@ -145,6 +227,24 @@ class Derivatives(Transformed):
     @property
     def has_kink(self) -> bool:
         return True
+
+    @property
+    def flaw(self) -> str | None:
+        """A sample that is not finite speaks for itself, if the run ever meets one."""
+        return self.inner.flaw or (None if self.objection == _FAR_OUT else self.objection)
+
+    def unless_refused(self) -> "Derivatives":
+        if self.objection == _NOT_FINITE:
+            raise _Refused(_NOT_FINITE)
+        return self
+
+    def is_weighted(self, turn: int) -> bool:
+        keys = (key for key in self._kernels[0][1].machine.start if isinstance(key, Slope))
+        return any(key.of == "weight" and key.turn == turn for key in keys)
+
+    def for_quadrature(self) -> Problem:  # type: ignore[override]
+        differences = self.single and self.as_differences()
+        return differences.for_quadrature() if differences else super().for_quadrature()
 
     def cost(self, level: int, depth: int) -> float:
         return self._drawing(level) + self.inner.stepping(level, depth, self._kernels)
@@ -190,7 +290,7 @@ class Derivatives(Transformed):
     @functools.cached_property
     def _kernels(self) -> list[tuple[float, Kernels]]:
         return self.inner.once(
-            ("derivatives", self.by, self.order),
+            ("derivatives", self.by, self.order, self.held),
             lambda: [
                 (part.weight, Kernels(self._machine(part))) for part in self.inner.differentiable
             ],
@@ -247,7 +347,8 @@ class Derivatives(Transformed):
         self, machine: Machine, priced: Priced, seeds: Seeds, by: Any, turn: int
     ) -> Machine:
         try:
-            return differentiated(machine, seeds, by, turn)
+            if not self.held:
+                return differentiated(machine, seeds, by, turn)
         except Jump as jump:
             if jump.in_step:
                 raise self._refusal(jump) from None

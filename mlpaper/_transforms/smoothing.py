@@ -66,6 +66,7 @@ def smooth(problem: Problem, direction: Any = None, *, laguerre: int | None = No
 
 
 def _smoothed(problem: Problem, direction: Any, laguerre: int | None) -> Problem:
+    problem = getattr(problem, "as_differences", lambda: None)() or problem
     if isinstance(problem, Transformed) and not problem.has_kink:
         if direction is not None or laguerre:
             raise ValueError(

@@ -40,6 +40,8 @@ def stack(*problems: Problem) -> Problem:
 class Stacked(Transformed):
     parts: tuple[Problem, ...]
     names: tuple[str, ...] | None = dataclasses.field(default=None, repr=False)
+    formerly: Callable[["Stacked"], Problem] | None = dataclasses.field(default=None, repr=False)
+    """Gives what an earlier release sampled in its place."""
 
     def __post_init__(self) -> None:
         if len({(p.size(0), p.refinement, p.dimension(0), p.dimension(1)) for p in self.parts}) > 1:
@@ -67,6 +69,14 @@ class Stacked(Transformed):
     @property
     def caveat(self) -> str | None:
         return next((part.caveat for part in self.parts if part.caveat), None)
+
+    @property
+    def flaw(self) -> str | None:
+        return next(filter(None, (part.flaw for part in self.parts)), None)
+
+    @property
+    def hit_size(self) -> float:
+        return max(part.hit_size for part in self.parts)
 
     @property
     def accuracy(self) -> float:
@@ -130,6 +140,9 @@ class Stacked(Transformed):
     @property
     def functions(self) -> tuple[UserFunction, ...]:
         return tuple(function for part in self.parts for function in part.functions)
+
+    def as_released(self) -> Problem:
+        return self.formerly(self) if self.formerly else super().as_released()
 
     def _changed(self, change: Callable[[Any], Problem]) -> "Stacked":
         parts = tuple(map(change, self.parts))
