@@ -7,6 +7,7 @@ alone:
   - beyond/methods_combined
   - calibration/error_bars
   - calibration/generated_problems
+  - calibration/table_tight_problems
 
 # The longest start first, so that no core is left idle at the end.
 first:
@@ -23,6 +24,10 @@ full:
     every: 1
     processes: 2
   calibration/generated_problems:
-    seed: 2
-    count: 3000
+    seed: 29
+    count: 4350
+    processes: 2
+  calibration/table_tight_problems:
+    seed: 30
+    count: 1160
     processes: 2

@@ -12,7 +12,7 @@ import numba
 import numpy as np
 
 _MODULES = (
-    *("experts", "suite", "normals", "engine", "formulas", "released"),
+    *("experts", "suite", "normals", "engine", "formulas", "released", "checks"),
     *("smoothing", "nested_risk", "books", "importance", "work"),
     *("peers", "simulators", "cluster"),
 )
@@ -30,7 +30,8 @@ def _machine() -> str:
 
 
 def main(words: list[str]) -> None:
-    for name in _MODULES:
+    # Some modules need the peers, so only those that are named are imported.
+    for name in words if words and {*words} <= {*_MODULES} else _MODULES:
         module = importlib.import_module(f"benchmarks.{name}")
         groups = [
             f

@@ -45,10 +45,10 @@ class Row:
 
 
 @contextmanager
-def first_release() -> Iterator[Path]:
-    """A folder that holds its package."""
+def release(commit: str = _RELEASE) -> Iterator[Path]:
+    """A folder that holds the package of a release, by default the first."""
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", _RELEASE, "mlpaper"], cwd=ROOT)
+        archive = subprocess.check_output(["git", "archive", commit, "mlpaper"], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         yield Path(folder)
 

@@ -18,7 +18,7 @@ import numpy as np
 
 import mlpaper as ml
 
-from .harness import ROOT, Row, first_release, pin, seconds
+from .harness import ROOT, Row, pin, release, seconds
 
 _MOST = 1.1
 _NEWER = ("log_euler", "implicit", "nv", "platen")
@@ -131,7 +131,7 @@ def _ratio(servers: list[subprocess.Popen[str]], name: str) -> float:
 
 
 def kernels() -> Iterator[Row]:
-    with first_release() as folder, ExitStack() as stack:
+    with release() as folder, ExitStack() as stack:
         script = f"import sys; sys.path.append({str(ROOT)!r}); import {__name__} as m; m._serve()"
         pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
         servers = [

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .harness import ROOT, Row, first_release, least_time, pin, seconds, side_by_side, times
+from .harness import ROOT, Row, least_time, pin, release, seconds, side_by_side, times
 from .problems import SUITE, ladder
 
 _THEIR_SEEDS, _OUR_SEEDS = 3, 8
@@ -36,7 +36,7 @@ def _record() -> None:
 
 
 def twelve() -> Iterator[Row]:
-    with first_release() as folder:
+    with release() as folder:
         script = f"import sys; sys.path.append({str(ROOT)!r}); import {__name__} as m; m._record()"
         found = json.loads(subprocess.check_output([sys.executable, "-c", script], cwd=folder))
     # A few runs say little of one case's error, so all of them give its ratio to the tolerance.
@@ -53,7 +53,7 @@ def twelve() -> Iterator[Row]:
 
 
 def start_up() -> Iterator[Row]:
-    with first_release() as folder, tempfile.TemporaryDirectory() as caches:
+    with release() as folder, tempfile.TemporaryDirectory() as caches:
 
         def example(at: Path, cache: str) -> None:
             # Python's own bytecode is there after any installation.

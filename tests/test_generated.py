@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from helpers import SIGMAS
 from published import CASES, QUANTLIB
+from scipy import stats
 from scipy.integrate import quad, solve_ivp
 from scipy.special import ndtr, ndtri
 from scipy.stats import binom, chi2, qmc
@@ -16,8 +17,9 @@ from mlpaper.compendium import generated
 from mlpaper.compendium.generated import FAMILIES, as_dataset, indices, problem, summarise, trials
 from mlpaper.compendium.generated.__main__ import main
 from mlpaper.compendium.generated.draws import Case
-from mlpaper.compendium.generated.truths import books, diffusions, laws, lognormals
+from mlpaper.compendium.generated.truths import books, diffusions, laws, lognormals, passages
 from mlpaper.compendium.generated.truths.heston import Variance, heston
+from mlpaper.compendium.generated.units import in_units
 
 SLICE = range(100)
 ANYTHING = ("estimate", "mlmc", "mlqmc", "mc", "qmc", "asgq", "smooth", "importance")
@@ -28,7 +30,7 @@ def posed(p):
     node = ast.parse(p.source, mode="eval").body
     while node.func.attr in ANYTHING:
         node = node.args[0]
-    return eval(ast.unparse(node), {"ml": ml, "np": np})
+    return eval(ast.unparse(node), {"ml": ml, "np": np, "stats": stats})
 
 
 def some(family, count):
@@ -49,7 +51,7 @@ def test_a_problem_depends_on_its_seed_and_index_alone():
     assert {p.family for p in first} == set(FAMILIES)
     for p in first:
         names = {n.id for n in ast.walk(ast.parse(p.source)) if isinstance(n, ast.Name)}
-        assert names <= {"ml", "np", "t", "x", "y", "z", "l", "len"}
+        assert names <= {"ml", "np", "stats", "t", "s", "x", "y", "z", "l", "len", "range"}
         assert "\n" not in p.source
         assert min(np.divide(p.tol, p.accuracy)) > 90
 
@@ -227,6 +229,7 @@ def test_failures_are_counted_and_printed_as_lines_to_paste(monkeypatch, capsys)
     families = {}
     for module in "__main__", "problems", "summary":
         monkeypatch.setattr(f"{generated.__name__}.{module}.FAMILIES", families)
+    monkeypatch.setattr(f"{generated.__name__}.problems.in_units", lambda case, *_: case)
     for name, (strike, truth) in cases.items():
         case = Case(call.format(strike), truth)
         families[name] = lambda _, case=case: case
@@ -249,3 +252,26 @@ def test_a_slice_meets_the_targets():
     assert whole.rmse**2 <= 1.1**2 * chi2.isf(chance, runs) / runs
     assert whole.coverage >= binom.ppf(chance, runs, 0.92) / runs
     assert whole.plain_converged >= binom.ppf(chance, plain, 0.99) / plain, failures
+
+
+def test_paths_that_stop_agree_with_closed_forms():
+    assert passages.staying_below(0, np.zeros_like, 1, -9, 2) == pytest.approx(
+        2 * ndtr(2**-0.5) - 1, 1e-5
+    )
+    # From its mean's side, an Ornstein–Uhlenbeck process is a Brownian motion on another clock.
+    assert passages.staying_below(-1, lambda y: -y, 0, -7, 1) == pytest.approx(
+        2 * ndtr((np.expm1(2) / 2) ** -0.5) - 1, 1e-5
+    )
+    # Given long enough, the discounted chance of a touch is spot/level.
+    assert passages.discounted_touch(0.05, 0.3, 0.05, np.log(1.2), 3000) == pytest.approx(1 / 1.2)
+    *_, (_, mass) = passages.survivors(0.02, 0.2, np.arange(1.0, 5), 0.0, 1)
+    assert mass.sum() == pytest.approx(20 / 64)  # a walk with no drift, by Sparre Andersen
+
+
+def test_other_units_change_the_source_and_the_truth_together():
+    case = Case("ml.sensitivity(ml.Paths(ml.GBM(2, 0.2, 0.1), ml.Call(3), 1), 'vol')", 0.5)
+    moved = in_units(case, 1e-6, 100)
+    assert moved.problem == (
+        "ml.sensitivity(ml.Paths(ml.GBM(2e-06, 0.02, 0.001), ml.Call(3e-06), 100), 'vol')"
+    )
+    assert moved.truth == pytest.approx([0.5e-5])

@@ -76,7 +76,8 @@ class Layout:
             return self._skip("repeated header", row)
         if not any(re.search(r"[^\W_]", str(cell)) for cell in row.filled):
             return self._skip("rule", row)
-        has_terms = any(map(is_number, self._cells(row, "strike", "quantity")))
+        terms = self._cells(row, "strike", "quantity")
+        has_terms = any(is_number(cell) or words.is_error(cell) for cell in terms)
         if after_last and not (named or has_terms or self._is_like_a_position(row)):
             return self._skip("footnote", row)
         return True
@@ -102,7 +103,7 @@ class Layout:
 
     def _is_comment(self, row: Row) -> bool:
         first = str(row(0))
-        is_error = re.fullmatch(r"#[A-Z/0]+[!?]?|#+\d*", first) and len(row.filled) > 1
+        is_error = words.is_error(first) and len(row.filled) > 1
         return self._table.is_file and first.startswith("#") and not is_error
 
     def _kind(self, row: Row) -> str | None:

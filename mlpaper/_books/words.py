@@ -166,6 +166,11 @@ def says_ended(cell: object) -> bool:
     return bool(_ENDED.fullmatch(str(cell)))
 
 
+def is_error(cell: object) -> bool:
+    """Whether it is a spreadsheet's, such as #REF! or ####."""
+    return bool(re.fullmatch(r"#[A-Z/0]+[!?]?|#+\d*", str(cell)))
+
+
 def says_total(cell: Any) -> bool:
     return isinstance(cell, str) and bool(_TOTAL.search(cell))
 

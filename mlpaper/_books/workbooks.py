@@ -9,7 +9,7 @@ from xml.etree import ElementTree
 _TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
 _ERRORS_AS_TEXT = {
     re.compile(rb'(<(?:\w+:)?c [^>]*\bt=)"e"'): rb'\1"str"',
-    re.compile(rb'office:string-value=""(?= calcext:value-type="error")'): b"",
+    re.compile(rb'(?:office:string-value="" )?calcext:value-type="error"'): b"",
 }
 _FROM_1904 = re.compile(rb'date1904="(?:1|true)"|<table:null-date [^>]*"1904-')
 _FROM_1904_IN_XLS = b"\x22\x00\x02\x00\x01\x00"  # the DATEMODE record

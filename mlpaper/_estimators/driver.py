@@ -150,7 +150,9 @@ def _step(
         counts = 2 ** np.ceil(np.log2(4 * sampler.cost / len(evidence.terms) / evidence.costs))
         sampler.reach(dict(zip(evidence.terms, map(int, counts), strict=True)))
         return None
-    if not (verdict.precise() and verdict.telescopes()):
+    # A short run is tested for telescoping only at its end, which saves a tenth of its time.
+    is_long = not problem.dear and sampler.cost * 8 > _SEARCH_WORK
+    if not verdict.precise() or (is_long and not verdict.telescopes()):
         return Outcome(verdict, verdict.failure(), np.inf)
 
     spare = max((limit or 0) - evidence.finest, 0)

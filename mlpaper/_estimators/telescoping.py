@@ -12,7 +12,7 @@ from scipy.special import stdtrit
 
 from .._engine.tasks import Tally, Term
 
-_FALSE_ALARMS = 1e-6  # for one look at all the levels and outputs; a run takes about ten
+_FALSE_ALARMS = 1e-6  # for one look at all the levels and outputs; a long run takes about ten
 _HARMLESS = 0.1  # of the tolerance
 
 

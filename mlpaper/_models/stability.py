@@ -10,7 +10,7 @@ Numbers = np.ndarray | float
 SCAN = (np.arange(512) + np.random.default_rng(0).random(512)) / 512
 """Shares of the maturity at which coefficients are examined: uneven, so no cycle hides in them."""
 _SLIGHT = 1e-3
-_LAGS = np.random.default_rng(1).uniform(0.25, 1, 64)
+_CELLS, _LAGS = 4 ** np.arange(1, 10), np.random.default_rng(1).uniform(0.25, 1, 32)
 ENDLESS = 1 << 62
 """A number of steps that stands for no grid at all."""
 
@@ -63,18 +63,12 @@ def cycle_steps(
     (time, coefficient). Differences that are slight beside `scale` do not count, nor do those
     across `breaks`.
     """
-    centres, breaks, steps, last = 0.25 + SCAN[::8] / 2, np.sort(breaks), 1, np.inf
-    for cells in 4 ** np.arange(1, 11):
-        times = centres + np.c_[[-1, 0, 1]] * _LAGS / cells
-        values, pieces = (
-            values_at(times.ravel()).reshape(*times.shape, -1),
-            breaks.searchsorted(times),
-        )
-        bends = np.abs(np.diff(values, 2, axis=0)[0]) * (pieces[0] == pieces[2])[:, None]
-        if not (matters := (bend := bends.mean(axis=0)) > _SLIGHT * scale).any() and cells > 16:
-            break
-        steps, last = int(cells) if (matters & (bend > last / 4)).any() else steps, bend
-    return steps
+    times = 0.25 + SCAN[::16] / 2 + np.multiply.outer([-1, 0, 1], _LAGS / _CELLS[:, None])
+    values, pieces = values_at(times.ravel()), np.sort(breaks).searchsorted(times)
+    bends = np.abs(np.diff(values.reshape(*times.shape, -1), 2, axis=0)[0])
+    bends = (bends * (pieces[0] == pieces[2])[..., None]).mean(axis=1)
+    unresolved = (bends[1:] > np.maximum(bends[:-1] / 4, _SLIGHT * scale)).any(axis=1)
+    return int(_CELLS[1:][unresolved].max(initial=1))
 
 
 def _memory(rates: Numbers, maturity: float) -> np.ndarray:

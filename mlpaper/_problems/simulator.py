@@ -48,8 +48,9 @@ class Simulator(Problem):
         Whether to leave out a sample that raises, times out or is not finite, which may bias the
         answer. By default it stops the run with `SimulatorError`.
     verify : bool
-        Whether a resumed run repeats a few calls if the function may have changed. Pass False to
-        vouch for it yourself, as for a solver whose outputs vary from call to call.
+        Whether a resumed run repeats a few calls if the function may have changed, and whether
+        a few of the workers' calls are repeated in this process. Pass False to vouch for it
+        yourself, as for a solver whose outputs vary from call to call.
     """
 
     function: Callable[[Any, Any], Any]
@@ -158,8 +159,8 @@ class Simulator(Problem):
             return None
         return (
             f"the levels cost {', '.join(f'{cost:.2g}' for cost in costs)} {self.cost_unit}, so "
-            "the last is not the most expensive, yet the answer is its mean. List the cheapest model "
-            "first and the best last"
+            "the last is not the most expensive, yet the answer is its mean. List the cheapest "
+            "model first and the best last"
         )
 
     def fidelity(self, level: int) -> Any:

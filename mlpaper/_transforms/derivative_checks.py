@@ -15,7 +15,7 @@ from .._problems.paths import Paths
 from .._problems.probe import fixed_normals, roaming_normals
 from .differences import parameter_place
 
-_POINTS, _ZOOMS, _SEGMENTS = 17, 3, 64
+_POINTS, _ZOOMS, _FIRST_SEGMENTS, _SEGMENTS = 17, 3, 512, 32
 _STEEPER = 4  # than the differences on the first, wide cells
 _NUMBERS, _MOST_PATHS = 1 << 19, 2048
 _DEVIATIONS, _TRUNCATION = 6, 0.05
@@ -29,7 +29,7 @@ def is_steep(function: UserFunction, paths: Paths, order: int) -> bool:
     quotient stays bounded as that goes on, unless there is a spike.
     """
     grid = paths.grid(0)
-    normals = roaming_normals(grid, paths.discretised.factors)
+    normals = roaming_normals(grid, paths.discretised.factors)[:, :_FIRST_SEGMENTS].copy()
     nearby = normals + 0.5 * fixed_normals(*normals.shape)
     low, high = (paths.underlying(z, grid)[..., None] for z in (normals, nearby))
     width, widest, rounding = 1.0, np.empty(0), np.empty(0)

@@ -129,12 +129,12 @@ class Sensitivity(Transformed):
         if self.parameter not in _STATES:
             return scale
         noises = np.linalg.norm(self._gradients, axis=0)
-        step = 1e-6 * (min(scale, max(size, np.median(noises))) or scale)
+        if signed:  # such a state has no scale of its own
+            scale = max(size, np.median(noises)) or scale
+        step = 1e-6 * scale
         slopes = np.abs(path_change(paths, self._with(current + step * unit).inner)) / step
         if not (counted := (slopes > 0) & (noises > 0)).any():
             return scale
-        if signed and not size:
-            scale = np.median(noises[counted])
         return min(scale, np.median(noises[counted] / slopes[counted]))
 
     @property

@@ -24,7 +24,7 @@ class Case(NamedTuple):
 
     problem: str
     truth: Any
-    scale: float | None = None
+    scale: float | np.ndarray | None = None
     """What the tolerance is a share of, if the truth may cancel to nothing."""
     finite_variance: bool = True
     transforms: tuple[str, ...] = ("", "smooth", "importance", "both")
@@ -34,6 +34,9 @@ class Case(NamedTuple):
     """Whether one step has no bias and `smooth` leaves no kink, as `asgq` needs."""
     measure: str | None = None
     """A risk measure that takes the place of the estimator; `problem` is then its arguments."""
+    estimators: tuple[str, ...] = ("mlmc", "mlmc", "mlmc", "mlqmc", "mlqmc", "mc", "qmc")
+    relative: bool = False
+    """Whether the tolerance is always relative to each output."""
 
 
 def rounded(x: float, digits: int = 3) -> float:
@@ -55,8 +58,8 @@ def payoff(kind: str, strike: Any, on: str = "") -> str:
 class Draw:
     """One problem's random choices. It is `plain` if every method is left to the library."""
 
-    def __init__(self, seed: int, index: int) -> None:
-        self.rng = np.random.default_rng([seed, index])
+    def __init__(self, *key: int) -> None:
+        self.rng = np.random.default_rng(key)
         self.plain = self.chance(2 / 3)
 
     def chance(self, probability: float) -> bool:

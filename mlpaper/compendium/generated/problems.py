@@ -7,7 +7,9 @@ import numpy as np
 from .draws import Case, Draw, rounded
 from .families import FAMILIES
 from .truths.laws import ACCURACY, NoTruth
+from .units import in_units
 
+_GROUP = 20
 _TRANSFORMS = {
     "": "{}",
     "smooth": "ml.smooth({})",
@@ -23,7 +25,7 @@ class Generated(NamedTuple):
     kind: str
     """"plain" leaves the method to the library, at 1%; "explicit" names one, at 1% to 50%."""
     source: str
-    """The call that is run, with only `ml` and `np` in scope."""
+    """The call that is run, with only `ml`, `np` and `stats` in scope."""
     truth: tuple[float, ...]
     tol: tuple[float, ...]
     accuracy: tuple[float, ...]
@@ -32,17 +34,25 @@ class Generated(NamedTuple):
 
 
 def problem(seed: int, index: int, tight: bool = False) -> Generated:
-    """A pure function of its arguments. The families take turns.
+    """A pure function of its arguments. The families take turns, and half are in odd units.
 
     If `tight`, it is a plain call to 0.1%, within 10⁹ steps.
     """
-    family, draw = list(FAMILIES)[index % len(FAMILIES)], Draw(seed, index)
+    turn, place = divmod(index, len(FAMILIES))
+    # A family's problems stay the same when more families are added.
+    family, draw = (
+        list(FAMILIES)[place],
+        Draw(seed, _GROUP * turn + place % _GROUP, place // _GROUP),
+    )
     draw.plain |= tight
     case = _with_a_truth(family, draw)
+    if (units := Draw(seed, turn, place, 1)).chance(0.5):
+        case = in_units(case, *(float(f"1e{2 * units.rng.integers(-n, n + 1)}") for n in (9, 4)))
     truth = np.atleast_1d(case.truth)
     share = 0.001 if tight else 0.01 if draw.plain else draw.spanning(0.01, 0.5)
     scale = np.abs(truth) if case.scale is None else np.full(truth.shape, case.scale)
-    if draw.plain and case.scale is None and draw.chance(0.3 if truth.size == 1 else 0.7):
+    chance = 0.3 if truth.size == 1 else 0.7
+    if case.relative or (draw.plain and case.scale is None and draw.chance(chance)):
         tolerance, tol = f"rtol={share}", share * scale
     else:
         tol = np.full(truth.shape, rounded(share * scale.max()))
@@ -84,8 +94,8 @@ def _explicit(draw: Draw, case: Case, tolerance: str, limits: str) -> str:
         return f"ml.asgq({smoothed}, {tolerance}, steps=1)"
     # The least transformed comes most often: it is the likeliest to miss a rare event.
     text = _TRANSFORMS[draw.pick([case.transforms[0], *case.transforms])].format(case.problem)
-    estimator, options = draw.pick(["mlmc", "mlmc", "mlmc", "mlqmc", "mlqmc", "mc", "qmc"]), ""
-    if "q" not in estimator and draw.chance(0.3):
+    estimator, options = draw.pick(case.estimators), ""
+    if "q" not in estimator and "mc" in case.estimators and draw.chance(0.3):
         options += ", normals='dyadic'"
     if case.richardson and draw.chance(0.2):
         options += ", richardson=1"

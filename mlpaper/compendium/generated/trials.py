@@ -9,6 +9,7 @@ from multiprocessing import get_context
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import stats
 
 import mlpaper as ml
 
@@ -62,7 +63,7 @@ def attempt(seed: int, index: int, tight: bool = False) -> Trial:
     p, start = problem(seed, index, tight), time.perf_counter()
     with warnings.catch_warnings(record=True, action="always") as caught:
         try:
-            result = eval(p.source, {"ml": ml, "np": np})
+            result = eval(p.source, {"ml": ml, "np": np, "stats": stats})
         except ml.Interrupted:
             raise
         except Exception as error:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from ..draws import Case, Draw
-from . import assets, equations, gbm, risk, volatility
+from . import assets, contracts, equations, gbm, ladders, risk, volatility
 
 FAMILIES: dict[str, Callable[[Draw], Case]] = {
     "european": gbm.european,
@@ -26,4 +26,13 @@ FAMILIES: dict[str, Callable[[Draw], Case]] = {
     "nested": risk.nested,
     "book_tail": risk.book_tail,
     "book_measure": risk.book_measure,
+    "contract": contracts.contract,
+    "dated_barrier": contracts.dated_barrier,
+    "shaped_function": contracts.shaped_function,
+    "own_greeks": contracts.own_greeks,
+    "periodic": equations.periodic,
+    "boundaries": equations.boundaries,
+    "coupled_levels": ladders.coupled_levels,
+    "simulator": ladders.simulator,
+    "relative_vector": assets.relative_vector,
 }

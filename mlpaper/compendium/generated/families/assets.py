@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.stats import multivariate_normal
 
-from ..draws import Case, Draw, placed, rounded
+from ..draws import Case, Draw, payoff, placed, rounded
 from ..truths import lognormals
-from ..truths.laws import KINDS, lognormal
+from ..truths.laws import KINDS, lognormal, side_of
 from .gbm import SCHEMES, UNSMOOTHED, Market
 
 
@@ -63,3 +63,20 @@ def max_min(draw: Draw) -> Case:
         "ml.Max()" if side > 0 else "ml.Min()",
     )
     return draw.option(model, law, m.maturity, m.rate, schemes=SCHEMES, kinds=KINDS[:4], on=on)
+
+
+def relative_vector(draw: Draw) -> Case:
+    """Strikes from the money to far out, each to a relative tolerance, on unlike assets."""
+    m, rho, kind = Market.drawn(draw), draw.uniform(0, 0.8), draw.kind(KINDS[:4])
+    vols = [rounded(min(m.vol, 1.3 / m.maturity**0.5) * k) for k in (draw.spanning(0.1, 1), 1)]
+    forwards, spreads = np.full(2, m.forward), np.array(vols) * np.sqrt(m.maturity)
+    weight = draw.uniform(0.3, 0.95)
+    weights = [weight, rounded(1 - weight)]
+    law, on = lognormals.basket(forwards * weights, spreads, rho), f"ml.Basket({weights})"
+    if draw.chance(0.3):
+        law, on = lognormals.extreme(forwards, spreads, rho, 1), "ml.Max()"
+    reach = side_of(kind) * draw.uniform(2, 4.5)
+    strikes = [draw.strike(law, z) for z in np.linspace(0, reach, draw.pick([2, 3, 6]))]
+    model = f"ml.GBM({[m.spot] * 2}, {vols}, {m.rate}, {m.dividend}, {rho})"
+    problem = f"ml.Paths({model}, {payoff(kind, strikes, on)}, {m.maturity})"
+    return Case(problem, [m.discount * law.value(kind, k) for k in strikes], relative=True)

@@ -1,10 +1,11 @@
 """Equations other than an asset's. Each function is compiled, so its constants take few values."""
 
 import numpy as np
+from scipy.integrate import cumulative_trapezoid
 from scipy.special import exprel
 
-from ..draws import DAY, Case, Draw, placed, rounded
-from ..truths import diffusions, laws
+from ..draws import DAY, Case, Draw, payoff, placed, rounded
+from ..truths import diffusions, laws, passages
 from ..truths.laws import KINDS, lognormal, normal
 from .gbm import UNSMOOTHED
 
@@ -102,3 +103,47 @@ def levels(draw: Draw) -> Case:
     pays = f"np.maximum({distance}, 0)" if kind in ("call", "put") else f"1.0 * ({distance} > 0)"
     problem = f"ml.Levels(lambda l, z: {pays}, {rest})"
     return Case(problem, law.value(kind, strike), transforms=UNSMOOTHED)
+
+
+def periodic(draw: Draw) -> Case:
+    """A linear equation or a volatility with a season, often a whole number of times over."""
+    cycles = draw.pick([1, 4, 12, 16, 32, 52, 64, 256, 365]) if draw.chance(0.8) else 32.3
+    maturity, depth = draw.pick([1, 2, 8, 16]), draw.spanning(0.02, 1)
+    wave = f"np.{draw.pick(['cos', 'sin'])}({2 * cycles / maturity} * np.pi * t)"
+    season = f"(1 + {depth} * {wave}{draw.pick(['', f' + t / {maturity}'])})"
+    t, h = np.linspace(0, maturity, 400_001, retstep=True)
+    factor, where = eval(season, {"np": np, "t": t}), draw.pick(["pull", "push", "noise", "vol"])
+    if where == "vol":
+        vol = draw.spanning(0.05, 0.8 / maturity**0.5)
+        law = lognormal(100, vol * np.sqrt(np.trapezoid(factor**2, dx=h)))
+        return draw.option(f"ml.LocalVol(100, lambda t, x: {vol} * {season})", law, maturity)
+    x0, kappa = draw.pick([0, 0, 1]), draw.spanning(0.3 / maturity, 8 / maturity)
+    pull, push, noise = (factor if where == x else 1 + 0 * t for x in ("pull", "push", "noise"))
+    decay = kappa * cumulative_trapezoid(pull, dx=h, initial=0)
+    memory = np.exp(decay - decay[-1])
+    mean = x0 * memory[0] + np.trapezoid(memory * (push - 1), dx=h)
+    law = normal(mean, np.sqrt(np.trapezoid((memory * noise) ** 2, dx=h)))
+    drift = {"pull": f"-{kappa} * {season} * x", "push": f"{season} - 1 - {kappa} * x"}
+    model = _sde(x0, drift.get(where, f"-{kappa} * x"), season if where == "noise" else 1)
+    return draw.option(model, law, maturity, schemes=_SCHEMES)
+
+
+def boundaries(draw: Draw) -> Case:
+    """A first passage under mean reversion, or a population that may die out."""
+    maturity = draw.spanning(0.3, 5)
+    if draw.chance(0.4):
+        x0, growth = draw.spanning(0.3, 5), draw.pick([0, draw.uniform(-0.3, 0.3)])
+        model = _sde(x0, f"{growth} * x", "np.sqrt(np.abs(x))")
+        law, kind = laws.cev(x0, 1, 0.5, growth, maturity), draw.kind(KINDS[:4])
+        strike = draw.spanning(0.02, 2 * x0)
+        problem = f"ml.Paths({model}, {payoff(kind, strike)}, {maturity})"
+        return Case(problem, law.value(kind, strike), transforms=UNSMOOTHED)
+    kappa = draw.spanning(0.3 / maturity, 6 / maturity)
+    settled = (2 * kappa) ** -0.5
+    x0 = rounded(settled * draw.uniform(-1.5, 1))
+    wall = rounded(max(x0, 0) + min(settled, maturity**0.5) * draw.uniform(0.5, 2.5))
+    stays = passages.staying_below(x0, lambda y: -kappa * y, wall, -8 * settled, maturity)
+    name, truth = draw.pick([("up_out", stays), ("up_in", 1 - stays)])
+    pays = f"ml.Barrier(ml.Digital(-99), {wall}, {name!r})"
+    problem = f"ml.Paths({_sde(x0, f'-{kappa} * x', 1)}, {pays}, {maturity})"
+    return Case(problem, truth, transforms=UNSMOOTHED)

@@ -10,7 +10,7 @@ from scipy.special import exprel
 from .laws import Law, checked, cir, from_density, normal
 
 
-def _talbot(time: float, terms: int) -> tuple[np.ndarray, np.ndarray]:
+def talbot(time: float, terms: int) -> tuple[np.ndarray, np.ndarray]:
     """Points and weights: f(time) is the real part of Σ weight·(Laplace transform at point)."""
     angle, radius = np.arange(1, terms) * np.pi / terms, 0.4 * terms / time
     cot = 1 / np.tan(angle)
@@ -44,7 +44,7 @@ def two_valued(spot: float, level: float, below: float, above: float, time: floa
     start, wall, spread = np.log(spot / level), np.log(level), max(below, above) * np.sqrt(time)
 
     def with_terms(terms: int) -> Law:
-        points, weights = _talbot(time, terms)
+        points, weights = talbot(time, terms)
         lower, upper = (np.sqrt(0.25 + 2 * points[:, None] / vol**2) for vol in (below, above))
         near, far, side = (upper, lower, 1) if start > 0 else (lower, upper, -1)
 
@@ -87,7 +87,7 @@ def additive(
         source = (np.abs(y - start) < h / 2) / h + 0j
         parts = [
             weight * solve_banded((1, 1), np.array([-down, point + up + down, -up]), source)
-            for point, weight in zip(*_talbot(time, terms), strict=True)
+            for point, weight in zip(*talbot(time, terms), strict=True)
         ]
         return np.sum(parts, axis=0).real
 
