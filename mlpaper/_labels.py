@@ -9,6 +9,7 @@ import unicodedata
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping
+from datetime import date, timedelta
 from numbers import Integral
 from typing import Any
 
@@ -133,7 +134,7 @@ def at_points(name: str, values: tuple[Any, ...], points: Names, given: object) 
     if (places := order(labels, points)) is not None:
         return tuple(values[place] for place in places)
     try:
-        in_order = list(labels) == sorted(labels, key=float)
+        in_order = list(labels) == sorted(labels, key=None if _are_times(labels) else float)
     except (TypeError, ValueError):  # such as "1M" and "1Y"
         return values
     if not in_order:
@@ -145,6 +146,10 @@ def at_points(name: str, values: tuple[Any, ...], points: Names, given: object) 
             raise ValueError(message)
         warnings.warn(f"{message}. It is taken in the order given", stacklevel=4)
     return values
+
+
+def _are_times(labels: Names) -> bool:
+    return all(isinstance(x, date | timedelta | np.datetime64 | np.timedelta64) for x in labels)
 
 
 def naming(*candidates: Names | None) -> Names | None:

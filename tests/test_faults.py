@@ -81,16 +81,18 @@ def test_a_flipped_bit_anywhere_is_found(tmp_path):
             ml.load(path)
 
 
-@pytest.mark.parametrize("damaged", ["*.nbi", "*.nbc"])
-def test_an_empty_file_in_the_cache_of_kernels_is_replaced(damaged, tmp_path):
+@pytest.mark.parametrize(("damaged", "empty"), [("*.nbi", True), ("*.nbc", True), ("*.nbc", False)])
+def test_a_damaged_file_in_the_cache_of_kernels_is_replaced(damaged, empty, tmp_path):
     script = "from mlpaper._engine.moments import Moments as M; M.empty(1).add(M.empty(1))"
     command = [sys.executable, "-W", "error::UserWarning", "-c", script]
     options = {"env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}, "check": True}
     subprocess.run(command, **options)
     (file,) = tmp_path.rglob(damaged)
-    file.write_bytes(b"")
+    flipped = bytearray(file.read_bytes())
+    flipped[len(flipped) // 5] ^= 16
+    file.write_bytes(wrong := b"" if empty else flipped)
     subprocess.run(command, **options)
-    assert file.stat().st_size
+    assert file.read_bytes() != wrong
 
 
 @pytest.mark.parametrize("seed", [2, 3])
@@ -221,3 +223,16 @@ def test_levels_whose_threads_clash_run_on_one():
         result = ml.mlmc(ml.Levels(ladder, 1), samples=[3_000_000], seed=1, workers=2)
     assert_agrees(result, 1)
     assert not all(seen)
+
+
+@pytest.mark.filterwarnings("error")
+def test_workers_that_differ_in_one_call_of_a_hundred_are_found_and_forgotten(tmp_path):
+    def capped_only_here(_, x):
+        is_here = threading.current_thread() is threading.main_thread()
+        return min(np.exp(x), 10 if is_here else np.inf)
+
+    problem = ml.Simulator(capped_only_here, stats.norm(), [1])
+    options = {"seed": 1, "checkpoint": tmp_path / "run.nc"}
+    with ThreadPoolExecutor(2) as pool, pytest.raises(ValueError, match="a worker's call gave"):
+        ml.mlmc(problem, 0.01, executor=pool, **options)
+    assert ml.mlmc(problem, 0.01, **options).value == ml.mlmc(problem, 0.01, seed=1).value

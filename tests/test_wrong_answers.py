@@ -172,10 +172,13 @@ def test_a_simulators_labelled_outputs_are_aligned(kind):
     assert_agrees(result, [1 + ("right" in label) for label in result.labels])
 
 
-def test_a_simulator_gets_whole_numbers_as_int():
+def test_a_simulator_can_count_with_whole_numbers_which_truncate_nothing():
     count, law = stats.poisson(3), stats.norm()
     for inputs, function in [
         (count, lambda _, x: len(range(x))),
+        (count, lambda _, x: np.zeros(2 * x + 1).size - 1 - np.arange(99)[x]),
+        (count, lambda _, x: np.add(x, 0.5, out=np.full(1, x), casting="unsafe")[0] - 0.5),
+        ([count, law], lambda _, x: np.power(x[0] + 1, -1) * (x[0] + 1) * x[0].astype(int)),
         ({"n": count, "z": law}, lambda _, x: len([0] * x["n"]) + x["z"]),
         ([count, law], lambda _, x: len(range(next(iter(x)) + 1)) - 1 + x.sum() - x[0]),
     ]:
@@ -334,6 +337,8 @@ def test_labelled_tables_are_aligned_with_their_points():
         ml.Surface([1, 2], spots, turned)
     quotes = pd.DataFrame({"t": [0, 3, 1, 2], "r": [0, 0.3, 0.1, 0.2]}).sort_values("t")[1:]
     assert ml.Curve(quotes.t, quotes.r).values == (0.1, 0.2, 0.3)
+    with pytest.raises(ValueError, match="do not increase"):
+        ml.Curve([0.5, 1], pd.Series([0.05, 0.01], pd.to_datetime(["2028-01-01", "2027-07-01"])))
 
 
 @pytest.mark.parametrize("method", [ml.estimate, ml.mlmc, ml.mc])
@@ -348,6 +353,42 @@ def test_labelled_tables_are_aligned_with_their_points():
 def test_a_sure_zero_converges(payoff, method):
     result = assert_right(ml.Paths(MODEL, payoff), 0, 1e-2, method)
     assert result.value == 0 < result.stderr
+
+
+@pytest.mark.parametrize(
+    "size", [lambda x: x * x * x, lambda x: x**3.5, lambda x: (x > 0) * 1e3 * 1e3 * 10]
+)
+def test_a_narrow_band_that_pays_much_is_no_sure_zero(size):
+    problem = ml.Paths(ml.GBM(100, 0.2), lambda x: (np.abs(x - 150) < 0.002) * size(x))
+    with pytest.warns(ml.ConvergenceWarning):
+        assert not ml.estimate(problem, 0.5, seed=1, max_cost=2e7).converged
+
+
+def root(x):
+    return np.sqrt(np.abs(x))
+
+
+def test_a_level_absorbs_only_while_nothing_flows_in():
+    """The noise has no mean, so the state's mean is its start and all that flows in."""
+    season = ml.SDE(1.0, lambda t, x: 4 * max(np.sin(2 * np.pi * t), 0), lambda t, x: 2 * root(x))
+    assert_right(ml.Paths(season, lambda x: x, 2), 1 + 8 / np.pi, 0.03)
+    fed = ml.SDE([0.2, 0.0], lambda t, x: [2 * max(x[1] - 1, 0), 1.0], lambda t, x: [root(x[0]), 0])
+    assert_right(ml.Paths(fed, lambda x: x[0], 2), 1.2, 0.02)
+
+
+def test_a_level_that_absorbs_far_from_zero():
+    """The distance from it has a noncentral chi-squared law, with an atom of 1/e."""
+    model = ml.SDE(1e6 + 1, lambda t, x: 0.0, lambda t, x: root(x - 1e6))
+    assert_right(ml.Paths(model, ml.Digital(1e6 + 0.01, below=True), 2), 0.371549, 0.01)
+
+
+def test_a_quantile_beside_an_atom_whose_chances_are_nearly_level():
+    rows = [{"kind": "put", "strike": 89.5, "maturity": 5 / 365, "quantity": -1000}]
+    loss = ml.Loss(ml.Portfolio(ml.GBM(100, 0.4, 0.03), rows), 10 / 365)
+    for seed in range(15, 20):
+        result = ml.value_at_risk(loss, 0.99, tol=5, seed=seed)
+        # The put expires worthless with a chance just above 99%, so the loss is less its premium.
+        assert result.converged and abs(result.value + 12.8559) < 10
 
 
 def test_a_drift_costs_little_on_users_levels():

@@ -2,8 +2,8 @@
 
 import itertools
 import re
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -17,7 +17,7 @@ from .report import spans
 from .table import is_nothing
 
 _OPTION_CODE = re.compile(r"[A-Z]{1,6} *\d{6}[CP]\d")  # as on exchanges in the United States
-_NO = {"false", "no", "n", "0"}
+_NO = re.compile("false|no?|0[.,0]*")
 _MOST_COMPARED = 50  # rows
 
 
@@ -40,25 +40,38 @@ def _uncounted_multiplier(cells: Cells, positions: Sequence[Position]) -> Iterat
     if cells.columns.of["multiplier"] or not (options := options[:_MOST_COMPARED]):
         return
     remedy = "but there is no multiplier. Add a column named multiplier"
-    numbers = {}
-    for column in cells.columns.unexplained:
-        with suppress(ValueError):
-            numbers[column] = np.abs([cells.number("", row(column)) for row, _ in options])
-    quantities, factors = np.abs([p.quantity for _, p in options]), {}
-    for value, price in itertools.permutations(numbers, 2):
-        bases = quantities * numbers[price]
-        ratios = numbers[value][bases > 0] / bases[bases > 0]
-        # Rows that are all alike fit any factor, so it must then be the usual one.
-        factor = round(ratios.mean()) if len(set(bases[bases > 0])) > 1 else 100
-        if ratios.size and factor and np.allclose(ratios, factor, rtol=0.01):
-            factors[factor] = value, cells.table.header[price]
-    if 1 in factors:
-        return
-    for factor, (value, price) in factors.items():
-        yield value, f"is {factor} times the quantity times {price!r}, {remedy}"
+    numbers = {
+        column: np.array([_size(cells, row(column)) for row, _ in options])
+        for column in cells.columns.unexplained
+    }
+    quantities = np.abs([p.quantity for _, p in options])
+    for value in numbers:
+        factors = {
+            _factor(numbers[value], quantities * numbers[price]): cells.table.header[price]
+            for price in numbers
+            if price != value
+        }
+        if 1 not in factors and (factor := max(factors, default=0)):
+            yield value, f"is {factor} times the quantity times {factors[factor]!r}, {remedy}"
     for column in cells.columns.unexplained:
         if all(_OPTION_CODE.search(str(row(column))) for row, _ in options):
             yield column, f"has the codes of contracts, which are for 100 shares, {remedy}"
+
+
+def _size(cells: Cells, cell: object) -> float:
+    with suppress(ValueError):
+        return abs(cells.number("", cell))
+    return np.nan
+
+
+def _factor(values: np.ndarray, bases: np.ndarray) -> int:
+    """The whole number by which the bases give the values, wherever both are known; or 0."""
+    if not (known := (bases > 0) & (values >= 0)).any():
+        return 0
+    ratios = values[known] / bases[known]
+    # Rows that are all alike fit any factor, so it must then be the usual one, or none.
+    factors = [round(ratios.mean())] if len(set(bases[known])) > 1 else [1, 100]
+    return next((factor for factor in factors if np.allclose(ratios, factor, rtol=0.01)), 0)
 
 
 def _listed_twice(cells: Cells, positions: Sequence[Position]) -> Iterator[tuple[int, str]]:
@@ -73,8 +86,8 @@ def _listed_twice(cells: Cells, positions: Sequence[Position]) -> Iterator[tuple
             rest: defaultdict[tuple[float, ...], float] = defaultdict(float)
             for mark, contract, position in zip(marks, contracts, positions, strict=True):
                 (totals if mark == word else rest)[contract] += position.units
-            once_each = len(totals) == marks.count(word)
-            if once_each and rest and all(np.isclose(totals.get(c, 0), rest[c]) for c in rest):
+            adds_up = rest and all(np.isclose(totals.get(c, 0), rest[c]) for c in rest)
+            if adds_up and _is_no_coincidence(word, marks, contracts):
                 said = f"say {word!r}" if word else "are empty"
                 yield (
                     column,
@@ -85,15 +98,25 @@ def _listed_twice(cells: Cells, positions: Sequence[Position]) -> Iterator[tuple
                 )
 
 
+def _is_no_coincidence(word: str, marks: list[str], contracts: Sequence[Hashable]) -> bool:
+    """Two accounts may hold the same positions, and one trade may be as large as two others."""
+    if any("summary" in words.hints(mark) for mark in set(marks)) and len(set(marks)) == 2:
+        return True
+    totals = [c for c, mark in zip(contracts, marks, strict=True) if mark == word]
+    split = sum(count > 2 for count in Counter(contracts).values())
+    return len(set(totals)) == len(totals) and (not word or split + (len(set(marks)) == 2) > 1)
+
+
 def _ended(cells: Cells, positions: Sequence[Position]) -> Iterator[tuple[int, str]]:
-    """A word such as closed; a closing date or price on only some rows; or a flag for open."""
+    """A status, a closing date or price, or a flag for open, that sets some of the rows apart."""
     for column in cells.columns.unexplained:
         hints, held = words.hints(cells.table.header[column]), [row(column) for row in cells.rows]
-        ended = [*map(words.says_ended, held)]
-        if "closing" in hints:
-            ended = [not (is_nothing(cell) or key(cell) in _NO) for cell in held]
-        elif "open" in hints and sum(map(is_number, {*map(key, held)} - {"0", "1"})) == 0:
-            ended = [end or key(cell) in _NO for end, cell in zip(ended, held, strict=True)]
+        texts = ["" if is_nothing(cell) else key(cell) for cell in held]
+        ended = words.ended(texts)
+        if "closed" in hints or {"close", "date"} <= hints:
+            ended = [bool(text) and not _NO.fullmatch(text) for text in texts]
+        elif "open" in hints and not any(map(is_number, {*texts} - {"0", "1"})):
+            ended = [end or bool(_NO.fullmatch(x)) for end, x in zip(ended, texts, strict=True)]
         rows = [p.row for p, end in zip(positions, ended, strict=True) if end and p.quantity]
-        if rows:
+        if rows and not all(ended):
             yield column, f"marks {spans(cells.table.unit, rows)} as closed. Delete closed trades"

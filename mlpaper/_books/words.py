@@ -101,11 +101,15 @@ _HINTS = {
     "price": ("price|spot|last|mark|bid|ask|close|cost|value|premium|pnl|kurs|wert|prix|cours", ""),
     "currency": ("currency|ccy|cur|curr|crncy|wahrung|devise", ""),
     "style": ("style|exercise", ""),
-    "closing": ("closed|exit", ""),
-    "open": ("open|active|live", ""),
+    "closed": ("closed|exit|sold", "target|plan|stop|p|pl|pnl"),
+    "close": ("close|closing", ""),
+    "date": ("date|time|dt", ""),
+    "open": ("open|active|live", "orders|interest|p|pl|pnl"),
+    "summary": ("summary|lots?|details?", ""),
     "barrier": ("barrier|knock.*", ""),
 }
-_ENDED = re.compile("(?i)closed|expired|exercised|assigned|cancell?ed|inactive|matured|geschlossen")
+_ENDED = re.compile("closed|expired|exercised|cancell?ed|inactive|matured|geschlossen")
+_LIVE = re.compile("open|offen")
 _TOTAL = re.compile(r"(?i)\b((sub|grand)?totals?|sum|(zwischen|gesamt)?summe|gesamt|totale)\b")
 
 
@@ -162,8 +166,12 @@ def side(cell: Any) -> int | None:
     return signs.get(text := str(cell).removesuffix(".0")) or _SIDE_OF.get(_squeezed(text))
 
 
-def says_ended(cell: object) -> bool:
-    return bool(_ENDED.fullmatch(str(cell)))
+def ended(cells: list[str]) -> list[bool]:
+    """Which cells of a column say closed; or anything else, where others say open."""
+    if any(map(_LIVE.fullmatch, cells)):
+        # In a list of trades, those that open and those that close add up to the positions.
+        return [not _LIVE.match(cell) and cell not in ("", "close") for cell in cells]
+    return [bool(_ENDED.fullmatch(cell)) for cell in cells]
 
 
 def is_error(cell: object) -> bool:

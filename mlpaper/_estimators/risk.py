@@ -186,8 +186,11 @@ class _Search:
             # Points closer than the tolerance are needless, and dear near a largest possible loss.
             self._width = max(self._width, min(1.9 * tol, self._spread))
         for round_ in range(_MOST_ROUNDS):
-            if round_ >= _INTERPOLATIONS and 0 < self._above[0] - self._below[0] < np.inf:
-                return self._bracketed(tol), np.inf
+            if (late := round_ + 1 - _INTERPOLATIONS) > 0:
+                if 0 < self._above[0] - self._below[0] < np.inf:
+                    return self._bracketed(tol), np.inf
+                # No point is yet sure to lie on one side, where the chances are nearly level.
+                self._accuracy = min(self._accuracy, _ROUGH * smaller_tail / late)
             if abs((self._top - self._centre) / self._width - np.array([-1, 0, 1])).min() < 0.25:
                 self._centre -= self._width / 2  # at a largest possible loss the bias falls slowly
             grid = self._centre + self._width * np.array([-1.0, 0.0, 1.0])

@@ -189,7 +189,7 @@ class Lifter:
 
     def _watch(self, value: object) -> None:
         owner = getattr(value, "__self__", value)
-        if _package(value) == "scipy":  # a law has its generator, and the module has laws
+        if _package(value) in ("scipy", "pandas"):  # by default they draw from NumPy's own
             owner = getattr(owner, "random_state", np.random.mtrand._rand)
         makers = (*_GENERATORS, np.random.default_rng, random.SystemRandom)
         if any(value is maker for maker in makers) or isinstance(owner, random.SystemRandom):

@@ -1,6 +1,7 @@
 """Formulas as a flat list of instructions, apart from their parameters' values."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+import math
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,11 @@ from .nodes import COLUMN, LANE, Node, as_node, build, given, is_known, literal,
 from .operations import OPERATIONS, ROUNDED
 
 INPUTS = ("state", "noise", "time", "step", "scale")
+_BOUNDS: dict[str, Callable[[list[float]], float]] = {
+    "multiply": math.prod,
+    **dict.fromkeys(("add", "subtract"), sum),
+    **dict.fromkeys(("negative", "absolute", "maximum", "minimum", "where", "kinked"), max),
+}
 
 
 class Instruction(NamedTuple):
@@ -103,6 +109,26 @@ class Flat(NamedTuple):
         """The same on numbers or arrays."""
         given = {op: [inputs[key or 0] for key in self.leaves[op]] for op in INPUTS}
         return self.program.evaluate(self.leaves | given)
+
+    def bound(self, inputs: Sequence[float]) -> float:
+        """The most that a result can be, on any branch, from the most of each input; or inf."""
+        instructions, sizes = self.program.instructions, list[float]()
+        for op, args, detail, _ in instructions:
+            own = [sizes[arg] for arg in args]
+            if op not in OPERATIONS:
+                value = detail if op == "literal" else self.leaves[op][detail]
+                sizes.append(float(np.abs(inputs[value or 0] if op in INPUTS else value).max()))
+            elif op == "divide" and not instructions[args[1]].varies and own[1]:
+                sizes.append(own[0] / own[1])
+            elif OPERATIONS[op].truth:
+                sizes.append(1.0)
+            else:
+                sizes.append(_BOUNDS[op](own[OPERATIONS[op].masks :]) if op in _BOUNDS else np.inf)
+        return float(
+            np.nan_to_num(
+                [sizes[at] for at in self.program.results], nan=np.inf, posinf=np.inf
+            ).max()
+        )
 
     def values_of(self, places: Iterable[int], inputs: np.ndarray) -> list[Any]:
         """`at`, for any instructions."""

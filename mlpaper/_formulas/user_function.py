@@ -128,6 +128,10 @@ class UserFunction:
         )
         return False
 
+    def bound(self, size: float) -> float:
+        """The most that it gives at states up to this size; inf if that is unknown."""
+        return self.flat.bound([size] * self._inputs) if self.flat else np.inf
+
     def strictly(self) -> Any:
         """A copy that runs as Python, and raises at the first value that is not finite."""
         if self.flat and self._was_edited():

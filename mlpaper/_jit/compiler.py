@@ -7,8 +7,10 @@ source, the signature, the processor and Numba's settings, so one name always me
 
 import functools
 import hashlib
+import pickle
 import re
 import warnings
+import zlib
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -17,10 +19,11 @@ from typing import Any, TypeVar, cast
 
 import llvmlite
 import numba
-from numba.core.caching import FunctionCache, NullCache
+from numba.core.caching import CompileResultCacheImpl, FunctionCache, NullCache
 from numba.core.ccallback import CFunc
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
+from numba.core.serialize import dumps
 from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -66,8 +69,20 @@ class Portable:
         }
 
 
+class _Checksummed(CompileResultCacheImpl):
+    """Damaged machine code would crash the process, or worse. A zlib stream has a checksum."""
+
+    def reduce(self, compiled: object) -> bytes:
+        return zlib.compress(dumps(super().reduce(compiled)), level=0)
+
+    def rebuild(self, context: object, stored: bytes) -> object:
+        return super().rebuild(context, pickle.loads(zlib.decompress(stored)))
+
+
 class _Cache(FunctionCache):
     """Loads machine code without first importing all that Numba would need to compile it."""
+
+    _impl_class = _Checksummed
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:

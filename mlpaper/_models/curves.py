@@ -129,12 +129,18 @@ class Surface:
         return kinked(intercept + slope * price, x)
 
 
+_LONGEST = 150  # years, as in insurers' curves of rates
+
+
 def mistaken_times(model: object, maturity: float) -> str | None:
     """Why a model's times seem to be days or dates, beside a maturity in years."""
     for name, value in vars(model).items():
         for entry in value if isinstance(value, tuple) and name != "breaks" else [value]:
             times = entry if name == "breaks" else getattr(entry, "times", ())
-            if len(times) > (name != "breaks") and maturity <= 100 < max(times) > 20 * maturity:
+            if (
+                len(times) > (name != "breaks")
+                and maturity <= _LONGEST < max(times) > 20 * maturity
+            ):
                 return (
                     f"{name} has the times {labels.shown(times)}, which look like days or dates "
                     f"beside maturity={maturity:g}. Pass years from now, or leave out the points "

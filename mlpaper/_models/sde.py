@@ -182,7 +182,7 @@ class SDE(Portable, Named):
         if scheme == "platen":
             step = platen(*arguments, positive=start[0].value > 0)
             return Scheme(
-                Machine(start, self._stopped(step.after, timeline.maturity), factors),
+                Machine(start, self._stopped(step.after, timeline), factors),
                 weak_order=2.0 if step.commutes and not self.rough(timeline.maturity) else 1.0,
                 strong_order=1.0 if size * factors == 1 else 0.5,
                 random=True,
@@ -199,7 +199,7 @@ class SDE(Portable, Named):
             after = (milstein if second_order else euler)(*arguments)
         shiftable = scheme == "euler" and size * factors == 1 and self._is_regular(diffusion)
         return Scheme(
-            Machine(start, self._stopped(after, timeline.maturity), factors),
+            Machine(start, self._stopped(after, timeline), factors),
             weak_order=1.0,
             strong_order=1.0 if second_order else 0.5,
             random=True,
@@ -232,10 +232,11 @@ class SDE(Portable, Named):
     def _traps(self) -> Callable[[float], list[Trap]]:
         return functools.cache(lambda maturity: self._examined(maturity).traps(maturity))
 
-    def _stopped(self, after: list[Node], maturity: float) -> Formulas:
+    def _stopped(self, after: list[Node], timeline: Timeline) -> Formulas:
         step: Formulas = dict(enumerate(after))
-        for trap in self._traps(maturity):
-            step[trap.component] = trap.stopped(state(trap.component), step[trap.component])
+        equation, x = Equation(*self.functions), [*map(state, range(self.assets))]
+        for trap in self._traps(timeline.maturity):
+            step[trap.component] = trap.stopped(equation, timeline.time, x, step[trap.component])
         return step
 
     @functools.cached_property

@@ -10,40 +10,53 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._formulas.functions import maximum, minimum, where
-from .._formulas.nodes import SMOOTH, Node, given
+from .._formulas.functions import both, either, maximum, minimum, negation, total, where
+from .._formulas.nodes import KINK, Node, given
+from .sde_steps import Equation
 
 Sizes = Callable[[float, np.ndarray], np.ndarray]
 """A coefficient's size over (component, sample), at a time and such states."""
 
-_DISTANCES = np.append(0, np.geomspace(1e-3, 1e3, 121))  # in the component's own scale
+_DISTANCES = np.append(0, np.geomspace(1e-9, 1e3, 241))  # in the component's own scale
+_TIMES = 0.31, 0.07, 0.59, 0.83  # as shares of the maturity
 _MOST_COMPONENTS = 32
 
 
 class Trap(NamedTuple):
     component: int
-    side: int
-    """1 if it lies above the start, and -1 if below."""
     level: float
+    start: float
 
-    def stopped(self, before: Node, after: Node) -> Node:
-        level, nearer = given(self.level), minimum if self.side > 0 else maximum
-        return where(self.side * (before - level) >= 0, level, nearer(after, level), SMOOTH)
+    def stopped(self, equation: Equation, t: Node, x: list[Node], after: Node) -> Node:
+        """The step's end; or the level, if it is reached and absorbs at this time and state."""
+        near = self.level + 1e-4 * (self.start - self.level)
+        (drift, noise), (drift_near, noise_near) = (
+            self._sizes(equation, t, x, point) for point in (self.level, near)
+        )
+        leaves = either(drift > 0.1 * drift_near, noise > 0.9 * noise_near)
+        level, before = given(self.level), x[self.component]
+        reached = both(minimum(before, after) <= level, maximum(before, after) >= level)
+        return where(both(reached, negation(leaves)), level, after, KINK)
+
+    def _sizes(self, equation: Equation, t: Node, x: list[Node], point: float) -> tuple[Node, Node]:
+        own = self.component
+        inputs = [t, *x[:own], given(point), *x[own + 1 :]]
+        noises = equation.diffusion.on(inputs)
+        width = len(noises) // len(x)
+        row = noises[own * width : (own + 1) * width]
+        return abs(equation.drift.on(inputs)[own]), total(map(abs, row))
 
 
 def traps(
     start: np.ndarray, scales: np.ndarray, drift: Sizes, noise: Sizes, maturity: float
 ) -> Iterator[Trap]:
-    """The nearest on each side of each component. It must hold at other times and states too."""
+    """The nearest level on each side of each component that absorbs at one of a few times."""
     for component in range(min(len(start), _MOST_COMPONENTS)):
+        lines = [_Line(drift, noise, share * maturity, start, component) for share in _TIMES]
         for side in -1, 1:
-            lines = [
-                _Line(drift, noise, share * maturity, start + shift * scales, component)
-                for share, shift in ((0.31, 0), (0.83, 0.01))
-            ]
             level = lines[0].quietest(start[component] + side * scales[component] * _DISTANCES)
-            if level is not None and all(x.is_trap(level, start[component]) for x in lines):
-                yield Trap(component, side, level)
+            if level is not None and any(x.is_trap(level, start[component]) for x in lines):
+                yield Trap(component, level, start[component])
 
 
 class _Line(NamedTuple):

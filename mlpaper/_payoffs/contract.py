@@ -35,6 +35,10 @@ class CashFlows(UserFunction):
         paid = (k for k, flow in enumerate(flows) if isinstance(flow, Node) or flow != 0)
         return [total(discounts[k] * flows[k] for k in paid)]
 
+    def bound(self, size: float) -> float:
+        prices, discounts = np.full(self.shape, size).ravel(), np.ones(self.shape[0] + 1)
+        return self.flat.bound([*prices, *discounts]) if self.flat else np.inf
+
     def _described(self, inputs: np.ndarray) -> str:
         return (
             f"s={np.array2string(inputs[: -self.shape[0] - 1].reshape(self.shape), threshold=40)}"

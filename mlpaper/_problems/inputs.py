@@ -1,6 +1,7 @@
 """A simulator's inputs, from SciPy's distributions and uniforms that its levels share."""
 
 from collections.abc import Callable, Hashable, Iterator
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,8 +22,31 @@ class _Group(NamedTuple):
     places: np.ndarray
 
 
+def _keeping_whole(name: str) -> Callable[["Whole", object], object]:
+    def method(self: "Whole", other: object) -> object:
+        result = getattr(np.float64, name)(self, other)
+        return _whole(result) if isinstance(other, Whole | Integral) else result
+
+    return method
+
+
+class Whole(np.float64):
+    """A float that can also count and index. NumPy would truncate arrays made from an int."""
+
+    def __index__(self) -> int:
+        return int(self)
+
+    def __reduce__(self) -> tuple[type, tuple[float]]:
+        return Whole, (float(self),)
+
+
+for _name in "add", "sub", "mul", "floordiv", "mod", "pow":
+    for _method in f"__{_name}__", f"__r{_name}__":
+        setattr(Whole, _method, _keeping_whole(_method))
+
+
 class Counts(np.ndarray):
-    """An array of floats, so that no arithmetic truncates, whose whole entries come out as int."""
+    """An array of floats whose whole entries come out as `Whole`."""
 
     def __getitem__(self, index: Any) -> Any:
         return _whole(super().__getitem__(index))
@@ -35,7 +59,7 @@ class Counts(np.ndarray):
 
 
 def _whole(value: Any) -> Any:
-    return int(value) if isinstance(value, float) and value.is_integer() else value
+    return Whole(value) if isinstance(value, float) and value.is_integer() else value
 
 
 class Inputs:

@@ -237,8 +237,8 @@ class Paths(Problem):
 
     @functools.cached_property
     def hit_size(self) -> float:
-        """The largest number in the payoff or among the spots."""
-        payoff, start = self.payoff, self.discretised.machine.start
+        """The most that is paid while the state is within the spots and the payoff's numbers."""
+        payoff, start, flat = self.payoff, self.discretised.machine.start, None
         if isinstance(payoff, Option):
             (_, slope, jump, spike), rebate = payoff.profile, abs(getattr(payoff, "rebate", 0))
             if not slope:
@@ -249,7 +249,8 @@ class Paths(Problem):
         else:
             return math.inf
         spots = [start[j].value for j in range(self.model.assets)]
-        return float(np.nanmax(np.abs([*numbers, *spots]))) or math.inf
+        size = float(np.nanmax(np.abs([*numbers, *spots])))
+        return (self.functions[-1].bound(size) if flat else size) or math.inf
 
     @property
     def unbiased(self) -> bool:

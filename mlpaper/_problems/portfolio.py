@@ -116,7 +116,7 @@ class Portfolio:
 
         Labelled spots are aligned, and a table may have the assets as its rows or its columns.
         """
-        spot = self.model.each("spot") if spot is None else self._spots(spot)
+        spot = self.model.each("spot") if spot is None else np.atleast_1d(self._spots(spot))
         if len(spot) != self.model.assets:
             raise ValueError(
                 f"spot has {len(spot)} rows; pass one for each of {self.model.assets} assets"

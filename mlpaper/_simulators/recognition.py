@@ -130,7 +130,11 @@ def check_workers(job: Job, made: list[Place]) -> None:
     seconds = {place: record.seconds[place.level][place[1:]] for place in ordered}
     left = min(max(sum(seconds.values()) / 10, seconds[ordered[0]], 0.05), _MOST_CHECKING_SECONDS)
     on_each_level = {place.solved_on: place for place in ordered}.values()
-    for place in dict.fromkeys([*ordered[:3], *on_each_level]):
+    # A setting that acts on few calls, such as a cap, is likeliest to act on the extremes.
+    cheapest = [place for place in ordered if place.solved_on == ordered[0].solved_on]
+    totals = [record.outputs[place.level][place[1:]].sum() for place in cheapest]
+    extremes = cheapest[np.argmax(totals)], cheapest[np.argmin(totals)]
+    for place in dict.fromkeys([*extremes, ordered[0], *on_each_level]):
         if (left := left - seconds[place]) < 0:
             return
         theirs = record.outputs[place.level][place[1:]]

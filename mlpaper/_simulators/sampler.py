@@ -22,6 +22,7 @@ from .journal import Journal
 from .recognition import check_workers, marks, recognise
 
 _FEWEST_SURVIVORS, _MOST_TRIES = 4, 64
+_GROWTH_BETWEEN_CHECKS = 8  # of the number of calls that workers have made
 _PATIENCE = 5  # times the longest call so far, for those in flight when one fails
 
 
@@ -50,9 +51,8 @@ class SingleSampler(Sampler):
         self._workers, self._first_print = self._callers, fingerprint(job.problem.function)
         self.journal: Journal | None = None
         self._busy = self._waited = 0.0
-        self._unchecked: list[Place] | None = None
-        if self._callers.are_elsewhere and job.problem.verify:
-            self._unchecked = []
+        self._made_elsewhere: list[Place] = []
+        self._checked = 0
         about: dict[str, Any] = {
             "run": secrets.token_hex(4),
             "marks": [],
@@ -206,8 +206,8 @@ class SingleSampler(Sampler):
             record.add(place, seconds, output)
             if self.journal:
                 self.journal.add(place, seconds, output)
-            if self._unchecked is not None and not failure:
-                self._unchecked.append(place)
+            if self._callers.are_elsewhere and problem.verify and not failure:
+                self._made_elsewhere.append(place)
             busy += seconds
             self._progress.advance(seconds if problem.work is None else work[place.solved_on])
             if self.watcher:
@@ -217,9 +217,13 @@ class SingleSampler(Sampler):
         # Older rounds count for less: the first of them started the workers.
         self._busy, self._waited = self._busy / 4 + busy, self._waited / 4
         self._waited += (time.perf_counter() - started) * bool(busy)
-        if self._unchecked:
-            made, self._unchecked = self._unchecked, None
-            check_workers(self.job, made)
+        if len(self._made_elsewhere) > _GROWTH_BETWEEN_CHECKS * self._checked:
+            self._checked = len(self._made_elsewhere)
+            try:
+                check_workers(self.job, self._made_elsewhere)
+            except ValueError:
+                self.tallies.clear()  # they hold the calls that the record has now forgotten
+                raise
 
     def _requests(self, term: Term, count: int) -> Iterator[Request]:
         """Those not yet made, of the samples that should end in time."""
