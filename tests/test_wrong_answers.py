@@ -109,6 +109,7 @@ def test_ties_are_broken_as_in_python(coupon):
     assert_right(ml.Paths(MODEL, note), truth, 5e-3)
 
 
+PERCENTILES = pd.Series(np.arange(0.005, 1, 0.01))
 GENERATOR, LAW = np.random.default_rng(0), stats.uniform()
 
 
@@ -121,14 +122,16 @@ GENERATOR, LAW = np.random.default_rng(0), stats.uniform()
         lambda: np.random.default_rng().random(),
         lambda: LAW.rvs(),
         lambda: stats.uniform.rvs(),
+        lambda: PERCENTILES.sample().iloc[0],
     ],
 )
 def test_a_functions_own_draws_are_not_frozen(draw):
     with pytest.warns(UserWarning, match="draws random numbers"):
         risky = ml.Paths(MODEL, ml.Contract(lambda s: 1.0 * (draw() > 0.02), [1]))
-    assert_agrees(ml.mc(risky, samples=4000, steps=1, scout=False), 0.98)
     shared = ml.Paths(MODEL, lambda x: np.where(draw() > 0.02, 1.0, 0 * x))
-    assert_agrees(ml.mc(shared, samples=4000, steps=1, scout=False), 0.98)
+    for problem in risky, shared:
+        with pytest.warns(ml.ConvergenceWarning, match="random numbers of its own"):
+            assert_agrees(ml.mc(problem, samples=4000, steps=1, scout=False), 0.98)
     with pytest.raises(ValueError, match="drift draws random numbers"):
         ml.SDE(0.0, lambda t, x: 1.0 * (draw() > 0.02), lambda t, x: 1)
 

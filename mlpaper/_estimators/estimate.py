@@ -211,7 +211,8 @@ class _Choice:
         if self._finished and self._running.checkpoint is None:
             result, failure = self._finished
         else:
-            earlier = self._begun.get(method)
+            # A flawed problem may not repeat itself, and would be taken for another.
+            earlier = None if self._problem.flaw else self._begun.get(method)
             self._spent -= earlier.cost if earlier else 0
             result, failure = run(
                 method.estimator,

@@ -225,6 +225,13 @@ class Paths(Problem):
         model, maturity = self.model, self.maturity
         if isinstance(model, Assets) and maturity > 1000 and self._variance_is_absurd:
             return f"maturity={maturity:g} looks like a date or days; pass times in years from now"
+        drawing = self._pricing.once("drawing", lambda: [f.name for f in self.functions if f.draws])
+        if drawing:
+            return (
+                f"{drawing[0]} draws random numbers of its own, which no seed repeats and no "
+                "scout can reach, so the error bar may miss a rare one. Return its mean over "
+                "them, or make each noise a part of the model"
+            )
         return mistaken_times(model, maturity)
 
     @property
