@@ -15,7 +15,7 @@ from helpers import ROOT
 
 import mlpaper as ml
 from mlpaper.compendium import Claim, Page, Table
-from mlpaper.compendium.agreement import digest
+from mlpaper.compendium.agreement import digest, on_points_of
 from mlpaper.compendium.claims import VERDICTS
 from mlpaper.compendium.files import CONTROLS, product_paths
 from mlpaper.compendium.nested_risk import first_asset_priced, level_statistics, paper_method
@@ -87,6 +87,14 @@ def test_the_least_edit_by_hand_shows(checkout, capsys, edit):
     data.to_netcdf(path)
     notebook(None, 20_000)
     assert "has been edited" in capsys.readouterr().out
+
+
+def test_coordinates_that_differ_in_their_last_bits_are_the_same_points():
+    tolerances = np.array([0.1, 0.2])
+    full = xr.Dataset({"cost": ("tol", [1.0, 2.0])}, {"tol": tolerances})
+    rounded = full.assign_coords(tol=np.nextafter(tolerances, 1))
+    assert on_points_of(full, rounded).identical(full)
+    assert on_points_of(full, other := full.assign_coords(tol=[0.1, 0.2001])).identical(other)
 
 
 def test_a_readers_own_run_is_kept_if_asked_for_or_if_it_goes_further(checkout, capsys):

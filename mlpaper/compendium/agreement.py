@@ -23,6 +23,16 @@ def digest(data: xr.Dataset) -> str:
     return hashlib.sha256(json.dumps(text).encode()).hexdigest()[:16]
 
 
+def on_points_of(full: xr.Dataset, quick: xr.Dataset) -> xr.Dataset:
+    """`quick`, with the coordinates of `full` where only a processor's rounding differs."""
+    for name in quick.indexes.keys() & full.indexes.keys():
+        ours, theirs = quick[name].values, full[name].values
+        if ours.dtype.kind == theirs.dtype.kind == "f":
+            same = np.isclose(ours[:, None], theirs, rtol=1e-12, atol=0)
+            quick = quick.assign_coords({name: np.where(same.any(1), theirs[same.argmax(1)], ours)})
+    return quick
+
+
 def sample_gaps(
     quick: xr.Dataset, full: xr.Dataset, exact: Collection[str]
 ) -> Iterator[tuple[str, np.ndarray]]:

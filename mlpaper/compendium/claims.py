@@ -284,6 +284,11 @@ def _judge(
     )
 
 
+def _to_rounding(claim: Claim) -> list[object]:
+    """Its fields, without the last bits, which vary with the processor."""
+    return [f"{x:.8g}" if isinstance(x, float) else x for x in vars(claim).values()]
+
+
 def _joined(claims: Mapping[str, Claim], verdict: str, preface: str) -> Claim:
     parts = list(claims.values())
     deciding = next((claim for claim in parts if claim.verdict == verdict), parts[0])
@@ -294,7 +299,7 @@ def _joined(claims: Mapping[str, Claim], verdict: str, preface: str) -> Claim:
     for outcome, word in _LISTED_AS.items():
         if listed := [f"{k} ({c.ours})" for k, c in claims.items() if c.verdict == outcome]:
             note += f"{word}: {'; '.join(listed)}. "
-    if len(parts) > 1 and all(claim == deciding for claim in parts):
+    if len(parts) > 1 and all(_to_rounding(claim) == _to_rounding(deciding) for claim in parts):
         return replace(deciding, note=f"{preface}All give the same. {deciding.note}")
     return replace(
         deciding,

@@ -15,7 +15,7 @@ from matplotlib.image import imread
 import mlpaper as ml
 
 from . import datasets
-from .agreement import changed_claims, same_picture, sample_gaps
+from .agreement import changed_claims, on_points_of, same_picture, sample_gaps
 from .claim_tables import ClaimsDisplay
 from .claims import NOT_JUDGED, TOO_SMALL, Claim
 from .display import rendered, show_rendered, show_table
@@ -119,12 +119,13 @@ class Page:
             return measured
         full = datasets.load(self._root, self._name)
         exact = list(map(str, measured)) if self._only_reads else exact
-        gaps = dict(sample_gaps(measured, full, exact))
+        aligned = on_points_of(full, measured)
+        gaps = dict(sample_gaps(aligned, full, exact))
         if apart := [name for name, gap in gaps.items() if (gap > 1).any()]:
             fault = f"this run and the committed data disagree on {', '.join(apart)}"
         elif not any(gap.size for gap in gaps.values()):
             fault = "this run shares no value with the committed data"
-        elif beyond := sorted(set(_further(measured, full)) - set(unshared)):
+        elif beyond := sorted(set(_further(aligned, full)) - set(unshared)):
             fault = f"the committed data lacks some of this run's {', '.join(beyond)}"
         elif datasets.is_edited(self._root, self._name):
             fault = "the committed data has been edited"
