@@ -18,6 +18,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import released
+import second_release
 import xarray as xr
 from helpers import assert_agrees, double_well
 
@@ -384,3 +385,19 @@ def test_mc_resumes_on_the_grid_that_it_chose():
     first = ml.mc(CALL, 0.03, seed=1)
     looser = ml.mc(CALL, 0.5, resume=first)
     assert same(looser, first)
+
+
+@pytest.mark.filterwarnings("ignore:.*may bias the answer")
+@pytest.mark.parametrize("name", second_release.RUNS)
+def test_every_kind_of_run_goes_on_from_a_checkpoint_of_the_second_release(name, tmp_path):
+    with zipfile.ZipFile(second_release.ARCHIVE) as archive:
+        old = ml.load(path := archive.extract(f"{name}.nc", tmp_path))
+    estimator, problem, tol = second_release.RUNS[name]
+    # A run on one grid keeps that grid, and so its bias.
+    new = estimator(problem(), tol / (1 if "own_grid" in name else 1.5), checkpoint=path)
+    before, after = (result._state[1].tallies for result in (old, new))
+    assert all(after[term].difference.count >= before[term].difference.count for term in before)
+    assert new.seed == 1
+    assert_agrees(old, new.value, slack=2 * tol)
+    # The file now has today's format, and goes on from that too.
+    assert estimator(problem(), tol, checkpoint=path).seed == 1
