@@ -4,23 +4,24 @@ import difflib
 import inspect
 import math
 import warnings
-from collections.abc import Collection, Mapping, Sized
+from collections.abc import Callable, Collection, Mapping, Sized
 from datetime import date, timedelta
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from . import _labels as labels
 from ._limits import MOST_ASSETS, MOST_OUTPUTS
 
-if TYPE_CHECKING:
-    from numpy.typing import ArrayLike
-
-Kind = TypeVar("Kind")
-_ROUNDING = 1e-9  # an imaginary part that a Fourier transform leaves
+Value = TypeVar("Value")
+_ROUNDING = 1e-9  # a relative imaginary part up to this is rounding, as after a Fourier transform
 ADDED = {"added": True}
-"""Marks a field that older saved runs lack. At its default it does not describe a problem."""
+"""Metadata for a dataclass field that older saved runs lack.
+
+While such a field has its default value, it is left out of the problem's saved description.
+"""
 
 
 class NotANumber(TypeError, ValueError):
@@ -28,7 +29,7 @@ class NotANumber(TypeError, ValueError):
 
 
 def no_times(name: str, value: object) -> None:
-    """NumPy would turn a date or a duration into its count of days, or of nanoseconds."""
+    """Refuse a date or a duration, which NumPy would silently turn into a count of its units."""
     kind = getattr(getattr(value, "dtype", None), "kind", None)
     if kind in ("m", "M") or isinstance(value, date | timedelta):
         raise NotANumber(
@@ -37,7 +38,7 @@ def no_times(name: str, value: object) -> None:
         )
 
 
-def real(name: str, returned: "ArrayLike") -> np.ndarray:
+def real(name: str, returned: ArrayLike) -> np.ndarray:
     """What a user's function returned, as floats. A masked entry is NaN."""
     array = np.asanyarray(returned)
     if array.dtype == object:
@@ -52,16 +53,20 @@ def real(name: str, returned: "ArrayLike") -> np.ndarray:
     if array.dtype.kind not in "biuf":
         no_times(f"the output of {name}", array)
         array = array.astype(float)
-    return (
-        np.ma.filled(array.astype(float), np.nan)
-        if np.ma.isMaskedArray(array)
-        else np.asarray(array)
-    )
+    if np.ma.isMaskedArray(array):
+        return np.ma.filled(array.astype(float), np.nan)
+    return np.asarray(array)
+
+
+def _scalar(name: str, value: object) -> object:
+    """A NumPy scalar or an array of no dimensions as a Python scalar; anything else unchanged."""
+    no_times(name, value)
+    return value.item() if hasattr(value, "item") and getattr(value, "shape", None) == () else value
 
 
 def number(
     name: str,
-    value: Any,
+    value: object,
     *,
     above: float | None = None,
     at_least: float | None = None,
@@ -69,42 +74,41 @@ def number(
     at_most: float | None = None,
 ) -> float:
     """`value` as a finite float within the bounds given."""
-    if type(value) is not float:
-        no_times(name, value)
-        value = value.item() if getattr(value, "shape", None) == () else value
+    if type(value) is not float:  # floats skip this, since there may be 100,000 strikes
+        value = _scalar(name, value)
+        if isinstance(value, Real) and not isinstance(value, bool):
+            value = float(value)
     if (
-        type(value) is float
+        isinstance(value, float)
         and math.isfinite(value)
-        and above is at_least is below is at_most is None
+        and (above is None or value > above)
+        and (at_least is None or value >= at_least)
+        and (below is None or value < below)
+        and (at_most is None or value <= at_most)
     ):
-        return value  # one of many strikes, perhaps
+        return value
     bounds = {"above": above, "at least": at_least, "below": below, "at most": at_most}
-    wanted = " and ".join(
-        f"{word} {bound:g}" for word, bound in bounds.items() if bound is not None
-    )
+    wanted = " and ".join(f"{word} {x:g}" for word, x in bounds.items() if x is not None)
     remedy = f"pass a finite number {wanted}".rstrip()
-    if isinstance(value, bool) or not isinstance(value, Real):
-        raise TypeError(f"{name}={value!r} is not a number; {remedy}")
-    result = float(value)
-    if (
-        not math.isfinite(result)
-        or (above is not None and result <= above)
-        or (at_least is not None and result < at_least)
-        or (below is not None and result >= below)
-        or (at_most is not None and result > at_most)
-    ):
-        raise ValueError(f"{name}={result!r} is out of range; {remedy}")
-    return result
+    if isinstance(value, float):
+        raise ValueError(f"{name}={value!r} is out of range; {remedy}")
+    raise TypeError(f"{name}={value!r} is not a number; {remedy}")
 
 
-def is_collection(value: Any) -> bool:
+def is_collection(value: object) -> bool:
+    """True for anything iterable except a string."""
     return np.iterable(value) and not isinstance(value, str)
 
 
 def labelled(
-    name: str, value: Any, most: int = MOST_ASSETS, one: Any = number, /, **bounds: float
+    name: str,
+    value: object,
+    most: int = MOST_ASSETS,
+    one: Callable[..., float] = number,
+    /,
+    **bounds: float,
 ) -> float | tuple[float, ...]:
-    """One number, or from one to `most` of them with any labels, each checked by `one`."""
+    """A number, or a tuple of 1 to `most` numbers that keeps their labels. `one` checks each."""
     if not is_collection(value):
         return one(name, value, **bounds)
     no_times(name, value)
@@ -116,8 +120,8 @@ def labelled(
     return labels.attach((one(f"{name}[{i!r}]", item, **bounds) for i, item in places), names)
 
 
-def numbers(name: str, value: Any, **bounds: float) -> float | tuple[float, ...]:
-    """The same for numbers that do not belong to assets, so that their labels mean nothing."""
+def numbers(name: str, value: object, **bounds: float) -> float | tuple[float, ...]:
+    """A number or a plain tuple of numbers, such as strikes. Any labels are dropped."""
     values = labelled(name, value, MOST_OUTPUTS, **bounds)
     keys = labels.of(values) if isinstance(value, Mapping) else None
     if keys and labels.are_names(keys) and all(isinstance(key, Real) for key in keys):
@@ -128,8 +132,8 @@ def numbers(name: str, value: Any, **bounds: float) -> float | tuple[float, ...]
     return tuple(values) if isinstance(values, tuple) else values
 
 
-def rows(name: str, value: Any, most: int) -> tuple[Any, ...]:
-    """At most `most` rows of a number for each asset, all in the order of the first."""
+def rows(name: str, value: object, most: int) -> tuple[Any, ...]:
+    """A matrix of up to `most` rows, with its columns in the order of the first labelled row."""
     found = labels.entries(name, value, most, flat=False)
     checked = [labelled(f"{name}[{i}]", row) for i, row in enumerate(found)]
     columns = next(filter(None, map(labels.of, checked)), None)
@@ -139,11 +143,9 @@ def rows(name: str, value: Any, most: int) -> tuple[Any, ...]:
     return labels.attach(ordered, labels.of(found))
 
 
-def integer(name: str, value: Any, *, at_least: int, at_most: int | None = None) -> int:
-    """`value` as an int within the bounds given. Whole floats, such as 1e6, are welcome."""
-    no_times(name, value)
-    if getattr(value, "shape", None) == ():
-        value = value.item()
+def integer(name: str, value: object, *, at_least: int, at_most: int | None = None) -> int:
+    """`value` as an int within the bounds given. Whole floats, such as 1e6, are accepted."""
+    value = _scalar(name, value)
     span = f"of at least {at_least}" if at_most is None else f"from {at_least} to {at_most}"
     if isinstance(value, bool) or not isinstance(value, int | float):
         raise TypeError(f"{name}={value!r} is not a number; pass a whole number {span}")
@@ -152,13 +154,14 @@ def integer(name: str, value: Any, *, at_least: int, at_most: int | None = None)
     return int(value)
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name}={value!r} is not a truth value; pass True or False")
     return bool(value)
 
 
-def choice(name: str, value: Any, choices: Collection[str]) -> str:
+def choice(name: str, value: object, choices: Collection[str]) -> str:
+    """`value` if it is one of the `choices`. The error suggests the nearest."""
     if isinstance(value, str) and value in choices:
         return value
     close = difflib.get_close_matches(str(value).lower(), choices, n=1)
@@ -166,21 +169,21 @@ def choice(name: str, value: Any, choices: Collection[str]) -> str:
     raise ValueError(f"{name}={value!r} is unknown{hint}; choose from {', '.join(choices)}")
 
 
-def instance(name: str, value: Any, kind: type[Kind] | Any, example: str) -> Kind:
+def instance(name: str, value: Value, kind: Any, example: str) -> Value:
+    """`value` if `isinstance(value, kind)`. The error tells the user to pass `example`."""
     if not isinstance(value, kind):
         raise TypeError(f"{name}={value!r} cannot be used here; pass {example}")
     return value
 
 
-def any_given(value: Any) -> bool:
+def any_given(value: object) -> bool:
     """False for None and for an empty collection."""
-    return value is not None and not (
-        isinstance(value, Sized) and is_collection(value) and not len(value)
-    )
+    is_empty = isinstance(value, Sized) and is_collection(value) and not len(value)
+    return value is not None and not is_empty
 
 
-def times(name: str, value: Any, increasing: bool = True) -> tuple[float, ...]:
-    """Times in years, from 0 on."""
+def times(name: str, value: object, increasing: bool = True) -> tuple[float, ...]:
+    """One or several times in years, none of them negative, as a tuple."""
     found = numbers(name, value, at_least=0)
     if not isinstance(found, tuple):
         if isinstance(value, Integral):
@@ -199,14 +202,14 @@ def times(name: str, value: Any, increasing: bool = True) -> tuple[float, ...]:
 
 
 def warn(message: str) -> None:
-    """At the line of the user's that called the package."""
+    """Issue a warning that points at the user's line which called into the package."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith(("mlpaper._", "dataclasses")):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)
 
 
-def assign(frozen: object, **fields: Any) -> None:
+def assign(frozen: object, **fields: object) -> None:
     """Store checked values on a frozen dataclass."""
     for name, value in fields.items():
         object.__setattr__(frozen, name, value)

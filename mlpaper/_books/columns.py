@@ -1,173 +1,193 @@
-"""Which of a table's columns holds what."""
+"""Decides which column holds which field.
+
+The *fields* are asset, kind, strike, maturity, quantity, multiplier, vol and side. A column's
+*role* is its field, or a variant that gives the unit too: "years", "days" or "vol %". A heading
+has a *rank* for each role that it may have, and the lowest rank wins; see `words`.
+"""
 
 from collections.abc import Collection, Mapping
-from typing import Any
+from typing import TypeVar
 
 from .. import _checks as check
 from .._labels import key
 from . import words
 from .numerals import is_negative, is_number
 from .table import Table
+from .words import GIVEN, LOOSE, OWN, SYNONYM
 
-_GIVEN = -1  # a rank above that of any name
-_FAMILY = {"years": "maturity", "days": "maturity", "vol %": "vol"}
+Heading = TypeVar("Heading")
+_FIELD_OF = {"years": "maturity", "days": "maturity", "vol %": "vol"}
 
 
 class Headings:
-    """What headings mean: by the user's `columns`, and otherwise by the usual names."""
+    """The roles of headings: from the user's `columns`, and otherwise from the usual names."""
 
-    def __init__(self, columns: Mapping[Any, str | None] | None) -> None:
+    def __init__(self, columns: Mapping[Heading, str | None] | None) -> None:
+        columns = columns or {}
         example = "a dict such as {'Nominal': 'quantity', 'Vol': None}"
-        self.given: dict[Any, Any] = dict(
-            check.instance("columns", columns or {}, Mapping, example)
-        )
-        self._meant: dict[str, dict[str, int]] = {}
-        for heading, meaning in self.given.items():
+        check.instance("columns", columns, Mapping, example)
+        self.given: list[object] = list(columns)
+        self._roles: dict[str, dict[str, int]] = {}
+        for heading, meaning in columns.items():
             role = "maturity" if meaning == "expiry" else meaning
             if role is not None:
                 check.choice(f"columns[{heading!r}]", role, words.ROLES)
-            self._meant[key(heading)] = {} if role is None else {role: _GIVEN}
+            self._roles[key(heading)] = {} if role is None else {role: GIVEN}
 
-    def __call__(self, heading: Any) -> dict[str, int]:
-        return self._meant.get(key(heading), words.roles(heading))
+    def roles(self, heading: object) -> dict[str, int]:
+        """Each role that a heading may have, with its rank."""
+        return self._roles.get(key(heading), words.roles(heading))
 
-    def fit(self, cells: list[Any]) -> int:
-        """How many different things these cells name, of those that every book has."""
-        first = (next(iter(self(cell)), "") for cell in cells if cell is not None)
-        needed = {"asset", "kind", "strike", "maturity", "quantity"}
-        return len(needed & {_FAMILY.get(role, role) for role in first})
+    def fit(self, cells: list[object]) -> int:
+        """How well a row would serve as the header: the number of main fields that it names."""
+        first_roles = (next(iter(self.roles(cell)), "") for cell in cells if cell is not None)
+        main = {"asset", "kind", "strike", "maturity", "quantity"}
+        return len(main & {_FIELD_OF.get(role, role) for role in first_roles})
 
 
 class Columns:
-    """`of[family]` lists the columns that hold it, which must agree; `role[column]` is finer."""
+    """The columns of a table, assigned to fields. A column is known by its number.
+
+    Attributes
+    ----------
+    of
+        The columns of each field. A field may have none, or several that must agree.
+    role
+        The role of each column that is used.
+    given
+        The columns that the user's `columns=` mentions.
+    is_unsigned
+        True if no quantity is negative.
+    """
 
     def __init__(self, table: Table, headings: Headings, assets: Collection[str]) -> None:
-        self._table, self._headings = table, headings
-        known = set(map(key, table.header))
+        self._table = table
+        self._ranks = [headings.roles(heading) for heading in table.header]
+        keys = [key(heading) for heading in table.header]
         for heading in headings.given:
-            if key(heading) not in known:
+            if key(heading) not in keys:
                 raise ValueError(
-                    f"columns has {heading!r}, but {table.name} has only {self.listed()}; pass a "
+                    f"columns has {heading!r}, but {table.name} has only {self._listed()}; pass a "
                     "dict from the table's own names to their meanings"
                 )
-        self._explained = {j for j in range(len(table.header)) if self.is_given(j)}
+        self.given = {j for j, name in enumerate(keys) if name in map(key, headings.given)}
+        self._explained = set(self.given)
         self.role: dict[int, str] = {}
         self.of: dict[str, list[int]] = {}
-        names = {"asset", "kind", "quantity"}
-        # The first release took such a table, and ignored all else in it.
-        self._as_released = not table.is_file and names <= known
-        self._take("side", self._sides())
-        self._take("kind", self._kinds())
-        self._take("asset", self._asset(assets))
-        for family in "strike", "maturity", "quantity", "multiplier", "vol":
-            self._take(family, _best(self._candidates(family)))
-        quantities = (cell for j in self.of["quantity"] for cell in table.column(j))
-        self.is_unsigned = not any(map(is_negative, quantities))
-        # Signed quantities need no side, and a blank column of sides says nothing.
-        sides = [j for j in self.of["side"] if table.column(j) and not self._as_released]
-        if not (self.is_unsigned or sides or any(map(self.is_given, self.of["side"]))):
+        # A DataFrame or dicts with these three headings were written for this library. Their other
+        # columns are the user's own data, and a loose name must not give those a meaning.
+        self._is_native = not table.is_file and {"asset", "kind", "quantity"} <= set(keys)
+        # Loose names fit several fields. The fields that can be recognised by their cells go first.
+        self._assign("side", self._side_columns())
+        self._assign("kind", self._kind_columns())
+        self._assign("asset", self._asset_columns(assets))
+        for field in "strike", "maturity", "quantity", "multiplier", "vol":
+            self._assign(field, _best(self._candidates(field)))
+        self.is_unsigned = not any(map(is_negative, self._cells("quantity")))
+        # Signed quantities need no side, so a blank column of sides is then no error.
+        has_sides = self._cells("side") and not self._is_native
+        if not (self.is_unsigned or has_sides or self.given.intersection(self.of["side"])):
             self.ignore("side")
 
     @property
     def ignored(self) -> list[int]:
-        table, width = self._table, range(len(self._table.header))
-        return [j for j in width if j not in self.role and table.header[j] is not None]
+        """The columns that have a heading but no role."""
+        return [j for j, x in enumerate(self._table.header) if x is not None and j not in self.role]
 
     @property
     def unexplained(self) -> list[int]:
-        """Those that are ignored, and not because the user has said so."""
+        """The columns that are ignored only because their headings were not recognised."""
         return [column for column in self.ignored if column not in self._explained]
 
-    def is_own(self, family: str) -> bool:
-        """Whether one column has it, under its own name or at the user's word."""
-        return len(self.of[family]) == 1 and self._rank(self.of[family][0]) <= 0
+    def rank(self, field: str) -> int:
+        """The rank of the heading of a field's first column."""
+        column = self.of[field][0]
+        return self._ranks[column][self.role[column]]
 
-    def is_loose(self, family: str) -> bool:
-        return self._rank(self.of[family][0]) == 2
-
-    def listed(self) -> str:
-        return ", ".join(repr(heading) for heading in self._table.header if heading is not None)
-
-    def is_given(self, column: int) -> bool:
-        return key(self._table.header[column]) in map(key, self._headings.given)
-
-    def ignore(self, family: str) -> None:
-        for column in self.of[family]:
+    def ignore(self, field: str) -> None:
+        """Stop using a field's columns, on purpose."""
+        for column in self.of[field]:
             del self.role[column]
-        self._explained.update(self.of[family])
-        self.of[family] = []
-
-    def _rank(self, column: int) -> int:
-        return self._headings(self._table.header[column])[self.role[column]]
-
-    def _take(self, family: str, columns: list[int]) -> None:
-        self.of[family] = columns
-        for column in columns:
-            roles = self._headings(self._table.header[column])
-            self.role[column] = next(r for r in roles if _FAMILY.get(r, r) == family)
-
-    def _candidates(self, family: str) -> dict[int, int]:
-        """The ranks of the columns that are free."""
-        return {
-            column: rank
-            for column, heading in enumerate(self._table.header)
-            for role, rank in self._headings(heading).items()
-            if _FAMILY.get(role, role) == family and column not in self.role
-            if rank == _GIVEN or self._may_hold(family, column)
-        }
-
-    def _may_hold(self, family: str, column: int) -> bool:
-        cells, name = self._table.column(column), key(self._table.header[column])
-        if self._as_released and name in ("action", "position", "pos", "sigma"):
-            return False
-        if family == "vol" or (family == "multiplier" and not self._table.is_file):
-            return any(map(is_number, cells))
-        return True
-
-    def _sides(self) -> list[int]:
-        """Under a loose name, cells must say long or short; S alone does if nothing else can."""
-        ranks = self._candidates("side")
-        if _GIVEN in ranks.values():
-            return _best(ranks)
-
-        def says_side(column: int) -> bool:
-            cells = self._table.column(column)
-            if "quantity" in self._headings(self._table.header[column]):
-                return any(words.side(cell) and not is_number(cell) for cell in cells)
-            kinds = {words.kind(cell) for cell in cells}
-            return any(map(words.side, cells)) and not kinds & {"call", "put"}
-
-        return [column for column, rank in ranks.items() if rank < 2 or says_side(column)]
-
-    def _kinds(self) -> list[int]:
-        """One column may say option or stock, and another put or call."""
-        ranks, table = self._candidates("kind"), self._table
-        own = [column for column in _best(ranks) if ranks[column] <= 0]
-        if own and "option" not in {words.kind(x) for j in own for x in table.column(j)}:
-            return own
-        found = [j for j in ranks if ranks[j] < 2 or any(map(words.kind, table.column(j)))]
-        # "Instrument" may hold names, and C and S are tickers too.
-        surely = [j for j in found if "asset" not in self._headings(table.header[j])]
-        return surely or found or [j for j in ranks if key(table.header[j]) == "type"]
-
-    def _asset(self, assets: Collection[str]) -> list[int]:
-        """Of a ticker and a name, say, the one that the model goes by."""
-        ranks = self._candidates("asset")
-        if min(ranks.values(), default=0) <= 0:
-            return _best(ranks)
-        known = {j: sum(key(row(j)) in assets for row in self._table.rows) for j in ranks}
-        return [max(ranks, key=lambda j: (known[j] > 0 and ranks[j] == 1, known[j], -ranks[j]))]
+        self._explained.update(self.of[field])
+        self.of[field] = []
 
     def check_complete(self, several_assets: bool) -> None:
-        kinds = {words.kind(cell) for j in self.of["kind"] for cell in self._table.column(j)}
-        needed = ["asset"] * several_assets + ["kind", "quantity"]
-        needed += ["strike", "maturity"] * bool(kinds & {"call", "put"})
-        if missing := [family for family in needed if not self.of[family]]:
+        needed = ["asset", "kind", "quantity"] if several_assets else ["kind", "quantity"]
+        if any(map(words.is_call_or_put, self._cells("kind"))):
+            needed += ["strike", "maturity"]
+        if missing := [field for field in needed if not self.of[field]]:
             raise ValueError(
                 f"{self._table.name}: there is no column {' or '.join(map(repr, missing))} among "
-                f"{self.listed()}; add it, or say which it is, as in columns={{'its name': "
+                f"{self._listed()}; add it, or say which it is, as in columns={{'its name': "
                 f"{missing[0]!r}}}"
             )
+
+    def _listed(self) -> str:
+        return ", ".join(repr(heading) for heading in self._table.header if heading is not None)
+
+    def _cells(self, field: str) -> list[object]:
+        return [cell for column in self.of[field] for cell in self._table.column(column)]
+
+    def _assign(self, field: str, columns: list[int]) -> None:
+        self.of[field] = columns
+        for column in columns:
+            self.role[column] = next(r for r in self._ranks[column] if _FIELD_OF.get(r, r) == field)
+
+    def _candidates(self, field: str) -> dict[int, int]:
+        """The unassigned columns that may hold a field, each with its rank."""
+        return {
+            column: rank
+            for column, ranks in enumerate(self._ranks)
+            for role, rank in ranks.items()
+            if _FIELD_OF.get(role, role) == field and column not in self.role
+            if rank == GIVEN or self._may_hold(field, column)
+        }
+
+    def _may_hold(self, field: str, column: int) -> bool:
+        name = key(self._table.header[column])
+        if self._is_native and name in ("action", "position", "pos", "sigma"):
+            return False
+        if field == "vol" or (field == "multiplier" and not self._table.is_file):
+            return any(map(is_number, self._table.column(column)))
+        return True
+
+    def _side_columns(self) -> list[int]:
+        """A column with a loose name, such as Position, counts if its cells say long or short."""
+        ranks = self._candidates("side")
+        if GIVEN in ranks.values():
+            return _best(ranks)
+
+        def holds_sides(column: int) -> bool:
+            cells = self._table.column(column)
+            if "quantity" in self._ranks[column]:  # there, 1 and -1 are quantities
+                return any(words.side(cell) and not is_number(cell) for cell in cells)
+            # Among calls and puts, S means stock and not short.
+            return any(map(words.side, cells)) and not any(map(words.is_call_or_put, cells))
+
+        return [column for column, rank in ranks.items() if rank < LOOSE or holds_sides(column)]
+
+    def _kind_columns(self) -> list[int]:
+        """There may be two: one that says option or stock, and one that says put or call."""
+        ranks, table = self._candidates("kind"), self._table
+        own = [column for column in _best(ranks) if ranks[column] <= OWN]
+        if own and "option" not in {words.kind(x) for j in own for x in table.column(j)}:
+            return own
+        found = [j for j in ranks if ranks[j] < LOOSE or any(map(words.kind, table.column(j)))]
+        # A column such as Instrument may hold the assets, since C and S are tickers too.
+        certain = [j for j in found if "asset" not in self._ranks[j]]
+        return certain or found or [j for j in ranks if key(table.header[j]) == "type"]
+
+    def _asset_columns(self, assets: Collection[str]) -> list[int]:
+        """Of several candidates, such as Ticker and Name, the one that has the model's names."""
+        ranks = self._candidates("asset")
+        if min(ranks.values(), default=OWN) <= OWN:
+            return _best(ranks)
+
+        def merit(column: int) -> tuple[bool, int, int]:
+            matches = sum(key(row.cell(column)) in assets for row in self._table.rows)
+            return matches > 0 and ranks[column] == SYNONYM, matches, -ranks[column]
+
+        return [max(ranks, key=merit)]
 
 
 def _best(ranks: dict[int, int]) -> list[int]:

@@ -1,25 +1,24 @@
-"""Numbers as people write them. Which mark is the decimal one is settled for the whole table."""
+"""Reads numbers as people write them. The decimal mark is inferred for a whole table."""
 
 import functools
 import math
 import re
 from collections import Counter
-from collections.abc import Iterable
 from decimal import Decimal
 from numbers import Real
-from typing import Any
 
 from .words import CURRENCIES
 
 _MARKS = {".": "point", ",": "comma"}
-_MONEY = re.compile(rf"\s*(?:{CURRENCIES})\s*")
-_SIGNED = re.compile(r"\((?P<a>.+)\)|-\s?(?P<b>.+)|(?P<c>.+?)\s?-")
+_CURRENCY = re.compile(rf"\s*(?:{CURRENCIES})\s*")
+_NEGATIVE = re.compile(r"\((.+)\)|-\s?(.+)|(.+?)\s?-")  # (5), -5 or 5-
 
 
 def _pattern(decimal: str) -> re.Pattern[str]:
+    """Matches an unsigned number with this decimal mark, and any usual grouping of digits."""
     other = "," if decimal == "." else "."
     grouped = rf"[1-9]\d{{0,2}}(?P<mark>[{other} '’])\d{{3}}(?:(?P=mark)\d{{3}})*"
-    lakhs = r"|[1-9]\d?(?:,\d\d)+,\d{3}" * (decimal == ".")
+    lakhs = r"|[1-9]\d?(?:,\d\d)+,\d{3}" if decimal == "." else ""  # India's 12,34,567
     whole = rf"(?P<whole>\d*|{grouped}{lakhs})"
     return re.compile(rf"{whole}(?:[{decimal}](?P<part>\d*))?(?P<power>[eE][-+]?\d+)?", re.ASCII)
 
@@ -29,58 +28,69 @@ _PATTERNS = {decimal: _pattern(decimal) for decimal in _MARKS}
 
 @functools.lru_cache(maxsize=1 << 16)
 def _readings(text: str) -> dict[str, float]:
-    """Its value under each decimal mark that it fits. A percent sign is the caller's to heed."""
-    text = re.sub("[−–‒]", "-", _MONEY.sub("", text, count=1)).removesuffix("%").strip()
+    """The value of a text under each decimal mark that fits it. A percent sign is dropped."""
+    text = re.sub("[−–‒]", "-", _CURRENCY.sub("", text, count=1)).removesuffix("%").strip()
     text = re.sub(r"(?<=\d[.,])--?$", "0", text)  # 48,- is a round amount
-    sign, digits = (-1, m[m.lastgroup or ""]) if (m := _SIGNED.fullmatch(text)) else (1, text)
+    sign, digits = 1, text.removeprefix("+")
+    if match := _NEGATIVE.fullmatch(text):
+        sign, digits = -1, match[1] or match[2] or match[3]
     found = {}
     for decimal, pattern in _PATTERNS.items():
-        m = pattern.fullmatch(digits.removeprefix("+") if sign > 0 else digits)
-        if m and (m["whole"] or m["part"]):
-            whole = re.sub(r"\D", "", m["whole"])
-            found[decimal] = sign * float(f"{whole}.{m['part'] or ''}{m['power'] or ''}")
+        match = pattern.fullmatch(digits)
+        if match and (match["whole"] or match["part"]):
+            whole = re.sub(r"\D", "", match["whole"])
+            found[decimal] = sign * float(f"{whole}.{match['part'] or ''}{match['power'] or ''}")
     return found
 
 
-def is_number(cell: Any) -> bool:
+def is_number(cell: object) -> bool:
     return bool(_readings(cell)) if isinstance(cell, str) else isinstance(cell, Real | Decimal)
 
 
-def is_negative(cell: Any) -> bool:
+def is_negative(cell: object) -> bool:
     if isinstance(cell, str):
         return any(value < 0 for value in _readings(cell).values())
-    return is_number(cell) and bool(cell < 0)
+    return isinstance(cell, Real | Decimal) and bool(cell < 0)
 
 
-def is_open(cell: Any) -> bool:
-    """Whether it is one number with a decimal point, and another with a comma."""
+def is_ambiguous(cell: object) -> bool:
+    """True for text such as 1.200, whose value depends on the decimal mark."""
     return isinstance(cell, str) and len(set(_readings(cell).values())) > 1
 
 
-def _votes(cells: Iterable[Any]) -> Counter[str]:
+def _votes(cells: list[object]) -> Counter[str]:
+    """For each decimal mark, the number of cells that fit that mark alone."""
     readings = (_readings(cell) for cell in cells if isinstance(cell, str))
     return Counter(next(iter(found)) for found in readings if len(found) == 1)
 
 
 class Numerals:
-    """Reads numbers with the `decimal` mark that was given, or that only some cells can have.
+    """Reads numbers with the `decimal` mark that was given, or that the table's numbers imply.
 
-    The cells that are `used` decide before the `prices`. If none does, a `plain` table has a
-    point in 1.200, as a program would write it; but 1,200 stays open.
+    The cells that are `used` in positions decide first, and then the `prices` in ignored columns.
+    If neither decides, `assume_point` reads 1.200 as 1.2. Even then, 1,200 is refused.
+
+    Attributes
+    ----------
+    note
+        An example of how an ambiguous number was read, if there was one.
     """
 
-    def __init__(self, decimal: Any, used: list[Any], prices: Iterable[Any], plain: bool) -> None:
+    def __init__(
+        self, decimal: str | None, used: list[object], prices: list[object], assume_point: bool
+    ) -> None:
         if decimal not in (None, *_MARKS):
             raise ValueError(f"decimal={decimal!r} is no decimal mark; pass '.' or ','")
         votes = _votes(used) or _votes(prices)
         self._mixed = decimal is None and len(votes) > 1
         self._decimal = decimal or max(votes, key=lambda mark: (votes[mark], mark), default=None)
-        if self._decimal is None and plain and not any("," in str(cell) for cell in used):
+        if self._decimal is None and assume_point and not any("," in str(cell) for cell in used):
             self._decimal = "."
         self._why = f"decimal={decimal!r} is given" if decimal else "other numbers have"
         self.note: str | None = None
 
-    def __call__(self, name: str, cell: Any, percent: bool = False) -> float:
+    def read(self, name: str, cell: object, percent: bool = False) -> float:
+        """The finite number in a cell. With `percent`, 25% is accepted and gives 25."""
         if isinstance(cell, str) and (found := _readings(cell)) and (percent or cell[-1] != "%"):
             value = self._chosen(name, cell, found)
         else:

@@ -1,4 +1,4 @@
-"""Positions' own implied volatilities, which people write as fractions or as percentages."""
+"""Reads implied volatilities, which people write as fractions or as percentages."""
 
 import numpy as np
 
@@ -6,26 +6,31 @@ from .._labels import key
 from .cells import Cells
 from .table import Row
 
-# A column's median is a fraction up to the first, and a percentage from the second on.
-_FRACTIONS_UP_TO, _PERCENTS_FROM = 1.0, 5.0
-_MOST_FRACTION, _LIKE_THE_MODEL = 10.0, 5.0
+_FRACTIONS_UP_TO = 1.0  # a column with a median up to this holds fractions
+_PERCENTS_FROM = 5.0  # a column with a median of at least this holds percentages
+_MOST_FRACTION = 10.0  # among fractions, a larger value is probably a stray percentage
+_MOST_TIMES_MODEL = 5.0  # as fractions, values are plausible up to this multiple of the model's
 
 
 class ImpliedVols:
-    """Between the two, the heading or the `model`'s volatilities must settle it."""
+    """Reads the volatilities of one table, whose scale is inferred from the column's median.
+
+    For a median between 1 and 5, the heading or the `model`'s volatilities must decide.
+    """
 
     def __init__(self, cells: Cells, model: np.ndarray) -> None:
         self._cells, self._percent, self._given = cells, False, False
         self.note: str | None = None
         if columns := cells.columns.of["vol"]:
-            self._given = cells.columns.is_given(columns[0])
+            self._given = columns[0] in cells.columns.given
             self._percent = cells.columns.role[columns[0]] == "vol %"
+            # A workbook stores 25% as 0.25, so there even the role "vol %" does not give the scale.
             in_workbook = cells.table.is_file and not cells.table.separator
-            is_open = not self._given or (self._percent and in_workbook)
-            if is_open and (values := cells.of_options(columns[0])).any():
-                self._percent = self._settled(columns[0], values[values != 0], model)
+            must_infer = not self._given or (self._percent and in_workbook)
+            if must_infer and (values := cells.option_numbers(columns[0])).any():
+                self._percent = self._holds_percentages(columns[0], values[values != 0], model)
 
-    def __call__(self, row: Row) -> float | None:
+    def read(self, row: Row) -> float | None:
         if (cell := self._cells.get(row, "vol", needed=False)) is None:
             return None
         value = self._cells.positive("vol", cell, percent=True)
@@ -41,16 +46,16 @@ class ImpliedVols:
             self.note = self.note or f"a volatility of {value:g} is {vol:g}"
         return vol
 
-    def _settled(self, column: int, values: np.ndarray, model: np.ndarray) -> bool:
+    def _holds_percentages(self, column: int, values: np.ndarray, model: np.ndarray) -> bool:
         typical, cells = float(np.median(values)), self._cells
         may_be_volume = key(cells.table.header[column]).strip(".") == "vol"
         if may_be_volume and not self._given and values.max() > 1 and not (values % 1).any():
-            cells.doubt(column, f"whole numbers up to {values.max():g}", None, "vol %")
+            cells.report_ambiguous(column, f"whole numbers up to {values.max():g}", None, "vol %")
             cells.columns.ignore("vol")
             return False
-        like_the_model = typical < _LIKE_THE_MODEL * np.median(model)
-        if self._percent:  # a spreadsheet's 25% is the number 0.25, whatever its heading says
+        like_the_model = typical < _MOST_TIMES_MODEL * np.median(model)
+        if self._percent:
             return not (typical < _PERCENTS_FROM and like_the_model)
         if _FRACTIONS_UP_TO < typical < _PERCENTS_FROM and not like_the_model:
-            cells.doubt(column, f"numbers such as {typical:g}", "vol", "vol %")
+            cells.report_ambiguous(column, f"numbers such as {typical:g}", "vol", "vol %")
         return typical >= _PERCENTS_FROM

@@ -1,11 +1,16 @@
-"""The usual names for a book's columns, and for what is in them."""
+"""The vocabulary of books: the usual headings, and the usual words in their cells."""
 
 import functools
 import re
 import unicodedata
-from typing import Any
+from typing import TypeVar
 
-# For each role: its own name; names that can mean nothing else; and those that can.
+Meaning = TypeVar("Meaning")
+
+# A heading's rank for a role, best first: the user gave it that role; it is the role's own name;
+# it is a synonym that can mean nothing else; or it is a loose name that has other meanings too.
+GIVEN, OWN, SYNONYM, LOOSE = -1, 0, 1, 2
+# For each role: its own name, its synonyms and its loose names.
 _NAMES = {
     "asset": (
         "asset",
@@ -76,7 +81,8 @@ _SIDES = {
     "sell short, sell to open, sto, written, verkauf, v, vente, venta",
 }
 CURRENCIES = "USD|EUR|GBP|JPY|CHF|CAD|AUD|HKD|CNY|INR|SEK|NOK|DKK|[$€£¥₹]"
-# A unit that scales the numbers, such as thousands or months, leaves a name unknown.
+# Units that may follow a heading, as in "Strike (USD)". Those under "" do not change its role. A
+# heading with any other unit, such as thousands or months, stays unknown, so it is never misread.
 _UNITS = {
     "years": "y|yrs?|years?|jahre",
     "days": "d|days?|tage",
@@ -87,7 +93,7 @@ _WITH_UNIT = {
     unit: re.compile(rf"(?i)(.+?)(?:\s*[(\[](?:in )?(?:{x})[)\]]|(?:[ _]in)?(?:[ _]|(?=%))(?:{x}))")
     for unit, x in _UNITS.items()
 }
-# Words within a heading that is not understood, and those that take the suspicion away.
+# For each topic: the words in a heading that suggest it, and the words that rule it out.
 _HINTS = {
     "asset": ("ticker|symbol|underl.*|isin|asset|name", "account|trader|desk|book|client"),
     "side": ("side|direction|long|short|buy|sell|sign|sens|richtung", "name|desc.*|text|price"),
@@ -108,18 +114,19 @@ _HINTS = {
     "summary": ("summary|lots?|details?", ""),
     "barrier": ("barrier|knock.*", ""),
 }
-_ENDED = re.compile("closed|expired|exercised|cancell?ed|inactive|matured|geschlossen")
-_LIVE = re.compile("open|offen")
+_CLOSED = re.compile("closed|expired|exercised|cancell?ed|inactive|matured|geschlossen")
+_OPEN = re.compile("open|offen")
 _TOTAL = re.compile(r"(?i)\b((sub|grand)?totals?|sum|(zwischen|gesamt)?summe|gesamt|totale)\b")
 
 
 @functools.lru_cache(maxsize=4096)
 def _squeezed(text: str) -> str:
-    """Without case, accents, spaces or punctuation."""
+    """The text without case, accents, spaces or punctuation."""
     return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", text.casefold())))
 
 
-def _meanings(words: dict[Any, str]) -> dict[str, Any]:
+def _meanings(words: dict[Meaning, str]) -> dict[str, Meaning]:
+    """Invert a table of comma-separated words."""
     return {_squeezed(word): meaning for meaning in words for word in words[meaning].split(",")}
 
 
@@ -131,23 +138,28 @@ _KIND_OF, _SIDE_OF = _meanings(_KINDS), _meanings(_SIDES)
 def _roles(heading: str) -> dict[str, int]:
     readings = [(m[1], unit) for unit, x in _WITH_UNIT.items() if (m := x.fullmatch(heading))]
     for name, unit in [*readings, (heading, "")]:
-        found = {role: r[n] for role, r in _RANKS.items() if (n := _squeezed(name)) and n in r}
-        scaled = {"years": "maturity", "days": "maturity", "%": "vol"}.get(unit)
-        if scaled in found:
-            return {"vol %" if unit == "%" else unit: max(found[scaled], 1)}
-        if found and not scaled and "%" not in name:
-            return {role: max(rank, heading.casefold() != role) for role, rank in found.items()}
+        word = _squeezed(name)
+        found = {role: ranks[word] for role, ranks in _RANKS.items() if word and word in ranks}
+        field = {"years": "maturity", "days": "maturity", "%": "vol"}.get(unit)
+        if field in found:
+            return {"vol %" if unit == "%" else unit: max(found[field], SYNONYM)}
+        if found and not field and "%" not in name:
+            # Only the exact name is a role's own: "_kind" and "Strike (USD)" are synonyms.
+            return {
+                role: rank if heading.casefold() == role else max(rank, SYNONYM)
+                for role, rank in found.items()
+            }
     return {}
 
 
-def roles(heading: Any) -> dict[str, int]:
-    """What a heading may mean, each with a rank from 0, its own name, to 2, a loose one."""
+def roles(heading: object) -> dict[str, int]:
+    """Each role that a heading may have, with its rank."""
     return _roles(heading.strip()) if isinstance(heading, str) else {}
 
 
-def hints(heading: Any) -> set[str]:
-    """What a heading may have to do with."""
-    spaced = re.sub("(?<=[a-z])(?=[A-Z])", " ", str(heading))
+def hints(heading: object) -> set[str]:
+    """The topics that the words of a heading suggest."""
+    spaced = re.sub("(?<=[a-z])(?=[A-Z])", " ", str(heading))  # splits camelCase
     parts = [*map(_squeezed, re.split(r"[\W_]+", spaced))]
 
     def has(pattern: str) -> bool:
@@ -156,33 +168,39 @@ def hints(heading: Any) -> set[str]:
     return {hint for hint, (sign, unless) in _HINTS.items() if has(sign) and not has(unless)}
 
 
-def kind(cell: Any) -> str | None:
+def kind(cell: object) -> str | None:
+    """One of "call", "put", "stock" and "option", or None. "-C" may be a short call, so is None."""
     is_word = isinstance(cell, str) and not cell.startswith(("-", "−"))
     return _KIND_OF.get(_squeezed(cell)) if is_word else None
 
 
-def side(cell: Any) -> int | None:
-    signs = {"+": 1, "1": 1, "+1": 1, "-1": -1}
-    return signs.get(text := str(cell).removesuffix(".0")) or _SIDE_OF.get(_squeezed(text))
+def is_call_or_put(cell: object) -> bool:
+    return kind(cell) in ("call", "put")
 
 
-def ended(cells: list[str]) -> list[bool]:
-    """Which cells of a column say closed; or anything else, where others say open."""
-    if any(map(_LIVE.fullmatch, cells)):
-        # In a list of trades, those that open and those that close add up to the positions.
-        return [not _LIVE.match(cell) and cell not in ("", "close") for cell in cells]
-    return [bool(_ENDED.fullmatch(cell)) for cell in cells]
+def side(cell: object) -> int | None:
+    """1 for long, -1 for short, and None for anything else."""
+    text = str(cell).removesuffix(".0")
+    return {"+": 1, "1": 1, "+1": 1, "-1": -1}.get(text) or _SIDE_OF.get(_squeezed(text))
+
+
+def say_closed(cells: list[str]) -> list[bool]:
+    """Which cells of a column mark a closed trade. If some say "open", any other status does."""
+    if any(map(_OPEN.fullmatch, cells)):
+        # "Close" is exempt: in a list of trades, opening and closing ones add up to the positions.
+        return [not _OPEN.match(cell) and cell not in ("", "close") for cell in cells]
+    return [bool(_CLOSED.fullmatch(cell)) for cell in cells]
 
 
 def is_error(cell: object) -> bool:
-    """Whether it is a spreadsheet's, such as #REF! or ####."""
+    """True for a spreadsheet's error value, such as #REF! or ####."""
     return bool(re.fullmatch(r"#[A-Z/0]+[!?]?|#+\d*", str(cell)))
 
 
-def says_total(cell: Any) -> bool:
+def mentions_total(cell: object) -> bool:
     return isinstance(cell, str) and bool(_TOTAL.search(cell))
 
 
-def is_total(cell: Any) -> bool:
-    """Whether it says that and nothing more."""
-    return says_total(cell) and _squeezed(_TOTAL.sub("", cell)) in ("", "grand", "sub")
+def is_total(cell: object) -> bool:
+    """True if a cell says "total", "grand total" or the like, and nothing more."""
+    return mentions_total(cell) and _squeezed(_TOTAL.sub("", str(cell))) in ("", "grand", "sub")

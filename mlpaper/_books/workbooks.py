@@ -1,4 +1,7 @@
-"""What calamine does not report of a workbook: error cells, merged cells in ODS, and its epoch."""
+"""Recovers what calamine, which reads the workbooks, does not report.
+
+It returns error cells as empty ones, misses merged cells in ODS, and hides the date system.
+"""
 
 import io
 import re
@@ -16,7 +19,7 @@ _FROM_1904_IN_XLS = b"\x22\x00\x02\x00\x01\x00"  # the DATEMODE record
 
 
 def _parts(data: bytes, names: str) -> dict[str, bytes]:
-    """The files of a zip archive whose names match; none if it is no archive."""
+    """The files in a zip archive whose names match a pattern; none if `data` is no archive."""
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             return {
@@ -26,8 +29,8 @@ def _parts(data: bytes, names: str) -> dict[str, bytes]:
         return {}
 
 
-def with_errors(data: bytes) -> bytes:
-    """The same workbook, in which an error such as #REF! is text, as it is in a CSV file."""
+def with_errors_as_text(data: bytes) -> bytes:
+    """A copy of a workbook in which errors such as #REF! are text, as in a CSV file."""
     sheets = _parts(data, r"xl/worksheets/|content\.xml")
     changed = dict(sheets)
     for error, text in _ERRORS_AS_TEXT.items():
@@ -41,6 +44,7 @@ def with_errors(data: bytes) -> bytes:
 
 
 def counts_from_1904(data: bytes) -> bool:
+    """True if a workbook numbers its days from 1904, and not from 1900."""
     parts = _parts(data, r"xl/workbook\.xml|content\.xml").values()
     return any(map(_FROM_1904.search, parts)) if data[:2] == b"PK" else _FROM_1904_IN_XLS in data
 
@@ -51,8 +55,10 @@ def merged(data: bytes, title: str) -> Iterator[tuple[tuple[int, int], tuple[int
     if b"number-rows-spanned" not in content:
         return
     for sheet in ElementTree.fromstring(content).iter(f"{_TABLE}table"):
+        if sheet.get(f"{_TABLE}name") != title:
+            continue
         top = 0
-        for row in sheet.iter(f"{_TABLE}table-row") if sheet.get(f"{_TABLE}name") == title else ():
+        for row in sheet.iter(f"{_TABLE}table-row"):
             left = 0
             for cell in row:
                 if (rows := int(cell.get(f"{_TABLE}number-rows-spanned", 1))) > 1:
