@@ -60,6 +60,8 @@ def real(name: str, returned: ArrayLike) -> np.ndarray:
 
 def _scalar(name: str, value: object) -> object:
     """A NumPy scalar or an array of no dimensions as a Python scalar; anything else unchanged."""
+    if isinstance(value, float):  # a shortcut for np.float64
+        return float(value)
     no_times(name, value)
     return value.item() if hasattr(value, "item") and getattr(value, "shape", None) == () else value
 
@@ -74,9 +76,9 @@ def number(
     at_most: float | None = None,
 ) -> float:
     """`value` as a finite float within the bounds given."""
-    if type(value) is not float:  # floats skip this, since there may be 100,000 strikes
+    if type(value) is not float:  # the tests of type are slow, and there may be 100,000 strikes
         value = _scalar(name, value)
-        if isinstance(value, Real) and not isinstance(value, bool):
+        if isinstance(value, (float, Real)) and not isinstance(value, bool):
             value = float(value)
     if (
         isinstance(value, float)
