@@ -1,9 +1,7 @@
 """A book of options and stock, and its value by Black–Scholes."""
 
-import io
 import itertools
 import math
-import os
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -12,13 +10,7 @@ from scipy.special import ndtr
 
 from .. import _checks as check
 from .. import _labels as labels
-from .._books.columns import Headings
-from .._books.dates import valuation_date
-from .._books.files import from_file
-from .._books.listing import listing
-from .._books.position import Position
-from .._books.reader import Conventions, Reader
-from .._books.table import from_records
+from .._books import Position, listing, read_book
 from .._labels import Names, key
 from .._limits import MOST_ASSETS
 from .._models.gbm import GBM
@@ -83,21 +75,25 @@ class Portfolio:
         self.names = model.names if self._other_order else given
         for name in "spot", "vol", "dividend", "correlation":
             self._check_order(f"the model's {name}", getattr(model, name))
-        self.today, headings = valuation_date(today), Headings(columns)
         named = {key(name): number for number, name in enumerate(self.names or range(model.assets))}
-        if isinstance(options, str | os.PathLike | io.IOBase):
-            table = from_file(options, headings.fit, named, sheet, encoding)
-        else:
-            table = from_records(options)
 
         def numbering(used: list[Any]) -> dict[str, int]:
             if assets is not None:
                 return named
             return labels.numbering("the asset column", used, self.names, model.assets)
 
-        conventions = Conventions(headings, self.today, decimal, dayfirst)
-        reader = Reader(table, conventions, set(named), numbering, model.each("vol"))
-        self.positions, self._notes, self._unit = reader.positions, reader.notes, table.unit
+        self.positions, self.today, self._notes, self._unit = read_book(
+            options,
+            named,
+            numbering,
+            model.each("vol"),
+            today=today,
+            columns=columns,
+            decimal=decimal,
+            dayfirst=dayfirst,
+            sheet=sheet,
+            encoding=encoding,
+        )
 
     def __repr__(self) -> str:
         return f"Portfolio({len(self.positions)} positions on {self.model.assets} assets)"
