@@ -1,5 +1,6 @@
-"""Problems of known answer on which error bars are apt to fail, and a run over many seeds."""
+"""Problems of known answer on which error bars are apt to fail, and their runs over many seeds."""
 
+import math
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -7,39 +8,54 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
+from scipy.fft import dst
 from scipy.stats import norm
 
 import mlpaper as ml
 
-from .simulators import INLET_PRESSURE, column
+from .._problems.base import Problem
 
 
 class Case(NamedTuple):
     run: Callable[..., ml.Result]
-    """Takes `seed` and `workers`."""
+    """The estimator's call, which lacks only `seed` and `workers`."""
     truth: float
     tol: float
 
 
 def _case(
     estimator: Callable[..., ml.Result],
-    problem: object,
+    problem: Problem | ml.Loss,
     tol: float,
     truth: float | None = None,
     **options: object,
 ) -> Case:
-    known = ml.reference_value(problem) if truth is None else truth  # type: ignore[arg-type]
-    return Case(partial(estimator, problem, tol=tol, **options), known, tol)
+    """Without a `truth`, the problem must have a reference value."""
+    if truth is None:
+        assert isinstance(problem, Problem)
+        truth = ml.reference_value(problem)
+    return Case(partial(estimator, problem, tol=tol, **options), truth, tol)
+
+
+def _inlet_pressure(level: int, x: np.ndarray) -> float:
+    """The pressure that drives a unit flux through a column whose log resistance is Brownian.
+
+    It is the midpoint rule for ∫ exp(W(s)) ds over [0, 1], whose mean is 2(√e - 1). The normals
+    `x` weight the sine modes of W, and there are as many cells as modes.
+    """
+    frequencies = (np.arange(len(x)) + 0.5) * np.pi
+    motion = dst(x / frequencies, type=4) / np.sqrt(2)  # at the cells' centres
+    return float(np.exp(motion).mean())
 
 
 def _sign_changing(level: int, z: np.ndarray) -> np.ndarray:
-    """Its level means change sign, and that of level 3 is nearly zero. The limit is 0."""
+    """Levels whose means change sign, and nearly vanish on level 3. The limit is 0."""
     h = 2.0**-level
     return 0.2 * h * (1 - 2.7 * h) + z[0] * (0.3 + 0.1 * h)
 
 
 def _down_and_out(spot: float, barrier: float, vol: float, rate: float) -> float:
-    """An at-the-money call over one year, by reflection."""
+    """The price of an at-the-money down-and-out call over one year, by the reflection principle."""
 
     def call(start: float) -> float:
         return ml.reference_value(ml.Paths(ml.GBM(start, vol, rate), ml.Call(spot)))
@@ -58,6 +74,7 @@ def _short_call_risks(level: float) -> tuple[ml.Loss, float, float]:
 
 
 def cases() -> dict[str, Case]:
+    """The cases, each named by its estimator and by what makes it hard."""
     gbm, calm = ml.GBM(100, 0.2, 0.05), ml.Heston(1, 0.04, 1, 0.0025, 0.1, -0.9)
     call, digital = ml.Paths(gbm, ml.Call(100)), ml.Paths(gbm, ml.Digital(100))
     feller = ml.Paths(ml.Heston(100, 0.04, 0.5, 0.04, 1, -0.9), ml.Call(100), maturity=2)
@@ -69,10 +86,10 @@ def cases() -> dict[str, Case]:
     heston_digital = ml.Paths(calm, ml.Digital(1), scheme="ou")
     asian = ml.Paths(ml.GBM(2, 0.5, 0.05), ml.Call(2, on=ml.Average()))
     rare_value, far_value = ml.reference_value(rare), ml.reference_value(far_heston)
-    wing_value, barrier_value = (
-        sum(map(ml.reference_value, wings)),
-        _down_and_out(100, 98, 0.2, 0.05),
-    )
+    wing_value = sum(map(ml.reference_value, wings))
+    barrier_value = _down_and_out(100, 98, 0.2, 0.05)
+    column = ml.Simulator(_inlet_pressure, lambda k: norm(np.zeros(4 << k)), lambda k: 4 << k)
+    pressure = 2 * math.expm1(0.5)
     loss, at_risk, shortfall = _short_call_risks(0.99)
     noisy = ml.Loss(loss.book, 0.04, 0.08, sobol=False)
     return {
@@ -106,15 +123,18 @@ def cases() -> dict[str, Case]:
         "estimate: Heston digital": _case(ml.estimate, ml.Paths(calm, ml.Digital(1)), 2e-4),
         # Linetsky (2004), Spectral expansions for Asian (average price) options, case 5.
         "estimate: Asian call": _case(ml.estimate, asian, 2e-5, 0.2464156905),
-        "mlmc: simulator, tens of samples": _case(ml.mlmc, column(), 0.2, INLET_PRESSURE),
-        "estimate: simulator": _case(ml.estimate, column(), 0.02, INLET_PRESSURE),
+        "mlmc: simulator, tens of samples": _case(ml.mlmc, column, 0.2, pressure),
+        "estimate: simulator": _case(ml.estimate, column, 0.02, pressure),
         "value_at_risk": _case(ml.value_at_risk, loss, 0.03, at_risk, level=0.99),
         "expected_shortfall": _case(ml.expected_shortfall, loss, 0.03, shortfall, level=0.99),
     }
 
 
 def calibrate(case: Case, seeds: range) -> xr.Dataset:
-    """Over the converged runs: the achieved error in units of tol, and the interval's coverage."""
+    """Run a case on each seed, and return the root-mean-square error in units of its tolerance.
+
+    That error, and the coverage of the 95% intervals, are taken over the runs that converged.
+    """
     with warnings.catch_warnings(action="ignore", category=ml.ConvergenceWarning):
         runs = [case.run(seed=seed, workers=1) for seed in seeds]
     converged = [run for run in runs if run.converged]
@@ -133,5 +153,5 @@ def calibrate(case: Case, seeds: range) -> xr.Dataset:
 
 
 def calibrate_named(name: str, seeds: range) -> xr.Dataset:
-    """For worker processes, to which a case's functions cannot be sent."""
+    """`calibrate` a case by its name, since its functions cannot be sent to a worker process."""
     return calibrate(cases()[name], seeds)

@@ -1,4 +1,4 @@
-"""Claims as a reader sees them: the paper's first, then our own checks, and times apart."""
+"""Claims as tables: the paper's claims first, then our own checks, and timings last."""
 
 from collections.abc import Iterable
 
@@ -9,12 +9,13 @@ _OWN_VERDICTS = {REPRODUCED: "yes", DIFFERS: "no", DEPENDS: "sometimes"}
 
 
 def ours(claim: Claim) -> str:
-    """Our number, with what it rests on unless that is a count or a sample."""
-    marks = ["timed"] * claim.timed + ["predicted"] * claim.predicted
+    """Our value as text, marked if it is a timing or a prediction."""
+    marks = [mark for mark in ("timed", "predicted") if getattr(claim, mark)]
     return claim.ours + (f" ({', '.join(marks)})" if marks else "")
 
 
 def note(claim: Claim) -> str:
+    """The claim's note. For an inconclusive claim it adds how many samples would settle it."""
     if claim.verdict != INCONCLUSIVE or not claim.shortfall:
         return claim.note.strip()
     factor = float(f"{max(2 * claim.shortfall, 2):.1g}")  # doubled, since the value will move too
@@ -22,6 +23,7 @@ def note(claim: Claim) -> str:
 
 
 def claims_table(claims: Iterable[Claim], processor: str = "") -> str:
+    """Markdown with one table for each kind of claim."""
     papers, own, unjudged, times = [], [], [], []
     for claim in claims:
         if claim.timed:

@@ -1,21 +1,25 @@
 """A paper's claims, and the few rules that judge all of them.
 
-A rule names the values that would bear a claim out. The verdict follows from where our interval
-lies, so more noise can only leave a claim undecided.
+A rule turns the paper's value into a range of accepted values. We measure an interval, of `ERRORS`
+standard errors each way. The claim is reproduced if that interval lies inside the range, differs if
+it lies outside, and is otherwise inconclusive. So more noise can never decide a claim.
 """
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
-from typing import Any, Literal
+from typing import Literal, SupportsFloat
 
 REPRODUCED, DIFFERS, INCONCLUSIVE = "reproduced", "differs", "inconclusive"
 DEPENDS, NOT_COMPARABLE = "depends on a choice", "not comparable"
 DIRECTION, TOO_SMALL, NOT_JUDGED = "direction only", "too small to judge", "not judged"
 
-ERRORS, _ABOUT, _RATE, _MOST_OF = 2, 0.2, 0.15, 2 / 3
-_FINE = 1e-3  # a smaller relative error is not shown, lest it suggest a precision that nothing has
+ERRORS = 2
+"""The half-width of our intervals, in standard errors."""
+# The margins of the rules "about", "rate" and "speed-up", which `RULES` describes.
+_ABOUT, _RATE, _SPEED_UP_SHARE = 0.2, 0.15, 2 / 3
+_LEAST_SHOWN_ERROR = 1e-3  # a smaller relative error would suggest a false precision
 
 VERDICTS = {
     REPRODUCED: "our whole interval lies among the values that the rule accepts",
@@ -50,11 +54,17 @@ _LISTED_AS = {
 }
 
 Side = Literal["at least", "at most"] | None
+Real = SupportsFloat
+"""A number, or an array or `DataArray` that holds just one."""
 
 
 @dataclass(frozen=True)
 class Claim:
-    """What a paper says beside what we measure. The class methods apply the rules."""
+    """What a paper says, beside what we measure. The class methods apply the rules.
+
+    Each rule takes a `statement` in words, the `paper`'s value, and `ours` with its `stderr`. The
+    fields `paper`, `ours` and `rule` hold the text that is shown.
+    """
 
     statement: str
     paper: str
@@ -66,7 +76,7 @@ class Claim:
     note: str = ""
     timed: bool = False
     source: str = ""
-    """Where the paper says it. Without one it is a check of our own, and stays out of the tally."""
+    """Where the paper makes the claim. A claim without a source is our own, and is not tallied."""
     predicted: bool = False
     lowest: float | None = None
     highest: float | None = None
@@ -74,50 +84,56 @@ class Claim:
     above: bool = False
     """Whether `value` lies above the accepted values."""
     shortfall: float | None = None
-    """How many times the samples would settle an inconclusive claim."""
+    """The factor by which the samples must grow to settle an inconclusive claim."""
     may_hold: bool = True
-    """Whether some choice, or more samples, could still bear it out."""
+    """True if some choice, or more samples, could still confirm the claim."""
 
     @classmethod
-    def digits(cls, statement: str, paper: str, ours: Any, stderr: Any = 0.0) -> "Claim":
-        """`paper` is a string, so that its last printed digit is known."""
+    def digits(cls, statement: str, paper: str, ours: Real, stderr: Real = 0.0) -> "Claim":
+        """Accept what rounds or truncates to `paper`, a string so that its last digit is known."""
         unit, value = 10.0 ** int(Decimal(paper).as_tuple().exponent), float(paper)
-        low, high = sorted(
-            [value - math.copysign(unit / 2, value), value + math.copysign(unit, value)]
-        )
+        outward = math.copysign(unit, value)
+        low, high = sorted([value - outward / 2, value + outward])
         claim = _judge(statement, paper, "the printed digits", low, high, ours, stderr)
         return replace(claim, ours=with_error(ours, stderr) if stderr else f"{float(ours):.7g}")
 
     @classmethod
     def about(
-        cls, statement: str, paper: float, ours: Any, stderr: Any = 0.0, *, side: Side = None
+        cls, statement: str, paper: float, ours: Real, stderr: Real = 0.0, *, side: Side = None
     ) -> "Claim":
-        return _near(statement, paper, _ABOUT * abs(paper), side, ours, stderr)
+        """Accept values within 20% of the paper's. With a `side`, that value is only a bound."""
+        return _judge(statement, *_near(paper, _ABOUT * abs(paper), side), ours, stderr)
 
     @classmethod
     def rate(
         cls,
         statement: str,
         paper: float,
-        ours: Any,
-        stderr: Any = 0.0,
+        ours: Real,
+        stderr: Real = 0.0,
         misfit: float = 0.0,
         *,
         rival: float | None = None,
         side: Side = None,
     ) -> "Claim":
-        """`ours`, `stderr` and `misfit` are what `fit_rate` returns."""
+        """Accept exponents within 0.15 of the paper's, and nearer to it than to a `rival` one.
+
+        `ours`, `stderr` and `misfit` are what `fit_rate` returns.
+        """
         margin = _RATE if rival is None else min(_RATE, abs(rival - paper) / 2)
-        claim = _near(statement, paper, margin, side, ours, stderr, misfit)
-        if rival is None:
-            return claim
-        return replace(claim, rule=f"{claim.rule}; the rival rate is {rival:.3g}")
+        printed, rule, low, high = _near(paper, margin, side)
+        if rival is not None:
+            rule += f"; the rival rate is {rival:.3g}"
+        return _judge(statement, printed, rule, low, high, ours, stderr, misfit)
 
     @classmethod
     def nearest(
         cls, statement: str, paper: float, fit: Sequence[float], rivals: tuple[float, float]
     ) -> "Claim":
-        """A limiting exponent that finite runs overshoot, against a rival on each side."""
+        """Accept exponents nearer to the paper's than to the lower and the upper of two `rivals`.
+
+        This suits a limiting exponent, which finite runs overshoot.
+        """
         low, high = ((paper + rival) / 2 for rival in rivals)
         rule = (
             f"{_rounded(low)} to {_rounded(high)}, which is nearer to {paper:g} than to "
@@ -126,30 +142,31 @@ class Claim:
         return _judge(statement, f"{paper:g}", rule, low, high, *fit)
 
     @classmethod
-    def at_least(cls, statement: str, paper: float, ours: Any, stderr: Any = 0.0) -> "Claim":
-        return _judge(
-            statement, f"≥ {paper:g}", f"at least {paper:g}", paper, math.inf, ours, stderr
-        )
+    def at_least(cls, statement: str, paper: float, ours: Real, stderr: Real = 0.0) -> "Claim":
+        rule = f"at least {paper:g}"
+        return _judge(statement, f"≥ {paper:g}", rule, paper, math.inf, ours, stderr)
 
     @classmethod
-    def at_most(cls, statement: str, paper: float, ours: Any, stderr: Any = 0.0) -> "Claim":
-        return _judge(
-            statement, f"≤ {paper:g}", f"at most {paper:g}", -math.inf, paper, ours, stderr
-        )
+    def at_most(cls, statement: str, paper: float, ours: Real, stderr: Real = 0.0) -> "Claim":
+        rule = f"at most {paper:g}"
+        return _judge(statement, f"≤ {paper:g}", rule, -math.inf, paper, ours, stderr)
 
     @classmethod
     def ordering(
-        cls, statement: str, paper: str, ours: Any, stderr: Any = 0.0, *, by: float = 1
+        cls, statement: str, paper: str, ours: Real, stderr: Real = 0.0, *, by: float = 1
     ) -> "Claim":
-        """`ours` is the winner's advantage, as a ratio; it must exceed `by`, so a tie differs."""
+        """One method beats another. `ours` is its advantage as a ratio, which must exceed `by`."""
         rule = f"more than {by:g}"
         return _judge(statement, paper, rule, math.nextafter(by, math.inf), math.inf, ours, stderr)
 
     @classmethod
     def speed_up(cls, statement: str, paper: float, ours: float, stderr: float = 0.0) -> "Claim":
-        """The factor by which a method cuts work, variance or kurtosis."""
+        """A method cuts work, variance or kurtosis by a factor. Accept two thirds of the paper's.
+
+        A smaller factor that is still over 1 confirms only the direction.
+        """
         wins = cls.ordering(statement, _rounded(paper, 4), ours, stderr)
-        least = max(_MOST_OF * paper, math.nextafter(1, 2))
+        least = max(_SPEED_UP_SHARE * paper, math.nextafter(1, 2))
         rule = f"at least {_rounded(least)}; from 1, the direction only"
         claim = _judge(statement, wins.paper, rule, least, math.inf, ours, stderr)
         if claim.verdict != DIFFERS:
@@ -159,13 +176,13 @@ class Claim:
 
     @classmethod
     def measured(cls, statement: str, paper: str, ours: float, stderr: float = 0.0) -> "Claim":
-        """A ratio or a rate of times. It stands beside the verdicts, and gets none."""
+        """A ratio or a rate of CPU times, which is shown without a verdict."""
         claim = _judge(statement, paper, "–", -math.inf, math.inf, ours, stderr)
         return claim.by_the_clock()
 
     @classmethod
     def not_comparable(cls, statement: str, paper: str, why: str) -> "Claim":
-        """Something that we do not test. It stays out of the tally."""
+        """A claim that we do not test, and leave out of the tally."""
         return cls(statement, paper, "–", "–", NOT_COMPARABLE, note=why)
 
     @classmethod
@@ -174,13 +191,14 @@ class Claim:
         verdicts = {claim.verdict for claim in cases.values()}
         worst = next(verdict for verdict in _WORST_FIRST if verdict in verdicts)
         may_hold = all(claim.may_hold for claim in cases.values())
-        return replace(_joined(cases, worst, ""), may_hold=may_hold)
+        return replace(_combine(cases, worst, ""), may_hold=may_hold)
 
     @classmethod
     def over(cls, choice: str, options: Mapping[str, "Claim"]) -> "Claim":
-        """One claim, under each option for something that the paper leaves open.
+        """One claim, judged under each option for a `choice` that the paper leaves open.
 
-        It depends on that choice only if one option bears it out and another cannot.
+        The verdict is "depends on a choice" only if one option confirms the claim and another
+        cannot.
         """
         verdicts = {claim.verdict for claim in options.values()}
         possible = [claim.may_hold for claim in options.values()]
@@ -190,7 +208,7 @@ class Claim:
             verdict = REPRODUCED if verdicts == {REPRODUCED} else INCONCLUSIVE
         else:
             verdict = next(v for v in (DIRECTION, INCONCLUSIVE, DIFFERS) if v in verdicts)
-        claim = replace(_joined(options, verdict, f"We vary {choice}. "), may_hold=any(possible))
+        claim = replace(_combine(options, verdict, f"We vary {choice}. "), may_hold=any(possible))
         if len({c.above for c in options.values()}) == 2 and verdict == DIFFERS:
             return claim.noting("No choice holds, though they lie on both sides.")
         if verdict == DIRECTION and claim.lowest is not None and claim.lowest < 1:
@@ -198,13 +216,14 @@ class Claim:
         return claim
 
     def citing(self, source: str) -> "Claim":
-        """Make it the paper's claim, from that section, equation or caption."""
+        """Mark the claim as the paper's, made in the section, equation or caption `source`."""
         return replace(self, source=source)
 
     def renamed(self, statement: str) -> "Claim":
         return replace(self, statement=statement)
 
     def noting(self, note: str) -> "Claim":
+        """Put `note` before the claim's existing note."""
         return replace(self, note=f"{note} {self.note}".strip())
 
     def without_note(self) -> "Claim":
@@ -214,7 +233,7 @@ class Claim:
         return self.noting(reason) if self.verdict == DIFFERS else self
 
     def settled_by(self, remedy: str) -> "Claim":
-        """What an inconclusive claim needs, where that is not just more samples."""
+        """If the claim is inconclusive, say that it needs `remedy` and not just more samples."""
         if self.verdict != INCONCLUSIVE:
             return self
         return replace(self, note=f"{self.note.strip()} To settle: {remedy}.", shortfall=None)
@@ -234,16 +253,19 @@ class Claim:
         return replace(self, predicted=True)
 
 
-def _near(statement: str, paper: float, margin: float, side: Side, *measured: Any) -> Claim:
-    low = -math.inf if side == "at most" else paper - margin
-    high = math.inf if side == "at least" else paper + margin
-    sign, accepted = {
-        None: ("", f"{_rounded(low)} to {_rounded(high)}"),
-        "at least": ("≳ ", f"at least {_rounded(low)}"),
-        "at most": ("≲ ", f"at most {_rounded(high)}"),
-    }[side]
-    printed = sign + _rounded(paper, 4)
-    return _judge(statement, printed, accepted, low, high, *measured)
+def _near(paper: float, margin: float, side: Side) -> tuple[str, str, float, float]:
+    """The values within `margin` of the paper's, and all beyond it on the given `side`.
+
+    Returns the paper's value and the rule as text, and the two ends of the accepted range.
+    """
+    printed, low, high = _rounded(paper, 4), paper - margin, paper + margin
+    if side == "at least":
+        return f"≳ {printed}", f"at least {_rounded(low)}", low, math.inf
+    if side == "at most":
+        return f"≲ {printed}", f"at most {_rounded(high)}", -math.inf, high
+    if side is not None:
+        raise ValueError(f"side={side!r} is not known; use 'at least', 'at most' or None")
+    return printed, f"{_rounded(low)} to {_rounded(high)}", low, high
 
 
 def _judge(
@@ -252,25 +274,27 @@ def _judge(
     rule: str,
     low: float,
     high: float,
-    ours: Any,
-    stderr: Any,
+    ours: Real,
+    stderr: Real,
     misfit: float = 0.0,
 ) -> Claim:
+    """Compare our interval with the accepted values, which run from `low` to `high`."""
     value, error = float(ours), float(stderr)
     if not math.isfinite(value + error):
         lost = "It is lost in our noise, and would take many times the samples."
         return Claim(statement, paper, "–", rule, INCONCLUSIVE, note=lost)
-    inside, reach = low <= value <= high, ERRORS * error
+    inside, half_width = low <= value <= high, ERRORS * error
     distance = min(abs(value - low), abs(value - high))
-    verdict, shortfall, note = REPRODUCED if inside else DIFFERS, None, ""
-    if reach > distance:
-        verdict, shortfall = INCONCLUSIVE, (reach / max(distance, reach / 100)) ** 2
-    elif inside and reach + misfit > distance:
+    verdict = REPRODUCED if inside else DIFFERS
+    shortfall, note = None, ""
+    if half_width > distance:
+        verdict, shortfall = INCONCLUSIVE, (half_width / max(distance, half_width / 100)) ** 2
+    elif inside and half_width + misfit > distance:
         verdict, note = INCONCLUSIVE, "To settle: a longer range, since the points are off a line."
     return Claim(
         statement,
         paper,
-        with_error(value, error) if error > _FINE * abs(value) else _rounded(value),
+        with_error(value, error) if error > _LEAST_SHOWN_ERROR * abs(value) else _rounded(value),
         rule,
         verdict,
         value,
@@ -284,12 +308,13 @@ def _judge(
     )
 
 
-def _to_rounding(claim: Claim) -> list[object]:
-    """Its fields, without the last bits, which vary with the processor."""
+def _rounded_fields(claim: Claim) -> list[object]:
+    """The claim's fields, with floats cut to the digits that all processors agree on."""
     return [f"{x:.8g}" if isinstance(x, float) else x for x in vars(claim).values()]
 
 
-def _joined(claims: Mapping[str, Claim], verdict: str, preface: str) -> Claim:
+def _combine(claims: Mapping[str, Claim], verdict: str, preface: str) -> Claim:
+    """One claim with the given verdict, the range of the parts' values, and a note on each part."""
     parts = list(claims.values())
     deciding = next((claim for claim in parts if claim.verdict == verdict), parts[0])
     ends = [end for claim in parts for end in (claim.lowest, claim.highest) if end is not None]
@@ -299,12 +324,14 @@ def _joined(claims: Mapping[str, Claim], verdict: str, preface: str) -> Claim:
     for outcome, word in _LISTED_AS.items():
         if listed := [f"{k} ({c.ours})" for k, c in claims.items() if c.verdict == outcome]:
             note += f"{word}: {'; '.join(listed)}. "
-    if len(parts) > 1 and all(_to_rounding(claim) == _to_rounding(deciding) for claim in parts):
+    if len(parts) > 1 and all(
+        _rounded_fields(claim) == _rounded_fields(deciding) for claim in parts
+    ):
         return replace(deciding, note=f"{preface}All give the same. {deciding.note}")
+    shown_ends = dict.fromkeys(_rounded(end) for end in (lowest, highest) if end is not None)
     return replace(
         deciding,
-        ours=" to ".join(dict.fromkeys(_rounded(e) for e in (lowest, highest) if e is not None))
-        or "–",
+        ours=" to ".join(shown_ends) or "–",
         verdict=verdict,
         note=note + " ".join(dict.fromkeys(claim.note for claim in parts if claim.note)),
         timed=any(claim.timed for claim in parts),
@@ -319,7 +346,8 @@ def _rounded(value: float, digits: int = 3) -> str:
     return f"{float(f'{value:.{digits}g}'):,.10g}"
 
 
-def with_error(value: Any, error: Any) -> str:
+def with_error(value: Real, error: Real) -> str:
+    """The text "value ± error", with the error to two digits and the value to the same place."""
     value, error = float(value), float(error)
     if not math.isfinite(value + error):
         return "–"

@@ -20,10 +20,11 @@ def this_processor() -> str:
 def load(folder: Path, name: str) -> xr.Dataset:
     """The dataset of the notebook `name`, with its times and its timed claims put back."""
     data = xr.load_dataset(folder / dataset_path(name), engine=ENGINE)
-    if not (path := folder / times_path(name)).exists():
+    path = folder / times_path(name)
+    if not path.exists():
         return data
     times = xr.load_dataset(path, engine=ENGINE)
-    if times.digest != data.attrs.get("digest"):  # those of another run
+    if times.digest != data.attrs.get("digest"):  # the times belong to another run
         return data
     claims = json.dumps(json.loads(data.claims) + json.loads(times.claims))
     return data.assign(times.data_vars).assign_attrs(times.attrs, claims=claims)
@@ -34,6 +35,7 @@ def claims_of(data: xr.Dataset) -> list[Claim]:
 
 
 def is_edited(folder: Path, name: str) -> bool:
+    """True if the stored dataset no longer matches the hash that was saved with it."""
     data = xr.load_dataset(folder / dataset_path(name), engine=ENGINE)
     return data.attrs.get("digest") != digest(data)
 
@@ -41,9 +43,13 @@ def is_edited(folder: Path, name: str) -> bool:
 def store(
     data: xr.Dataset, claims: list[Claim], folder: Path, name: str, processor: str, drawn: bool
 ) -> None:
-    """`drawn` says whether the notebook's figure or table shows a time."""
+    """Write a dataset and its claims, with the times and timed claims in a second file.
+
+    `drawn` says whether the notebook's figure or table shows a time.
+    """
     timed = [key for key in data.data_vars if "seconds" in str(key)]
-    judged, clocked = ([asdict(c) for c in claims if c.timed == kind] for kind in (False, True))
+    judged = [asdict(claim) for claim in claims if not claim.timed]
+    clocked = [asdict(claim) for claim in claims if claim.timed]
     kept = data.drop_vars(timed).assign_attrs(claims=json.dumps(judged))
     kept.attrs["digest"] = digest(kept)
     with atomically(folder / dataset_path(name)) as path:

@@ -39,7 +39,7 @@ def times_path(name: str) -> str:
 
 
 def variant_folder(variant: str) -> str:
-    """It must start with a letter, since the command line would turn 0.60 into 0.6."""
+    """A variant's folder. Its name starts with a letter, or Snakemake would read 0.60 as 0.6."""
     if not re.fullmatch(r"[^\W\d][\w.=-]{0,99}", variant):
         raise ValueError(
             f"variant={variant!r} cannot name a folder; use up to 100 letters, digits and "
@@ -49,7 +49,7 @@ def variant_folder(variant: str) -> str:
 
 
 def product_paths(name: str) -> list[str]:
-    """What the notebook `folder/stem` makes, relative to an output folder."""
+    """The files that the notebook `folder/stem` writes, relative to an output folder."""
     folder, stem = name.split("/")
     if folder == "tutorial" or stem == OPENING:
         return []
@@ -58,6 +58,7 @@ def product_paths(name: str) -> list[str]:
 
 
 def code_cells(notebook: Path, tag: str = "") -> list[str]:
+    """The source of a notebook's code cells, or of only those with a `tag`."""
     return [
         "".join(cell["source"])
         for cell in json.loads(notebook.read_bytes())["cells"]
@@ -66,7 +67,7 @@ def code_cells(notebook: Path, tag: str = "") -> list[str]:
 
 
 def literals(line: ast.stmt) -> dict[str, object]:
-    """The name and value of a line of the form `name = literal`; nothing for any other."""
+    """{name: value} for a statement of the form `name = literal`, and {} for any other."""
     if isinstance(line, ast.Assign) and isinstance(line.targets[0], ast.Name):
         with suppress(ValueError):
             return {line.targets[0].id: ast.literal_eval(line.value)}
@@ -86,6 +87,7 @@ def parameter_defaults(notebook: Path) -> dict[str, object]:
 
 
 def known(what: str, value: object, choices: Collection[str]) -> str:
+    """Return `value` if it is among the `choices`. Otherwise raise, and suggest the nearest."""
     if isinstance(value, str) and value in choices:
         return value
     close = difflib.get_close_matches(str(value), choices, n=1)
@@ -101,11 +103,11 @@ def findings_in(gallery: str, heading: str) -> str:
 
 @contextmanager
 def atomically(path: Path) -> Iterator[Path]:
-    """A file to write, which takes the place of `path` only once it is whole."""
+    """Yield a temporary path to write to, which replaces `path` once the writing has succeeded."""
     staging = project_root() / "build" / "staging"
     path.parent.mkdir(parents=True, exist_ok=True)
     staging.mkdir(parents=True, exist_ok=True)
-    if staging.stat().st_dev != path.parent.stat().st_dev:
+    if staging.stat().st_dev != path.parent.stat().st_dev:  # a rename cannot cross file systems
         staging = path.parent
     with tempfile.TemporaryDirectory(dir=staging, prefix=".") as folder:
         yield Path(folder, path.name)

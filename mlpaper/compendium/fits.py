@@ -11,11 +11,13 @@ from .claims import ERRORS
 
 
 class Fit(NamedTuple):
+    """The exponent of a fitted power law."""
+
     value: float
     stderr: float
-    """From the points' own errors alone."""
+    """The standard error that follows from the sampling errors of the points."""
     misfit: float
-    """How far their scatter about the line puts the exponent in doubt, beyond that interval."""
+    """The further uncertainty, beyond `ERRORS` standard errors, if the points are off the line."""
 
 
 def fit_rate(x: ArrayLike, y: ArrayLike, stderr: ArrayLike = 0.0) -> Fit:
@@ -25,22 +27,28 @@ def fit_rate(x: ArrayLike, y: ArrayLike, stderr: ArrayLike = 0.0) -> Fit:
 
 
 def decay(levels: xr.Dataset, name: str, first: int = 1, last: int | None = None) -> Fit:
-    """How fast a statistic falls with the steps or inner samples, from level `first` to `last`."""
+    """The rate p in |statistic| ∝ size⁻ᵖ, fitted on the levels from `first` to `last`.
+
+    A level's size is its number of steps or of inner samples.
+    """
     used = levels.sel(level=slice(first, last))
     size = used["inner_samples" if "inner_samples" in used else "steps"]
     return fit_rate(1 / size, used[name], used[f"{name}_stderr"])
 
 
 def ratio(top: xr.Dataset, bottom: xr.Dataset, name: str, other: str = "") -> xr.Dataset:
-    """Of the statistic `name` in `top` to the same, or `other`, in `bottom`."""
+    """`top[name]` over `bottom[other]`, with its standard error if the two are independent.
+
+    By default `other` is `name`.
+    """
     other = other or name
     value = top[name] / bottom[other]
-    shares = top[f"{name}_stderr"] / top[name], bottom[f"{other}_stderr"] / bottom[other]
-    return xr.Dataset({"value": value, "stderr": abs(value) * np.hypot(*shares)})
+    relative_errors = top[f"{name}_stderr"] / top[name], bottom[f"{other}_stderr"] / bottom[other]
+    return xr.Dataset({"value": value, "stderr": abs(value) * np.hypot(*relative_errors)})
 
 
 def pair(measured: xr.Dataset, name: str = "") -> tuple[float, float]:
-    """A single statistic, or a `ratio`, and its standard error."""
+    """The value and standard error of the scalar statistic `name`, or of a `ratio` if unnamed."""
     names = (name, f"{name}_stderr") if name else ("value", "stderr")
     return float(measured[names[0]]), float(measured[names[1]])
 

@@ -1,9 +1,14 @@
-"""The book of Xu and Wang's section 4.1, and the methods that they compare on it."""
+"""The book of options in Xu and Wang's section 4.1, and the methods that they compare on it.
+
+The paper is "Nested multilevel Monte Carlo with preintegration for efficient risk estimation". It
+estimates P(φ(ω) > c), where the loss φ(ω) in a scenario ω is a mean over m inner samples whose
+variance is σ²(ω). Here an `event` is such a problem, and a scenario is a column of outer normals.
+In the names of the methods, A stands for antithetic and Q for Sobol' inner samples.
+"""
 
 import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any, cast
 
 import numpy as np
 import xarray as xr
@@ -18,8 +23,10 @@ from .._problems.nested import NestedProblem
 from .scenarios import thinned_statistics
 
 _LOSS_SHARE = 0.2  # the threshold, as a share of today's value; the paper does not give one
-_LEAST_CHANCE = 0.01
-_SOBOL_NOISE = 0.1  # of the variance of random inner samples; only the thinning uses it
+_LEAST_PROBABILITY = 0.01  # of keeping a scenario, so that no weight exceeds 100
+# The variance of Sobol' inner samples over that of random ones. This guess only decides which
+# scenarios are kept, so it cannot bias a result.
+_SOBOL_NOISE = 0.1
 
 METHODS = {
     "MLMC": {},
@@ -42,7 +49,7 @@ def paper_book(assets: int) -> ml.Portfolio:
     return ml.Portfolio(model, [call | {"asset": asset} for asset in range(assets)])
 
 
-def paper_problem(assets: int, **options: Any) -> NestedProblem:
+def paper_problem(assets: int, **options: bool) -> NestedProblem:
     """The probability of a large loss, with the paper's inner sampling unless `options` differ."""
     book, standard = paper_book(assets), {"antithetic": False, "sobol": False, "correlated": True}
     loss = ml.Loss(book, horizon=0.02, drift=0.08, **(standard | options))
@@ -50,6 +57,7 @@ def paper_problem(assets: int, **options: Any) -> NestedProblem:
 
 
 def paper_method(assets: int, method: str) -> Problem:
+    """The problem on which `mlmc` is one of the paper's `METHODS`."""
     problem = paper_problem(assets, **METHODS[method])
     return ml.smooth(problem, direction="first") if "smoothed" in method else problem
 
@@ -61,7 +69,7 @@ class _FirstAssetPriced(FarOptionsPriced):
 
 
 def first_asset_priced(event: NestedProblem) -> NestedProblem:
-    """With that asset's option valued by Black–Scholes, as the paper's smoothed methods have it."""
+    """The event with the first asset's option valued by Black–Scholes, as smoothing values it."""
     fields = {f.name: getattr(event.loss, f.name) for f in dataclasses.fields(_loss(event))}
     return dataclasses.replace(event, loss=_FirstAssetPriced(**fields))
 
@@ -69,24 +77,26 @@ def first_asset_priced(event: NestedProblem) -> NestedProblem:
 def level_statistics(
     problems: Mapping[str, Problem], samples: Sequence[int], seed: int
 ) -> xr.Dataset:
-    """What `diagnose` gives, from `samples` scenarios a level that all the problems share.
+    """The mean, variance and kurtosis of each problem's level differences; see `scenarios`.
 
-    Those with the same kind of inner samples share those too. The first must not be smoothed.
+    All the problems share the `samples[level]` scenarios of a level. Problems with the same kind
+    of inner samples share those too. The first problem must not be smoothed.
     """
-    event, groups = cast(NestedProblem, next(iter(problems.values()))), {}
-    for sobol in False, True:
-        if group := {k: p for k, p in problems.items() if _loss(p).sobol == sobol}:
-            groups[sobol] = group
-    own, rows = _first_asset(event)[1].var(), []
-    typical = float(_inner_variance(event, _on_threshold(event, 2)[1]).mean())
+    event = _unsmoothed(next(iter(problems.values())))
+    normals, rows = event.loss.outer_normals, []
+    first_asset_variance = _first_asset(event)[1].var()
+    inner_variance = float(_inner_variance(event, _on_threshold(event, 2)[1]).mean())
     for level, count in enumerate(samples):
-        generator, parts = np.random.default_rng([seed, _loss(event).outer_normals, level]), []
-        outer = generator.standard_normal((_loss(event).outer_normals, count))
-        gaps = _others_gap(event, outer)
-        for sobol, group in groups.items():
-            spread = own + 2 * typical / event.size(level) * (_SOBOL_NOISE if sobol else 1)
-            chances = np.maximum(np.exp(-(gaps**2) / (4 * spread)), _LEAST_CHANCE if level else 1)
-            found = thinned_statistics(ml.stack(*group.values()), level, outer, chances, generator)
+        generator, parts = np.random.default_rng([seed, normals, level]), []
+        outer = generator.standard_normal((normals, count))
+        excess = _excess_of_others(event, outer)
+        for sobol in sorted({_loss(problem).sobol for problem in problems.values()}):
+            group = {name: p for name, p in problems.items() if _loss(p).sobol == sobol}
+            # A scenario matters if the first asset and the inner noise can cancel its excess.
+            noise = 2 * inner_variance / event.size(level) * (_SOBOL_NOISE if sobol else 1)
+            nearness = np.exp(-(excess**2) / (4 * (first_asset_variance + noise)))
+            keep = np.maximum(nearness, _LEAST_PROBABILITY if level else 1)
+            found = thinned_statistics(ml.stack(*group.values()), level, outer, keep, generator)
             columns = {name: ("variant", values) for name, values in found.items()}
             parts.append(xr.Dataset(columns, {"variant": list(group)}))
         rows.append(xr.concat(parts, "variant"))
@@ -97,12 +107,15 @@ def level_statistics(
 
 
 def exact_probability(event: NestedProblem) -> float:
-    """By full Black–Scholes revaluation, to about 1e-5, with no inner samples or estimator."""
+    """The event's probability to about 1e-5, from Black–Scholes prices and no inner samples."""
     return float(ndtr(_on_threshold(event, 14)[0]).mean())
 
 
 def bias_constant(event: NestedProblem) -> float:
-    """Θ′(c) of Theorem 1, where Θ(c) = ½f(c)·E[σ²(ω) | φ(ω) = c], by quadrature."""
+    """Θ′(c) of the paper's Theorem 1, by quadrature.
+
+    Here Θ(c) = ½f(c)·E[σ²(ω) | φ(ω) = c], and f is the density of the loss.
+    """
 
     def theta(shift: float) -> float:
         (below, _), (_, outer), (above, _) = (
@@ -116,59 +129,71 @@ def bias_constant(event: NestedProblem) -> float:
 
 
 def limiting_kurtosis(event: NestedProblem) -> float:
-    """That of the smoothed differences as m → ∞.
+    """The kurtosis of the smoothed level differences as m → ∞.
 
-    A difference is then a normal inner error times a, the density of the first asset's loss at
-    the gap that the others leave. That error's variance hardly changes along the threshold, so the
-    kurtosis is 3·E[a⁴]/E[a²]².
+    In that limit a difference is a normal inner error times a, where a is the density of the first
+    asset's loss at the value that brings the total to the threshold. The variance of the inner
+    error hardly changes along the threshold, so the kurtosis is 3·E[a⁴]/E[a²]².
     """
     z, lost = _first_asset(event)
     density = np.exp(-(z**2) / 2) / np.abs(np.gradient(lost, z))
-    a = np.interp(_others_gap(event, _sobol(event, 16, 1)), -lost, density, left=0, right=0)
+    a = np.interp(_excess_of_others(event, _sobol(event, 16, 1)), -lost, density, left=0, right=0)
     return float(3 * (a**4).mean() / (a**2).mean() ** 2)
 
 
-def _loss(problem: Any) -> ml.Loss:
-    return cast(ml.Loss, getattr(problem, "inner", problem).loss)
+def _unsmoothed(problem: Problem) -> NestedProblem:
+    event = getattr(problem, "inner", problem)
+    assert isinstance(event, NestedProblem)
+    return event
+
+
+def _loss(problem: Problem) -> ml.Loss:
+    loss = _unsmoothed(problem).loss
+    assert isinstance(loss, ml.Loss)
+    return loss
 
 
 def _sobol(event: NestedProblem, bits: int, seed: int) -> np.ndarray:
+    """2^bits scenarios from scrambled Sobol' points."""
     return ndtri(qmc.Sobol(_loss(event).outer_normals, seed=seed).random_base2(bits)).T
 
 
-def _gap(event: NestedProblem, outer: np.ndarray) -> np.ndarray:
-    """The exact loss less the threshold."""
+def _excess_loss(event: NestedProblem, outer: np.ndarray) -> np.ndarray:
+    """The exact loss minus the threshold, in each scenario."""
     return _loss(event).roughly(outer) - event.payoff.strike
 
 
-def _others_gap(event: NestedProblem, outer: np.ndarray) -> np.ndarray:
-    """The same with the first asset at its median."""
-    return _gap(event, outer * (np.arange(len(outer)) > 0)[:, None])
+def _excess_of_others(event: NestedProblem, outer: np.ndarray) -> np.ndarray:
+    """The `_excess_loss` if the first asset stays at its median."""
+    return _excess_loss(event, outer * (np.arange(len(outer)) > 0)[:, None])
 
 
 def _first_asset(event: NestedProblem) -> tuple[np.ndarray, np.ndarray]:
-    """Quantiles of its normal, and what it adds to the loss there."""
+    """Quantiles of the first asset's normal, and what that asset adds to the loss at each."""
     outer = np.zeros((_loss(event).outer_normals, 4001))
     outer[0] = ndtri((np.arange(4001) + 0.5) / 4001)
-    return outer[0], _gap(event, outer) - _others_gap(event, outer)
+    return outer[0], _excess_loss(event, outer) - _excess_of_others(event, outer)
 
 
 def _on_threshold(
     event: NestedProblem, bits: int, shift: float = 0
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Sobol' scenarios, moved along the direction in which all assets rise to where the loss is
-    the threshold plus `shift`. Returns their coordinates in that direction, and the scenarios."""
+    """Move 2^bits Sobol' scenarios to where the loss is the threshold plus `shift`, by bisection.
+
+    They move along the direction in which all assets rise. Returns their coordinates in that
+    direction, and the scenarios themselves.
+    """
     rising = _loss(event).book.model.loadings.sum(axis=0)[:, None]
     rising = rising / np.linalg.norm(rising)
     z = _sobol(event, bits, 1)
     z, y = z - rising * (rising.T @ z), np.zeros(z.shape[1])
     for width in 4 * 0.5 ** np.arange(24):
-        y += width * np.sign(_gap(event, z + rising * y) - shift)
+        y += width * np.sign(_excess_loss(event, z + rising * y) - shift)
     return y, z + rising * y
 
 
 def _inner_variance(event: NestedProblem, outer: np.ndarray) -> np.ndarray:
-    """σ²(ω): that of the discounted payoff in each scenario, for a book of like calls."""
+    """σ²(ω) in each scenario. The book's calls must share one strike, maturity and volatility."""
     loss = _loss(event)
     model, option = loss.book.model, loss.book.positions[0]
     left, vol = option.maturity - loss.horizon, model.each("vol")[0]

@@ -1,4 +1,15 @@
-"""A notebook's link to the workflow: what it reads, and what it leaves behind."""
+"""A notebook's link to the workflow: the datasets that it reads and the files that it writes.
+
+A notebook has small default parameters, so that it runs in seconds. The workflow runs it at full
+scale, and those results are committed. A `Page` tells four kinds of run apart:
+
+- In the workflow, a notebook shows and saves its own results.
+- Opened by hand and unchanged, it checks its small run against the committed results, and then
+  shows the committed ones.
+- A variant has a name, or another model than the paper's. It shows its own results without
+  verdicts, and writes to a folder of its own.
+- A copy has run code that is not in the notebook's file. It gives no verdicts and saves nothing.
+"""
 
 import json
 import textwrap
@@ -27,7 +38,7 @@ from .table import Table
 
 AGREES = "This run agrees with the committed full-scale results, which are shown from here on."
 
-_PAPERS_FOLDERS = (".", "build/full", "build/quick")
+_PAPER_FOLDERS = (".", "build/full", "build/quick")
 _RUN_IT_FIRST = "run that notebook first, with the same variant and the parameters that it shares"
 _SMALL = " (a small run)"
 _NO_METADATA = {"Creator": None, "Producer": None, "CreationDate": None}
@@ -52,21 +63,20 @@ class Page:
         self, name: str, output: str | None, upstream: Iterable[str] = (), **parameters: object
     ) -> None:
         self._name, self._upstream, self._given = name, list(upstream), parameters
-        self._root, self._swaps = project_root(), output is None
+        self._root, self._by_hand = project_root(), output is None
         self._folder = None if output is None or output == "mine" else self._root / output
-        self._cell: Parameters | None = None
-        self._read: dict[str, dict[str, str]] = {}
-        self._committed: dict[str, str] = {}
+        self._cell: Parameters | None = None  # the parameters cell, known only through `Page.of`
+        self._read: dict[str, dict[str, str]] = {}  # the attributes of each dataset that was read
+        self._committed: dict[str, str] = {}  # the committed dataset's attributes, if it is shown
         self._shown: Figure | Table | None = None
         self._picture, self._caption, self._times_drawn = b"", "", False
         use_style()
 
     @classmethod
     def of(cls, name: str, names: Mapping[str, object]) -> "Page":
-        """`names` are the notebook's `globals()`, among which are its parameters.
+        """The page of the notebook `name`. `names` is its `globals()`, which hold its parameters.
 
-        With another model than the paper's, or with a name in `variant`, the run is a variant. It
-        shows its own numbers, passes no verdict, and writes in a folder of its own.
+        The run is a variant if its model is not the paper's, or if its parameter `variant` is set.
         """
         output, upstream = names.get("output"), names.get("upstream", ())
         page = cls(name, cast(str | None, output), cast(Iterable[str], upstream))
@@ -76,8 +86,10 @@ class Page:
 
     @property
     def parameters(self) -> dict[str, object]:
-        """Those of the results that are shown."""
-        return json.loads(self._committed["parameters"]) if self._committed else self._own
+        """The parameters of the results that are shown, which may be the committed ones."""
+        return (
+            json.loads(self._committed["parameters"]) if self._committed else self._own_parameters
+        )
 
     @property
     def shows_committed(self) -> bool:
@@ -89,7 +101,7 @@ class Page:
         return bool(self._variant)
 
     def read(self, name: str) -> xr.Dataset:
-        """An upstream dataset. A variant reads only its own."""
+        """Load the dataset of an upstream notebook. A variant reads only that variant's data."""
         if name not in self._upstream:
             raise ValueError(f"name={name!r} is not declared; add it to the parameter `upstream`")
         folder = self._target() if self.is_variant else self._folder or self._root
@@ -110,42 +122,50 @@ class Page:
     ) -> xr.Dataset:
         """The results to draw and judge. In the workflow they are `measured` itself.
 
-        By hand, and with nothing changed, they are the committed ones, provided that `measured`
-        agrees with them: within its `_stderr` twin for each variable that has one, and to rounding
-        for the `exact` variables. If a notebook only reads, all of its variables are exact. Only
-        along the `unshared` coordinates may the run have points that the committed data lacks.
+        In a notebook that is run by hand and unchanged, they are the committed results, provided
+        that `measured` agrees with those. A variable `x` must agree within `x_stderr`, if there is
+        one.
+
+        Parameters
+        ----------
+        exact
+            The variables that must agree to rounding. In a notebook that only reads, all must.
+        unshared
+            The coordinates along which `measured` may have points that the committed data lacks.
         """
-        if not self._may_swap():
+        if not self._may_show_committed():
             return measured
         full = datasets.load(self._root, self._name)
         exact = list(map(str, measured)) if self._only_reads else exact
         aligned = on_points_of(full, measured)
         gaps = dict(sample_gaps(aligned, full, exact))
-        if apart := [name for name, gap in gaps.items() if (gap > 1).any()]:
+        apart = [name for name, gap in gaps.items() if (gap > 1).any()]
+        beyond = sorted(_coordinates_beyond(aligned, full) - set(unshared))
+        if apart:
             fault = f"this run and the committed data disagree on {', '.join(apart)}"
         elif not any(gap.size for gap in gaps.values()):
             fault = "this run shares no value with the committed data"
-        elif beyond := sorted(set(_further(aligned, full)) - set(unshared)):
+        elif beyond:
             fault = f"the committed data lacks some of this run's {', '.join(beyond)}"
         elif datasets.is_edited(self._root, self._name):
             fault = "the committed data has been edited"
         else:
             print(AGREES)
-            return self._adopted(full)
+            return self._adopt(full)
         print(OUT_OF_STEP, f"{fault}. What follows shows this run.")
         return measured
 
     def committed(self, measured: xr.Dataset) -> xr.Dataset:
         """Like `full_scale`, for a quick run too small to be compared with anything."""
-        if not self._may_swap():
+        if not self._may_show_committed():
             return measured
         print("The committed full-scale results are shown from here on.")
-        return self._adopted(datasets.load(self._root, self._name))
+        return self._adopt(datasets.load(self._root, self._name))
 
     def show(self, shown: Figure | Table, caption: str, timed: bool = False) -> None:
         """Put the figure or table in the notebook, exactly as `save` will write it.
 
-        One that shows a time must say so by `timed`. It then names the processor.
+        Set `timed` if it shows a time. A figure then names the processor in its title.
         """
         self._shown, self._times_drawn = shown, timed
         self._caption = " ".join(caption.split())
@@ -184,12 +204,17 @@ class Page:
         return display
 
     @property
-    def _own(self) -> dict[str, object]:
+    def _own_parameters(self) -> dict[str, object]:
         return self._cell.values if self._cell else self._given
 
     @property
     def _only_reads(self) -> bool:
-        return bool(self._upstream) and "seed" not in self._own if self._cell else not self._given
+        """True if the notebook samples nothing, and only presents other notebooks' results."""
+        return (
+            bool(self._upstream) and "seed" not in self._own_parameters
+            if self._cell
+            else not self._given
+        )
 
     @property
     def _is_copy(self) -> bool:
@@ -197,18 +222,18 @@ class Page:
 
     @property
     def _variant(self) -> str:
-        """A variant's name and what it changes, or nothing for the paper's own experiment."""
-        inherited = [label for a in self._read.values() if (label := a.get("variant"))]
+        """A variant's name and changes, as a label. It is empty for the paper's own experiment."""
+        inherited = [attrs["variant"] for attrs in self._read.values() if attrs.get("variant")]
         if not self._cell or not (self._cell.changes or self._cell.variant):
             return inherited[0] if inherited else ""
         name = f"Variant {self._cell.variant}" if self._cell.variant else "A variant"
         changes = "; ".join(self._cell.changes) or "no parameter of this notebook is changed"
         small = self._cell.too_small or any(label.endswith(_SMALL) for label in inherited)
-        return f"{name}: {changes}{_SMALL * small}"
+        return f"{name}: {changes}{_SMALL if small else ''}"
 
     @property
     def _withheld(self) -> str:
-        """What stands in the place of every verdict, if this run can pass none."""
+        """The words that replace every verdict, or "" if this run may give verdicts."""
         if self._committed:
             return self._committed.get("withheld", "")
         if self.is_variant or self._is_copy:
@@ -218,19 +243,20 @@ class Page:
 
     @property
     def _processor(self) -> str:
-        """The one on which the times that are shown were taken."""
+        """The processor on which the times that are shown were measured."""
         sources = [self._committed, *(self._read.values() if self._only_reads else ())]
         named = (attrs["processor"] for attrs in sources if "processor" in attrs)
         return next(named, datasets.this_processor())
 
     def _target(self) -> Path:
+        """The folder to write to. A variant is refused the folders of the paper's results."""
         if not self.is_variant:
             return self._folder or self._root / "build/by_hand"
         name = self._cell.variant if self._cell else None
-        # Apart from Snakemake's variants, which it would otherwise take for up to date.
+        # This is not the workflow's folder, or Snakemake would take these files as up to date.
         own = self._root / "build/by_hand" / variant_folder("unnamed" if name is None else name)
         if self._folder and self._folder.resolve() in [
-            (self._root / folder).resolve() for folder in _PAPERS_FOLDERS
+            (self._root / folder).resolve() for folder in _PAPER_FOLDERS
         ]:
             raise ValueError(
                 f"output={str(self._folder)!r} holds the paper's results, and this run is not the "
@@ -239,19 +265,23 @@ class Page:
             )
         return self._folder or own
 
-    def _may_swap(self) -> bool:
+    def _may_show_committed(self) -> bool:
+        """Whether the committed results may replace this run's. A copy or variant says why not."""
         self._committed = {}
         if self._is_copy:
             print(f"This is not the code of {self._name}, so it shows its own run, unjudged.")
         elif self.is_variant:
             print(f"{self._variant}. The results below are its own; the text is about the paper's.")
-        elif self._swaps and (not self._cell or self._cell.are_the_defaults):
+        elif self._by_hand and (not self._cell or self._cell.are_the_defaults):
             return (self._root / dataset_path(self._name)).exists()
         return False
 
-    def _adopted(self, full: xr.Dataset) -> xr.Dataset:
+    def _adopt(self, full: xr.Dataset) -> xr.Dataset:
+        """Switch to the committed results, and print how their parameters differ."""
         self._committed = dict(full.attrs)
-        if larger := [f"{k} = {v}" for k, v in self.parameters.items() if v != self._own.get(k)]:
+        if larger := [
+            f"{k} = {v}" for k, v in self.parameters.items() if v != self._own_parameters.get(k)
+        ]:
             print(textwrap.fill(f"They have {'; '.join(larger)}.", 90))
         if not self._only_reads:
             print('To see this run instead, as after any change, set output = "mine".')
@@ -268,7 +298,7 @@ class Page:
         print(textwrap.fill(words, 90))
 
     def _stamp(self, shown: Figure | Table) -> None:
-        """A figure travels without its notebook, so it says itself what it is not."""
+        """Add the variant and the processor to a figure's title, since it may be seen alone."""
         lines = [self._variant, f"Timed on {self._processor}" if self._times_drawn else ""]
         if isinstance(shown, Figure) and any(lines):
             lines = [textwrap.fill(line, 90) for line in lines if line]
@@ -291,6 +321,7 @@ class Page:
                     shown.savefig(path, metadata=_NO_METADATA)
 
     def _stale(self, claims: list[Claim], caption: str) -> list[str]:
+        """The committed verdicts, caption and files that differ from those just made."""
         old, new = json.loads(self._committed["claims"]), list(map(asdict, claims))
         stale = [f"verdict on {statement!r}" for statement in changed_claims(old, new)]
         if caption != self._committed.get("caption", ""):
@@ -301,13 +332,15 @@ class Page:
                 same = kept.exists() and same_picture(imread(kept), imread(made))
             else:
                 same = kept.suffix == ".pdf" or (kept.exists() and _text(kept) == _text(made))
-            stale += [] if same else [product]
+            if not same:
+                stale.append(product)
         return stale
 
 
-def _further(measured: xr.Dataset, full: xr.Dataset) -> list[str]:
+def _coordinates_beyond(measured: xr.Dataset, full: xr.Dataset) -> set[str]:
+    """The coordinates along which `measured` has a point that `full` lacks."""
     shared = measured.indexes.keys() & full.indexes.keys()
-    return [str(k) for k in shared if not measured.indexes[k].isin(full.indexes[k]).all()]
+    return {str(k) for k in shared if not measured.indexes[k].isin(full.indexes[k]).all()}
 
 
 def _text(path: Path) -> str:

@@ -24,9 +24,10 @@ _INJECTED = "# Parameters\n"  # how papermill's cell starts
 
 
 class Parameters:
-    """Those of `notebooks/<name>.ipynb`, as they now stand among the notebook's global `names`.
+    """The parameters of `notebooks/<name>.ipynb`, with their current values in the globals `names`.
 
-    The keys of its `full_scale`, and `seed`, are the size of a run. The others are its model.
+    The keys of the parameter `full_scale`, and `seed`, set the size of a run. The `CONTROLS` say
+    how it is run. All other parameters make up its model.
     """
 
     def __init__(self, name: str, names: Mapping[str, object]) -> None:
@@ -35,13 +36,15 @@ class Parameters:
         if not self._path.exists():
             raise ValueError(f"name={name!r} is no notebook; give its path under notebooks/")
         self._defaults = parameter_defaults(self._path)
-        self._own = {ast.dump(s) for cell in code_cells(self._path) for s in _statements(cell)}
+        self._saved_code = {
+            ast.dump(s) for cell in code_cells(self._path) for s in _statements(cell)
+        }
         self._full_scale = cast(dict[str, object], self._defaults.get("full_scale", {}))
         # The committed record outranks the cell, whose values a reader may have edited and saved.
-        self._papers = dict(self._defaults)
+        self._paper_values = dict(self._defaults)
         if (path := root / dataset_path(name)).exists():
             with xr.open_dataset(path, engine=ENGINE) as data:
-                self._papers |= json.loads(data.attrs.get("model", "{}"))
+                self._paper_values |= json.loads(data.attrs.get("model", "{}"))
         self._refuse_unknown()
 
     @property
@@ -55,11 +58,11 @@ class Parameters:
 
     @property
     def changes(self) -> list[str]:
-        """Where the model is not the paper's."""
+        """A phrase for each parameter of the model that differs from the paper's."""
         return [
-            f"{key} = {value}, not {self._papers[key]}"
+            f"{key} = {value}, not {self._paper_values[key]}"
             for key, value in self.model.items()
-            if _differ(value, self._papers[key])
+            if _differ(value, self._paper_values[key])
         ]
 
     @property
@@ -78,9 +81,12 @@ class Parameters:
 
     @property
     def other_code_ran(self) -> bool:
-        """Whether this is a copy, or an unsaved edit. A cell that only looks at a value is not."""
+        """True if a statement has run that is not in the notebook's file, as in a copy.
+
+        Bare expressions, which only display a value, and new values of parameters do not count.
+        """
         for line in (line for cell in self._history for line in _statements(cell)):
-            if not isinstance(line, ast.Expr) and ast.dump(line) not in self._own:
+            if not isinstance(line, ast.Expr) and ast.dump(line) not in self._saved_code:
                 assigned = literals(line)
                 if not assigned or assigned.keys() - self._defaults.keys():
                     return True
@@ -88,10 +94,11 @@ class Parameters:
 
     @property
     def _history(self) -> list[str]:
+        """The source of each cell that IPython has run."""
         return cast(list[str], self._names.get("In", []))
 
     def _refuse_unknown(self) -> None:
-        """Papermill itself only warns, and then runs the defaults."""
+        """Refuse an injected parameter that the notebook lacks. Papermill itself only warns."""
         declared = list(self._defaults)
         for cell in self._history:
             for key in (key for line in _statements(cell) for key in literals(line)):
@@ -111,9 +118,10 @@ def _differ(one: object, other: object) -> bool:
 
 
 def _falls_short(size: object, full: object) -> bool:
-    """Whether some entry of `full` has no match of its own in `size`.
+    """True unless each entry of `full` can be paired with an entry of `size` that is as demanding.
 
-    More samples, more levels and tighter tolerances all lie further from 1.
+    More samples, more levels and tighter tolerances all lie further from 1, so the measure is
+    |log|.
     """
     own, needed = (
         np.sort(np.abs(np.log(np.array(each, float, ndmin=1).clip(1e-300))))

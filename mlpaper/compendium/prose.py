@@ -1,11 +1,11 @@
-"""Checks that hold a notebook's text to its results. They print, so that nbval sees a failure."""
+"""Checks of a notebook's text against its results. They print, so that nbval sees a failure."""
 
 import contextlib
 import io
 import json
 import re
 from collections.abc import Mapping
-from typing import Any
+from typing import SupportsFloat
 
 from .files import project_root
 
@@ -16,11 +16,11 @@ _NUMERAL = re.compile(r"\d[\d,]*(?:\.(\d+))?(%?)")
 _SOLUTION = re.compile(r"```python\n(.*?)```\n\n```text\n(.*?)```", re.DOTALL)
 
 
-def check_prose(phrases: Mapping[str, Any]) -> None:
-    """Hold phrases of the notebook's text to its results.
+def check_prose(phrases: Mapping[str, SupportsFloat]) -> None:
+    """Check phrases of the notebook's text against its results.
 
-    Each phrase comes with a condition that must be true, or with a number that must round to the
-    phrase's last numeral. A whole number that ends in zeros is a round one, good to a tenth.
+    Each phrase maps to a condition that must be true, or to a number that must round to the last
+    numeral in the phrase. A whole number that ends in zeros is taken as rounded, by at most 10%.
     """
     wrong = [phrase for phrase, found in phrases.items() if not _bears_out(phrase, found)]
     for phrase in wrong:
@@ -31,11 +31,11 @@ def check_prose(phrases: Mapping[str, Any]) -> None:
         print(PROSE_AGREES)
 
 
-def _is_condition(found: Any) -> bool:
+def _is_condition(found: SupportsFloat) -> bool:
     return isinstance(found, bool) or getattr(found, "dtype", None) == bool  # noqa: E721
 
 
-def _bears_out(phrase: str, found: Any) -> bool:
+def _bears_out(phrase: str, found: SupportsFloat) -> bool:
     if _is_condition(found):
         return bool(found)
     numerals = list(_NUMERAL.finditer(phrase))
@@ -50,12 +50,12 @@ def _bears_out(phrase: str, found: Any) -> bool:
     return abs(float(found) * (100 if percent else 1) - said) <= slack
 
 
-def check_solutions(name: str, names: dict[str, Any]) -> None:
-    """Run the exercises' code in `notebooks/<name>.ipynb`, and compare what it says they print."""
+def check_solutions(name: str, names: dict[str, object]) -> None:
+    """Run the worked solutions in `notebooks/<name>.ipynb`, and check the output that they show."""
     cells = json.loads((project_root() / f"notebooks/{name}.ipynb").read_text("utf-8"))["cells"]
     text = "\n".join("".join(c["source"]) for c in cells if c["cell_type"] == "markdown")
     for number, (code, said) in enumerate(_SOLUTION.findall(text), 1):
-        with contextlib.redirect_stdout(printed := io.StringIO()):
+        with contextlib.redirect_stdout(io.StringIO()) as printed:
             exec(code, names)
         if printed.getvalue() == said:
             print(f"Worked solution {number} prints what it says.")

@@ -1,8 +1,9 @@
 """The level statistics of nested problems, with inner samples spent only where they matter.
 
-A level difference is zero, or nearly, unless the scenario's loss is near the threshold. So each
-scenario is kept with a chance that falls with that distance, and weighted by its inverse. Every
-moment keeps its expectation, and 200,000 scenarios cost as much as a few thousand.
+A level difference Y is zero, or nearly, unless the scenario's loss is near the threshold. So each
+scenario is kept with a probability p that falls with its distance from the threshold, and E[Yᵏ] is
+estimated by the mean of Yᵏ·1(kept)/p. This is unbiased, and 200,000 scenarios cost as much as a few
+thousand. Standard errors come from a jackknife over batches of scenarios.
 """
 
 import functools
@@ -17,13 +18,15 @@ from .._problems.base import Problem
 from .._random.exact import EXACT
 from .._random.stream import Stream, fill_kernel, next_row
 
-_BLOCK, _BATCHES = 1024, 32
+_BLOCK = 1024  # scenarios that are evaluated together
+_BATCHES = 32  # of the jackknife
+# A record that holds the stream's own fill function, and a table of outer normals with its rows.
 _GIVEN = layout(integers="fill table rows")
 _given_at = record_reader(_GIVEN)
 
 
 def _fill(stream: Record, out: Memory, rows: int) -> None:
-    """The stream's own normals, except that the leading rows come from a table."""
+    """Fill `out` with random normals, and overwrite the outer normals with those of the table."""
     given, first, tile = _given_at(stream.drift), stream.row, stream.tile
     call(given.fill, (stream, out, rows))
     table = pointer_at(given.table, np.float64)
@@ -38,8 +41,8 @@ def _kernel() -> Kernel:
     return fill_kernel(_fill, np.float64)
 
 
-def differences(problem: Problem, level: int, outer: np.ndarray, key: np.ndarray) -> np.ndarray:
-    """Fine less coarse, over (output, scenario), for these outer normals and random inner ones."""
+def _differences(problem: Problem, level: int, outer: np.ndarray, key: np.ndarray) -> np.ndarray:
+    """Fine minus coarse, by output and scenario, for given outer normals and random inner ones."""
     scratch, table = Scratch(), np.zeros((len(outer), _BLOCK))
     stream = Stream(EXACT, problem.dimension(level), _BLOCK, scratch, key, lanes=WIDTH)
     given = scratch.record(
@@ -61,14 +64,17 @@ def thinned_statistics(
     problem: Problem,
     level: int,
     outer: np.ndarray,
-    chances: np.ndarray,
+    probabilities: np.ndarray,
     generator: np.random.Generator,
 ) -> dict[str, np.ndarray]:
-    """Each output's mean, variance and kurtosis, with errors from leaving out one batch."""
-    kept = np.flatnonzero(generator.random(len(chances)) < chances)
-    values = differences(problem, level, outer[:, kept], generator.integers(2**63, size=2))
-    batches = np.arange(len(chances)) % _BATCHES
-    powers = np.cumprod([values] * 4, axis=0) / chances[kept]
+    """The mean, variance and kurtosis of each output's level difference, with standard errors.
+
+    Each column of `outer` is a scenario, which is kept with its entry of `probabilities`.
+    """
+    kept = np.flatnonzero(generator.random(len(probabilities)) < probabilities)
+    values = _differences(problem, level, outer[:, kept], generator.integers(2**63, size=2))
+    batches = np.arange(len(probabilities)) % _BATCHES
+    powers = np.cumprod([values] * 4, axis=0) / probabilities[kept]
     sums = np.apply_along_axis(lambda row: np.bincount(batches[kept], row, _BATCHES), -1, powers)
     counts = np.bincount(batches)
 
@@ -79,8 +85,7 @@ def thinned_statistics(
         return np.array([mean, variance, fourth / np.where(variance > 0, variance, np.nan) ** 2])
 
     whole = central(sums.sum(axis=-1) / counts.sum())
-    others = central((sums.sum(axis=-1, keepdims=True) - sums) / (counts.sum() - counts))
-    errors, names = others.std(axis=-1) * np.sqrt(_BATCHES - 1), ("mean", "variance", "kurtosis")
-    return dict(zip(names, whole, strict=True)) | {
-        f"{name}_stderr": error for name, error in zip(names, errors, strict=True)
-    }
+    leave_one_out = central((sums.sum(axis=-1, keepdims=True) - sums) / (counts.sum() - counts))
+    errors = leave_one_out.std(axis=-1) * np.sqrt(_BATCHES - 1)
+    names = ["mean", "variance", "kurtosis", "mean_stderr", "variance_stderr", "kurtosis_stderr"]
+    return dict(zip(names, [*whole, *errors], strict=True))

@@ -2,9 +2,11 @@
 
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, ParamSpec
 
 import mlpaper as ml
+
+P = ParamSpec("P")
 
 
 class Timed(NamedTuple):
@@ -12,7 +14,8 @@ class Timed(NamedTuple):
     seconds: float
 
 
-def timed(estimator: Callable[..., ml.Result], *arguments: Any, **options: Any) -> Timed:
+def timed(estimator: Callable[P, ml.Result], *arguments: P.args, **options: P.kwargs) -> Timed:
+    """Call the estimator, and return its result with the CPU seconds that it took."""
     started = time.process_time()
     result = estimator(*arguments, **options)
     return Timed(result, time.process_time() - started)

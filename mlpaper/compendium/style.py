@@ -43,7 +43,7 @@ _SPARE_MARKERS = "X<>hp"
 
 
 class _Colours(dict[str, str]):
-    """A method that is not ours gets the next spare colour, and keeps it."""
+    """The colour of each method. An unknown method gets the next spare colour, and keeps it."""
 
     def __missing__(self, method: str) -> str:
         self[method] = _SPARE_COLOURS[(len(self) - len(_LOOKS)) % len(_SPARE_COLOURS)]
@@ -58,9 +58,17 @@ def use_style() -> None:
 
 
 def draw(
-    axis: Axes, method: str, x: ArrayLike, y: ArrayLike, stderr: Any = None, **options: Any
+    axis: Axes,
+    method: str,
+    x: ArrayLike,
+    y: ArrayLike,
+    stderr: ArrayLike | None = None,
+    **options: Any,
 ) -> None:
-    """Any method's curve in its own colour, with bars of two standard errors."""
+    """Draw a method's curve in its own colour, with bars of two standard errors.
+
+    The `options` go to Matplotlib's `errorbar`.
+    """
     colour, place = COLOURS[method], list(COLOURS).index(method)
     marker = _LOOKS[method][1] if method in _LOOKS else _SPARE_MARKERS[place % len(_SPARE_MARKERS)]
     bars = None if stderr is None else 2 * np.asarray(stderr)
@@ -69,24 +77,33 @@ def draw(
 
 
 def slope(axis: Axes, x: ArrayLike, y: ArrayLike, label: str, linestyle: str = "--") -> None:
+    """Draw a grey reference line through the points, labelled in the legend."""
     axis.plot(x, y, color="0.55", linewidth=1, linestyle=linestyle, label=label, zorder=1)
 
 
 def guide(
-    axis: Axes, x: ArrayLike, y: ArrayLike, power: float, label: str, shift: float, at: Any = None
+    axis: Axes,
+    x: ArrayLike,
+    y: ArrayLike,
+    power: float,
+    label: str,
+    shift: float,
+    at: ArrayLike | None = None,
 ) -> None:
-    """A line ∝ x^power, labelled in place, that clears the points by the factor `shift`.
+    """Draw a labelled line ∝ x^power, which clears the points (x, |y|) by the factor `shift`.
 
-    It passes above them all if `shift` is over 1, and below them all otherwise. It is drawn against
-    `at`, if the axis shows something other than x.
+    The line passes above all the points if `shift` is over 1, and below them otherwise. If the
+    horizontal axis shows something other than x, `at` gives the points' positions on it.
     """
     x, y = np.asarray(x, float), np.abs(np.asarray(y, float))
     heights = y / x**power
     heights = shift * (np.nanmax(heights) if shift > 1 else np.nanmin(heights)) * x**power
     where = x if at is None else np.asarray(at, float)
     axis.plot(where, heights, color="0.5", linewidth=1, linestyle="--", zorder=1)
+    # The label goes at the line's middle, on the side that faces away from the points.
     rising, up = (heights[-1] > heights[0]) == (where[-1] > where[0]), shift > 1
-    left, middle = rising == up, np.abs(np.log(x / np.sqrt(x[0] * x[-1]))).argmin()
+    left = rising == up
+    middle = np.abs(np.log(x / np.sqrt(x[0] * x[-1]))).argmin()
     axis.annotate(
         label,
         (where[middle], heights[middle]),

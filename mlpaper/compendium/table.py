@@ -6,6 +6,8 @@ from collections.abc import Iterable, Mapping
 
 
 class Table:
+    """Each row maps the headings to its cells. The first row's keys make the header."""
+
     def __init__(self, rows: Iterable[Mapping[str, object]]) -> None:
         rows = list(rows)
         self._rows = [list(rows[0]), *([str(cell) for cell in row.values()] for row in rows)]

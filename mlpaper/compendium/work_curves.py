@@ -1,4 +1,8 @@
-"""What the runs of `work_precision` add up to: the work for an error, its claims and figures."""
+"""The work that a method needs for a given error, read from the runs of a `Sweep`.
+
+A run's total error is the bias of its time grid plus its own error; see `work_precision`. This
+module makes the claims and figures that compare methods by that work.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -14,31 +18,32 @@ from .fits import Fit, fit_rate
 from .style import COLOURS, draw, guide, label_panels
 from .work import COUNT, WITH_OVERHEAD, WORK_LABEL, on_any_weights, weighted
 
-_RESAMPLES, _KNOWN = 24, 5
+_RESAMPLES = 24  # random changes of the biases, which give a ratio of costs its standard error
+_SIGNIFICANT = 5  # a bias of fewer standard errors is too uncertain to balance a run against
 _COARSEST = {1: "from one step", 2: "from two steps"}
 
 
 class Curve:
-    """One method's runs, over (grid, run), from the grid of `coarsest` steps on."""
+    """One method's runs, as arrays by time grid and run, from the grid of `coarsest` steps on.
+
+    `measure` names the variable that serves as the cost.
+    """
 
     def __init__(
         self, data: xr.Dataset, method: str, coarsest: int = 1, measure: str = "work"
     ) -> None:
         runs = weighted(data).sel(variant=method, steps=slice(coarsest, None))
-        self.steps, self.costs, self.own = (
-            runs.steps.values,
-            runs[measure].values,
-            runs.own_error.values,
-        )
+        self.steps = runs.steps.values
+        self.costs, self.own = runs[measure].values, runs.own_error.values
         self.bias, self.bias_stderr = np.abs(runs.bias.values), runs.bias_stderr.values
-        self._sampled = "MC" in method
+        self._is_monte_carlo = "MC" in method
 
-    def _on_grid(self, row: int, own_error: float) -> float:
-        """Of the cheapest run that is good enough. Monte Carlo can take any number of samples."""
+    def _cost_on_grid(self, row: int, own_error: float) -> float:
+        """The least cost of an own error on one grid. For Monte Carlo it is interpolated."""
         good = np.flatnonzero(self.own[row] <= own_error)
         if not len(good):
             return np.inf
-        if not self._sampled or not good[0]:
+        if not self._is_monte_carlo or not good[0]:
             return float(self.costs[row, good[0]])
         between = np.s_[row, good[0] - 1 : good[0] + 1]
         errors, costs = np.log(self.own[between]), np.log(self.costs[between])
@@ -46,27 +51,27 @@ class Curve:
 
     def cheapest(self, error: float, bias: np.ndarray) -> float:
         """The least cost of a total error on any grid; infinite if no run gets there."""
-        return min(self._on_grid(row, error - size) for row, size in enumerate(bias))
+        return min(self._cost_on_grid(row, error - size) for row, size in enumerate(bias))
 
     def balanced(self, bias: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each grid, the total error and cost when a run's own error matches the bias.
+        """For each grid, the total error and the cost when the run's own error equals the bias.
 
-        The cost is infinite if no run gets there, or if the bias is lost in its own error.
+        The cost is infinite if no run is that accurate, or if the bias is lost in its noise.
         """
-        costs = np.array([self._on_grid(row, size) for row, size in enumerate(bias)])
-        return 2 * bias, np.where(self.bias > _KNOWN * self.bias_stderr, costs, np.inf)
+        costs = np.array([self._cost_on_grid(row, size) for row, size in enumerate(bias)])
+        return 2 * bias, np.where(self.bias > _SIGNIFICANT * self.bias_stderr, costs, np.inf)
 
     def between_balanced(self, error: float, bias: np.ndarray) -> float:
-        """The cost read off the line through those points."""
+        """The cost of a total error, interpolated between the points that `balanced` gives."""
         errors, costs = self.balanced(bias)
-        kept = _unbeaten(errors, costs)
+        kept = _pareto_front(errors, costs)
+        if not kept:
+            return np.inf
         logs = -np.log(errors[kept]), np.log(costs[kept])
-        return (
-            float(np.exp(np.interp(-np.log(error), *logs, right=np.inf))) if len(kept) else np.inf
-        )
+        return float(np.exp(np.interp(-np.log(error), *logs, right=np.inf)))
 
     def resampled(self, statistic: Callable[[np.ndarray], float], seed: int) -> np.ndarray:
-        """The statistic of the biases as measured, and then of others within their errors."""
+        """The statistic of the measured biases, then of biases moved at random by their errors."""
         shifts = np.random.default_rng(seed).standard_normal((_RESAMPLES, len(self.bias)))
         biases = [self.bias, *np.abs(self.bias + shifts * self.bias_stderr)]
         return np.array([statistic(bias) for bias in biases])
@@ -77,11 +82,16 @@ class Curve:
         used = np.flatnonzero(np.isfinite(costs))[-3:]
         if len(used) < 3:
             return Fit(np.nan, np.nan, np.nan)
-        shares = self.bias_stderr[used] / self.bias[used]
-        return fit_rate(1 / errors[used], costs[used], costs[used] * shares)
+        relative_errors = self.bias_stderr[used] / self.bias[used]
+        return fit_rate(1 / errors[used], costs[used], costs[used] * relative_errors)
 
 
-def _unbeaten(errors: np.ndarray, costs: np.ndarray) -> list[int]:
+Reading = Callable[[Curve, float, np.ndarray], float]
+"""A way to read the cost of an error off a curve, given the biases of its grids."""
+
+
+def _pareto_front(errors: np.ndarray, costs: np.ndarray) -> list[int]:
+    """The points, from the cheapest on, that each cut the error by at least a tenth."""
     kept: list[int] = []
     for k in np.lexsort((errors, costs)):
         if np.isfinite(costs[k] + errors[k]) and (not kept or errors[k] < 0.9 * errors[kept[-1]]):
@@ -96,32 +106,37 @@ def advantage(
     error: float,
     measure: str = "work",
     coarsest: int = 1,
-    reading: Callable[[Curve, float, np.ndarray], float] = Curve.cheapest,
+    reading: Reading = Curve.cheapest,
 ) -> tuple[float, float]:
-    """`slow`'s cost for an error over `fast`'s. If just one gets there, the other is charged its
-    dearest run, which understates the gap."""
-    costs = []
+    """The cost of `slow` over that of `fast` at a total error, with its standard error.
+
+    A method that never reaches the error is charged its most expensive run, which understates the
+    gap. If neither method reaches it, the ratio is NaN.
+    """
+    costs, reached = [], False
     for seed, method in enumerate((slow, fast)):
         curve = Curve(data, method, coarsest, measure)
-        costs.append(curve.resampled(lambda bias, c=curve: reading(c, error, bias), seed))  # type: ignore[misc]
-        costs.append(np.nanmax(curve.costs))
-    ratios = np.minimum(costs[0], costs[1]) / np.minimum(costs[2], costs[3])
-    known = np.isfinite(costs[0][0]) or np.isfinite(costs[2][0])
-    return (
-        (float(ratios[0]), float(ratios[0] * np.log(ratios[1:]).std()))
-        if known
-        else (np.nan, np.nan)
-    )
+        resampled = curve.resampled(partial(reading, curve, error), seed)
+        reached |= np.isfinite(resampled[0])
+        costs.append(np.minimum(resampled, np.nanmax(curve.costs)))
+    if not reached:
+        return np.nan, np.nan
+    ratios = costs[0] / costs[1]
+    return float(ratios[0]), float(ratios[0] * np.log(ratios[1:]).std())
 
 
 def richardson_claim(data: xr.Dataset, family: str, helps: bool, error: float = 0.01) -> Claim:
-    """The paper names neither its grids, nor how it splits an error between bias and the rest."""
-    slow, fast = (family, f"{family} + Richardson")[:: 1 if helps else -1]
+    """The claim that extrapolation `helps` a family of methods at this error, or that it hurts.
+
+    The paper gives neither its grids nor how it splits the error, so we try two choices of each.
+    """
+    extrapolated = f"{family} + Richardson"
+    slow, fast = (family, extrapolated) if helps else (extrapolated, family)
     statement = f"work for {100 * error:g}% error, {slow} over {fast}"
     words = "Richardson wins" if helps else "Richardson loses"
     readings = {"the cheapest split": Curve.cheapest, "an even split": Curve.between_balanced}
 
-    def judged(reading: Callable[[Curve, float, np.ndarray], float], coarsest: int) -> Claim:
+    def judged(reading: Reading, coarsest: int) -> Claim:
         def judge(runs: xr.Dataset) -> Claim:
             found = advantage(runs, slow, fast, error, "counted", coarsest, reading)
             return Claim.ordering(statement, words, *found)
@@ -140,7 +155,11 @@ def richardson_claim(data: xr.Dataset, family: str, helps: bool, error: float = 
 def comparison_claims(
     data: xr.Dataset, methods: Sequence[str], error: float, percent: float, source: str
 ) -> list[Claim]:
-    """The paper's share of Monte Carlo's cost, as a speed-up; that it is one at all; and times."""
+    """The claims that the second of two `methods` needs only `percent` of the first one's work.
+
+    They are the paper's speed-up, our own check that there is any speed-up, and the ratios of
+    times.
+    """
     slow, fast = methods
     what = f"for {error:.1%} error, {slow} over {fast}"
 
@@ -169,13 +188,14 @@ def comparison_claims(
 def _draw_curve(
     axis: Axes, data: xr.Dataset, method: str, coarsest: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Runs that no cheaper one beats, on ever finer grids, labelled where the grid changes."""
+    """Draw the runs that no cheaper run beats, and return their errors and costs.
+
+    Grids may only get finer along the curve. The first run on each is labelled with its steps.
+    """
     curve = Curve(data, method, coarsest, "counted")
-    errors, grids = (
-        (curve.bias[:, None] + curve.own).ravel(),
-        np.indices(curve.own.shape)[0].ravel(),
-    )
-    kept = [k for k in _unbeaten(errors, curve.costs.ravel()) if errors[k] < 0.12]
+    errors = (curve.bias[:, None] + curve.own).ravel()
+    grids = np.indices(curve.own.shape)[0].ravel()
+    kept = [k for k in _pareto_front(errors, curve.costs.ravel()) if errors[k] < 0.12]
     kept = [k for place, k in enumerate(kept) if grids[k] == grids[kept[place:]].min()]
     errors, grids, costs = errors[kept], grids[kept], curve.costs.ravel()[kept]
     for k in np.flatnonzero(np.diff(grids, prepend=-1)):
@@ -203,6 +223,7 @@ def _panel(
     coarsest: int = 1,
     slopes: bool = True,
 ) -> None:
+    """Draw the methods' curves, and ring the least work at which each has the error `mark`."""
     drawn = {method: _draw_curve(axis, data, method, coarsest) for method in methods}
     for family, power, shift in ("MC", -3, 8), ("ASGQ", -1, 0.3):
         points = np.hstack([np.empty((2, 0)), *(drawn[m] for m in methods if m.startswith(family))])
@@ -218,14 +239,15 @@ def _panel(
 
 
 def richardson_figure(data: xr.Dataset, title: str, coarsest: int = 1) -> tuple[Figure, str]:
-    """With its caption."""
+    """Work against error with and without extrapolation, and the figure's caption."""
     figure, axes = plt.subplots(1, 2, figsize=(10, 4.4), sharex=True)
     for axis, family in zip(axes, ("MC", "ASGQ"), strict=True):
         _panel(axis, data, [family, f"{family} + Richardson"], 0.01, coarsest)
         axis.set_title({"MC": "Monte Carlo", "ASGQ": "smoothed sparse grids"}[family])
-    handles = {
-        k: h for axis in axes for h, k in zip(*axis.get_legend_handles_labels(), strict=True)
-    }
+    handles = {}  # by label, since both panels mark the same error
+    for axis in axes:
+        lines, labels = axis.get_legend_handles_labels()
+        handles.update(dict(zip(labels, lines, strict=True)))
     figure.legend(handles.values(), handles.keys(), loc="outside lower center", ncols=5)
     label_panels(axes)
     figure.suptitle(title)
@@ -235,7 +257,7 @@ def richardson_figure(data: xr.Dataset, title: str, coarsest: int = 1) -> tuple[
 def comparison_figure(
     data: xr.Dataset, methods: Sequence[str], mark: float, title: str
 ) -> tuple[Figure, str]:
-    """With its caption."""
+    """Work against error without and with Python's overhead, and the figure's caption."""
     figure, axes = plt.subplots(1, 2, figsize=(10, 4.8), sharex=True)
     _panel(axes[0], data, methods, mark)
     _panel(axes[1], weighted(data, WITH_OVERHEAD), methods, mark, slopes=False)

@@ -1,4 +1,8 @@
-"""A seeded generator of ordinary problems, with truths that owe nothing to the library.
+"""A seeded generator of ordinary problems, whose true values are computed without the library.
+
+Each problem is one line of Python. A function in `families` draws its model and payoff, and takes
+the true value from `truths`. Then `units` may rescale it, and `problems` adds an estimator and a
+tolerance. `trials` runs the line, and `summary` reports how often the error bars held.
 
 `python -m mlpaper.compendium.generated --help` runs them from a shell.
 """

@@ -1,15 +1,19 @@
 """Random parameters, rounded as a user would type them, and the source text that holds them."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .truths.laws import KINDS, Law, NoTruth
+from .truths.laws import KINDS, Law, NoTruth, tail_of
 
 T = TypeVar("T")
 DAY = 1 / 365
-_RAREST = 2e-7  # just beyond five deviations of a normal
+RAREST = 2e-7
+"""The least probability beyond a strike. It is just over five standard deviations of a normal."""
+NO_SMOOTHING = ("", "importance")
+"""The `transforms` of a case that `smooth` cannot take."""
 _PAYOFFS = {
     "call": "ml.Call({})",
     "put": "ml.Put({})",
@@ -20,43 +24,55 @@ _PAYOFFS = {
 
 
 class Case(NamedTuple):
-    """What a family draws: a problem and its truth, but no estimator or tolerance yet."""
+    """What a family draws: a problem and its true value, but no estimator or tolerance yet."""
 
     problem: str
-    truth: Any
+    """Python source."""
+    truth: ArrayLike
     scale: float | np.ndarray | None = None
-    """What the tolerance is a share of, if the truth may cancel to nothing."""
+    """If the truth may be near zero, the tolerance is a fraction of this size instead."""
     finite_variance: bool = True
     transforms: tuple[str, ...] = ("", "smooth", "importance", "both")
-    """Those that an explicit estimator may be given; "" is none."""
+    """The transforms that may be applied when an estimator is named. "" stands for none."""
     richardson: bool = True
+    """True if the estimator may be given Richardson extrapolation."""
     one_step: bool = False
-    """Whether one step has no bias and `smooth` leaves no kink, as `asgq` needs."""
+    """True if one step has no bias and `smooth` leaves no kink, so that `asgq` applies."""
     measure: str | None = None
     """A risk measure that takes the place of the estimator; `problem` is then its arguments."""
     estimators: tuple[str, ...] = ("mlmc", "mlmc", "mlmc", "mlqmc", "mlqmc", "mc", "qmc")
+    """The estimators that may be named. One that is repeated is drawn more often."""
     relative: bool = False
-    """Whether the tolerance is always relative to each output."""
+    """True if the tolerance must be relative to each output."""
 
 
 def rounded(x: float, digits: int = 3) -> float:
     return float(f"{x:.{digits}g}")
 
 
-def placed(x: float, deviation: float) -> float:
-    """Four digits, or more if they would not resolve a deviation, as over one calm day."""
-    if not (np.isfinite(x) and deviation > 0):
+def rounded_finely(x: float, std: float) -> float:
+    """Round to four digits, or to more if that is needed to resolve a standard deviation `std`."""
+    if not (np.isfinite(x) and std > 0):
         raise NoTruth(f"no strike near {x}")
-    return rounded(x, max(4, int(np.log10(abs(x) / deviation + 1)) + 3))
+    return rounded(x, max(4, int(np.log10(abs(x) / std + 1)) + 3))
 
 
-def payoff(kind: str, strike: Any, on: str = "") -> str:
+def payoff(kind: str, strike: float | list[float], on: str = "") -> str:
+    """The source of one of the library's payoffs."""
     text = _PAYOFFS[kind].format(strike)
     return f"{text[:-1]}, on={on})" if on else text
 
 
+def numpy_payoff(kind: str, moneyness: str) -> str:
+    """An option in NumPy, from the source of the amount by which it is in the money."""
+    return f"np.maximum({moneyness}, 0)" if kind in ("call", "put") else f"1.0 * ({moneyness} > 0)"
+
+
 class Draw:
-    """One problem's random choices. It is `plain` if every method is left to the library."""
+    """The random choices for one problem.
+
+    If it is `plain`, the imagined user leaves the scheme and the estimator to the library.
+    """
 
     def __init__(self, *key: int) -> None:
         self.rng = np.random.default_rng(key)
@@ -71,18 +87,17 @@ class Draw:
     def uniform(self, low: float, high: float) -> float:
         return rounded(self.rng.uniform(low, high))
 
-    def spanning(self, low: float, high: float) -> float:
-        """Uniform in the logarithm."""
+    def log_uniform(self, low: float, high: float) -> float:
         return rounded(low * (high / low) ** self.rng.random())
 
     def spot(self) -> float:
-        return self.spanning(1e-3, 1e6)
+        return self.log_uniform(1e-3, 1e6)
 
     def vol(self) -> float:
-        return self.spanning(0.01, 1.5)
+        return self.log_uniform(0.01, 1.5)
 
     def maturity(self) -> float:
-        return self.spanning(DAY, 30)
+        return self.log_uniform(DAY, 30)
 
     def rate(self) -> float:
         return round(self.uniform(-0.01, 0.08), 4) if self.chance(0.7) else 0
@@ -90,20 +105,21 @@ class Draw:
     def dividend(self) -> float:
         return round(self.uniform(0, 0.05), 4) if self.chance(0.3) else 0
 
-    def deviations(self) -> float:
+    def z_score(self) -> float:
+        """How many standard deviations from the centre a strike or a barrier lies."""
         return self.rng.uniform(-5, 5) if self.chance(0.6) else self.rng.uniform(-1.5, 1.5)
 
     def kind(self, kinds: Sequence[str] = KINDS) -> str:
         """Calls and puts come twice as often as the rest."""
         return self.pick([*kinds, *(kind for kind in kinds if kind in ("call", "put"))])
 
-    def strike(self, law: Law, deviations: float | None = None) -> float:
-        """Drawn in, where a tail is thin, until it is no rarer than five normal deviations."""
-        z = self.deviations() if deviations is None else deviations
+    def strike(self, law: Law, z: float | None = None) -> float:
+        """A strike about `z` standard deviations out, or nearer if its tail is below `RAREST`."""
+        z = self.z_score() if z is None else z
         for _ in range(20):
-            strike = placed(law.point(z), law.point(z + 0.5) - law.point(z - 0.5))
+            strike = rounded_finely(law.point(z), law.point(z + 0.5) - law.point(z - 0.5))
             try:
-                if law.value("above" if z > 0 else "below", strike) > _RAREST:
+                if law.value(tail_of(z), strike) > RAREST:
                     return strike
             except NoTruth:
                 pass
@@ -111,7 +127,7 @@ class Draw:
         raise NoTruth("no strike has a known tail")
 
     def scheme(self, schemes: Sequence[str]) -> str:
-        """The argument of `Paths`, if this user gives one."""
+        """The source of the argument `scheme` of `Paths`, or "" if this user gives none."""
         given = schemes and not self.plain and self.chance(0.7)
         return f", scheme={self.pick(schemes)!r}" if given else ""
 
@@ -127,11 +143,16 @@ class Draw:
         on: str = "",
         heavy_tail: bool = False,
     ) -> Case:
-        """A call, put, digital or density on a number whose law is known."""
+        """A call, put, digital or density on a number whose law is known.
+
+        `on` is the source of that number, if it is not the final state. With a `heavy_tail` its
+        second moment is infinite.
+        """
         kind, strike, scheme = self.kind(kinds), self.strike(law), self.scheme(schemes)
+        discount = 1 if kind == "density" else np.exp(-rate * maturity)
         case = Case(
             f"ml.Paths({model}, {payoff(kind, strike, on)}, {maturity}{scheme})",
-            law.value(kind, strike) * np.exp(-rate * maturity * (kind != "density")),
+            law.value(kind, strike) * discount,
             finite_variance=not (heavy_tail and kind == "call"),
             one_step="exact" in scheme and (not on or "Basket" in on),
         )

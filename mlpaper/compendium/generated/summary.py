@@ -1,7 +1,6 @@
-"""Trials as a dataset, and how each family stands."""
+"""Trials as a dataset, and a summary of each family's errors and coverage."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -11,9 +10,9 @@ from .trials import Trial
 
 
 def as_dataset(trials: Sequence[Trial]) -> xr.Dataset:
-    """A row a trial. A family is stored by its place in `family`, which keeps the file small."""
+    """One row for each trial. To keep the file small, its family is stored as an index."""
     names = [name for name in FAMILIES if any(t.problem.family == name for t in trials)]
-    columns: dict[str, Any] = {
+    columns: dict[str, np.ndarray | list[bool]] = {
         "family_number": np.array([names.index(t.problem.family) for t in trials], np.int8),
         "plain": [t.problem.kind == "plain" for t in trials],
         "finite_variance": [t.problem.finite_variance for t in trials],
@@ -29,10 +28,10 @@ def as_dataset(trials: Sequence[Trial]) -> xr.Dataset:
 
 
 def summarise(data: xr.Dataset) -> xr.Dataset:
-    """A row a family, and a last one for "all".
+    """One row for each family, and a last row for "all".
 
-    `rmse` (in units of tol) and `coverage` are over the converged runs. `plain_converged` is the
-    converged share of the `plain` problems: those of that kind with a finite variance.
+    `rmse` (in units of tol) and `coverage` are over the converged runs. `plain` counts the plain
+    problems of finite variance, and `plain_converged` is the share of them that converged.
     """
 
     def mean(values: xr.DataArray, chosen: xr.DataArray) -> float:

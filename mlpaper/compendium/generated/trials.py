@@ -6,9 +6,10 @@ from collections.abc import Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import stats
 
 import mlpaper as ml
@@ -28,7 +29,7 @@ class Trial(NamedTuple):
     converged: bool = False
     raised: bool = False
     error: float = np.nan
-    """In units of tol, with its sign, of the worst output."""
+    """The signed error of the worst output, in units of tol."""
     mean_square: float = np.nan
     covered: float = np.nan
     """The share of the outputs whose 95% interval holds the truth."""
@@ -44,22 +45,24 @@ class Trial(NamedTuple):
 
     @property
     def line(self) -> str:
-        """To paste. Nothing in it depends on the clock."""
+        """The problem's source with its outcome as a comment, ready to paste. It holds no time."""
         p = self.problem
-        verdict = f"{self.error:+.3g} tol" if self.converged else "not converged"
-        verdict = "raised" if self.raised else f"WRONG by {verdict}" if self.wrong else verdict
-        about = (
-            f"{p.family} {p.number}, {p.kind}{'' if p.finite_variance else ', infinite variance'}"
-        )
+        if self.converged:
+            verdict = f"{'WRONG by ' if self.wrong else ''}{self.error:+.3g} tol"
+        else:
+            verdict = "raised" if self.raised else "not converged"
+        kind = p.kind if p.finite_variance else f"{p.kind}, infinite variance"
+        about = f"{p.family} {p.number}, {kind}"
         return f"{p.source}  # truth {_text(p.truth)}, got {self.got}: {verdict} ({about})"
 
 
-def _text(values: Any, digits: int = 5) -> str:
+def _text(values: ArrayLike, digits: int = 5) -> str:
     texts = [f"{value:.{digits}g}" for value in np.ravel(values)]
     return texts[0] if len(texts) == 1 else f"[{', '.join(texts)}]"
 
 
 def attempt(seed: int, index: int, tight: bool = False) -> Trial:
+    """Run one generated problem. An exception is recorded in the trial, and is not raised."""
     p, start = problem(seed, index, tight), time.perf_counter()
     with warnings.catch_warnings(record=True, action="always") as caught:
         try:
@@ -90,7 +93,7 @@ def attempt(seed: int, index: int, tight: bool = False) -> Trial:
 def trials(
     seed: int, indices: Iterable[int], processes: int = 1, tight: bool = False
 ) -> Iterator[Trial]:
-    """In order, each as soon as it is known."""
+    """Run the problems with these indices, and yield their trials in order as they finish."""
     if processes == 1:
         yield from map(partial(attempt, seed, tight=tight), indices)
         return

@@ -1,7 +1,8 @@
 """A case in other units of the state and of time, by rewriting its source.
 
-A power is a pair: that of the state's unit, and that of time's. A function's arguments are divided
-by their units, and what it returns is multiplied by its own.
+Every argument has a dimension stateᵃ·timeᵇ, which is written as the `Power` (a, b). A number is
+multiplied by the units to that power. A function's arguments are divided by their units, and its
+result is multiplied by its own. The true value scales with the dimension of the payoff.
 """
 
 import ast
@@ -12,6 +13,7 @@ from .draws import Case
 
 Power = tuple[float, float]
 _NONE, _STATE, _TIME, _RATE, _VOL = (0, 0), (1, 0), (0, 1), (0, -1), (0, -0.5)
+# The dimensions of the positional arguments of each call.
 _ARGUMENTS: dict[str, list[Power]] = {
     "GBM": [_STATE, _VOL, _RATE, _RATE],
     "Heston": [_STATE, _RATE, _RATE, _RATE, _RATE, _NONE, _RATE, _RATE],
@@ -26,13 +28,18 @@ _ARGUMENTS: dict[str, list[Power]] = {
     **{name: [_STATE] for name in ("Call", "Put", "Digital", "Density", "exceeds", "excess")},
     **{name: [_STATE] for name in ("Levels", "Simulator")},
 }
-_OF_THE_STATE = ("LocalVol", "SDE", "Paths", "Contract")  # their functions take it, and the time
-_IN_THE_STATE = ("Call", "Put", "Lookback", "Levels", "Simulator", "excess")
+# The calls whose function arguments take the state, and perhaps the time `t`.
+_FUNCTIONS_OF_STATE = ("LocalVol", "SDE", "Paths", "Contract")
+# The calls whose value has the dimension of the state.
+_VALUED_AS_STATE = ("Call", "Put", "Lookback", "Levels", "Simulator", "excess")
 _PARAMETERS = {"spot": _STATE, "vol": _VOL, "rate": _RATE}
 
 
 def in_units(case: Case, state: float, time: float) -> Case:
-    """A book keeps its years, since its maturities have a calendar's meaning."""
+    """The case with states multiplied by `state`, and times by `time`.
+
+    A book's times are left in years, since its maturities refer to a calendar.
+    """
     units = np.array([state, 1 if "Portfolio" in case.problem else time])
     tree = ast.parse(f"({case.problem},)", mode="eval").body
     assert isinstance(tree, ast.Tuple)
@@ -45,44 +52,53 @@ def in_units(case: Case, state: float, time: float) -> Case:
 
 
 def _name(node: ast.AST) -> str:
+    """The name f of a call such as `ml.f(...)`, or "" for any other node."""
     return getattr(getattr(node, "func", None), "attr", "")
 
 
 def _powers(node: ast.expr) -> list[Power]:
-    """Those of a problem's value: one for all its outputs, or one for each equal part of them."""
+    """The dimension of a problem's value: one for all outputs, or one for each equal group."""
     if not isinstance(node, ast.Call):
         return [_NONE]
     name, arguments = _name(node), node.args
     if name == "stack":
         return [power for part in arguments for power in _powers(part)]
     if name == "sensitivity":
-        ((state, time),), order = _powers(arguments[0]), 2 if arguments[2:] else 1
+        [(state, time)] = _powers(arguments[0])
+        order = 2 if arguments[2:] else 1
         by = [_PARAMETERS[each] for each in np.ravel(ast.literal_eval(arguments[1]))]
         return [(state - order * a, time - order * b) for a, b in by]
-    if (
-        name == "Paths"
-        and _name(model := arguments[0]) == "GBM"
-        and _name(arguments[1]) == "Density"
-    ):
-        is_joint = "on=" not in ast.unparse(arguments[1])
-        assert isinstance(model, ast.Call)
-        return [(-np.size(ast.literal_eval(model.args[0])) if is_joint else -1, 0)]
-    if name in ("Paths", "smooth", "Barrier"):
-        return _powers(arguments[name == "Paths"])
-    return [(-1, 0) if name == "Density" else _STATE if name in _IN_THE_STATE else _NONE]
+    if name == "Paths":
+        model, payoff = arguments[:2]
+        if (
+            _name(model) == "GBM"
+            and _name(payoff) == "Density"
+            and "on=" not in ast.unparse(payoff)
+        ):
+            assert isinstance(model, ast.Call)  # the density is the joint one of all its assets
+            return [(-np.size(ast.literal_eval(model.args[0])), 0)]
+        return _powers(payoff)
+    if name in ("smooth", "Barrier"):
+        return _powers(arguments[0])
+    if name == "Density":
+        return [(-1, 0)]
+    return [_STATE if name in _VALUED_AS_STATE else _NONE]
 
 
 class _Rewriter(ast.NodeTransformer):
+    """Rescales the arguments of the library's calls, and the strikes in the rows of a book."""
+
     def __init__(self, units: np.ndarray) -> None:
         self._units = units
 
     def visit_Call(self, node: ast.Call) -> ast.Call:
         self.generic_visit(node)
-        for k, power in enumerate(_ARGUMENTS.get(name := _name(node), [])[: len(node.args)]):
+        name = _name(node)
+        for k, power in enumerate(_ARGUMENTS.get(name, [])[: len(node.args)]):
             argument = node.args[k]
             if name == "Paths" and isinstance(argument, ast.Attribute):
                 argument = _parsed(f"lambda x: {ast.unparse(argument)}(x)")
-            if isinstance(argument, ast.Lambda) and name in _OF_THE_STATE:
+            if isinstance(argument, ast.Lambda) and name in _FUNCTIONS_OF_STATE:
                 self._divide_arguments(argument)
             node.args[k] = self._scaled(argument, power)
         return node

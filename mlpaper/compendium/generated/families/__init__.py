@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from ..draws import Case, Draw
-from . import assets, contracts, equations, gbm, ladders, risk, volatility
+from . import assets, contracts, equations, gbm, risk, user_levels, volatility
 
 FAMILIES: dict[str, Callable[[Draw], Case]] = {
     "european": gbm.european,
@@ -32,7 +32,7 @@ FAMILIES: dict[str, Callable[[Draw], Case]] = {
     "own_greeks": contracts.own_greeks,
     "periodic": equations.periodic,
     "boundaries": equations.boundaries,
-    "coupled_levels": ladders.coupled_levels,
-    "simulator": ladders.simulator,
+    "coupled_levels": user_levels.coupled_levels,
+    "simulator": user_levels.simulator,
     "relative_vector": assets.relative_vector,
 }

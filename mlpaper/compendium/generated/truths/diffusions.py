@@ -1,4 +1,8 @@
-"""The laws of diffusions that a user writes down."""
+"""The laws of diffusions that a user writes down.
+
+Laplace transforms in time are inverted by the fixed Talbot method of Abate and Valkó,
+"Multi-precision Laplace transform inversion".
+"""
 
 from collections.abc import Callable
 
@@ -20,18 +24,18 @@ def talbot(time: float, terms: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def oscillator(x0: list[float], stiffness: float, damping: float, noise: float, time: float) -> Law:
-    """The position of x'' + damping·x' + stiffness·x = noise·W'."""
+    """The law of x in x'' + damping·x' + stiffness·x = noise·W'. `x0` holds x and x' at first."""
     flow = expm(time * np.array([[0, 1], [-stiffness, -damping]]))[0]
-    settled = noise**2 / (2 * damping) * np.array([1 / stiffness, 1])
-    return normal(flow @ x0, np.sqrt(settled[0] - flow**2 @ settled))
+    stationary = noise**2 / (2 * damping) * np.array([1 / stiffness, 1])
+    return normal(flow @ x0, np.sqrt(stationary[0] - flow**2 @ stationary))
 
 
 def three_halves(x0: float, kappa: float, theta: float, xi: float, time: float) -> Law:
-    """dX = kappa·X(theta - X) dt + xi·X^(3/2) dW, whose reciprocal is a CIR process."""
+    """The law of dX = kappa·X(theta - X) dt + xi·X^(3/2) dW, whose reciprocal is a CIR process."""
     inverse = cir(1 / x0, kappa * theta, (kappa + xi**2) / (kappa * theta), xi, time)
 
     def density(y: np.ndarray) -> np.ndarray:
-        return inverse.value("density", np.exp(-y)) * np.exp(-y)
+        return inverse.value("density", np.exp(-y)) * np.exp(-y)  # CIR's density takes arrays
 
     low, high = -np.log(inverse.point(10)), -np.log(inverse.point(-30))
     return checked(
@@ -40,8 +44,12 @@ def three_halves(x0: float, kappa: float, theta: float, xi: float, time: float) 
 
 
 def two_valued(spot: float, level: float, below: float, above: float, time: float) -> Law:
-    """A driftless asset whose volatility jumps at a level, from its Green's function."""
-    start, wall, spread = np.log(spot / level), np.log(level), max(below, above) * np.sqrt(time)
+    """The law of a driftless asset with one volatility `below` a level and another `above` it.
+
+    The Laplace transform of its density is the Green's function of an equation whose coefficients
+    are constant on each side.
+    """
+    start, log_level, std = np.log(spot / level), np.log(level), max(below, above) * np.sqrt(time)
 
     def with_terms(terms: int) -> Law:
         points, weights = talbot(time, terms)
@@ -49,16 +57,16 @@ def two_valued(spot: float, level: float, below: float, above: float, time: floa
         near, far, side = (upper, lower, 1) if start > 0 else (lower, upper, -1)
 
         def density(logs: np.ndarray) -> np.ndarray:
-            y, x = logs - wall, abs(start)
-            echo = (near - far) / (near + far) * np.exp(-near * (x + np.abs(y)))
-            same = (np.exp(-near * np.abs(y - start)) + echo) / (2 * near)
+            y, x = logs - log_level, abs(start)
+            reflected = (near - far) / (near + far) * np.exp(-near * (x + np.abs(y)))
+            same = (np.exp(-near * np.abs(y - start)) + reflected) / (2 * near)
             across = np.exp(-near * x - far * np.abs(y)) / (near + far)
             green = (weights @ np.where(side * y > 0, same, across)).real
             return 2 * green * np.exp((start - y) / 2) / np.where(y > 0, above, below) ** 2
 
-        reach, centre = spread * (8 + spread / 2), np.log(spot)
+        reach, centre = std * (8 + std / 2), np.log(spot)
         return from_density(
-            density, centre - reach, centre + reach, breaks=[wall, centre], panels=60
+            density, centre - reach, centre + reach, breaks=[log_level, centre], panels=60
         )
 
     return checked(with_terms(24), with_terms(20))
@@ -72,10 +80,11 @@ def additive(
     box: tuple[float, float],
     logarithmic: bool = False,
 ) -> Law:
-    """dY = drift(Y) dt + noise·dW, which stays in the box; or the law of exp(Y).
+    """The law of Y, or of exp(Y) if `logarithmic`, where dY = drift(Y) dt + noise·dW.
 
-    The forward equation has exponentially fitted fluxes, and is inverted from its Laplace transform
-    so that there are no time steps.
+    Y must hardly ever leave the `box`. The forward equation is discretised with exponentially
+    fitted (Scharfetter–Gummel) fluxes, and extrapolated from two grids. It is solved through its
+    Laplace transform, so there are no time steps.
     """
     reach = 9 * noise * np.sqrt(time) + abs(drift(np.array(start))) * time
     low, high = max(box[0], start - reach), min(box[1], start + reach)

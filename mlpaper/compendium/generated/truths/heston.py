@@ -1,25 +1,35 @@
-"""Heston's law, by Fourier inversion along a line through the integrand's saddle point."""
+"""Heston's law, by Fourier inversion along a line through the integrand's saddle point.
 
-from typing import Any, NamedTuple
+With k = log(strike/forward) and M(w) = E[(S/forward)^w], a call is worth strike/(2πi) times the
+integral of M(w)·exp(-wk)/(w(w - 1)) up a line Re w = a > 1. Other payoffs have other denominators.
+We take the a at which the integrand is least, so that little cancels even in a far tail, and add
+the residues of the poles that the line has crossed. See Lord and Kahl, "Optimal Fourier inversion
+in semi-analytical option pricing".
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import exprel
 
-from .laws import Law, agreed, gauss, lognormal, side_of
+from .laws import Law, Reals, agreed, gauss_legendre, lognormal, side_of
 
+# The candidates for a, which keep away from the poles at 0 and 1.
 _AWAY = np.geomspace(1e-2, 1e5, 160)
 _LINES = np.concatenate([-_AWAY, np.linspace(0.1, 0.9, 9), 1 + _AWAY])
 
 
 class Variance(NamedTuple):
+    """The variance follows dv = kappa·(theta - v) dt + xi·√v dW, with leverage `rho`."""
+
     v0: float
     kappa: float
     theta: float
     xi: float
     rho: float
 
-    def explosion(self, power: Any) -> Any:
-        """The time at which this moment of the asset becomes infinite."""
+    def explosion(self, power: Reals) -> np.ndarray:
+        """The time at which E[S^power] becomes infinite."""
         b = self.rho * self.xi * power - self.kappa
         square = b * b - self.xi**2 * power * (power - 1)
         root = np.sqrt(np.abs(square))
@@ -39,7 +49,7 @@ class Variance(NamedTuple):
 
 def heston(forward: float, variance: Variance, time: float) -> Law:
     v0, kappa, theta = variance[:3]
-    spread = np.sqrt(time * (theta + (v0 - theta) * exprel(-kappa * time)))
+    std = np.sqrt(time * (theta + (v0 - theta) * exprel(-kappa * time)))
     lines = _LINES[variance.explosion(_LINES) > 1.1 * time]
 
     def value(kind: str, strike: float) -> float:
@@ -50,10 +60,11 @@ def heston(forward: float, variance: Variance, time: float) -> Law:
             return variance.log_moment(w, time) - w * k - np.log(poles + 0j)
 
         def along(a: float, panels: int) -> float:
-            reach = np.geomspace(1, 1e5, 60) / spread
-            size = exponent(a + 1j * reach).real + np.log(reach * spread)
+            # The integral ends where the integrand has fallen by a factor of exp(22).
+            reach = np.geomspace(1, 1e5, 60) / std
+            size = exponent(a + 1j * reach).real + np.log(reach * std)
             end = reach[np.argmax(size < max(size[0] - 22, size[-1]) + 1e-9)]
-            u, weights = gauss(np.append(0, np.geomspace(2e-3, end, panels)))
+            u, weights = gauss_legendre(np.append(0, np.geomspace(2e-3, end, panels)))
             integral = weights @ np.exp(exponent(a + 1j * u)).real / np.pi
             if kind == "density":
                 return integral / strike
@@ -66,4 +77,4 @@ def heston(forward: float, variance: Variance, time: float) -> Law:
         best, second = lines[np.argsort(exponent(lines).real)[:2]]
         return agreed(along(best, 900), along(second, 600))
 
-    return Law(value, lognormal(forward, spread).point)
+    return Law(value, lognormal(forward, std).point)
