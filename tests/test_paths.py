@@ -2,7 +2,7 @@ import math
 
 import numpy as np
 import pytest
-from helpers import SIGMAS, assert_agrees, black_scholes, block_of_normals
+from helpers import assert_agrees, black_scholes, block_of_normals
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -81,17 +81,6 @@ def test_cir_has_the_noncentral_chi_squared_law(scheme):
     law = stats.ncx2(4 * 1.5 / 0.8**2, 0.5 * math.exp(-1.5) / unit, scale=unit)
     problem = ml.Paths(CIR, lambda x: [x, x**2, x > 1], scheme=scheme, steps=2)
     assert_agrees(ml.mlmc(problem, tol=2e-3, seed=1), [law.mean(), law.moment(2), law.sf(1)])
-
-
-@pytest.mark.parametrize("model", [ml.GBM(1, 0.3, 0.1), ml.CIR(1, 0.5, 2, 0.4)], ids=repr)
-@pytest.mark.parametrize("scheme", ["euler", "milstein"])
-def test_schemes_have_the_orders_they_declare(model, scheme):
-    problem = ml.Paths(model, np.square, scheme=scheme, steps=4)
-    rates = ml.diagnose(problem, levels=6, samples=100_000, seed=1)
-    declared = problem.discretised
-    # The tenth is for the terms of higher order that remain on these levels.
-    assert abs(rates.alpha - declared.weak_order) < 0.1 + SIGMAS * rates.alpha_stderr
-    assert abs(rates.beta - 2 * declared.strong_order) < 0.1 + SIGMAS * rates.beta_stderr
 
 
 @pytest.mark.parametrize("function", [lambda x: np.maximum(x - 100, 0), lambda x: max(x - 100, 0)])

@@ -25,32 +25,19 @@ def stochastic_vol(t, x):
 
 
 CLARK_CAMERON = ml.SDE([1, 1], lambda t, x: [0, 0], lambda t, x: [[0, x[1]], [1, 0]])
-SMOOTH_PROBLEMS = {
-    "Heston": (ml.Heston(1, 0.5, 3, 0.1, 0.6, -0.6), "nv"),
-    "CIR": (ml.CIR(1, 1.5, 0.6, 0.8), "nv"),
-    "local volatility": (
-        ml.LocalVol(1, lambda t, s: 0.2 + 0.3 * np.exp(-s * s) * (1 + t)),
-        "platen",
+# Scalar equations and the built-in models have their orders fitted in test_schemes.py.
+SYSTEMS = {
+    "additive noise": ml.SDE(
+        [1, 0], lambda t, x: [x[1], -np.sin(x[0])], lambda t, x: [[0.3, 0], [0.2, 0.5]]
     ),
-    "one state": (
-        ml.SDE(1, lambda t, x: np.sin(x) - t, lambda t, x: 0.4 + 0.2 * np.cos(x)),
-        "platen",
-    ),
-    "additive noise": (
-        ml.SDE([1, 0], lambda t, x: [x[1], -np.sin(x[0])], lambda t, x: [[0.3, 0], [0.2, 0.5]]),
-        "platen",
-    ),
-    "stochastic volatility": (ml.SDE([1, 0.5], lambda t, x: [0, -x[1]], stochastic_vol), "platen"),
+    "stochastic volatility": ml.SDE([1, 0.5], lambda t, x: [0, -x[1]], stochastic_vol),
 }
 
 
-@pytest.mark.parametrize("name", SMOOTH_PROBLEMS)
-def test_the_bias_falls_with_order_two(name):
-    model, scheme = SMOOTH_PROBLEMS[name]
-    payoff = (lambda x: np.cos(2 * x[0])) if model.assets > 1 else (lambda x: np.cos(2 * x))
-    problem = ml.antithetic(
-        ml.Paths(model, payoff, scheme=scheme, steps=2 if name == "Heston" else 4)
-    )
+@pytest.mark.parametrize("name", SYSTEMS)
+def test_the_bias_of_a_system_falls_with_order_two(name):
+    paths = ml.Paths(SYSTEMS[name], lambda x: np.cos(2 * x[0]), scheme="platen", steps=4)
+    problem = ml.antithetic(paths)
     assert problem.weak_order == 2
     levels = ml.mlqmc(problem, samples=[512, 2**16, 2**16, 2**17], seed=1, scout=False).levels
     means, errors = levels["mean"].values, np.sqrt(levels.variance / levels.samples).values
@@ -63,7 +50,7 @@ def test_the_bias_falls_with_order_two(name):
 def test_order_two_is_not_claimed_where_noises_do_not_commute_or_bridges_freeze_them():
     tangled = ml.SDE([1, 1], lambda t, x: [0, 0], lambda t, x: [np.cos(x[1]), np.sin(x[0])])
     assert ml.Paths(tangled, ml.Call(1), scheme="platen").weak_order == 1
-    heston = SMOOTH_PROBLEMS["Heston"][0]
+    heston = ml.Heston(1, 0.5, 3, 0.1, 0.6, -0.6)
     assert ml.Paths(heston, ml.Barrier(ml.Call(1), 0.8), scheme="nv").weak_order == 1
 
 

@@ -55,15 +55,6 @@ def test_the_three_halves_model_stays_positive():
     assert_agrees(result, invgamma(6, scale=4).sf(1))
 
 
-def test_the_implicit_scheme_has_its_orders():
-    model = ml.SDE(0.5, lambda t, x: x - x**3, lambda t, x: 0.8 * x)
-    levels = ml.diagnose(
-        ml.Paths(model, lambda x: x, scheme="implicit"), 8, 20_000, fit_from=4, seed=1
-    )
-    assert abs(levels.beta - 2) < 0.15 + SIGMAS * levels.beta_stderr
-    assert abs(levels.alpha - 1) < 0.15 + SIGMAS * levels.alpha_stderr
-
-
 def test_an_implicit_step_of_a_linear_system_is_the_trapezoidal_rule():
     matrix = np.array([[-1, 4, 0.5], [-9, -2, 1], [0.3, -2, -30]])
     model = ml.SDE([1, 2, 3], lambda t, x: matrix @ x, lambda t, x: [1, 2, 0.5])

@@ -1,6 +1,7 @@
 """What models of several correlated assets share: one value an asset, and a correlation matrix."""
 
 import functools
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -14,8 +15,13 @@ from .base import Model
 from .curves import Curve, number_or_curve, values_at
 from .timeline import Timeline
 
-_ROUNDING = 1e-8
-_SINGLE_ROUNDING = 1e-6  # eight units in the last place of a float32
+PerAsset = float | Curve | Collection[object]
+"""One value for all assets, or a sequence, dict or Series with one each, stored as a tuple."""
+Correlation = float | Collection[object] | None
+"""One number for all pairs, or a matrix or table. It is stored as a tuple of rows."""
+
+_ROUNDING = 1e-8  # an error in a correlation matrix that needs no repair
+_SINGLE_ROUNDING = 1e-6  # one that is repaired: eight units in the last place of a float32
 
 
 @dataclass(frozen=True)
@@ -23,12 +29,19 @@ class Named(Model):
     """A model whose assets are named by the labels of its parameters."""
 
     # A field, so that `dataclasses.replace` keeps it; hidden, so that saved runs do not see it.
-    _names: Any = field(default=None, repr=False, compare=False, kw_only=True)
+    _names: labels.Names | None = field(default=None, repr=False, compare=False, kw_only=True)
 
-    def by_label(self, values: dict[str, Any], **witnesses: Any) -> dict[str, Any]:
-        """Name the assets, and put `values` in their order. `witnesses` only show another order."""
+    @property
+    def names(self) -> tuple[Hashable, ...] | None:
+        return self._names
+
+    def by_label(self, values: dict[str, Any], **also: object) -> dict[str, Any]:
+        """Name the assets from the arguments' labels, and put `values` in the assets' order.
+
+        The labels of `also` count too, but its values are not returned.
+        """
         several = {name: v for name, v in values.items() if isinstance(v, tuple)}
-        names = labels.shared(several | witnesses, self._names)
+        names = labels.shared(several | also, self._names)
         several = {name: labels.aligned(name, v, names) for name, v in several.items()}
         if len(set(map(len, several.values()))) > 1:
             found = ", ".join(f"{name} has {len(v)}" for name, v in several.items())
@@ -42,9 +55,9 @@ class Named(Model):
 class Assets(Named):
     """A model whose fields are each a number or a curve, or a tuple with one for each asset."""
 
-    spot: Any
-    dividend: Any
-    correlation: Any
+    spot: PerAsset
+    dividend: PerAsset
+    correlation: Correlation
 
     @property
     def assets(self) -> int:
@@ -53,9 +66,11 @@ class Assets(Named):
     @functools.cached_property
     def loadings(self) -> np.ndarray:
         """Lower triangular L, with L·Lᵀ the correlation matrix."""
-        return cholesky(np.array(self.correlation or np.eye(np.size(self.spot))))
+        count = len(self.spot) if isinstance(self.spot, tuple) else 1
+        return cholesky(np.array(self.correlation or np.eye(count)))
 
     def each(self, name: str) -> np.ndarray:
+        """A parameter's value for each asset. The parameter must hold no `Curve`."""
         return np.broadcast_to(np.asarray(getattr(self, name), float), self.assets)
 
     @property
@@ -73,52 +88,52 @@ class Assets(Named):
         times = np.unique([time for curve in self.curves for time in curve.times[:-1]])
         return times[times < maturity]
 
-    def of(self, name: str, asset: int) -> Any:
+    def value_of(self, name: str, asset: int) -> float | Curve:
         value = getattr(self, name)
         return value[asset] if isinstance(value, tuple) else value
 
-    def pieces(self, maturity: float) -> np.ndarray:
-        """The ends of the intervals within which every curve is flat."""
+    def piece_ends(self, maturity: float) -> np.ndarray:
+        """The ends of the pieces: the intervals within which every curve is flat."""
         return np.append(Assets.jumps(self, maturity), maturity)
 
-    def over(self, name: str, maturity: float) -> np.ndarray:
+    def piecewise(self, name: str, maturity: float) -> np.ndarray:
         """A parameter's values over (piece, asset)."""
         if not self.curves:
             return self.each(name)[None]
-        ends = self.pieces(maturity)
-        return np.transpose([values_at(self.of(name, j), ends) for j in range(self.assets)])
+        ends = self.piece_ends(maturity)
+        return np.transpose([values_at(self.value_of(name, j), ends) for j in range(self.assets)])
 
     def growth(self, maturity: float) -> np.ndarray:
-        return self.over("rate", maturity) - self.over("dividend", maturity)
+        """The rate less the dividend yield, over (piece, asset)."""
+        return self.piecewise("rate", maturity) - self.piecewise("dividend", maturity)
 
     def means(self, times: np.ndarray) -> np.ndarray | None:
-        ends = np.append(0, self.pieces(times[-1]))
+        ends = np.append(0, self.piece_ends(times[-1]))
         logs = (np.diff(ends)[:, None] * self.growth(times[-1])).cumsum(axis=0)
         logs = np.transpose([np.interp(times, ends, np.append(0, own)) for own in logs.T])
         return self.each("spot") * np.exp(logs)
 
     def symbols(self, timeline: Timeline, asset: int, *names: str) -> dict[str, Node]:
-        """One asset's parameters as a formula takes them, its `drift` among them."""
-        found = {n: timeline.parameter(self.of(n, asset), n, asset) for n in ("dividend", *names)}
+        """One asset's "drift", and then the named parameters in their order, as symbols."""
+        found = {
+            n: timeline.parameter(self.value_of(n, asset), n, asset) for n in ("dividend", *names)
+        }
         return {"drift": timeline.parameter(self.rate, "rate") - found.pop("dividend"), **found}
 
     def check_assets(self, **bounds: dict[str, float]) -> None:
         """Check and store the common fields and those in `bounds`, which must agree in length."""
         bounds = {"spot": {"above": 0}, **bounds, "dividend": {}}
-        values: dict[str, Any] = {
-            name: check.labelled(name, getattr(self, name), MOST_ASSETS, one, **limits)
-            for name, limits in bounds.items()
-            for one in [check.number if name in ("spot", "v0") else number_or_curve]
-        }
-        given, witnesses = self.correlation, {}
+        values: dict[str, Any] = {}
+        for name, limits in bounds.items():
+            one = check.number if name in ("spot", "v0") else number_or_curve
+            values[name] = check.labelled(name, getattr(self, name), MOST_ASSETS, one, **limits)
+        given, also = self.correlation, {}
         if check.is_collection(given):
-            values["correlation"], first = _square(given)
-            if labels.order(labels.of(first), labels.of(values["correlation"])):
-                # Only its labels count: its numbers say nothing of whether the order matters.
-                witnesses["a row of correlation"] = labels.attach(
-                    [0] * len(first), labels.of(first)
-                )
-        before, values = values, self.by_label(values, **witnesses)
+            values["correlation"], columns = _square(given)
+            if columns and labels.order(columns, labels.of(values["correlation"])):
+                # Only the labels count: a row's numbers do not show whether the order matters.
+                also["a row of correlation"] = labels.attach([0] * len(columns), columns)
+        before, values = values, self.by_label(values, **also)
         count = max((len(v) for v in values.values() if isinstance(v, tuple)), default=1)
         if count > 1 and not isinstance(values["spot"], tuple):
             values["spot"] = (values["spot"],) * count
@@ -132,8 +147,8 @@ class Assets(Named):
         check.assign(self, **values, rate=number_or_curve("rate", self.rate))
 
 
-def _square(given: Any) -> tuple[tuple[Any, ...], tuple[float, ...]]:
-    """The rows, with their columns in the same order; and the first row as it was given."""
+def _square(given: Correlation) -> tuple[tuple[object, ...], labels.Names | None]:
+    """The matrix with its columns in the order of its rows, and the columns' labels as given."""
     rows = check.rows("correlation", given, MOST_ASSETS)
     names = labels.naming(labels.of(rows), *map(labels.of, rows[:1]))
     square = [labels.aligned("a row of correlation", row, names) for row in rows]
@@ -142,10 +157,10 @@ def _square(given: Any) -> tuple[tuple[Any, ...], tuple[float, ...]]:
             f"correlation of shape {np.shape(square)} is not square; pass a row and a column for "
             "each asset"
         )
-    return labels.attach(square, names), rows[0]
+    return labels.attach(square, names), labels.of(rows[0])
 
 
-def _all_pairs(given: Any, count: int) -> np.ndarray:
+def _all_pairs(given: Correlation, count: int) -> np.ndarray:
     if count == 1:
         raise ValueError(f"correlation={given!r} needs several assets; pass a spot for each")
     common = check.number("correlation", given, at_least=-1 / (count - 1), at_most=1)
@@ -153,7 +168,7 @@ def _all_pairs(given: Any, count: int) -> np.ndarray:
 
 
 def _correlation(matrix: np.ndarray, names: labels.Names | None) -> tuple[tuple[float, ...], ...]:
-    """The matrix, with what rounding to single precision has done to it mended."""
+    """Check a correlation matrix, and repair errors as small as those of single precision."""
 
     def entry(i: int, j: int) -> str:
         place = labels.shown([names[i], names[j]]) if names else [int(i), int(j)]
@@ -186,7 +201,7 @@ def _correlation(matrix: np.ndarray, names: labels.Names | None) -> tuple[tuple[
 
 
 def cholesky(matrix: np.ndarray) -> np.ndarray:
-    """Also for a singular matrix, which the libraries' Cholesky factorisations refuse."""
+    """The lower Cholesky factor. Unlike NumPy's and SciPy's, this accepts a singular matrix."""
     values, vectors = np.linalg.eigh(matrix)
     lower = np.linalg.qr((vectors * np.sqrt(values * (values > 1e-13))).T)[1].T
     return lower * np.where(lower.diagonal() < 0, -1, 1)

@@ -1,5 +1,6 @@
 """Term structures: a parameter that changes at given times, and a table of local volatilities."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,8 @@ from .._formulas.functions import kinked, lookup, piece
 from .._formulas.nodes import Node
 from .._limits import MOST_OUTPUTS
 
+Floats = Sequence[float] | np.ndarray
+
 
 @dataclass(frozen=True)
 class Curve:
@@ -21,13 +24,11 @@ class Curve:
     or implied volatilities.
     """
 
-    times: Any
-    values: Any
+    times: Floats
+    values: Floats
 
     def __post_init__(self) -> None:
-        times = check.times(
-            "times", np.atleast_1d(self.times) if np.isscalar(self.times) else self.times
-        )
+        times = _times(self.times)
         values = self.values
         if check.is_collection(values):
             values = labels.entries("values", values, MOST_OUTPUTS)
@@ -43,12 +44,20 @@ class Curve:
             )
         check.assign(self, times=times, values=values)
 
-    def points(self, times: Any) -> Any:
-        """Which value holds at each of these times."""
-        return np.searchsorted(self.times[:-1], times)
+    def points(self, times: float | np.ndarray) -> np.ndarray:
+        """The index of the value that holds at each of these times."""
+        return np.asarray(np.searchsorted(self.times[:-1], times))
 
 
-def number_or_curve(name: str, value: Any, **bounds: float) -> Any:
+Rate = float | Curve
+
+
+def _times(given: Floats) -> tuple[float, ...]:
+    """A lone whole number is plainly one time here, so it needs no warning."""
+    return check.times("times", [given] if np.isscalar(given) else given)
+
+
+def number_or_curve(name: str, value: object, **bounds: float) -> float | Curve:
     if not isinstance(value, Curve):
         return check.number(name, value, **bounds)
     for k, entry in enumerate(value.values):
@@ -70,12 +79,12 @@ class Surface:
     labelled by the times and the spots is aligned with them.
     """
 
-    times: Any
-    spots: Any
+    times: Floats
+    spots: Floats
     vols: Any
 
     def __post_init__(self) -> None:
-        times = check.times("times", [self.times] if np.isscalar(self.times) else self.times)
+        times = _times(self.times)
         spots = tuple(np.atleast_1d(check.numbers("spots", self.spots)).tolist())
         if (np.diff(spots) <= 0).any():
             raise ValueError(
@@ -105,22 +114,21 @@ class Surface:
             for row in labels.at_points("vols", rows, times, self.times)
         ]
 
-    def __call__(self, t: Any, x: Any) -> Any:
-        """At a time and some prices."""
+    def __call__(self, t: float, x: float | Floats) -> float | np.ndarray:
+        """The volatility at a time and at one or several prices."""
         row = [np.interp(t, self.times, column) for column in zip(*self.vols, strict=True)]
         return np.interp(x, self.spots, row)
 
     def formula(self, t: Node, x: Node) -> Node:
+        """The bilinear interpolant, as a formula of the time and the price."""
         times, spots = (
             np.append(p, p[-1] + 1) if len(p) == 1 else np.array(p)
             for p in (self.times, self.spots)
         )
         vols = np.broadcast_to(self.vols, (len(times), len(spots)))
         (row, t), (column, price) = piece(times, t), piece(spots, x)
-        share, cell = (
-            (t - lookup(times, row)) / lookup(np.diff(times), row),
-            row * (len(spots) - 1) + column,
-        )
+        share = (t - lookup(times, row)) / lookup(np.diff(times), row)
+        cell = row * (len(spots) - 1) + column
         slopes = np.diff(vols) / np.diff(spots)
         intercept, slope = (
             lookup(table, cell) + share * lookup(np.diff(table, axis=0), cell)
@@ -133,17 +141,22 @@ _LONGEST = 150  # years, as in insurers' curves of rates
 
 
 def mistaken_times(model: object, maturity: float) -> str | None:
-    """Why a model's times seem to be days or dates, beside a maturity in years."""
-    for name, value in vars(model).items():
-        for entry in value if isinstance(value, tuple) and name != "breaks" else [value]:
-            times = entry if name == "breaks" else getattr(entry, "times", ())
-            if (
-                len(times) > (name != "breaks")
-                and maturity <= _LONGEST < max(times) > 20 * maturity
-            ):
-                return (
-                    f"{name} has the times {labels.shown(times)}, which look like days or dates "
-                    f"beside maturity={maturity:g}. Pass years from now, or leave out the points "
-                    "far beyond the maturity"
-                )
+    """A message, if a model's times seem to be days or dates while the maturity is in years."""
+    for name, times in _change_times(model):
+        if maturity <= _LONGEST and max(times) > max(_LONGEST, 20 * maturity):
+            return (
+                f"{name} has the times {labels.shown(times)}, which look like days or dates "
+                f"beside maturity={maturity:g}. Pass years from now, or leave out the points "
+                "far beyond the maturity"
+            )
     return None
+
+
+def _change_times(model: object) -> Iterator[tuple[str, Floats]]:
+    """The name and the times of each argument that changes in time."""
+    for name, value in vars(model).items():
+        if name == "breaks" and value:
+            yield name, value
+        for entry in value if isinstance(value, tuple) else [value]:
+            if isinstance(entry, Curve | Surface) and len(entry.times) > 1:
+                yield name, entry.times

@@ -1,4 +1,4 @@
-"""Geometric Brownian motion."""
+"""Geometric Brownian motion, with Euler's, Milstein's and exact steps."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -7,10 +7,13 @@ import numpy as np
 
 from .._formulas.machine import Machine
 from .._formulas.nodes import H, Node, increment, state
-from .assets import Assets
-from .base import Scheme
+from .assets import Assets, Correlation, PerAsset
+from .base import Properties, Scheme
 from .stability import explicit_steps
 from .timeline import Timeline
+
+# With a larger vol·√maturity, the mean comes from paths further out than the tail probes go.
+_WIDEST_SPREAD = 15
 
 
 def _euler(s: Node, h: Node, dw: Node, *, drift: Node, vol: Node) -> Node:
@@ -26,8 +29,19 @@ def _exact(s: Node, h: Node, dw: Node, *, drift: Node, vol: Node) -> Node:
     return s * np.exp((drift - 0.5 * vol**2) * h + vol * dw)
 
 
-_SCHEMES = {"euler": (_euler, 0.5), "milstein": (_milstein, 1.0), "exact": (_exact, 1.0)}
-_WIDEST = 15  # the mean then lies further out than scouts go
+_STEPS = {"euler": _euler, "milstein": _milstein, "exact": _exact}
+_PROPERTIES = {
+    "euler": Properties(),
+    "milstein": Properties(strong_order=1.0),
+    "exact": Properties(
+        weak_order=2.0,
+        strong_order=1.0,
+        exact=True,
+        positive=True,
+        logarithmic=True,
+        conditionally_gaussian=True,
+    ),
+}
 
 
 @dataclass(frozen=True)
@@ -40,12 +54,13 @@ class GBM(Assets):
     stand for a volatility, the rate or a dividend.
     """
 
-    spot: Any
-    vol: Any
+    spot: PerAsset
+    vol: PerAsset
     rate: Any = 0.0
-    dividend: Any = 0.0
-    correlation: Any = None
-    schemes, positive_scheme = tuple(_SCHEMES), "exact"
+    dividend: PerAsset = 0.0
+    correlation: Correlation = None
+    schemes = tuple(_STEPS)
+    positive_scheme = "exact"
 
     def __post_init__(self) -> None:
         self.check_assets(vol={"at_least": 0})
@@ -54,38 +69,38 @@ class GBM(Assets):
         return "exact", "milstein"
 
     def stable_steps(self, scheme: str, maturity: float) -> int:
-        if scheme == "exact":
+        if _PROPERTIES[scheme].exact:
             return 1
-        return explicit_steps(
-            self.growth(maturity), self.over("vol", maturity).max() ** 2, maturity
-        )
+        variance = self.piecewise("vol", maturity).max() ** 2
+        return explicit_steps(self.growth(maturity), variance, maturity)
 
     def least_order(self, scheme: str, maturity: float) -> float:
-        """Exact steps leave only the error of an average between them."""
-        return 2.0 if scheme == "exact" else 1.0
+        return _PROPERTIES[scheme].weak_order
 
     def responses(self, times: np.ndarray, maturity: float) -> np.ndarray | None:
-        vols = self.over("vol", maturity).sum(axis=1)
-        return vols[np.searchsorted(self.pieces(maturity), times)][None] if np.ptp(vols) else None
+        vols = self.piecewise("vol", maturity).sum(axis=1)
+        if not np.ptp(vols):
+            return None
+        return vols[np.searchsorted(self.piece_ends(maturity), times)][None]
 
     def infinite_variance(self, maturity: float) -> str | None:
-        lengths = np.diff(self.pieces(maturity), prepend=0)
-        spread = (lengths @ self.over("vol", maturity) ** 2).max() ** 0.5
-        return f"vol·√maturity={spread:.3g} puts it beyond reach" if spread > _WIDEST else None
+        lengths = np.diff(self.piece_ends(maturity), prepend=0)
+        spread = (lengths @ self.piecewise("vol", maturity) ** 2).max() ** 0.5
+        if spread > _WIDEST_SPREAD:
+            return f"vol·√maturity={spread:.3g} puts it beyond reach"
+        return None
 
     def discretise(self, scheme: str, timeline: Timeline) -> Scheme:
-        (formula, strong_order), start, step = _SCHEMES[scheme], {}, {}
+        declared, start, step = _PROPERTIES[scheme], {}, {}
         for j in range(self.assets):
-            own = self.symbols(timeline, j, "spot", "vol")
-            start[j] = own.pop("spot")
-            step[j] = formula(state(j), H, increment(j), **own)
-        vols = self.over("vol", timeline.maturity)
-        shiftable = scheme == "exact" and vols.all()
+            parameters = self.symbols(timeline, j, "spot", "vol")
+            start[j] = parameters.pop("spot")
+            step[j] = _STEPS[scheme](state(j), H, increment(j), **parameters)
+        vols = self.piecewise("vol", timeline.maturity)
+        shiftable = declared.logarithmic and vols.all()
         return Scheme(
             Machine(start, step, self.assets, self.mixing),
-            weak_order=self.least_order(scheme, timeline.maturity),
-            strong_order=strong_order,
-            logarithmic=scheme == "exact",
             random=bool(vols.any()),
             own_noises=[{j: 1.0} for j in range(self.assets)] if shiftable else None,
+            **vars(declared),
         )

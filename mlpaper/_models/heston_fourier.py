@@ -1,4 +1,4 @@
-"""The law of a Heston asset over its forward, by inverting its characteristic function.
+"""The law of X, a Heston asset divided by its forward, by inverting its characteristic function.
 
 `variance` is (v0, kappa, theta, xi, rho) throughout.
 """
@@ -9,7 +9,10 @@ import numpy as np
 
 
 def _log_characteristic(u: np.ndarray, maturity: float, variance: Sequence[float]) -> np.ndarray:
-    """In the form that stays on one branch of the logarithm, and holds as ξ → 0."""
+    """log E[exp(iu·log X)].
+
+    This form stays on one branch of the logarithm, and stays accurate as ξ → 0.
+    """
     v0, kappa, theta, xi, rho = variance
     quadratic, b = u * (u + 1j), max(kappa, 1e-10) - 1j * rho * xi * u
     d = np.sqrt(b * b + xi * xi * quadratic)
@@ -24,7 +27,10 @@ def _log_characteristic(u: np.ndarray, maturity: float, variance: Sequence[float
 def _transform(
     ratio: float, maturity: float, variance: Sequence[float]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes u, and their weights times E[(S/K)^(½ + iu)]/π, on a line where that always exists."""
+    """Quadrature nodes u, and their weights times E[(X/ratio)^(½ + iu)]/π.
+
+    That moment exists for all parameters, since the real part of its power is between 0 and 1.
+    """
     reach = 1.0
     while (
         reach < 1e6 and _log_characteristic(np.array(reach - 0.5j), maturity, variance).real > -40
@@ -40,7 +46,7 @@ def _transform(
 
 
 def exceedance(ratio: float, maturity: float, variance: Sequence[float], power: int) -> float:
-    """E[Xᵖ; X > ratio] for p = 0 or 1, where X is the asset over its forward."""
+    """E[Xᵖ; X > ratio] for p = 0 or 1."""
     if ratio <= 0:
         return 1.0
     u, transform = _transform(ratio, maturity, variance)
@@ -48,4 +54,5 @@ def exceedance(ratio: float, maturity: float, variance: Sequence[float], power: 
 
 
 def density(ratio: float, maturity: float, variance: Sequence[float]) -> float:
+    """The density of X at `ratio`."""
     return float(_transform(ratio, maturity, variance)[1].sum().real / ratio) if ratio > 0 else 0.0

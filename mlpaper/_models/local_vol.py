@@ -1,9 +1,9 @@
-"""Local volatility."""
+"""Local volatility: the model and its steps. `local_vol_survey.py` examines a user's function."""
 
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -11,17 +11,20 @@ from .. import _checks as check
 from .._formulas.coefficient import Coefficient
 from .._formulas.functions import at_least, where
 from .._formulas.machine import Machine
-from .._formulas.nodes import SMOOTH, H, Node, given, increment, state
-from .assets import Assets
-from .base import Scheme
-from .curves import Surface
-from .second_order import change
-from .stability import SCAN, cycle_steps, explicit_steps, resolving_steps
+from .._formulas.nodes import SMOOTH, H, Node, Value, given, increment, state
+from . import local_vol_survey as survey
+from .assets import Assets, Correlation, PerAsset
+from .base import Properties, Scheme
+from .curves import Rate, Surface
+from .second_order import platen_change
+from .stability import NEGLIGIBLE_CHANGE, SCAN, explicit_steps, resolving_steps
 from .timeline import Timeline
 from .walk import Walker
 
-_SMILE_BOUND = 0.72
-_NEAR_ZERO = 1e-32  # of the spot
+_SMILE_BOUND = 0.72  # the smile's highest volatility
+_NEAR_ZERO = 1e-32  # the lowest price of a logarithmic step, as a share of the spot
+
+Volatility = Callable[[Node, Node], Node]
 
 
 def _smile(t: Node, s: Node, *, centre: Node, growth: Node) -> Node:
@@ -30,104 +33,73 @@ def _smile(t: Node, s: Node, *, centre: Node, growth: Node) -> Node:
     return 1.2 * height - height * np.exp(-0.1 * t) * np.exp(-0.001 * gap * gap)
 
 
-def _euler(s: Node, h: Node, dw: Node, *, drift: Node, vol: Node, floor: Node) -> Node:
-    return s + s * (drift * h + vol * dw)
-
-
-def _log_euler(s: Node, h: Node, dw: Node, *, drift: Node, vol: Node, floor: Node) -> Node:
-    return _grown(s, drift * h + vol * (dw - 0.5 * h * vol), floor)
-
-
-def _grown(s: Node, growth: Node, floor: Node) -> Node:
-    """A price that an unbounded volatility drives to zero stays just above it."""
-    return at_least(s * np.exp(at_least(growth, -50.0)), floor)
-
-
-def _platen(
-    s: Node, h: Node, dw: Node, *, drift: Node, vol: Callable[[Node], Node], floor: Node
-) -> tuple[Node, Node]:
-    """In the logarithm. It also gives the volatility at the start."""
-
-    def row(price: Node) -> list[Node]:
-        own = vol(price)
-        return [drift - 0.5 * own * own, own]
-
-    def probe(moves: list[Node]) -> list[Node]:
-        return row(_grown(s, trend * h + spread * moves[0], floor))
-
-    trend, spread = now = row(s)
-    euler = trend * h + spread * dw
-    # Where the volatility runs away within a step, the terms of second order mean nothing.
-    rest = change(now, probe, np.ones((1, 1)), h, [dw]) - euler
-    return _grown(s, euler - at_least(-at_least(rest, -1.0), -1.0), floor), spread
-
-
-def _tamed(vol: Callable[[Node, Node], Node], spot: Node, t: Node, s: Node) -> Node:
-    """Above the spot, a step's variance is at most 1.
+def _tamed(vol: Volatility, spot: Node, t: Node, s: Node) -> Node:
+    """The volatility, capped above the spot so that a step's variance is at most 1.
 
     The model's own prices come straight back from where the volatility is huge. A step with all
     that variance would take them to zero instead, a bias that hardly falls with the step.
     """
-    own = vol(t, s)
-    return where(s > spot, -at_least(-own, -1 / np.sqrt(H)), own, SMOOTH)
+    uncapped = vol(t, s)
+    return where(s > spot, -at_least(-uncapped, -1 / np.sqrt(H)), uncapped, SMOOTH)
 
 
-_SCHEMES = {"euler": _euler, "log_euler": _log_euler}
+class _Asset(NamedTuple):
+    """One asset's symbols. Each step returns the new price, and the volatility that it used."""
+
+    s: Node
+    dw: Node
+    drift: Node
+    vol: Volatility
+    floor: Node
+
+    def euler(self, t: Node, h: Node) -> tuple[Node, Node]:
+        vol = self.vol(t, self.s)
+        return self.s + self.s * (self.drift * h + vol * self.dw), vol
+
+    def log_euler(self, t: Node, h: Node) -> tuple[Node, Node]:
+        vol = self.vol(t, self.s)
+        return self._grown(self.drift * h + vol * (self.dw - 0.5 * h * vol)), vol
+
+    def platen(self, t: Node, h: Node) -> tuple[Node, Node]:
+        """Platen's step of the logarithm, with the time held at the middle of the step."""
+        middle = t + 0.5 * h
+
+        def coefficients(price: Node) -> list[Node]:
+            vol = self.vol(middle, price)
+            return [self.drift - 0.5 * vol * vol, vol]
+
+        def probe(moves: list[Node]) -> list[Node]:
+            return coefficients(self._grown(trend * h + vol * moves[0]))
+
+        trend, vol = coefficients(self.s)
+        euler = trend * h + vol * self.dw
+        correction = platen_change([trend, vol], probe, np.ones((1, 1)), h, [self.dw]) - euler
+        # Where the volatility runs away within a step, the terms of second order mean nothing.
+        # So they are clipped to ±1.
+        return self._grown(euler - at_least(-at_least(correction, -1.0), -1.0)), vol
+
+    def _grown(self, growth: Node) -> Node:
+        """s·exp(growth). A price that an unbounded volatility drives to zero stays just above."""
+        return at_least(self.s * np.exp(at_least(growth, -50.0)), self.floor)
 
 
-@functools.lru_cache(maxsize=16)
-def _through_time(function: Coefficient, maturity: float, *spots: float) -> np.ndarray:
-    return _along(function, maturity * SCAN, spots)
+_STEPS = {"euler": _Asset.euler, "log_euler": _Asset.log_euler, "platen": _Asset.platen}
+# The positive steps are not declared `logarithmic`, since they do not have the form s·exp(growth).
+_PROPERTIES = {
+    "euler": Properties(),
+    "log_euler": Properties(positive=True),
+    "platen": Properties(weak_order=2.0, strong_order=1.0, positive=True, antithetic=True),
+}
 
 
-def _along(function: Coefficient, times: np.ndarray, spots: Iterable[float]) -> np.ndarray:
-    return np.hstack([function.along(times, np.array([s])) for s in sorted(set(spots))])
+class _Frozen(NamedTuple):
+    """What a copy with another spot must keep, if it is to have the same volatility surface."""
 
-
-@functools.lru_cache(maxsize=16)
-def _steps_in_time(function: Coefficient, maturity: float, spot: float, *breaks: float) -> int:
-    """A factor that changes in time may be hidden at the spot, so prices around it are tried."""
-    spread = min(np.sqrt(np.mean(_through_time(function, maturity, spot) ** 2) * maturity), 1) / 2
-    spots, shares = spot * np.exp([-spread, 0, spread]), np.array(breaks) / maturity
-    variances = _through_time(function, maturity, *spots) ** 2
-    scale = variances.mean(axis=0)
-    return max(
-        resolving_steps(variances, 0.02 * scale, shares),
-        cycle_steps(lambda t: _along(function, maturity * t, spots) ** 2, scale, shares),
-    )
-
-
-@functools.lru_cache(maxsize=16)
-def _is_unbounded(function: Coefficient, maturity: float, spot: float) -> bool:
-    """Whether the volatility keeps growing with the price."""
-    near, far = (
-        np.abs(function.at(np.array([maturity * SCAN, np.full(len(SCAN), price)])))
-        for price in spot * np.exp([6.0, 12.0])
-    )
-    return not (far <= 1.5 * near).all()
-
-
-@functools.lru_cache(maxsize=16)
-def _runs_away(function: Coefficient, maturity: float, spot: float) -> bool:
-    """Whether such a volatility brings the highest prices within six deviations."""
-    logs, gap = np.linspace(0, 24, 385, retstep=True)
-    vols = np.abs(function.tried(maturity / 2, spot * np.exp(logs)[None]))
-    with np.errstate(all="ignore"):
-        return bool(gap * (1 / vols).sum() < 6 * maturity**0.5)
-
-
-@functools.lru_cache(maxsize=16)
-def _absorbed(function: Coefficient, maturity: float, spot: float) -> bool:
-    """Whether the price's noise dies out at zero, and zero is within six deviations."""
-    logs, gap = np.linspace(-24, 0, 97, retstep=True)
-    prices = spot * np.exp(logs)
-    for t in maturity * np.array([0.1, 0.5, 0.9]):
-        vols = np.abs(function.tried(t, prices[None]))
-        with np.errstate(all="ignore"):
-            noises, distance = prices * vols, gap * (1 / vols).sum()
-        if noises[0] < 0.5 * noises[len(logs) // 2] and distance < 6 * maturity**0.5:
-            return True
-    return False
+    made_for: tuple[object, ...] = ()
+    """The argument `vol`, and the number of assets."""
+    function: Coefficient | None = None
+    centres: tuple[float, ...] = ()
+    """The first spots, on which the smile is centred."""
 
 
 @dataclass(frozen=True)
@@ -146,163 +118,151 @@ class LocalVol(Assets):
     prices cross zero as the equation says.
     """
 
-    spot: Any
-    vol: Any = "smile"
-    rate: Any = 0.0
-    dividend: Any = 0.0
-    correlation: Any = None
-    # The smile's centres, or the compiled function. A copy with another spot keeps the surface.
-    _surface: Any = field(default=None, repr=False, compare=False, kw_only=True)
-    schemes = (*_SCHEMES, "platen")
+    spot: PerAsset
+    vol: Callable[..., object] | Surface | str = "smile"
+    rate: Rate = 0.0
+    dividend: PerAsset = 0.0
+    correlation: Correlation = None
+    _surface: _Frozen = field(default=_Frozen(), repr=False, compare=False, kw_only=True)
+    schemes = tuple(_STEPS)
 
     def __post_init__(self) -> None:
         self.check_assets()
-        if self._surface is not None and self._surface[0] == (self.vol, self.assets):
+        made_for, function = (self.vol, self.assets), None
+        if self._surface.made_for == made_for:
             return
-        function = None
-        if isinstance(self.vol, Surface):
-            pass
-        elif callable(self.vol):
+        if callable(self.vol) and not isinstance(self.vol, Surface):
             function = Coefficient("vol", self.vol, self.each("spot")[0])
             if function.shape:
                 raise ValueError(f"vol returns shape {function.shape}; return one number a price")
-        elif not (isinstance(self.vol, str) and self.vol == "smile"):
+        elif not (isinstance(self.vol, Surface) or self._is_smile):
             raise ValueError(
                 f'vol={self.vol!r} is no volatility surface; pass vol(t, x), a Surface or "smile"'
             )
-        check.assign(self, _surface=((self.vol, self.assets), function, self.each("spot")))
+        check.assign(self, _surface=_Frozen(made_for, function, tuple(self.each("spot"))))
+
+    @property
+    def _is_smile(self) -> bool:
+        return isinstance(self.vol, str) and self.vol == "smile"
 
     def promising_schemes(self, maturity: float) -> tuple[str, ...]:
-        if self._absorbs(maturity):
+        if self._is_absorbed(maturity):
             return ("log_euler",)
         if self.positive_scheme and all(function.continuous for function in self.functions):
             return "platen", "log_euler"
-        return tuple(_SCHEMES)
+        return "euler", "log_euler"
 
     def means(self, times: np.ndarray) -> np.ndarray | None:
-        """Under a volatility that grows without bound, a price can lose part of its mean."""
-        return None if self._has(_is_unbounded, times[-1]) else super().means(times)
-
-    def _has(self, trait: Callable[[Coefficient, float, float], bool], maturity: float) -> bool:
-        spot = float(self.each("spot").max())
-        return any(trait(function, float(maturity), spot) for function in self.functions)
+        """Under an unbounded volatility the price may be only a local martingale."""
+        return None if self._is_unbounded(times[-1]) else super().means(times)
 
     @property
     def positive_scheme(self) -> str | None:
         spot = self.each("spot").min()
-        prices = spot * np.exp([[-24.0, -12.0]])
-        noises = (prices[0] * np.abs(f.tried(0.0, prices)) for f in self.functions)
-        return "log_euler" if all(low <= 0.5 * high for low, high in noises) else None
+        return "log_euler" if all(survey.stays_positive(f, spot) for f in self.functions) else None
 
     def safe_scheme(self, maturity: float) -> str:
         """Euler steps leave zero again, with a bias that falls too slowly for any level to show."""
-        return "log_euler" if self._absorbs(maturity) or self._is_wild(maturity) else "euler"
+        return "log_euler" if self._is_absorbed(maturity) or self._runs_away(maturity) else "euler"
 
-    def _absorbs(self, maturity: float) -> bool:
-        return any(_absorbed(f, maturity, float(self.each("spot").min())) for f in self.functions)
+    def _is_absorbed(self, maturity: float) -> bool:
+        spot = float(self.each("spot").min())
+        return any(survey.is_absorbed(f, maturity, spot) for f in self.functions)
 
-    def _is_wild(self, maturity: float) -> bool:
-        return self._has(_is_unbounded, maturity) and self._has(_runs_away, maturity)
+    def _is_unbounded(self, maturity: float) -> bool:
+        spot = float(self.each("spot").max())
+        return any(survey.is_unbounded(f, float(maturity), spot) for f in self.functions)
+
+    def _runs_away(self, maturity: float) -> bool:
+        spot = float(self.each("spot").max())
+        return any(survey.runs_away(f, float(maturity), spot) for f in self.functions)
 
     def stable_steps(self, scheme: str, maturity: float) -> int:
-        growth, vols = self.growth(maturity), self._vols(maturity)
+        growth, vols = self.growth(maturity), self._vols_in_time(maturity)
         if vols is None:
             return explicit_steps(growth, _SMILE_BOUND**2, maturity)
         variances = (vols**2).mean(axis=0)
         breaks, spot = self.jumps(maturity), float(self.each("spot")[0])
+        timed = (function for function in self.functions if not function.autonomous)
         return max(
             explicit_steps(growth, variances.max(), maturity),
-            resolving_steps(vols**2, 0.02 * variances, breaks / maturity),
-            *(
-                _steps_in_time(f, maturity, spot, *breaks)
-                for f in self.functions
-                if not f.autonomous
-            ),
+            resolving_steps(vols**2, NEGLIGIBLE_CHANGE * variances, breaks / maturity),
+            *(survey.steps_in_time(function, maturity, spot, *breaks) for function in timed),
         )
 
     def responses(self, times: np.ndarray, maturity: float) -> np.ndarray | None:
-        vols = self._vols(maturity)
+        vols = self._vols_in_time(maturity)
         if vols is None or not np.ptp(vols[:, 0]):
             return None
         return np.interp(times / maturity, SCAN, vols[:, 0])[None]
 
-    def _vols(self, maturity: float) -> np.ndarray | None:
-        """A user's volatility through time, at the lowest and highest spots."""
-        function, spots = self._surface[1], self.each("spot")
+    def _vols_in_time(self, maturity: float) -> np.ndarray | None:
+        """The volatility over (time in `SCAN`, lowest and highest spot). None for the smile."""
+        spots = float(self.each("spot").min()), float(self.each("spot").max())
         if isinstance(self.vol, Surface):
-            surface, ends = self.vol, (spots.min(), spots.max())
-            columns = np.transpose([surface(t, ends) for t in surface.times])
-            return np.transpose([np.interp(maturity * SCAN, surface.times, c) for c in columns])
-        return function and _through_time(
-            function, maturity, float(spots.min()), float(spots.max())
-        )
+            columns = np.transpose([self.vol(t, spots) for t in self.vol.times])
+            return np.transpose([np.interp(maturity * SCAN, self.vol.times, c) for c in columns])
+        return survey.scanned(self.functions[0], maturity, *spots) if self.functions else None
 
     def rough(self, maturity: float) -> bool:
         return not all(function.regular for function in self.functions)
 
     def least_order(self, scheme: str, maturity: float) -> float:
-        function = self._surface[1]
-        if function and (not function.regular or self._is_wild(maturity)):
+        if self.rough(maturity) or self._runs_away(maturity):
             return 0.5
         # A kink in the price, or the smile's √t, leaves a term below the second order.
-        return 1.5 if scheme == "platen" and self.vol == "smile" else 1.0
+        return min(_PROPERTIES[scheme].weak_order, 1.5 if self._is_smile else 1.0)
 
     def jumps(self, maturity: float) -> np.ndarray:
-        own = [function.breaks(maturity) for function in self.functions]
-        return np.concatenate(
-            [super().jumps(maturity), self.vol.times if isinstance(self.vol, Surface) else (), *own]
-        )
+        of_table = self.vol.times if isinstance(self.vol, Surface) else ()
+        of_functions = [function.breaks(maturity) for function in self.functions]
+        return np.concatenate([super().jumps(maturity), of_table, *of_functions])
 
     @property
     def functions(self) -> tuple[Coefficient, ...]:
-        return (self._surface[1],) if self._surface[1] else ()
+        return (self._surface.function,) if self._surface.function else ()
 
     def with_functions(self, change: Callable[[Coefficient], Coefficient]) -> Self:
-        made_for, function, centres = self._surface
-        return replace(self, _surface=(made_for, function and change(function), centres))
+        function = change(self.functions[0]) if self.functions else None
+        return replace(self, _surface=self._surface._replace(function=function))
 
     def check_functions(self, maturity: float) -> None:
         def prices() -> np.ndarray:
             machine = self.discretise("log_euler", Timeline(maturity)).machine
-            ends = sorted({*self.each("spot").argsort(kind="stable")[[0, -1]].tolist()})
-            return np.concatenate(
-                [Walker(machine, [j], maturity).visited(32) for j in ends], axis=2
-            )
+            extremes = sorted({*self.each("spot").argsort(kind="stable")[[0, -1]].tolist()})
+            visits = [Walker(machine, [j], maturity).visited(32) for j in extremes]
+            return np.concatenate(visits, axis=2)
 
         for function in self.functions:
             function.check_on(maturity, prices)
 
     def discretise(self, scheme: str, timeline: Timeline) -> Scheme:
-        start, step = {}, {}
+        declared, start, step = _PROPERTIES[scheme], {}, {}
         for j in range(self.assets):
-            own = self.symbols(timeline, j, "spot")
-            start[j], t = own.pop("spot"), timeline.time
-            own["floor"] = given(_NEAR_ZERO * start[j].value)
-            vol = functools.partial(self._vol, timeline, j)
-            if scheme != "euler" and self._has(_is_unbounded, timeline.maturity):
+            drift, start[j] = self.symbols(timeline, j, "spot").values()
+            vol: Volatility = functools.partial(self._vol, timeline, j)
+            if declared.positive and self._is_unbounded(timeline.maturity):
                 vol = functools.partial(_tamed, vol, given(start[j].value))
-            if scheme == "platen":
-                middle = functools.partial(vol, t + 0.5 * H)
-                step[j], spread = _platen(state(j), H, increment(j), vol=middle, **own)
-            else:
-                step[j] = _SCHEMES[scheme](state(j), H, increment(j), vol=vol(t, state(j)), **own)
+            asset = _Asset(state(j), increment(j), drift, vol, given(_NEAR_ZERO * start[j].value))
+            step[j], used = _STEPS[scheme](asset, timeline.time, H)
+        second_order = declared.weak_order == 2
+        # The terms of second order are quadratic in the noise, so it need not move a price upwards.
+        shiftable = declared.positive and not second_order
+        own_noises: list[dict[int, Value]] = [{j: 1.0} for j in range(self.assets)]
         return Scheme(
             Machine(start, step, self.assets, self.mixing),
-            weak_order=2.0 if scheme == "platen" else 1.0,
-            strong_order=1.0 if scheme == "platen" else 0.5,
-            random=True,
-            volatilities=[spread] if scheme == "platen" and self.assets == 1 else None,
-            own_noises=[{j: 1.0} for j in range(self.assets)] if scheme == "log_euler" else None,
+            volatilities=[used] if second_order and self.assets == 1 else None,
+            own_noises=own_noises if shiftable else None,
+            **vars(declared),
         )
 
     def _vol(self, timeline: Timeline, asset: int, t: Node, s: Node) -> Node:
-        """With a parallel shift of zero, to take derivatives by."""
-        _, function, centres = self._surface
+        """The volatility plus a parallel shift of zero, which is the parameter that vega moves."""
         if isinstance(self.vol, Surface):
             vol = self.vol.formula(t, s)
-        elif function:
-            vol = function.on([t, s])[0]
+        elif self.functions:
+            (vol,) = self.functions[0].on([t, s])
         else:
             growth = np.exp(timeline.accrued(self.rate, t))
-            vol = _smile(t, s, centre=given(centres[asset]), growth=growth)
+            vol = _smile(t, s, centre=given(self._surface.centres[asset]), growth=growth)
         return vol + timeline.parameter(0.0, "vol", asset)

@@ -1,4 +1,9 @@
-"""What a user's drift and diffusion show of themselves: far out, and on a few paths."""
+"""Facts about a user's drift and diffusion, found by evaluating them.
+
+Values far from the start show whether the coefficients grow faster than linearly. Values near zero
+show which states stay positive. Jacobians along a few paths give the coarsest stable grids, by the
+rules in `stability.py`.
+"""
 
 import functools
 from collections.abc import Callable
@@ -10,6 +15,7 @@ from .._formulas.coefficient import Coefficient
 from .._jit.simd import WIDTH
 from .stability import (
     ENDLESS,
+    NEGLIGIBLE_CHANGE,
     SCAN,
     Linearised,
     cycle_steps,
@@ -22,11 +28,15 @@ from .walk import VISITS, Walker
 
 _FEWEST_STEPS, _MOST_STEPS = 32, 1 << 20
 _MOST_SLOPES = 400  # components times paths; many components average over fewer paths
+# Slopes are taken so much before each visit. The golden ratio keeps that out of step with cycles.
 _EARLY = np.arange(VISITS + 1) * 0.618034 % 1 / 2
-_PUSH, _PUSHED_STEPS = 6.0, 1024  # in deviations of the end point
+_PUSH = 6.0  # the shift of the noise that provokes an explosion, in standard deviations of W(T)
+_PUSHED_STEPS = 1024
 
 
 class Survey(NamedTuple):
+    """The fewest stable steps of each kind, and the equation linearised near the maturity."""
+
     explicit_steps: int
     implicit_steps: int
     linearised: Linearised | None
@@ -36,18 +46,20 @@ _EXPLODED = Survey(ENDLESS, ENDLESS, None)
 
 
 class Coefficients:
+    """A drift and a diffusion, with what is known of them. A `walker` takes a scheme's name."""
+
     def __init__(
         self, start: np.ndarray, drift: Coefficient, diffusion: Coefficient, time_unit: float
     ) -> None:
         self._start, self._functions, self._size = start, (drift, diffusion), len(start)
-        shaken = np.linalg.norm(self._diffusion(0.0, start[:, None])[..., 0], axis=1)
-        sizes = np.maximum(np.abs(start), np.nan_to_num(shaken) * time_unit**0.5)
+        volatilities = np.linalg.norm(self._diffusion(0.0, start[:, None])[..., 0], axis=1)
+        sizes = np.maximum(np.abs(start), np.nan_to_num(volatilities) * time_unit**0.5)
         self.sizes = np.where(sizes > 0, sizes, sizes.max() or 1.0)
         """A rough scale for each component."""
 
     @functools.cached_property
     def superlinear(self) -> bool:
-        """Whether a coefficient's slope keeps growing. Euler's paths then explode on any grid."""
+        """True if a coefficient's slope keeps growing. Euler's paths then explode on any grid."""
         return self._grows_at_all and self._grows(self._feedback_groups())
 
     @functools.cached_property
@@ -55,7 +67,7 @@ class Coefficients:
         return self._grows(np.zeros(self._size, int))
 
     def _feedback_groups(self) -> np.ndarray:
-        """A number for each component, shared by those that move one another in both ways.
+        """A label for each component. Components that influence each other share a label.
 
         Growth across groups is harmless: given a rate r, the drift r·S is linear in S.
         """
@@ -85,20 +97,19 @@ class Coefficients:
     @functools.cached_property
     def positive(self) -> np.ndarray:
         """Which components cannot reach zero, since their noise dies away in proportion."""
-        own, found = np.arange(self._size), self._start > 0
-        noises = []
+        own, noises = np.arange(self._size), []
         for share in 1e-4, 1e-8:
             states = self._start[:, None] * np.where(np.eye(self._size), share, 1)
             noises.append(np.abs(self._diffusion(0.0, states)[own, :, own]).sum(axis=1) / share)
-        pushed = self._drift(0.0, self._start[:, None] * (1 - np.eye(self._size)))[own, own]
-        return found & (noises[0] > 0) & (noises[1] <= 2 * noises[0]) & ~(pushed < 0)
+        drift_at_zero = self._drift(0.0, self._start[:, None] * (1 - np.eye(self._size)))[own, own]
+        proportional = (noises[0] > 0) & (noises[1] <= 2 * noises[0])
+        return (self._start > 0) & proportional & ~(drift_at_zero < 0)
 
     def survey(
         self, walker: Callable[[str], Walker], maturity: float, breaks: np.ndarray
     ) -> Survey:
         """Refine a few paths until the slopes that they meet ask for no finer grid."""
         implicit, steps = self.superlinear, _FEWEST_STEPS
-        # Slopes are taken a little before each visit, by amounts that are in step with no cycle.
         times = maturity * (np.arange(VISITS + 1) - _EARLY) / VISITS
         with np.errstate(all="ignore"):
             while steps <= _MOST_STEPS:
@@ -118,7 +129,10 @@ class Coefficients:
         )
 
     def may_explode(self, walker: Callable[[str], Walker], stable: int) -> bool:
-        """Whether paths whose noise is pushed one way blow up, on a fine grid and a finer."""
+        """True if paths whose noise is pushed one way blow up, on a fine grid and on a finer one.
+
+        `stable` is the fewest stable implicit steps.
+        """
         if not self._grows_at_all or stable > _MOST_STEPS:
             return False
         steps = max(_PUSHED_STEPS, 4 << stable.bit_length())
@@ -127,12 +141,15 @@ class Coefficients:
             return all(self._exploded(states, 1e15) for states in walks)
 
     def _exploded(self, states: np.ndarray, reach: float) -> bool:
-        # An overflow soon turns into NaN, which otherwise means a function's own limits.
+        # An overflow soon turns into NaN. Without growth, a NaN means that a path left a domain.
         lost = np.isnan(states) & self._grows_at_all
         return bool((lost | (np.abs(states) > reach * self.sizes[:, None])).any())
 
     def _resolving_steps(self, maturity: float, breaks: np.ndarray, visited: np.ndarray) -> int:
-        """A factor that changes in time may be hidden at the start, so another state is tried."""
+        """The steps that resolve the coefficients' changes in time.
+
+        A factor that changes in time may vanish at the start, so a `visited` state is tried too.
+        """
         if all(function.autonomous for function in self._functions):
             return 1
         later = np.where(np.isfinite(visited[:, 0]), visited[:, 0], self._start)
@@ -148,29 +165,28 @@ class Coefficients:
             variances = values[:, self._size :].mean(axis=0)
             scale = np.append(np.sqrt(variances / maturity), variances)
             scale += 1e-6 * np.abs(values).max(axis=0) + 1e-150
-            steps.append(resolving_steps(values, 0.02 * scale, breaks))
+            steps.append(resolving_steps(values, NEGLIGIBLE_CHANGE * scale, breaks))
             steps.append(cycle_steps(functools.partial(values_at, state=state), scale, breaks))
         return max(steps)
 
     def traps(self, maturity: float) -> list[Trap]:
-        def drift(t: float, states: np.ndarray) -> np.ndarray:
-            return np.abs(self._drift(t, states))
-
-        def noise(t: float, states: np.ndarray) -> np.ndarray:
-            return np.abs(self._diffusion(t, states)).sum(axis=1)
-
+        # A noise with a bounded slope dies out too fast for a path to reach its zero.
         if self._functions[1].regular:
             return []
         with np.errstate(all="ignore"):
-            return [*traps(self._start, self.sizes, drift, noise, maturity)]
+            return [*traps(self._start, self.sizes, self._drift, self._diffusion, maturity)]
 
     def _examine(self, states: np.ndarray, times: np.ndarray, maturity: float) -> Survey:
-        """Slopes are taken across a good part of the paths' spread, so that a jump is finite."""
+        """The survey for states over (visit, component, path).
+
+        Differences span a good part of the paths' spread, so that a jump has a finite slope.
+        """
         size, own = self._size, np.arange(self._size)
         known = np.nan_to_num(states)
         nudges = 0.25 * known.std(axis=2) + 1e-6 * (self.sizes + np.abs(known).max(axis=2))
         nudges[0] = nudges[1:].min(axis=0)
         paths = int(np.clip(_MOST_SLOPES // size, 4, WIDTH))
+        # Along the new axis comes each state itself, and then a copy nudged in each component.
         moved = np.repeat(states[:, :, None, :paths], size + 1, axis=2)
         moved[:, own, own + 1] += nudges[:, :, None]
         flat = moved.reshape(len(times), size, -1)
@@ -187,18 +203,16 @@ class Coefficients:
         variance = float(np.sort(variances)[:, :, paths // 2].mean(axis=0).max())
 
         # A typical path decides: the levels' own differences show what a few stiffer ones do.
-        order = np.abs(jacobians / nudges[:, None, :, None] * nudges[:, None, None]).sum((2, 3))
-        chosen = order.argsort(axis=1, kind="stable")[:, 3 * paths // 4]
+        stiffness = np.abs(jacobians / nudges[:, None, :, None] * nudges[:, None, None]).sum((2, 3))
+        chosen = stiffness.argsort(axis=1, kind="stable")[:, 3 * paths // 4]
         typical = jacobians[np.arange(len(times)), chosen]
         rates = np.linalg.eigvals(typical)
         # Implicit steps get through a stiff start unharmed.
-        steps = (
-            explicit_steps(rates, variance, maturity),
-            implicit_steps(rates[1:], variance, maturity),
-        )
+        implicit = implicit_steps(rates[1:], variance, maturity)
         noise = np.nan_to_num(still[-1], posinf=0, neginf=0).mean(axis=2)
         noise = noise if len(self._functions[1].shape) == 2 else np.diag(noise[:, 0])
-        return Survey(*steps, Linearised(jacobians[-2:].mean(axis=(0, 1)), noise))
+        linearised = Linearised(jacobians[-2:].mean(axis=(0, 1)), noise)
+        return Survey(explicit_steps(rates, variance, maturity), implicit, linearised)
 
     def _drift(self, t: float, states: np.ndarray) -> np.ndarray:
         """Shape (components, samples)."""

@@ -1,4 +1,8 @@
-"""The coarsest grid on which a scheme follows its model, and the shape of the model's memory."""
+"""The coarsest grid on which a scheme follows its model.
+
+A grid must meet two kinds of condition. It must follow each mode exp(λt) of the linearised drift,
+for as long as that mode remembers a shock. And it must resolve the coefficients' changes in time.
+"""
 
 import math
 from collections.abc import Callable
@@ -9,14 +13,17 @@ import numpy as np
 Numbers = np.ndarray | float
 SCAN = (np.arange(512) + np.random.default_rng(0).random(512)) / 512
 """Shares of the maturity at which coefficients are examined: uneven, so no cycle hides in them."""
-_SLIGHT = 1e-3
-_CELLS, _LAGS = 4 ** np.arange(1, 10), np.random.default_rng(1).uniform(0.25, 1, 32)
+NEGLIGIBLE_CHANGE = 0.02
+"""A coefficient may vary within a step by this share of its scale, with no finer grid for that."""
+_SLIGHT = 1e-3  # a cycle under this share of a coefficient's scale is ignored
+_CELLS = 4 ** np.arange(1, 10)  # the numbers of steps at which cycles are looked for
+_LAGS = np.random.default_rng(1).uniform(0.25, 1, 32)  # as shares of such a step
 ENDLESS = 1 << 62
-"""A number of steps that stands for no grid at all."""
+"""A number of steps which means that no grid is fine enough."""
 
 
 def explicit_steps(rates: Numbers, variance: float, maturity: float) -> int:
-    """For Euler steps, where the drift's Jacobian has the eigenvalues `rates`.
+    """The fewest Euler steps, where the drift's Jacobian has the eigenvalues `rates`.
 
     A step multiplies a mode by 1 + hλ where it should by exp(hλ), which is off by ½|hλ|². Summed
     over the steps that the mode remembers, that must stay under ½. For mean reversion this says
@@ -28,7 +35,10 @@ def explicit_steps(rates: Numbers, variance: float, maturity: float) -> int:
 
 
 def implicit_steps(rates: np.ndarray, variance: float, maturity: float) -> int:
-    """The same for trapezoidal steps, which are off by |hλ|³/12, and overshoot if |hλ| > 2."""
+    """The fewest trapezoidal steps, by the argument of `explicit_steps`.
+
+    Such a step is off by |hλ|³/12, and overshoots if |hλ| > 2.
+    """
     sizes = np.abs(rates)
     pace = np.maximum(np.sqrt(sizes**3 * _memory(rates, maturity) / 6), sizes / 2)
     return _whole(maturity * max(pace.max(), 2 * variance))
@@ -37,9 +47,9 @@ def implicit_steps(rates: np.ndarray, variance: float, maturity: float) -> int:
 def resolving_steps(values: np.ndarray, least: Numbers, breaks: np.ndarray) -> int:
     """The steps that follow coefficients given at `SCAN`, over (time, coefficient).
 
-    Within steps, each may vary by half of what it does in all, or else by `least`. Coarser grids
-    can all step over a season or an event alike. A jump at one of the `breaks`, which are shares
-    of the maturity, needs no steps.
+    A coefficient's standard deviation within steps may be half of that over all time, or `least`
+    if that is more. Coarser grids could all miss a season or an event, and so agree on a wrong
+    value. A jump at one of the `breaks`, which are shares of the maturity, needs no steps.
     """
     allowed = np.maximum(values.std(axis=0) / 2 * (1 + 1e-3), least)
     if len(breaks):
@@ -72,6 +82,7 @@ def cycle_steps(
 
 
 def _memory(rates: Numbers, maturity: float) -> np.ndarray:
+    """For how long each mode remembers a shock: its decay time, or at most the maturity."""
     return 1 / np.maximum(-np.asarray(rates).real, 1 / maturity)
 
 
@@ -86,7 +97,7 @@ class Linearised(NamedTuple):
     noise: np.ndarray
 
     def responses(self, lags: np.ndarray) -> np.ndarray:
-        """To each factor, so long after; shape (factors, lags)."""
+        """The response to a shock in each noise after each lag, over (noise, lag)."""
         # A nudge keeps apart the equal eigenvalues of, say, critical damping.
         nudge = 1e-6 * np.diag(np.arange(len(self.jacobian))) / lags.max()
         rates, modes = np.linalg.eig(self.jacobian - nudge)

@@ -1,6 +1,6 @@
-"""A few paths of a model, to see where it goes."""
+"""A few pilot paths of a model, which show what states it visits."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -11,28 +11,36 @@ from .._jit.callback import raise_callback_error
 from .._jit.simd import WIDTH
 
 VISITS = 8
-"""Times at which the paths' states are taken."""
+"""The number of evenly spaced times, after the start, at which the states are recorded."""
 
 
 class Walker:
-    """Follows the states `keys` of a machine."""
+    """Simulates one SIMD vector of paths of a machine, and records the states `keys`."""
 
     def __init__(self, machine: Machine, keys: Sequence[int], maturity: float) -> None:
         machine = machine.pruned(keys)
-        rows: dict = {key: row for row, key in enumerate(dict.fromkeys([*keys, *machine.start]))}
+        ordered = dict.fromkeys([*keys, *machine.start])
+        rows: dict[Hashable, int] = {key: row for row, key in enumerate(ordered)}
         self._stage, self._factors = Stage(machine.step, (), rows), machine.factors
         self._start = [[float(machine.start[key].value)] for key in rows]
         self._size, self._maturity = len(keys), maturity
 
     def walk(self, steps: int, push: float = 0.0) -> np.ndarray:
-        """States of shape (visits + 1, keys, paths). `push` is a drift, in the end's deviations."""
+        """States over (visit, key, path), the start included.
+
+        `push` adds a drift to the noise, of so many standard deviations of its end value.
+        """
         h, each, x = self._maturity / steps, steps // VISITS, np.repeat(self._start, WIDTH, 1)
         states = np.full((VISITS + 1, self._size, WIDTH), np.nan)
         states[0], chunk, generator = x[: self._size], min(each, 1024), np.random.default_rng(0)
-        ways = np.random.default_rng(1).normal(size=(self._factors, 8))
+        directions = np.random.default_rng(1).normal(size=(self._factors, 8))
         # An escape from a well is brief, so some paths get all their push early on.
         lengths = np.tile(steps / 4.0 ** (np.arange(8) // 2), 2)
-        pushes = np.hstack([ways, -ways] / np.linalg.norm(ways, axis=0)) * push / np.sqrt(lengths)
+        pushes = (
+            np.hstack([directions, -directions] / np.linalg.norm(directions, axis=0))
+            * push
+            / np.sqrt(lengths)
+        )
         with suppress(Exception):  # the run itself reports what the functions raise
             for done in range(0, steps, chunk):
                 z = generator.standard_normal((chunk, self._factors, WIDTH))

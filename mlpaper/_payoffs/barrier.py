@@ -1,8 +1,13 @@
-"""Options that die or start when the asset touches a level."""
+"""Options that die or start when the asset touches a level.
+
+For a continuous barrier, a sample uses the probability of a touch given the path at the grid
+points. A Brownian bridge of variance v, whose ends are x and y away from one barrier, touches it
+with probability exp(-2xy/v). For two barriers the probability is a series of such images, or a
+series in the corridor's eigenfunctions.
+"""
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
@@ -10,17 +15,21 @@ from .. import _checks as check
 from .._formulas.functions import at_least, normal_cdf, rarely, total, where
 from .._formulas.nodes import SMOOTH, Node, Value, given
 from .._models.base import Model
+from .._models.curves import Floats
 from .base import Option
 from .charts import PRICES, Chart
 from .kinks import Kink
 from .options import Call, Digital, Put
 from .path import Bridge, Fixing, Path
-from .statistics import check_path
+from .statistics import check_dates, check_single_asset
 
 _KINDS = [f"{side}_{way}" for side in ("down", "up", "double") for way in ("out", "in")]
-# A point's distance from the barrier is a factor of the chances of both bridges that meet there.
+# The smoothness declared where a grid point crosses the barrier. The chance of survival has one
+# continuous derivative there, since the bridges on both sides each give it a factor that vanishes.
 _AT_THE_BARRIER = 1
-_NARROW = 0.5  # a bridge's variance over the corridor's squared width; both series are within 1e-9
+# Eigenfunctions replace images once a bridge's variance is this share of the corridor's squared
+# width. Both series are then good to 1e-9.
+_NARROW = 0.5
 
 
 @dataclass(frozen=True)
@@ -39,9 +48,9 @@ class Barrier(Option):
     """
 
     payoff: Option
-    level: Any
+    level: float | Floats
     kind: str = "down_out"
-    dates: Any = field(default=None, metadata=check.ADDED)
+    dates: Floats | None = field(default=None, metadata=check.ADDED)
     rebate: float = field(default=0.0, metadata=check.ADDED)
     _smooth_rebate: bool = field(default=False, repr=False, kw_only=True)
 
@@ -52,8 +61,9 @@ class Barrier(Option):
                 f"payoff={self.payoff!r} is not on the asset; leave out on=, or write a Contract"
             )
         double = check.choice("kind", self.kind, _KINDS).startswith("double")
-        level: Any = check.numbers("level", self.level)
-        if np.shape(level) != (2,) * double or (double and level[0] >= level[1]):
+        level = check.numbers("level", self.level)
+        is_pair = isinstance(level, tuple) and len(level) == 2 and level[0] < level[1]
+        if not (is_pair if double else isinstance(level, float)):
             wanted = "(low, high)" if double else 'one number, or kind="double_out" for two'
             raise ValueError(f"level={self.level!r} does not fit kind={self.kind!r}; pass {wanted}")
         check.assign(
@@ -64,11 +74,11 @@ class Barrier(Option):
 
     @property
     def event_times(self) -> tuple[float, ...]:
-        return self.dates or ()
+        return tuple(self.dates or ())
 
     @property
     def exact(self) -> bool:
-        """The time of a touch is only known to within a step."""
+        """A rebate paid at the touch is biased, since that time is known only to within a step."""
         return bool(self.dates or not self.rebate or not self._dies)
 
     @property
@@ -80,9 +90,10 @@ class Barrier(Option):
         return self.kind.endswith("out")
 
     def fit(self, model: Model, maturity: float) -> None:
-        check_path("Barrier", model, maturity, dates=self.dates)
+        check_single_asset("Barrier", model)
+        check_dates("dates", self.event_times, maturity)
 
-    def pays(self, x: Node, strike: Value) -> Any:
+    def pays(self, x: Node, strike: Value) -> Node:
         return self.payoff.pays(x, strike)
 
     def kink(self, underlying: list[Node], value: Node) -> Kink | str:
@@ -90,6 +101,10 @@ class Barrier(Option):
 
     def value(self, path: Path, underlying: list[Node]) -> Value:
         plain, rebate = super().value(path, underlying), given(self.rebate) if self.rebate else 0.0
+        # The chances of no touch and of a touch, and the value of 1 paid at the touch.
+        alive: Value
+        touched: Value
+        paid: Value
         if self.dates:
             alive, paid = path.on_dates(self.dates, self._on_a_date, 1.0, 0.0)
             touched = 1 - alive
@@ -105,35 +120,33 @@ class Barrier(Option):
     def _levels(self, chart: Chart = PRICES) -> list[Node]:
         return [chart(given(level)) for level in np.atleast_1d(self.level)]
 
-    def _is_beyond(self, price: Node) -> Any:
-        low, high = (self._levels() * 2)[:2]
-        beyond = {"down": price <= low, "up": price >= high}
-        return beyond.get(self.kind.partition("_")[0], beyond["down"] | beyond["up"])
+    def _is_beyond(self, price: Node) -> Node:
+        levels = self._levels()
+        below, above = price <= levels[0], price >= levels[-1]
+        return {"down": below, "up": above, "double": below | above}[self.kind.partition("_")[0]]
 
-    def _on_a_date(self, fixing: Fixing, alive: Node, paid: Node) -> tuple[Any, Any]:
+    def _on_a_date(self, fixing: Fixing, alive: Node, paid: Node) -> tuple[Node, Node]:
         dies = where((fixing.dates > 0) & self._is_beyond(fixing.asset), alive, 0.0)
         return alive - dies, paid + dies * fixing.discount
 
-    def _chances(self, path: Path) -> Any:
-        """Of no touch and of one, and the latter discounted from its time."""
+    def _chances(self, path: Path) -> list[Node]:
+        """The chances of no touch and of a touch, and the value of 1 paid at the touch."""
         chart, discount = path.chart, path.step_discount()
 
-        def update(bridge: Bridge, alive: Node, touched: Node, paid: Node) -> tuple[Any, ...]:
-            # Each is kept by itself, since a very small one is lost in 1 minus the other.
+        def update(bridge: Bridge, alive: Node, touched: Node, paid: Node) -> list[Node]:
+            # Both chances are kept, since a tiny one would be lost in 1 minus the other.
             touch, rough = (self._touch(bridge, chart, least) for least in (-700.0, -80.0))
-            return (
-                alive * (1 - rough),
-                touched + (1 - touched) * touch,
-                paid + alive * rough * discount,
-            )
+            touched = touched + (1 - touched) * touch
+            return [alive * (1 - rough), touched, paid + alive * rough * discount]
 
         return path.on_bridges(chart, update, 1.0, 0.0, 0.0)
 
     def twice_differentiable(self) -> "Barrier":
+        """This option, with its rebate written in a form that has second derivatives."""
         return self if self.exact else replace(self, _smooth_rebate=True)
 
     def _paid_smoothly(self, path: Path, alive: Node) -> Value:
-        """The discount to the touch, by parts: 1 - D(T)·alive(T) - ∫ rate·D(t)·alive(t) dt.
+        """The value of 1 paid at the touch, by parts: 1 - D(T)·alive(T) - ∫ rate·D(t)·alive(t) dt.
 
         The chance of living to a grid point has a kink in that point, which a second derivative
         would miss. The chance of living half a step longer has none.
@@ -148,7 +161,7 @@ class Barrier(Option):
 
         return 1 - path.discount() * alive - path.on_steps(path.chart, accrue, 0.0)
 
-    def _touch(self, bridge: Bridge, chart: Chart, least: float) -> Any:
+    def _touch(self, bridge: Bridge, chart: Chart, least: float) -> Node:
         """A bridge's chance of touching. No term is below exp(least), since denormals are slow."""
         (before, after, variance), levels = bridge, self._levels(chart)
         x, y = (
@@ -157,7 +170,7 @@ class Barrier(Option):
         )
         steepness = -2 / variance
 
-        def image(gaps: Node) -> Any:
+        def image(gaps: Node) -> Node:
             return np.exp(at_least(steepness * gaps, least))
 
         if len(levels) == 1:
@@ -171,12 +184,7 @@ class Barrier(Option):
             np.sin(n * rate * x) * np.sin(n * rate * y) * np.exp(-0.5 * (n * rate) ** 2 * variance)
             for n in (1, 2)
         )
-        stays = (
-            2
-            / width
-            * np.sqrt(2 * math.pi * variance)
-            * np.exp(0.5 * (y - x) ** 2 / variance)
-            * modes
-        )
+        scale = 2 / width * np.sqrt(2 * math.pi * variance)
+        stays = scale * np.exp(0.5 * (y - x) ** 2 / variance) * modes
         touch = rarely(variance > _NARROW * width**2, 1 - stays, touch, SMOOTH)
         return where((x > 0) & (y > 0) & (x < width) & (y < width), touch, 1.0, _AT_THE_BARRIER)

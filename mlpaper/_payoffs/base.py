@@ -1,10 +1,10 @@
-"""What every payoff offers, and those that are a function of one statistic and a strike."""
+"""The interface of payoffs, and `Option`: a function of one statistic and a strike."""
 
 import functools
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -12,12 +12,17 @@ from .. import _checks as check
 from .._formulas.nodes import Node, Value, given, state
 from .._formulas.user_function import UserFunction
 from .._models.base import Model
+from .._models.curves import Floats
 from .kinks import Kink, Profile, kink
 from .path import Path
-from .statistics import Statistic
+from .statistics import Functional, Statistic
+
+Strikes = float | Floats
 
 
-class Payoff(ABC):
+class Payoff(Functional):
+    """What a path pays, as a formula. `shape` is that of one path's outputs."""
+
     on: Statistic | None = None
 
     @property
@@ -25,52 +30,36 @@ class Payoff(ABC):
         return ()
 
     @property
-    def event_times(self) -> tuple[float, ...]:
-        """Those that the grid must hold."""
-        return ()
-
-    @property
-    def exact(self) -> bool:
-        """Whether exact steps give it its own law, however few they are."""
-        return True
-
-    @property
     def bounded(self) -> bool:
-        """Whether it is known to be."""
+        """True if the payoff is known to be bounded."""
         return False
-
-    def aligned(self, model: Model) -> "Payoff":
-        """The same, with whatever it holds for each asset in the model's order."""
-        return self
 
     @property
     def functions(self) -> tuple[UserFunction, ...]:
-        """The user's own."""
+        """The parts of the payoff that the user wrote as Python functions."""
         return ()
 
-    def with_functions(self, change: Callable[[Any], Any]) -> Self:
+    def with_functions(self, change: Callable[[UserFunction], UserFunction]) -> Self:
+        """A copy in which `change` has been applied to each of `functions`."""
         return self
-
-    def fit(self, model: Model, maturity: float) -> None:  # noqa: B027
-        """Raise if it makes no sense for them."""
 
     @abstractmethod
     def underlying(self, path: Path) -> list[Node]:
-        """What it acts on."""
+        """The quantities of the path that `value` is a function of."""
 
     @abstractmethod
     def value(self, path: Path, underlying: list[Node]) -> Value:
-        """What it pays, discounted."""
+        """The discounted payment."""
 
     @abstractmethod
     def kink(self, underlying: list[Node], value: Node) -> Kink | str:
-        """For smoothing; or why there is none to integrate over."""
+        """The one kink or jump that smoothing integrates over, or the reason why there is none."""
 
 
 class Option(Payoff):
     """A function of the statistic `on`, at one strike or at many."""
 
-    strike: Any
+    strike: Strikes
 
     def __post_init__(self) -> None:
         check.assign(self, strike=check.numbers("strike", self.strike))
@@ -81,8 +70,8 @@ class Option(Payoff):
             check.instance("on", self.on, Statistic, "such as Basket([0.5, 0.5]) or Max()")
 
     @abstractmethod
-    def pays(self, x: Node, strike: Value) -> Any:
-        """At maturity."""
+    def pays(self, x: Node, strike: Value) -> Node:
+        """The payment at maturity, where `x` is the statistic."""
 
     @functools.cached_property
     def profile(self) -> Profile:
@@ -96,7 +85,7 @@ class Option(Payoff):
 
     @property
     def parameters(self) -> np.ndarray:
-        """What preintegration reads: the profile, then the strikes."""
+        """The profile followed by the strikes, as the preintegration kernel reads them."""
         return np.append(self.profile, self.strike)
 
     @property
@@ -111,7 +100,7 @@ class Option(Payoff):
     def bounded(self) -> bool:
         return not self.profile.slope
 
-    def aligned(self, model: Model) -> Payoff:
+    def aligned(self, model: Model) -> Self:
         on = self.on and self.on.aligned(model)
         return self if on is self.on else replace(self, on=on)  # type: ignore[type-var]
 

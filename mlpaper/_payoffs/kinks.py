@@ -1,16 +1,25 @@
-"""Where a payoff's formula has its kink or jump, for smoothing to integrate over."""
+"""Where a payoff's formula has its kink or jump, for smoothing to integrate over.
 
-from typing import Any, NamedTuple
+The formula is expanded as a weighted sum of nodes. It has a single kink if one term is left, that
+term chooses between a constant and a linear function, and the choice depends on that same function.
+"""
+
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 
 from .._formulas.derivatives import is_continuous
 from .._formulas.functions import total
 from .._formulas.nodes import Node, given
+from .._models.curves import Floats
 
 
 class Profile(NamedTuple):
-    """`jump + slope·d` where d = `side`·(x - strike) is positive, plus `spike`·δ(d)."""
+    """The shape of a payoff in d = `side`·(x - strike).
+
+    It is `jump` + `slope`·d where d is positive and zero elsewhere, plus `spike`·δ(d).
+    """
 
     side: float
     slope: float = 0.0
@@ -22,13 +31,13 @@ class Kink(NamedTuple):
     """A payoff as `constant` plus the `profile` of `statistic` at `strike`."""
 
     statistic: Node
-    strike: Any
+    strike: float | Floats
     profile: Profile
     constant: float = 0.0
 
 
 class _Sum(NamedTuple):
-    """A constant, plus some nodes with their weights."""
+    """A constant plus a weighted sum of nodes. The keys of `terms` are the nodes' ids."""
 
     constant: float
     terms: dict[int, tuple[Node, float]]
@@ -42,7 +51,7 @@ class _Sum(NamedTuple):
         )
 
     def ratio(self, other: "_Sum") -> float | None:
-        """The multiple of the other's terms that its own are, if they are one."""
+        """The number c for which this sum's terms are c times the other's, if there is one."""
         if not self.terms:
             return 0.0
         if self.terms.keys() != other.terms.keys():
@@ -58,7 +67,8 @@ def _as_sum(root: Node) -> _Sum:
     constant, pending, visits = 0.0, [(root, 1.0)], 0
     terms: dict[int, tuple[Node, float]] = {}
     while pending:
-        (node, weight), visits = pending.pop(), visits + 1
+        node, weight = pending.pop()
+        visits += 1
         op, args = node.op, node.args
         if visits > 100_000:  # a recurrence, which this walk would unroll many times over
             return _Sum(0.0, {id(root): (root, 1.0)})
@@ -78,10 +88,10 @@ def _as_sum(root: Node) -> _Sum:
     return _Sum(constant, terms)
 
 
-def linear_in_states(root: Node) -> tuple[float, dict[Any, float]] | None:
+def linear_in_states(root: Node) -> tuple[float, dict[Hashable, float]] | None:
     """A constant and each state's weight, if the formula is their sum."""
     constant, terms = _as_sum(root)
-    weights: dict[Any, float] = {}
+    weights: dict[Hashable, float] = {}
     for node, weight in terms.values():
         if node.op != "state":
             return None
@@ -90,7 +100,7 @@ def linear_in_states(root: Node) -> tuple[float, dict[Any, float]] | None:
 
 
 def _sides(node: Node) -> tuple[_Sum, _Sum, _Sum] | None:
-    """A choice, as what decides it, and its values where that is positive and where not."""
+    """A max, min or comparison as (d, its value where d > 0, its value elsewhere)."""
     if node.op in ("maximum", "minimum"):
         a, b = map(_as_sum, node.args)
         return (a.plus(b, -1) if node.op == "maximum" else b.plus(a, -1)), a, b
@@ -103,7 +113,7 @@ def _sides(node: Node) -> tuple[_Sum, _Sum, _Sum] | None:
 
 
 def kink(payoff: Node) -> Kink | str:
-    """The payoff's one kink or jump, or else why it has not just one."""
+    """The payoff's one kink or jump, or the reason why it does not have exactly one."""
     whole = _as_sum(payoff)
     if len(whole.terms) != 1:
         return "it is not a single option, but a sum of several terms"
@@ -121,6 +131,7 @@ def kink(payoff: Node) -> Kink | str:
     if not is_continuous([statistic]):
         return "it has several conditions, each of which makes it jump"
     jump = yes.constant - no.constant - slope * distance.constant
-    jump *= abs(jump) > 1e-13 * abs(yes.constant)
+    if abs(jump) <= 1e-13 * abs(yes.constant):  # only rounding is left
+        jump = 0.0
     profile = Profile(side, size * slope, size * jump)
     return Kink(statistic, -side * distance.constant, profile, whole.constant + size * no.constant)

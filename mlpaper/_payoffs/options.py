@@ -1,8 +1,8 @@
 """Calls, puts, digitals, densities and lookbacks."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Self
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from .._formulas.functions import maximum, poisoned, where
 from .._formulas.nodes import Node, Value, given
 from .._limits import MOST_OUTPUTS
 from .._models.base import Model
-from .base import Option, Payoff
+from .base import Option, Strikes
 from .kinks import Profile
 from .statistics import Rebound, Statistic
 
@@ -24,10 +24,10 @@ class Call(Option):
     As for every payoff, a sequence of strikes gives a value for each, on shared paths.
     """
 
-    strike: Any
+    strike: Strikes
     on: Statistic | None = None
 
-    def pays(self, x: Node, strike: Value) -> Any:
+    def pays(self, x: Node, strike: Value) -> Node:
         return maximum(x - strike, 0)
 
 
@@ -35,10 +35,10 @@ class Call(Option):
 class Put(Option):
     """max(strike - x, 0)."""
 
-    strike: Any
+    strike: Strikes
     on: Statistic | None = None
 
-    def pays(self, x: Node, strike: Value) -> Any:
+    def pays(self, x: Node, strike: Value) -> Node:
         return maximum(strike - x, 0)
 
 
@@ -46,7 +46,7 @@ class Put(Option):
 class Digital(Option):
     """`cash` if x ends above the strike, or, with `below`, if it ends below."""
 
-    strike: Any
+    strike: Strikes
     cash: float = 1.0
     below: bool = False
     on: Statistic | None = None
@@ -57,7 +57,7 @@ class Digital(Option):
             self, cash=check.number("cash", self.cash), below=check.flag("below", self.below)
         )
 
-    def pays(self, x: Node, strike: Value) -> Any:
+    def pays(self, x: Node, strike: Value) -> Node:
         return poisoned(where(x < strike if self.below else x > strike, given(self.cash), 0.0), x)
 
 
@@ -69,7 +69,7 @@ class Density(Option):
     each asset; a table has a row for each point. A density is never discounted.
     """
 
-    at: Any
+    at: float | Collection[object]
     on: Statistic | None = None
 
     def __post_init__(self) -> None:
@@ -77,34 +77,34 @@ class Density(Option):
         check.assign(self, at=at, strike=at)
         self._check_statistic()
 
-    def aligned(self, model: Model) -> Payoff:
+    def aligned(self, model: Model) -> Self:
         at = self.at
+        if not isinstance(at, tuple):
+            return super().aligned(model)
         if self.on or model.assets == 1:
             if isinstance(keys := labels.of(at), labels.Keys):
-                check.numbers(
-                    "at", dict(zip(keys, at, strict=True))
-                )  # a grid, so keys may be meant
+                # On a grid labels mean nothing, so a dict's keys may be the points. This says so.
+                check.numbers("at", dict(zip(keys, at, strict=True)))
             return super().aligned(model)
         if len(self.shape) == 2:
             at = tuple(labels.aligned("at", point, model.names) for point in at)
         elif not model.first_is_the_asset:
             at = labels.aligned("at", at, model.names)
         elif labels.overlap(labels.of(at), model.names):
-            at = (labels.aligned("at", at, model.names),)  # no grid, since it names the components
+            at = (labels.aligned("at", at, model.names),)  # labelled by component: one point
         return replace(self, at=at)
 
     def is_joint(self, model: Model) -> bool:
-        return (
-            not self.on
-            and model.assets > 1
-            and (not model.first_is_the_asset or len(self.shape) == 2)
-        )
+        """True if this is the joint density of several assets."""
+        if self.on or model.assets == 1:
+            return False
+        return not model.first_is_the_asset or len(self.shape) == 2
 
     def fit(self, model: Model, maturity: float) -> None:
         if not self.is_joint(model):
             super().fit(model, maturity)
 
-    def pays(self, x: Node, strike: Value) -> Any:
+    def pays(self, x: Node, strike: Value) -> Node:
         raise ValueError(
             f"payoff={self!r} has infinite variance as it stands; pass smooth(problem)"
         )
@@ -114,7 +114,7 @@ class Density(Option):
         return Profile(side=1.0, spike=1.0)
 
 
-def _points(at: Any) -> Any:
+def _points(at: object) -> float | tuple[object, ...]:
     """One number, a flat tuple or a tuple of points. Only the model can say what labels mean."""
     if not check.is_collection(at):
         return check.number("at", at)
@@ -146,5 +146,5 @@ class Lookback(Option):
         side = 1.0 if check.choice("kind", self.kind, ["call", "put"]) == "call" else -1.0
         check.assign(self, strike=0.0, on=Rebound(side))
 
-    def pays(self, x: Node, strike: Value) -> Any:
+    def pays(self, x: Node, strike: Value) -> Node:
         return maximum(x - strike, 0)

@@ -1,15 +1,15 @@
 """What a payoff can ask of a path: its values on dates, along its steps, and between them.
 
-Between two grid points the path is taken for a Brownian bridge in some chart, with the volatility
-frozen. A coarse path is interpolated to the fine grid with the fine increments before that is
-applied, which keeps the scheme's rate of variance decay (Giles, 2008, Improved multilevel Monte
+Between two grid points the path is treated as a Brownian bridge in some `Chart`, with a frozen
+volatility. A coarse path is first interpolated to the fine grid with the fine
+increments, which keeps the scheme's rate of variance decay (Giles, 2008, Improved multilevel Monte
 Carlo convergence using the Milstein scheme).
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,15 +29,16 @@ from .._formulas.nodes import (
     substituted,
 )
 from .._models.base import Model, Scheme
+from .._models.curves import Curve, Floats
 from .._models.timeline import Timeline
-from .charts import LOGS, PRICES, Chart, levelling
+from .charts import LOGS, PRICES, Chart, lamperti
 
-Update = Callable[..., Any]
-"""Takes what is seen, then the records; returns the new record, or a tuple of them."""
+Update = Callable[..., Sequence[Node]]
+"""Takes what is seen of the path, followed by the records, and returns the new records."""
 
 
 class Fixing(NamedTuple):
-    """The end of an interval: the first asset then, and how many of the dates fall on it."""
+    """The end of an interval: the first asset, the number of dates there, and the discount."""
 
     asset: Node
     dates: Node
@@ -53,13 +54,18 @@ class Bridge(NamedTuple):
 
 
 class Path:
-    """Each question adds states to the scheme. `assets` are their values at maturity."""
+    """Lets a payoff add *records* to a scheme: states such as a running minimum or a sum.
+
+    `assets` are the assets' states, which in a payoff's value stand for the prices at maturity.
+    `start` is the first asset's spot. If not `levelled`, bridges use neither Lamperti's transform
+    nor the scheme's own volatilities, as old saved runs require.
+    """
 
     def __init__(
         self, scheme: Scheme, model: Model, timeline: Timeline, discounted: bool, levelled: bool
     ) -> None:
         self._scheme, self.timeline, self._levelled = scheme, timeline, levelled
-        self._rate: Any = model.rate if discounted else None
+        self._rate: float | Curve | None = model.rate if discounted else None
         machine = scheme.machine
         self.assets = [state(j) for j in range(model.assets)]
         self.start = machine.start[0]
@@ -71,41 +77,41 @@ class Path:
         self._dates: np.ndarray | None = None
 
     def scheme(self) -> Scheme:
-        """The scheme, made to keep all that was asked for."""
+        """The scheme, with all the records that have been asked for."""
         scheme, extra = self._scheme, self._factors - self._scheme.factors
-        stages: Any = {
-            "start": self._start,
-            "step": self._step,
-            "watch": self._watch,
-            "event": self._event,
-            "kept": self._kept,
-            "dates": self._dates,
-            "factors": self._factors,
-        }
+        machine = replace(
+            scheme.machine,
+            start=self._start,
+            step=self._step,
+            watch=self._watch,
+            event=self._event,
+            kept=self._kept,
+            dates=self._dates,
+            factors=self._factors,
+        )
         directions = scheme.asset_directions
         if extra:
             directions = np.eye(scheme.factors) if directions is None else directions
             directions = np.pad(directions, [(0, 0), (0, extra)])
         recorded = len(self._start) > len(scheme.machine.start) or bool(self._kept)
-        machine = replace(scheme.machine, **stages)
         return replace(scheme, machine=machine, asset_directions=directions, recorded=recorded)
 
     @functools.cached_property
     def chart(self) -> Chart:
-        """That in which a bridge's extremes are nearest the asset's."""
+        """The chart in which a bridge's extremes are closest to those of the asset."""
         if self._scheme.logarithmic or not self._levelled or self.strong_order < 1:
             return LOGS if self._scheme.logarithmic else PRICES
-        loadings = [self._loading(PRICES, factor) for factor in range(self._scheme.factors)]
-        return levelling(loadings, self._start, self.timeline.maturity)
+        return lamperti(self._loadings(PRICES), self._start, self.timeline.maturity)
 
     def discount(self, date: float | None = None) -> Value:
-        """From a date, by default the maturity."""
+        """The discount factor from a date, by default the maturity."""
         if self._rate is None or date == 0:
             return 1.0
-        return self._discount(self.timeline.accrued_by(self._rate, date or self.timeline.maturity))
+        accrued = self.timeline.accrued_by(self._rate, date or self.timeline.maturity)
+        return np.exp(self.timeline.elapsed(self._rate) - accrued)
 
     def step_discount(self) -> Node:
-        """From the middle of the step that a bridge is part of."""
+        """The discount factor from the middle of the step that a bridge is part of."""
         return self._record("discount", 1.0, self._step, self._discount_within(T + 0.5 * H))
 
     def step_interest(self) -> Value:
@@ -115,10 +121,10 @@ class Path:
         return self.timeline.parameter(self._rate, "rate") * H * self._discount_within(T + 0.5 * H)
 
     def step_variance(self, chart: Chart) -> Node:
-        """Of the first asset, in a chart."""
-        return TINY + H * total(self._loading(chart, f) ** 2 for f in range(self._scheme.factors))
+        """The variance of the first asset over a step, in a chart."""
+        return TINY + H * total(loading**2 for loading in self._loadings(chart))
 
-    def history(self, dates: Sequence[float]) -> list[list[Node]]:
+    def history(self, dates: Floats) -> list[list[Node]]:
         """All the assets on each date."""
         places, assets = self.timeline.places(dates).tolist(), range(len(self.assets))
         slots = {place: k for k, place in enumerate(sorted({*places} - {0, len(self.timeline)}))}
@@ -129,70 +135,73 @@ class Path:
             ends.get(place) or [state(Kept(j, slots[place])) for j in assets] for place in places
         ]
 
-    def on_dates(self, dates: Sequence[float], update: Update, *starts: Value) -> Any:
-        """The last records, if `update` gets a `Fixing` at the end of every interval."""
+    def on_dates(self, dates: Floats, update: Update, *starts: Value) -> list[Node]:
+        """Records that begin at `starts`, and see a `Fixing` at the end of every interval."""
         now, later = self.timeline.counts(dates)
         if now.value:
-            starts = _several(update(Fixing(self.start, now, 1.0), *map(as_node, starts)))
+            starts = tuple(update(Fixing(self.start, now, 1.0), *map(as_node, starts)))
         fixing = Fixing(self.assets[0], later, self._discount_within(self.timeline.ends))
         return self._records(self._event, update, fixing, starts)
 
-    def on_steps(self, chart: Chart, update: Update, *starts: Value) -> Any:
-        """The same if it gets the first asset, in a chart, at both ends of every step."""
-        return self._records(self._step, update, self._ends(chart), starts)
+    def on_steps(
+        self, chart: Chart, update: Callable[[tuple[Node, Node], Node], Node], start: Value
+    ) -> Node:
+        """One record that sees the first asset, in a chart, at both ends of every step."""
+        ends = self._ends(chart)
+        key = "record", len(self._start)
+        return self._record(key, start, self._step, update(ends, state(key)))
 
-    def on_bridges(self, chart: Chart, update: Update, *starts: Value) -> Any:
-        """The same if it gets every `Bridge`."""
-        (before, after), factors = self._ends(chart), range(self._scheme.factors)
-        loadings = [self._loading(chart, factor) for factor in factors]
-        trend = after - before - total(loadings[f] * increment(f) for f in factors)
-        variance = TINY + total((SCALE * loading) ** 2 for loading in loadings)
-        # The step leaves these for the bridges within it.
+    def on_bridges(self, chart: Chart, update: Update, *starts: Value) -> list[Node]:
+        """Records that begin at `starts`, and see every `Bridge`."""
+        (before, after), loadings = self._ends(chart), self._loadings(chart)
+        trend = after - before - total(b * increment(k) for k, b in enumerate(loadings))
+        variance = TINY + total((SCALE * b) ** 2 for b in loadings)
+        # A step stores these, scaled to the finest grid, for the bridges that lie within it.
+        stored = [before, trend * (SCALE * SCALE / H), variance, *(SCALE * b for b in loadings)]
         here, trend, variance, *loadings = (
-            self._record(("bridge", k), 0.0, self._step, formula)
-            for k, formula in enumerate(
-                [before, trend * (SCALE * SCALE / H), variance, *(SCALE * x for x in loadings)]
-            )
+            self._record(("bridge", k), 0.0, self._step, value) for k, value in enumerate(stored)
         )
-        self._watch[here.detail] = there = (
-            here + trend + total(loadings[f] * noise(f) for f in factors)
-        )
+        there = here + trend + total(b * noise(k) for k, b in enumerate(loadings))
+        self._watch[here.detail] = there
         return self._records(self._watch, update, Bridge(here, there, variance), starts)
 
     def extra_normal(self) -> Node:
-        """One more for each bridge."""
+        """A new standard normal for each bridge, independent of the path at the grid points."""
         self._factors += 1
         return noise(self._factors - 1)
 
-    def _discount(self, accrued: Node) -> Any:
-        return np.exp(self.timeline.elapsed(self._rate) - accrued)
-
     def _discount_within(self, time: Node) -> Value:
-        return (
-            1.0 if self._rate is None else self._discount(self.timeline.accrued(self._rate, time))
-        )
+        if self._rate is None:
+            return 1.0
+        return np.exp(self.timeline.elapsed(self._rate) - self.timeline.accrued(self._rate, time))
 
-    def _record(self, key: Any, start: Value, stage: Formulas, formula: Value) -> Node:
+    def _record(self, key: Hashable, start: Value, stage: Formulas, formula: Value) -> Node:
         self._start[key], stage[key] = as_node(start), as_node(formula)
         return state(key)
 
-    def _records(self, stage: Formulas, update: Update, seen: Any, starts: Sequence[Value]) -> Any:
+    def _records(
+        self, stage: Formulas, update: Update, seen: Fixing | Bridge, starts: Sequence[Value]
+    ) -> list[Node]:
         keys = [("record", len(self._start) + k) for k in range(len(starts))]
-        updated = _several(update(seen, *map(state, keys)))
-        records = [
-            self._record(k, s, stage, f) for k, s, f in zip(keys, starts, updated, strict=True)
-        ]
-        return records if len(records) > 1 else records[0]
+        updated = zip(keys, starts, update(seen, *map(state, keys)), strict=True)
+        return [self._record(key, start, stage, formula) for key, start, formula in updated]
 
     def _ends(self, chart: Chart) -> tuple[Node, Node]:
+        """The first asset before and after a step. A record saves mapping both to the chart."""
         if chart is PRICES:
             return self.assets[0], self._step[0]
         growth = log_growth(self._step[0], 0) if chart is LOGS else None
         after = chart(self._step[0]) if growth is None else state("charted") + growth
         return self._record("charted", chart(self.start), self._step, after), after
 
+    def _loadings(self, chart: Chart) -> list[Node]:
+        return [self._loading(chart, factor) for factor in range(self._scheme.factors)]
+
     def _loading(self, chart: Chart, factor: int) -> Node:
-        """The volatility on one factor: unless it is known, a central difference of the step."""
+        """The first asset's volatility on one noise, in a chart.
+
+        Unless the scheme declares it, it is a central difference of the step in that noise.
+        """
         moved, root, stretch = self._step[0], np.sqrt(H), chart.stretch(self.assets[0])
         if self._levelled and (known := self._scheme.volatilities):
             return as_node(known[factor] * (1.0 if chart is LOGS else self.assets[0] / stretch))
@@ -210,15 +219,10 @@ class Path:
         return (shocked(0.25) - shocked(-0.25)) * (2 / root) * (1 / stretch)
 
 
-def log_growth(formula: Node, key: Any) -> Node | None:
-    """g, if the formula is a state times exp(g)."""
+def log_growth(formula: Node, key: Hashable) -> Node | None:
+    """g, if the formula is the state `key` times exp(g)."""
     if formula.op != "multiply":
         return None
     before, factor = formula.args
-    return (
-        factor.args[0] if (before.op, before.detail, factor.op) == ("state", key, "exp") else None
-    )
-
-
-def _several(records: Any) -> tuple[Any, ...]:
-    return records if isinstance(records, tuple) else (records,)
+    matches = (before.op, before.detail, factor.op) == ("state", key, "exp")
+    return factor.args[0] if matches else None
