@@ -14,7 +14,8 @@ COLUMN, STEP, TIME, LANE = 1, 2, 4, 8
 JUMP, KINK, SMOOTH = -1, 0, 99
 """How many derivatives are continuous where a choice switches."""
 
-Value: TypeAlias = "Node | float"
+Value: TypeAlias = "Node | float | np.ndarray"
+"""A symbol, a number or an array, as a formula takes and returns it."""
 Partials = Callable[[Collection[Any]], Mapping[Any, Any]]
 """A parameter's derivatives by those of some labels that move it."""
 
