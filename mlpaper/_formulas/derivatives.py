@@ -1,28 +1,49 @@
-"""Exact derivatives of formulas, by many labels at once and only where they are not zero."""
+"""Forward-mode automatic differentiation of formulas.
+
+A label names a quantity with respect to which we differentiate. One pass over a formula gives its
+derivatives for all labels, each as another formula.
+"""
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .functions import total, where
-from .nodes import JUMP, LANE, SMOOTH, ZERO, Node, apply, as_node, given, is_literal, ordered
+from .nodes import (
+    JUMP,
+    LANE,
+    SMOOTH,
+    ZERO,
+    Node,
+    Value,
+    apply,
+    as_node,
+    given,
+    is_literal,
+    is_shared,
+    ordered,
+)
 
 JUMPS = Node("jumps", (), None, 0)
-"""Stands for the derivative of what jumps at a random place. No sample would show the jump."""
+"""Stands for the derivative of a formula that jumps at a random point. The pathwise derivative
+would miss the jump's contribution to the mean."""
 Tangent = dict[Any, Node]
-"""A node's derivative by each label."""
+"""Maps each label to a node's derivative with respect to it. Zeros are left out."""
+Rule = Callable[..., Value]
+"""Takes the derivatives of a node's operands, and returns the derivative of the node."""
 
 
 class Shift(NamedTuple):
-    """The label of a drift in one asset's own noise, which `held` noises do not feel."""
+    """The label of a drift added to one asset's own noise. It does not move `held` noises."""
 
     asset: int
-    turn: Any
+    turn: Hashable
+    """Tells apart the shifts of successive differentiations."""
 
 
-def _choice(node: Node) -> Callable[[Node, Node], Any]:
+def _choice(node: Node) -> Rule:
     a, b = node.args[-2:]
     if node.op in ("where", "rarely"):
         return lambda da, db: where(node.args[0], da, db, max(node.detail - 1, JUMP))
@@ -30,70 +51,76 @@ def _choice(node: Node) -> Callable[[Node, Node], Any]:
     return lambda da, db: where(second, db, da, node.detail or JUMP)
 
 
-def _quotient(node: Node) -> Callable[[Node, Node], Any]:
+def _quotient(node: Node) -> Rule:
     inverse = 1 / node.args[1]
     return lambda da, db: (da - node * db) * inverse
 
 
-def _slope(slope: Callable[[Node, Node], Any]) -> Callable[[Node], Callable[[Node], Any]]:
+def _chain_rule(slope: Callable[[Node, Node], Value]) -> Callable[[Node], Rule]:
+    """The rule for y = f(x), where `slope(x, y)` is f'(x)."""
     return lambda node: as_node(slope(node.args[0], node)).__mul__
 
 
-def _tail_slope(x: Node, _: Node) -> Any:
-    """Only `normal_cdf` and its like use the tail, and they undo its kink."""
+def _tail_slope(x: Node, _: Node) -> Node:
+    """The kink of Φ(-|x|) at zero is ignored, since its users, such as `normal_cdf`, undo it."""
     height = np.exp(-0.5 * x * x) / math.sqrt(2 * math.pi)
     return where(x > 0, -height, height, SMOOTH)
 
 
-def _row(node: Node) -> Callable[..., Any]:
-    """Term by term, since a Jacobian's labels each move few of the vector's entries."""
+def _matrix_row(node: Node) -> Rule:
+    """A plain sum replaces the loop, since each label usually moves few entries of the vector."""
     matrix, *vector = node.args[0].args
     weights = matrix.value.reshape(-1, len(vector))[node.detail]
-    return lambda *moves: total(
-        given(w) * d for w, d in zip(weights, moves, strict=True) if w and d is not ZERO
+    return lambda *derivatives: total(
+        given(w) * d for w, d in zip(weights, derivatives, strict=True) if w and d is not ZERO
     )
 
 
-# Each takes a node, and gives the function from its operands' derivatives to its own.
-_RULES: dict[str, Callable[[Node], Callable[..., Any]]] = {
+# A node's rule is made once and applied for every label, so that the labels share its factors.
+_RULES: dict[str, Callable[[Node], Rule]] = {
     "add": lambda _: lambda da, db: da + db,
     "subtract": lambda _: lambda da, db: da - db,
     "multiply": lambda node: lambda da, db: da * node.args[1] + node.args[0] * db,
     "divide": _quotient,
     "negative": lambda _: lambda da: -da,
-    "absolute": _slope(lambda x, _: where(x < 0, -1.0, 1.0)),
-    "sqrt": _slope(lambda _, root: where(root > 0, 0.5 / root, 0.0, SMOOTH)),
-    "exp": _slope(lambda _, power: power),
-    "log": _slope(lambda x, _: 1 / x),
-    "normal_tail": _slope(_tail_slope),
-    "sin": _slope(lambda x, _: np.cos(x)),
-    "cos": _slope(lambda x, _: -np.sin(x)),
-    "arctan": _slope(lambda x, _: 1 / (1 + x * x)),
-    "erf": _slope(lambda x, _: np.exp(-x * x) * (2 / math.sqrt(math.pi))),
+    "absolute": _chain_rule(lambda x, _: where(x < 0, -1.0, 1.0)),
+    "sqrt": _chain_rule(lambda _, root: where(root > 0, 0.5 / root, 0.0, SMOOTH)),
+    "exp": _chain_rule(lambda _, power: power),
+    "log": _chain_rule(lambda x, _: 1 / x),
+    "normal_tail": _chain_rule(_tail_slope),
+    "sin": _chain_rule(lambda x, _: np.cos(x)),
+    "cos": _chain_rule(lambda x, _: -np.sin(x)),
+    "arctan": _chain_rule(lambda x, _: 1 / (1 + x * x)),
+    "erf": _chain_rule(lambda x, _: np.exp(-x * x) * (2 / math.sqrt(math.pi))),
     **dict.fromkeys(("maximum", "minimum", "where", "rarely"), _choice),
     "poisoned": lambda node: lambda da: apply("poisoned", da, node.args[1]),
     "kinked": lambda node: lambda da: apply("kinked", da, node.args[1], detail=JUMP),
-    "entry": _row,
+    "entry": _matrix_row,
     "held": lambda _: lambda da: da,
 }
 
 
 def _operands(node: Node) -> tuple[tuple[Node, ...], tuple[Node, ...]]:
-    """Those that it follows, and those that make it jump when they move."""
+    """The operands in which a node is differentiable, and the operands in which it jumps."""
     op, args = node.op, node.args
     if op in ("where", "rarely"):
         return args[1:], args[:1] if node.detail == JUMP else ()
-    if op in ("product", "entry"):
-        return args[0].args[1:] if op == "entry" else (), ()
+    if op in ("product", "steady"):
+        return (), ()
+    if op == "entry":
+        return args[0].args[1:], ()
     if op in ("poisoned", "kinked"):
         return args[:1], args[1:] if node.detail == JUMP else ()
-    return (args, ()) if op in _RULES else ((), () if op == "steady" else args)
+    return (args, ()) if op in _RULES else ((), args)
 
 
 def tangents(
     roots: Collection[Node], seed: Callable[[Node], Tangent], jumps: bool = True
 ) -> list[Tangent]:
-    """`seed` gives those of the inputs and parameters. Without `jumps`, they are passed over."""
+    """The derivatives of each root, given by `seed` those of each input and parameter.
+
+    A derivative across a jump is `JUMPS`. If `jumps` is false, jumps are ignored instead.
+    """
     found: dict[int, Tangent] = {}
     for node in ordered(roots):
         found[id(node)] = _tangent(node, found, jumps) if node.args else seed(node)
@@ -101,10 +128,10 @@ def tangents(
 
 
 def is_continuous(roots: Collection[Node]) -> bool:
-    """Whether no derivative by a state `JUMPS`; far quicker than taking them."""
+    """True if no root jumps as the states move. This is far quicker than differentiating."""
     moving: set[int] = set()
     jumping: set[int] = set()
-    for node in ordered(roots, lambda node: not node.varies & LANE):
+    for node in ordered(roots, is_shared):
         if node.varies & LANE:
             followed, switches = (set(map(id, args)) for args in _operands(node))
             if followed & jumping or switches & moving:
@@ -128,6 +155,7 @@ def _tangent(node: Node, found: dict[int, Tangent], jumps: bool) -> Tangent:
                 tangent[label] = as_node(rule(*parts))
         tangent = {label: d for label, d in tangent.items() if not is_literal(d, 0)}
     # A switch in time alone is at the same time on every path, and the grid has a point there.
-    for switch in switches if jumps and (node.varies & LANE) else ():
-        tangent |= dict.fromkeys(found[id(switch)], JUMPS)
+    if jumps and node.varies & LANE:
+        for switch in switches:
+            tangent |= dict.fromkeys(found[id(switch)], JUMPS)
     return tangent

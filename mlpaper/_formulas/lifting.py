@@ -1,6 +1,8 @@
-"""A copy of a user's function in whose world `math`, NumPy, tables and builtins take symbols.
+"""Lift a user's function: make a copy of it that can run on symbols.
 
-The function itself, and its module, are left as they are.
+`math.exp`, `max` and a list's indexing need plain numbers. In the copy, every global, closure
+variable and builtin that the function refers to is replaced by a stand-in that accepts symbols
+too. The functions that it calls are lifted in turn. The original and its module do not change.
 """
 
 import bisect
@@ -10,7 +12,7 @@ import math
 import pickle
 import random
 import sys
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import suppress
 from types import CellType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
@@ -19,99 +21,117 @@ import numpy as np
 from scipy import special
 
 from . import functions
-from .arrays import Symbols, apply_function, apply_ufunc, has_symbols, plain, sort, symbols
+from .arrays import (
+    Function,
+    Symbols,
+    apply_function,
+    apply_ufunc,
+    has_symbols,
+    plain,
+    sort,
+    symbols,
+)
 from .merging import HELPERS, merging
-from .nodes import Node, apply
+from .nodes import Node, Value, apply
 
-_LIBRARIES = {*sys.stdlib_module_names, "scipy", "pandas", "xarray", "numba", "matplotlib"}
-_LIBRARIES -= {"__main__"}
-_DEEPEST = 12
+_THIRD_PARTY = {"numpy", "scipy", "pandas", "xarray", "numba", "matplotlib"}
+_LIBRARIES = (_THIRD_PARTY | sys.stdlib_module_names) - {"__main__"}
+_DEEPEST = 12  # references are followed only this far, so that a large web of objects is not copied
+_MOST_OBJECTS = 1 << 12  # a larger array stays numeric, since an array of objects is slow to make
 _GENERATORS = np.random.Generator, np.random.RandomState, random.Random
 
 
-def _either_way(original: Callable[..., Any], on_symbols: Callable[..., Any]) -> Any:
+def _dispatching(original: Function, on_symbols: Function) -> Function:
+    """A function that calls `on_symbols` if any argument holds a symbol, and else `original`."""
     return lambda *values: (on_symbols if has_symbols(values) else original)(*values)
 
 
-def _extreme(original: Callable[..., Any], op: str) -> Callable[..., Any]:
-    def extreme(*values: Any, **options: Any) -> Any:
+def _extreme(original: Function, op: str) -> Function:
+    """A stand-in for the builtin `max` or `min` that does not branch."""
+
+    def extreme(*values: Any, **options: object) -> object:
         items = list(values[0]) if len(values) == 1 else values
         if "key" in options or not any(isinstance(item, Node) for item in items):
             return original(items, **options)
-        return functools.reduce(_either_way(original, functools.partial(apply, op)), items)
+        return functools.reduce(_dispatching(original, functools.partial(apply, op)), items)
 
     return extreme
 
 
-def _sorted(values: Any, **options: Any) -> list[Any]:
+def _sorted(values: Iterable[Any], **options: Any) -> list[object]:
     items = list(values)
     if "key" in options or not all(isinstance(item, Node | float | int) for item in items):
         return sorted(items, **options)
-    return list(sort(items))[:: -1 if options.get("reverse") else 1]
+    ascending = list(sort(items))
+    return ascending[::-1] if options.get("reverse") else ascending
 
 
-def _like(kind: type, on_symbols: Callable[..., Any]) -> type:
-    """A stand-in for a type that converts symbols, and serves `isinstance` and `dtype=` too."""
-    convert = _either_way(kind, on_symbols)
-    methods = {
-        "__call__": lambda _, *values: convert(*values),
-        "__instancecheck__": lambda _, x: (
-            (isinstance(x, Node) and kind is not int) or isinstance(x, kind)
-        ),
-    }
-    return type("Like", (type,), methods)(kind.__name__, (), {"dtype": np.dtype(kind)})
+def _converter(kind: type, on_symbols: Function) -> type:
+    """A stand-in for a type such as `float`. It also serves in `isinstance` and as a dtype."""
+    convert = _dispatching(kind, on_symbols)
+
+    class Converter(type):
+        def __call__(cls, *values: object) -> object:
+            return convert(*values)
+
+        def __instancecheck__(cls, x: object) -> bool:
+            return (isinstance(x, Node) and kind is not int) or isinstance(x, kind)
+
+    return Converter(kind.__name__, (), {"dtype": np.dtype(kind)})
 
 
-def _on_domain(function: Callable[..., Any], inside: Callable[[Any], Any]) -> Callable[..., Any]:
-    def checked(x: Any, *base: Any) -> Any:
+def _on_domain(function: np.ufunc, inside: Callable[[Value], Value]) -> Function:
+    """A stand-in for a function of `math`, which raises outside its domain. `log` takes a base."""
+
+    def checked(x: Value, *base: Value) -> Value:
         functions.require(inside(x))
         return function(x) / function(*base) if base else function(x)
 
     return checked
 
 
-_RENAMED = {"pow": np.power, "erf": special.erf, "erfc": special.erfc}
-_RENAMED |= {f"a{f}": getattr(np, f"arc{f}") for f in ("sin", "cos", "tan", "sinh", "tanh")}
-_MATH: dict[str, Any] = {
+_MATH: dict[str, Function] = {
     n: getattr(np, n) for n in functions.SCALAR if hasattr(math, n) and hasattr(np, n)
 }
-del _MATH["remainder"]  # which rounds otherwise than NumPy's
-_MATH |= _RENAMED | {
+del _MATH["remainder"]  # Python's rounds the quotient to the nearest integer, and NumPy's down
+_MATH |= {f"a{f}": getattr(np, f"arc{f}") for f in ("sin", "cos", "tan", "sinh", "tanh")}
+_MATH |= {
+    "pow": np.power,
+    "erf": special.erf,
+    "erfc": special.erfc,
     "sqrt": _on_domain(np.sqrt, lambda x: x >= 0),
     "log": _on_domain(np.log, lambda x: x > 0),
     "fsum": functions.total,
 }
-_STAND_INS: dict[Any, Any] = {
-    **{getattr(math, n): _either_way(getattr(math, n), f) for n, f in _MATH.items()},
-    bisect.bisect_left: _either_way(bisect.bisect_left, np.searchsorted),
-    bisect.bisect_right: _either_way(bisect.bisect_right, functions.rank),
+_STAND_INS: dict[Function, Function] = {
+    **{getattr(math, n): _dispatching(getattr(math, n), f) for n, f in _MATH.items()},
+    bisect.bisect_left: _dispatching(bisect.bisect_left, np.searchsorted),
+    bisect.bisect_right: _dispatching(bisect.bisect_right, functions.rank),
     max: _extreme(max, "maximum"),
     min: _extreme(min, "minimum"),
     any: lambda items: functools.reduce(functions.either, items, False),
     all: lambda items: functools.reduce(functions.both, items, True),
     sorted: _sorted,
-    float: _like(float, lambda x: 1.0 * np.reshape(x, ()).item()),
-    np.float64: _like(np.float64, lambda x: 1.0 * x),
-    int: _like(int, np.trunc),
-    bool: _like(bool, functions.truth),
+    float: _converter(float, lambda x: 1.0 * np.reshape(x, ()).item()),
+    np.float64: _converter(np.float64, lambda x: 1.0 * x),
+    int: _converter(int, np.trunc),
+    bool: _converter(bool, functions.as_boolean),
 }
 
 
-class _NumPy:
-    """One of NumPy's functions, whose arrays can then take symbols."""
+class _NumPyFunction:
+    """A stand-in for a NumPy function. The arrays that it returns can hold symbols."""
 
-    def __init__(self, function: Any) -> None:
+    def __init__(self, function: Function) -> None:
         self._function = function
 
-    def __call__(self, *arguments: Any, **options: Any) -> Any:
+    def __call__(self, *arguments: Any, **options: object) -> object:
         function, owner = self._function, getattr(self._function, "__self__", None)
         if isinstance(function, np.ufunc):
-            return (
-                apply_ufunc(function, "__call__", symbols(arguments), options)
-                if has_symbols(arguments)
-                else symbols(function(*plain(arguments), **options))
-            )
-        if isinstance(owner, np.ufunc):
+            if has_symbols(arguments):
+                return apply_ufunc(function, "__call__", symbols(arguments), options)
+            return symbols(function(*plain(arguments), **options))
+        if isinstance(owner, np.ufunc):  # such as np.add.reduce
             return apply_ufunc(owner, function.__name__, arguments, options)
         if function in (np.array, np.asarray) and has_symbols(arguments[0]):
             return symbols(function(arguments[0], object))
@@ -121,13 +141,15 @@ class _NumPy:
             return function(*arguments)
         return apply_function(function, arguments, options)
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         found = getattr(self._function, name)
-        return _NumPy(found) if callable(found) else found
+        return _NumPyFunction(found) if callable(found) else found
 
 
 def _indexable(kind: Any) -> type:
-    def entry(self: Any, index: Any) -> Any:
+    """A subclass of `list` or `tuple` whose numbers can be indexed by a symbol."""
+
+    def entry(self: object, index: object) -> object:
         if isinstance(index, Node) and np.array(self).dtype.kind in "fiub":
             return symbols(np.array(self, float))[index]
         return kind.__getitem__(self, index)
@@ -141,7 +163,7 @@ _SEQUENCES: dict[type, type] = {list: _indexable(list), tuple: _indexable(tuple)
 class _Proxy:
     """A module or an object, whose attributes are lifted when they are read."""
 
-    def __init__(self, target: Any, lift: "Lifter") -> None:
+    def __init__(self, target: object, lift: "Lifter") -> None:
         vars(self).update(_target=target, _lift=lift)
 
     def __getattr__(self, name: str) -> Any:
@@ -151,16 +173,20 @@ class _Proxy:
         return self._lift(getattr(self._target, name))
 
 
+# Python looks up special methods on the class, without calling `__getattr__`.
 for _name in "__call__", "__getitem__", "__iter__", "__len__":
     setattr(_Proxy, _name, lambda self, *a, _name=_name, **k: self.__getattr__(_name)(*a, **k))
 
 
 class Lifter:
-    """With `merge`, functions whose source can be found run both sides of their simple branches."""
+    """Call a lifter on any value to get its stand-in.
+
+    With `merge`, each function whose source can be found is also rewritten by `merging`.
+    """
 
     def __init__(self, merge: bool) -> None:
         self._merge, self._depth = merge, 0
-        self._done: dict[int, tuple[Any, Any]] = {}
+        self._done: dict[int, tuple[object, object]] = {}  # holds originals, to keep ids unique
         self._generators: list[tuple[object, bytes]] = []
         self._makes_a_generator = False
         self._builtins = vars(builtins) | {
@@ -168,11 +194,9 @@ class Lifter:
         }
         self._builtins["__import__"] = lambda *a, **k: self(builtins.__import__(*a, **k))
 
-    def __call__(self, value: Any) -> Any:
-        if (
-            isinstance(value, int | float | str | Node | np.generic | None)
-            or self._depth > _DEEPEST
-        ):
+    def __call__(self, value: object) -> Any:
+        is_scalar = isinstance(value, int | float | str | Node | np.generic | None)
+        if is_scalar or self._depth > _DEEPEST:
             return value
         if id(value) not in self._done:
             self._depth += 1
@@ -183,13 +207,17 @@ class Lifter:
         return self._done[id(value)][1]
 
     def has_drawn(self) -> bool:
-        """Whether a generator of random numbers that it has met has moved on since."""
+        """True if the lifted code makes a random generator, or has drawn from one since lifting."""
         moved = (pickle.dumps(generator) != before for generator, before in self._generators)
         return self._makes_a_generator or any(moved)
 
     def _watch(self, value: object) -> None:
+        """Note the state of any random generator that a library's object or function draws from."""
         owner = getattr(value, "__self__", value)
-        if _package(value) in ("scipy", "pandas"):  # by default they draw from NumPy's own
+        if _package(value) in (
+            "scipy",
+            "pandas",
+        ):  # by default they draw from NumPy's global generator
             owner = getattr(owner, "random_state", np.random.mtrand._rand)
         makers = (*_GENERATORS, np.random.default_rng, random.SystemRandom)
         if any(value is maker for maker in makers) or isinstance(owner, random.SystemRandom):
@@ -197,16 +225,13 @@ class Lifter:
         elif isinstance(owner, _GENERATORS):
             self._generators.append((owner, pickle.dumps(owner)))
 
-    def _lifted(self, value: Any) -> Any:
+    def _lifted(self, value: Any) -> object:
         kind = type(value)
         if _is_library(value):
             self._watch(value)
         if kind is np.ndarray:
-            return (
-                symbols(value)
-                if value.size < 1 << 12 and value.dtype == float
-                else value.copy().view(Symbols)
-            )
+            small = value.size < _MOST_OBJECTS and value.dtype == float
+            return symbols(value) if small else value.copy().view(Symbols)
         if kind in _SEQUENCES:
             return _SEQUENCES[kind](map(self, value))
         if kind is dict:
@@ -221,21 +246,21 @@ class Lifter:
             return _STAND_INS[value]
         if isinstance(value, type):
             return value
-        if kind is np.ufunc or (
-            callable(value) and _package(value) == "numpy" and hasattr(value, "__name__")
-        ):
-            return _NumPy(value)
-        if hasattr(kind, "py_func") or "py_func" in getattr(value, "__dict__", ()):  # Numba's
-            return self(value.py_func)
+        from_numpy = callable(value) and _package(value) == "numpy" and hasattr(value, "__name__")
+        if kind is np.ufunc or from_numpy:
+            return _NumPyFunction(value)
+        if hasattr(kind, "py_func") or "py_func" in getattr(value, "__dict__", ()):
+            return self(value.py_func)  # the Python function behind one that Numba compiled
         if _is_library(value):
             return value
         return self._function(value) if kind is FunctionType else _Proxy(value, self)
 
     def _function(self, original: FunctionType) -> FunctionType:
+        """A copy of a Python function, with lifted globals, closure and defaults."""
         code = (self._merge and merging(original.__code__)) or original.__code__
         cells = dict(zip(original.__code__.co_freevars, original.__closure__ or (), strict=True))
         closure = tuple(CellType() for _ in code.co_freevars)
-        names: dict[str, Any] = dict(HELPERS)
+        names: dict[str, object] = dict(HELPERS)
         names |= {"__builtins__": self._builtins, "__name__": original.__module__}
         names["__package__"] = original.__globals__.get("__package__")
         copy = FunctionType(code, names, original.__name__, None, closure)
@@ -250,18 +275,20 @@ class Lifter:
         return copy
 
 
-def _package(value: Any) -> str:
+def _package(value: object) -> str:
+    """The top-level package that defines a function or a class, or else the value's class."""
     module = getattr(value, "__module__", None) if callable(value) else None
-    return (
-        module or type(value).__module__ if not isinstance(value, FunctionType) else module or ""
-    ).partition(".")[0]
+    if not module and not isinstance(value, FunctionType):
+        module = type(value).__module__
+    return (module or "").partition(".")[0]
 
 
-def _is_library(value: Any) -> bool:
-    return _package(value) in _LIBRARIES or _package(value) == "numpy"
+def _is_library(value: object) -> bool:
+    return _package(value) in _LIBRARIES
 
 
 def _names(code: CodeType) -> Iterator[str]:
+    """The global and attribute names in this code and in the functions nested in it."""
     yield from code.co_names
     for constant in code.co_consts:
         if isinstance(constant, CodeType):

@@ -1,4 +1,4 @@
-"""A path and its payoff, as formulas for how some states start, change and end."""
+"""A path and its payoff as a state machine, whose transitions are formulas."""
 
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field, replace
@@ -9,11 +9,11 @@ import numpy as np
 from .nodes import Node, states_in
 
 Formulas = dict[Any, Node]
-"""A new value for each of some states, by their keys. The assets' keys are 0, 1, 2…"""
+"""Maps the keys of some states to their new values. The keys of the assets are 0, 1, 2…"""
 
 
 class Kept(NamedTuple):
-    """The key of the state that holds what `Machine.kept[key]` was on a date."""
+    """The key of the state that holds the value of `Machine.kept[key]` on one date."""
 
     key: Hashable
     date: int
@@ -21,26 +21,35 @@ class Kept(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Machine:
-    """Time is cut into intervals, and each of those into steps.
+    """Formulas for how the states of a path start, change and give the outputs.
+
+    Event times, such as a contract's dates, cut time into intervals, which are cut into steps.
 
     Attributes
     ----------
     start
-        Every state's first value.
+        The initial value of every state.
     step
-        Runs for each step, on the step's `factors` noises.
+        The update for one step, which may read that step's noises.
+    factors
+        The number of noises in a step.
     mixing
-        A lower triangle that correlates the first noises.
+        A lower triangular matrix that correlates the first noises.
     watch
-        Runs after `step`, for each of the finest grid's steps within it, on that step's noises.
+        An update that follows `step`. It runs once for each step of the finest grid that lies
+        within the step, and reads the noises of that fine step.
     event
-        Runs at the end of each interval.
-    kept, dates
-        What is remembered at the end of each interval, and under which date: -1 for none.
+        The update at the end of each interval.
+    kept
+        Values to remember at the end of an interval. They are read through `Kept` states.
+    dates
+        For each interval, the date under which `kept` is stored, or -1 if it is not stored.
     outputs
-        Of the last states. Each gives one output for each of the `columns`.
+        Functions of the final states. Each gives one output for each of the `columns`.
+    columns
+        The length of the array parameters in `outputs`, such as the number of strikes.
     tape
-        What `step` writes down at each step.
+        Values that are recorded at every step.
     """
 
     start: Formulas
@@ -56,7 +65,7 @@ class Machine:
     tape: tuple[Node, ...] = ()
 
     def pruned(self, wanted: Iterable[Hashable] = ()) -> "Machine":
-        """Without the states that neither the outputs, the tape nor those `wanted` depend on."""
+        """A copy with only the states that the outputs, the tape and the `wanted` states need."""
         live: set[Hashable] = set()
         kept: set[Hashable] = set()
         found = {*wanted, *states_in([*self.outputs, *self.tape])}
@@ -64,15 +73,15 @@ class Machine:
             live |= found
             new = {key.key for key in found if isinstance(key, Kept)} - kept
             kept |= new
-            roots = [
-                f[key] for f in (self.step, self.watch, self.event) for key in found & f.keys()
-            ]
-            found = {*states_in(roots + [self.kept[key] for key in new & self.kept.keys()])} - live
+            roots = [self.kept[key] for key in new & self.kept.keys()]
+            for formulas in self.step, self.watch, self.event:
+                roots += [formulas[key] for key in found & formulas.keys()]
+            found = {*states_in(roots)} - live
 
         def only(formulas: Formulas, keys: set[Hashable] = live) -> Formulas:
             return {key: node for key, node in formulas.items() if key in keys}
 
-        stages: Any = {
-            name: only(getattr(self, name)) for name in ("start", "step", "watch", "event")
-        }
-        return replace(self, **stages, kept=only(self.kept, kept))
+        start, step, watch, event = map(only, (self.start, self.step, self.watch, self.event))
+        return replace(
+            self, start=start, step=step, watch=watch, event=event, kept=only(self.kept, kept)
+        )

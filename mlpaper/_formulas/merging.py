@@ -1,13 +1,17 @@
 """Rewrite a function so that both sides of a simple branch run, and their results are merged.
 
-A flag that each of 250 dates may set would otherwise give 2²⁵⁰ ways through the function.
+Compilers call this if-conversion. Without it, a flag that may be set on each of 250 dates would
+give the tracer 2²⁵⁰ routes through the function. `_Rewriter` turns each `if`, conditional
+expression, `and`, `or` and `not` into a call to one of the `HELPERS`.
 """
 
 import ast
+import copy
 import dis
 import functools
+import itertools
 import linecache
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from types import CodeType
 from typing import Any
 
@@ -15,24 +19,22 @@ import numpy as np
 
 from .arrays import entrywise
 from .functions import both, either, negation, where
-from .nodes import TRACER, Node, Untraceable, is_truth
+from .nodes import SCALAR_TYPES, TRACER, Node, Untraceable, is_boolean
 
-_UNSET = object()
-_LEAVING = (
-    ast.Return,
-    ast.Break,
-    ast.Continue,
-    ast.Raise,
-    ast.Assert,
-    ast.Try,
-    ast.With,
-    ast.Delete,
-)
+Thunk = Callable[[], object]
+Container = list | dict | np.ndarray
+
+_UNSET = object()  # the value of a variable that has not been assigned
+# A branch that holds one of these statements is not merged.
+_JUMPS = (ast.Return, ast.Break, ast.Continue, ast.Raise, ast.Assert)
+_IRREVERSIBLE = (ast.Try, ast.With, ast.Delete, ast.FunctionDef, ast.Import, ast.ImportFrom)
+# A function that holds one of these is not rewritten at all.
 _UNUSUAL = (ast.NamedExpr, ast.Global, ast.Nonlocal, ast.Yield, ast.YieldFrom, ast.ClassDef)
 _SCOPES = (ast.FunctionDef, ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
 
 
-def _merged(condition: Node, yes: Any, no: Any) -> Any:
+def _merged(condition: Node, yes: Any, no: Any) -> object:
+    """`where(condition, yes, no)`, applied entry by entry to arrays, lists and tuples."""
     if yes is no or no is _UNSET:
         return yes
     if yes is _UNSET:
@@ -42,14 +44,16 @@ def _merged(condition: Node, yes: Any, no: Any) -> Any:
     if isinstance(yes, list | tuple) and isinstance(no, list | tuple) and len(yes) == len(no):
         entries = map(functools.partial(_merged, condition), yes, no)
         return list(entries) if isinstance(yes, list) else tuple(entries)
-    if not all(isinstance(x, Node | float | int | np.number | np.bool_) for x in (yes, no)):
+    if not all(isinstance(x, SCALAR_TYPES) for x in (yes, no)):
         raise Untraceable("a branch leaves values of different kinds or lengths")
     same = not isinstance(yes, Node) and not isinstance(no, Node) and yes == no
     return yes if same else where(condition, yes, no)
 
 
-def _side(condition: Node, run: Callable[[], Any]) -> Any:
-    tracer: Any = TRACER.get()
+def _side(condition: Node, run: Thunk) -> Any:
+    """Run the side of a branch that is taken when `condition` holds."""
+    tracer = TRACER.get()
+    assert tracer is not None
     with tracer.assuming(condition):
         try:
             return run()
@@ -57,33 +61,35 @@ def _side(condition: Node, run: Callable[[], Any]) -> Any:
             raise Untraceable(f"one side of a branch raises {error!r}") from None
 
 
-def _choose(condition: Any, yes: Callable[[], Any], no: Callable[[], Any]) -> Any:
+def _choose(condition: object, yes: Thunk, no: Thunk) -> object:
     if not isinstance(condition, Node):
         return yes() if condition else no()
     return _merged(condition, _side(condition, yes), _side(negation(condition), no))
 
 
-def _and(a: Any, b: Callable[[], Any]) -> Any:
-    if isinstance(a, Node) and is_truth(a):
-        return both(a, other) if is_truth(other := _side(a, b)) else _merged(a, other, 0.0)
+def _and(a: object, b: Thunk) -> object:
+    if isinstance(a, Node) and is_boolean(a):
+        other = _side(a, b)
+        return both(a, other) if is_boolean(other) else _merged(a, other, 0.0)
     return _choose(a, b, lambda: a)
 
 
-def _or(a: Any, b: Callable[[], Any]) -> Any:
-    if isinstance(a, Node) and is_truth(a):
+def _or(a: object, b: Thunk) -> object:
+    if isinstance(a, Node) and is_boolean(a):
         other = _side(negation(a), b)
-        return either(a, other) if is_truth(other) else _merged(a, 1.0, other)
+        return either(a, other) if is_boolean(other) else _merged(a, 1.0, other)
     return _choose(a, lambda: a, b)
 
 
-def _read(getter: Callable[[], Any]) -> Any:
+def _read(getter: Thunk) -> object:
     try:
         return getter()
     except NameError:
         return _UNSET
 
 
-def _containers(values: Any, found: dict[int, Any]) -> dict[int, Any]:
+def _containers(values: Iterable[object], found: dict[int, Container]) -> dict[int, Container]:
+    """Add to `found` every mutable container among these values, however deeply nested."""
     for value in values:
         if isinstance(value, list | dict | np.ndarray) and id(value) not in found:
             found[id(value)] = value
@@ -94,7 +100,7 @@ def _containers(values: Any, found: dict[int, Any]) -> dict[int, Any]:
     return found
 
 
-def _fill(container: Any, contents: Any) -> None:
+def _fill(container: Container, contents: Any) -> None:
     if isinstance(container, dict):
         container.clear()
         container.update(contents)
@@ -102,82 +108,99 @@ def _fill(container: Any, contents: Any) -> None:
         container[:] = contents
 
 
-def _branch(condition: Any, yes: Any, no: Any, variables: Any, assign: Any, used: Any) -> None:
-    """`variables` read what the sides may assign, and `used` what they may change in place."""
+def _branch(
+    condition: object,
+    yes: Thunk,
+    no: Thunk,
+    variables: list[Thunk],
+    assign: Callable[..., None],
+    used: list[Thunk],
+) -> None:
+    """Run an `if` statement. On a symbol, run each side from the same start and merge the results.
+
+    `variables` read the variables that the sides assign, and `assign` sets those variables. `used`
+    read every variable that the sides mention, since a side may change its contents in place.
+    """
     if not isinstance(condition, Node):
         (yes if condition else no)()
         return
     containers = [*_containers(map(_read, used), {}).values()]
 
-    def snapshot() -> tuple[list[Any], list[Any]]:
+    def snapshot() -> tuple[Sequence[object], Sequence[object]]:
         return [*map(_read, variables)], [container.copy() for container in containers]
 
-    def restore(values: list[Any], contents: list[Any]) -> None:
+    def restore(values: Sequence[object], contents: Sequence[object]) -> None:
         assign(values)
         for container, content in zip(containers, contents, strict=True):
             _fill(container, content)
 
-    def merge(a: Any, b: Any) -> Any:
+    def merge(a: object, b: object) -> object:
         if isinstance(a, dict) and isinstance(b, dict) and a is not b and a.keys() == b.keys():
             return {key: _merged(condition, a[key], b[key]) for key in a}
         return _merged(condition, a, b)
 
     before = snapshot()
     _side(condition, yes)
-    first = snapshot()
+    after_yes = snapshot()
     restore(*before)
     _side(negation(condition), no)
-    restore(*([*map(merge, a, b)] for a, b in zip(first, snapshot(), strict=True)))
+    restore(*([*map(merge, a, b)] for a, b in zip(after_yes, snapshot(), strict=True)))
 
 
 HELPERS = {"_if_": _branch, "_choose_": _choose, "_and_": _and, "_or_": _or, "_not_": negation}
 
 
-def _filled(template: str, **parts: Any) -> Any:
-    """The statements of `template`, with these expressions or lists of statements for names."""
+class _Filler(ast.NodeTransformer):
+    """Replaces each name in `parts` by its expression, or by its list of statements."""
 
-    class Filler(ast.NodeTransformer):
-        def visit_Name(self, node: ast.Name) -> Any:
-            return parts.get(node.id, node)
+    def __init__(self, parts: dict[str, object]) -> None:
+        self._parts = parts
 
-        def visit_Expr(self, node: ast.Expr) -> Any:
-            return parts.get(getattr(node.value, "id", "")) or self.generic_visit(node)
+    def visit_Name(self, node: ast.Name) -> object:
+        return self._parts.get(node.id, node)
 
-    return Filler().visit(ast.parse(template)).body
+    def visit_Expr(self, node: ast.Expr) -> object:
+        return self._parts.get(getattr(node.value, "id", "")) or self.generic_visit(node)
+
+
+def _statements(template: str, **parts: object) -> list[ast.stmt]:
+    return _Filler(parts).visit(ast.parse(template)).body
+
+
+def _expression(template: str, **parts: object) -> ast.expr:
+    return _Filler(parts).visit(ast.parse(template, mode="eval")).body
 
 
 def _stored(node: ast.AST) -> Iterator[str]:
+    """The names that are assigned in this code, outside any nested scope."""
     if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
         yield node.id
     for child in ast.iter_child_nodes(node):
-        yield from () if isinstance(child, _SCOPES) else _stored(child)
+        if not isinstance(child, _SCOPES):
+            yield from _stored(child)
 
 
 def _is_simple(node: ast.AST) -> bool:
     if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
         return False
-    return not isinstance(node, (*_LEAVING, ast.FunctionDef, ast.Import, ast.ImportFrom))
+    return not isinstance(node, _JUMPS + _IRREVERSIBLE)
 
 
 class _Rewriter(ast.NodeTransformer):
-    def visit_FunctionDef(self, node: ast.FunctionDef) -> Any:
+    def visit_FunctionDef(self, node: ast.FunctionDef) -> ast.AST:
         # An annotation makes a name local without assigning it, so that the sides can share it.
         names = sorted({name for line in node.body for name in _stored(line)})
         node.decorator_list, node.returns = [], None
         self.generic_visit(node)
-        node.body[:0] = _filled("\n".join(f"{name}: 0" for name in names))
+        node.body[:0] = _statements("\n".join(f"{name}: 0" for name in names))
         return node
 
-    def visit_If(self, node: ast.If) -> Any:
+    def visit_If(self, node: ast.If) -> ast.AST | list[ast.stmt]:
         if not all(map(_is_simple, ast.walk(node))):
             return self.generic_visit(node)
         stored = sorted({*_stored(node)})
-        used = {
-            n.id
-            for side in node.body + node.orelse
-            for n in ast.walk(side)
-            if isinstance(n, ast.Name)
-        }
+        parts = [part for line in node.body + node.orelse for part in ast.walk(line)]
+        used = {part.id for part in parts if isinstance(part, ast.Name)}
         self.generic_visit(node)
         shared = f"nonlocal {', '.join(stored)}" if stored else "pass"
         variables, others = (
@@ -189,43 +212,40 @@ class _Rewriter(ast.NodeTransformer):
             f"def _assign_(_values_):\n {shared}\n [{', '.join(stored)}] = _values_\n"
             f"_if_(_TEST_, _yes_, _no_, [{variables}], _assign_, [{others}])"
         )
-        return _filled(
+        return _statements(
             template, _TEST_=node.test, _YES_=node.body, _NO_=node.orelse or [ast.Pass()]
         )
 
-    def visit_IfExp(self, node: ast.IfExp) -> Any:
+    def visit_IfExp(self, node: ast.IfExp) -> ast.AST:
         self.generic_visit(node)
-        return _filled(
-            "_choose_(T, lambda: A, lambda: B)", T=node.test, A=node.body, B=node.orelse
-        )[0].value
+        template = "_choose_(T, lambda: A, lambda: B)"
+        return _expression(template, T=node.test, A=node.body, B=node.orelse)
 
-    def visit_BoolOp(self, node: ast.BoolOp) -> Any:
+    def visit_BoolOp(self, node: ast.BoolOp) -> ast.AST:
         self.generic_visit(node)
         template = f"{'_and_' if isinstance(node.op, ast.And) else '_or_'}(A, lambda: B)"
-        return functools.reduce(lambda a, b: _filled(template, A=a, B=b)[0].value, node.values)
+        return functools.reduce(lambda a, b: _expression(template, A=a, B=b), node.values)
 
-    def visit_UnaryOp(self, node: ast.UnaryOp) -> Any:
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
         self.generic_visit(node)
-        return (
-            _filled("_not_(A)", A=node.operand)[0].value if isinstance(node.op, ast.Not) else node
-        )
+        return _expression("_not_(A)", A=node.operand) if isinstance(node.op, ast.Not) else node
 
-    def visit_Compare(self, node: ast.Compare) -> Any:
+    def visit_Compare(self, node: ast.Compare) -> ast.AST:
         if len(node.ops) == 1:
             return self.generic_visit(node)
-        terms = [ast.unparse(term) for term in (node.left, *node.comparators)]
-        copies = [[ast.parse(f"({term})", mode="eval").body for term in terms] for _ in range(2)]
-        links = [
-            ast.Compare(a, [op], [b])
-            for a, op, b in zip(copies[0], node.ops, copies[1][1:], strict=False)
-        ]
+        # a < b < c becomes a < b and b < c. Each link is rewritten in place, so b is copied.
+        pairs = zip(node.ops, itertools.pairwise([node.left, *node.comparators]), strict=True)
+        links = [ast.Compare(copy.deepcopy(a), [op], [b]) for op, (a, b) in pairs]
         return self.visit(ast.BoolOp(ast.And(), [*links]))
 
 
-def _compiled(definition: Any, like: CodeType) -> CodeType:
+def _compiled(definition: ast.FunctionDef | ast.Lambda, like: CodeType) -> CodeType:
+    """The code object of a definition, with the same free variables as `like`."""
     line = definition if isinstance(definition, ast.FunctionDef) else ast.Expr(definition)
     own = "" if like.co_name in (*like.co_freevars, "<lambda>") else f"global {like.co_name}"
-    outer = _filled(f"def _outer_({', '.join(like.co_freevars)}):\n {own}\n _BODY_", _BODY_=[line])
+    outer = _statements(
+        f"def _outer_({', '.join(like.co_freevars)}):\n {own}\n _BODY_", _BODY_=[line]
+    )
     module = ast.parse(ast.unparse(ast.fix_missing_locations(ast.Module(outer, []))))
     code = compile(module, "<merged>", "exec")
     for _ in range(2):
@@ -233,8 +253,8 @@ def _compiled(definition: Any, like: CodeType) -> CodeType:
     return code
 
 
-def _outline(code: CodeType) -> list[Any]:
-    """Enough of what it does to tell whether the source has been edited since it was run."""
+def _outline(code: CodeType) -> list[object]:
+    """A summary of the code, to tell whether its source has been edited since it was imported."""
     # Loads and stores are left out, since Python 3.13 joins them by how lines are laid out.
     kept = ("COMPARE_OP", "BINARY_OP", "UNARY_NEGATIVE")
     operators = [(i.opname, i.argval) for i in dis.get_instructions(code) if i.opname in kept]
@@ -247,7 +267,7 @@ def _outline(code: CodeType) -> list[Any]:
 
 
 def merging(code: CodeType) -> CodeType | None:
-    """The rewritten code, which needs `HELPERS` among its globals; None if there is no source."""
+    """The rewritten code, whose globals must include `HELPERS`, or None without usable source."""
     return _merging(code, "".join(linecache.getlines(code.co_filename)))
 
 
@@ -259,11 +279,8 @@ def _merging(code: CodeType, source: str) -> CodeType | None:
                 continue
             first = min(part.lineno for part in (node, *getattr(node, "decorator_list", ())))
             usual = not any(isinstance(part, _UNUSUAL) for part in ast.walk(node))
-            if (
-                first == code.co_firstlineno
-                and usual
-                and _outline(_compiled(node, code)) == _outline(code)
-            ):
+            is_candidate = usual and first == code.co_firstlineno
+            if is_candidate and _outline(_compiled(node, code)) == _outline(code):
                 return _compiled(_Rewriter().visit(node), code)
     except SyntaxError:
         pass

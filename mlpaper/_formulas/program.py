@@ -1,4 +1,8 @@
-"""Formulas as a flat list of instructions, apart from their parameters' values."""
+"""Formulas as a flat list of instructions, kept apart from the values of their parameters.
+
+The digest of a user's function includes the repr of its `Program`. Saved runs hold such digests,
+so `Program`, `Instruction` and their fields must keep their names.
+"""
 
 import math
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
@@ -6,10 +10,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .nodes import COLUMN, LANE, Node, as_node, build, given, is_known, literal, ordered, table
+from .nodes import LANE, Node, Value, as_node, build, given, is_known, literal, ordered, table
 from .operations import OPERATIONS, ROUNDED
 
+Leaves = dict[str, Any]
+"""Maps each kind of leaf, such as "state" or "given", to a sequence with an item for each leaf."""
 INPUTS = ("state", "noise", "time", "step", "scale")
+# A bound on the size of an operation's result, from bounds on the sizes of its operands.
 _BOUNDS: dict[str, Callable[[list[float]], float]] = {
     "multiply": math.prod,
     **dict.fromkeys(("add", "subtract"), sum),
@@ -20,32 +27,37 @@ _BOUNDS: dict[str, Callable[[list[float]], float]] = {
 class Instruction(NamedTuple):
     op: str
     args: tuple[int, ...]
-    """The places of earlier instructions."""
+    """The places of the operands in the program."""
     detail: Any
-    """For an input, a parameter, a column or a table: its number among its kind."""
+    """The node's detail. For a leaf other than a literal, it is the leaf's index in `Leaves`."""
     varies: int
 
 
 class Program(NamedTuple):
-    """Equal programs compute the same, so a program is the key of its machine code."""
+    """Instructions in order of execution, and the places of the results among them.
+
+    Equal programs compute the same function, so a program is the key of its machine code.
+    """
 
     instructions: tuple[Instruction, ...]
     results: tuple[int, ...]
 
     @property
     def in_python(self) -> bool:
+        """True if the program calls a Python function, and so cannot be compiled."""
         return any(instruction.op == "call" for instruction in self.instructions)
 
     @property
     def work(self) -> float:
-        """Declared, for one sample. What is only `rarely` needed counts for a quarter."""
+        """The declared cost of one sample. The rare side of a `rarely` counts for a quarter."""
         shares = dict.fromkeys(self.results, 1.0)
         work = 0.0
         for place in reversed(range(len(self.instructions))):
             op, args, detail, varies = self.instructions[place]
             if varies & LANE and op in OPERATIONS:
-                own = detail.work if op == "call" else OPERATIONS[op].work
-                work += shares[place] * own * (detail * len(args) if op == "product" else 1)
+                each = detail.work if op == "call" else OPERATIONS[op].work
+                count = detail * len(args) if op == "product" else 1
+                work += shares[place] * each * count
             for k, arg in enumerate(args):
                 share = shares[place] / (4 if (op, k) == ("rarely", 1) else 1)
                 shares[arg] = max(shares.get(arg, 0), share)
@@ -53,41 +65,43 @@ class Program(NamedTuple):
 
     @property
     def deciding(self) -> set[int]:
-        """The places of all that a comparison, a branch or a rounding depends on."""
+        """The places of all values on which a comparison, a branch or a rounding depends."""
         places: set[int] = set()
         for place, (op, args, _, _) in reversed([*enumerate(self.instructions)]):
             if op in OPERATIONS:
-                switches = OPERATIONS[op].truth or op in ("floor", "lookup")
-                places.update(args if switches or place in places else args[: OPERATIONS[op].masks])
+                operation = OPERATIONS[op]
+                decides = operation.boolean or op in ("floor", "lookup") or place in places
+                places.update(args if decides else args[: operation.conditions])
         return places
 
-    def evaluate(self, leaves: dict[str, Any]) -> list[Any]:
-        """In NumPy. `leaves` has a sequence of values for each kind of input or parameter."""
+    def evaluate(self, leaves: Leaves) -> list[np.ndarray]:
+        """The results, computed by NumPy from the values of the inputs and parameters."""
         values: list[Any] = []
         last_use = {arg: place for place, i in enumerate(self.instructions) for arg in i.args}
         last_use |= dict.fromkeys(self.results, -1)
         with np.errstate(all="ignore"):
             for place, (op, args, detail, _) in enumerate(self.instructions):
                 if op in OPERATIONS:
-                    first = [detail] * OPERATIONS[op].detailed
-                    values.append(OPERATIONS[op].evaluate(*first, *[values[arg] for arg in args]))
+                    operation, operands = OPERATIONS[op], [values[arg] for arg in args]
+                    values.append(operation.evaluate(*operation.arguments(detail, operands)))
                     for arg in args:
-                        values[arg] = None if last_use[arg] == place else values[arg]
+                        if last_use[arg] == place:
+                            values[arg] = None  # frees the array
                 else:
                     values.append(detail if op == "literal" else leaves[op][detail])
         return [values[place] for place in self.results]
 
 
 class Flat(NamedTuple):
-    """A program, and for each kind of leaf the inputs' keys or the parameters' values."""
+    """A program, with the keys of its inputs and the values of its parameters in `leaves`."""
 
     program: Program
-    leaves: dict[str, list[Any]]
+    leaves: Leaves
 
-    def on(self, inputs: Sequence[Any], singular: Mapping[int, tuple[int, int]]) -> list[Node]:
-        """The formulas again, with `inputs[key]` for each state and `inputs[0]` for the time.
+    def on(self, inputs: Sequence[Value], singular: Mapping[int, tuple[int, int]]) -> list[Node]:
+        """The results as formulas, with `inputs[key]` for each state and `inputs[0]` for the time.
 
-        Those at the `singular` places are marked as not smooth in an operand.
+        `singular` is a result of `singularities`. Its instructions are marked as not smooth.
         """
         nodes: list[Node] = []
         deciding = self.program.deciding
@@ -95,8 +109,9 @@ class Flat(NamedTuple):
             if op in OPERATIONS:
                 detail = ROUNDED if op == "multiply" and place in deciding else detail
                 nodes.append(build(op, tuple([nodes[arg] for arg in args]), detail))
-                if mark := singular.get(len(nodes) - 1):
-                    nodes[-1] = build("kinked", (nodes[-1], nodes[mark[0]]), mark[1])
+                if place in singular:
+                    operand, smoothness = singular[place]
+                    nodes[-1] = build("kinked", (nodes[-1], nodes[operand]), smoothness)
             elif op in INPUTS:
                 nodes.append(as_node(inputs[self.leaves[op][detail] or 0]))
             elif op == "literal":
@@ -105,39 +120,41 @@ class Flat(NamedTuple):
                 nodes.append((table if op == "table" else given)(self.leaves[op][detail]))
         return [nodes[place] for place in self.program.results]
 
-    def at(self, inputs: Sequence[Any] | np.ndarray) -> list[Any]:
-        """The same on numbers or arrays."""
-        given = {op: [inputs[key or 0] for key in self.leaves[op]] for op in INPUTS}
-        return self.program.evaluate(self.leaves | given)
+    def at(self, inputs: Sequence[float | np.ndarray] | np.ndarray) -> list[np.ndarray]:
+        """The results for inputs that are numbers or arrays, in the order that `on` takes."""
+        values = {op: [inputs[key or 0] for key in self.leaves[op]] for op in INPUTS}
+        return self.program.evaluate(self.leaves | values)
 
     def bound(self, inputs: Sequence[float]) -> float:
-        """The most that a result can be, on any branch, from the most of each input; or inf."""
+        """A bound on the size of every result, from bounds on the inputs. It is inf if unknown."""
         instructions, sizes = self.program.instructions, list[float]()
         for op, args, detail, _ in instructions:
-            own = [sizes[arg] for arg in args]
+            operands = [sizes[arg] for arg in args]
             if op not in OPERATIONS:
                 value = detail if op == "literal" else self.leaves[op][detail]
                 sizes.append(float(np.abs(inputs[value or 0] if op in INPUTS else value).max()))
-            elif op == "divide" and not instructions[args[1]].varies and own[1]:
-                sizes.append(own[0] / own[1])
-            elif OPERATIONS[op].truth:
+            elif op == "divide" and not instructions[args[1]].varies and operands[1]:
+                sizes.append(operands[0] / operands[1])
+            elif OPERATIONS[op].boolean:
                 sizes.append(1.0)
+            elif op in _BOUNDS:
+                sizes.append(_BOUNDS[op](operands[OPERATIONS[op].conditions :]))
             else:
-                sizes.append(_BOUNDS[op](own[OPERATIONS[op].masks :]) if op in _BOUNDS else np.inf)
-        return float(
-            np.nan_to_num(
-                [sizes[at] for at in self.program.results], nan=np.inf, posinf=np.inf
-            ).max()
-        )
+                sizes.append(math.inf)
+        largest = float(np.max([sizes[place] for place in self.program.results]))
+        return math.inf if math.isnan(largest) else largest
 
-    def values_of(self, places: Iterable[int], inputs: np.ndarray) -> list[Any]:
-        """`at`, for any instructions."""
+    def values_of(self, places: Iterable[int], inputs: np.ndarray) -> list[np.ndarray]:
+        """Like `at`, but returns the values of the instructions at `places`."""
         return self._replace(program=self.program._replace(results=tuple(places))).at(inputs)
 
 
 def flatten(results: Sequence[Node], states: Sequence[Hashable] = ()) -> Flat:
-    """What is computed twice is computed once. The first states are `states`, used or not."""
-    leaves: dict[str, list[Any]] = {op: [] for op in (*INPUTS, "given", "column", "table")}
+    """Turn formulas into a program, in which a repeated subexpression is computed once.
+
+    The program's first states are `states`, whether the formulas read them or not.
+    """
+    leaves: Leaves = {op: [] for op in (*INPUTS, "given", "column", "table")}
     leaves["state"] += states
     numbers = {("state", key): number for number, key in enumerate(states)}
     places: dict[Instruction, int] = {}
@@ -150,10 +167,11 @@ def flatten(results: Sequence[Node], states: Sequence[Hashable] = ()) -> Flat:
                 numbers[op, detail] = len(leaves[op])
                 leaves[op].append(detail)
             detail = numbers[op, detail]
-        elif node.varies > COLUMN:
+        elif not node.known:
             args = tuple([placed[id(arg)] for arg in node.args])
         elif op != "literal":
-            op = op if op == "table" else "column" if node.varies else "given"
+            if op != "table":  # a known node, however it was computed, is one parameter
+                op = "column" if node.varies else "given"
             detail = len(leaves[op])
             leaves[op].append(node.value)
         instruction = Instruction(op, args, detail, node.varies)

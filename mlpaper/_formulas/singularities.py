@@ -1,42 +1,45 @@
-"""Where a user's formula jumps or kinks without a branch, as x/|x| and √x² do at zero."""
+"""Find where a user's formula jumps or kinks without a branch, as x/|x| and √x² do at zero."""
 
 import numpy as np
 
 from .nodes import JUMP, KINK, LANE
 from .program import Flat
 
-# For each operation, the operand whose zeros matter, and what happens there.
+# For each operation, the operand whose zeros matter, and the smoothness there.
 _SINGULAR = {"divide": (1, JUMP), "sqrt": (0, KINK), "log": (0, KINK)}
-_NEAR = 20  # a quantity that crosses zero comes within 20/n of its median in n samples
-_CANCELLED = 0.01
+# If a quantity can reach zero, the least of n samples is within about _NEAR / n times the median.
+_NEAR = 20
+_CANCELLED = 0.01  # a sum has cancelled if it is below this share of its first term
 
 
 def singularities(flat: Flat, rows: np.ndarray) -> dict[int, tuple[int, int]]:
-    """For each instruction whose operand may reach zero: the operand, and `JUMP` or `KINK`.
+    """Map each singular instruction to the operand that may reach zero, and to `JUMP` or `KINK`.
 
-    It must come near zero on these inputs, and by a cancellation or a change of sign: a price that
-    is merely small does not count.
+    `rows` holds inputs, over (input, sample). On these the operand must come near zero, by a
+    cancellation or a change of sign. A price that is merely small does not count.
     """
-    code = flat.program.instructions
-    suspects = {
-        place: (args[_SINGULAR[op][0]], _SINGULAR[op][1])
-        for place, (op, args, _, _) in enumerate(code)
-        if op in _SINGULAR and code[args[_SINGULAR[op][0]]].varies & LANE
-    }
+    code, suspects = flat.program.instructions, {}
+    for place, (op, args, _, _) in enumerate(code):
+        if op in _SINGULAR:
+            position, smoothness = _SINGULAR[op]
+            if code[args[position]].varies & LANE:
+                suspects[place] = args[position], smoothness
     if not suspects or rows.shape[1] < 2 * _NEAR:
         return {}
-    operands = np.array(flat.values_of([operand for operand, _ in suspects.values()], rows))
-    sizes = np.abs(operands := np.nan_to_num(operands, nan=np.inf))
+    values = flat.values_of([operand for operand, _ in suspects.values()], rows)
+    operands = np.nan_to_num(values, nan=np.inf)
+    sizes = np.abs(operands)
     near = sizes.min(axis=1) <= _NEAR / rows.shape[1] * np.median(sizes, axis=1)
     near |= (operands.min(axis=1) < 0) & (operands.max(axis=1) > 0)
     if not near.any():
         return {}
-    vanishes = _vanishing(flat, rows)
+    vanishes = _can_vanish(flat, rows)
     found = zip(suspects.items(), near, strict=True)
-    return {place: kind for (place, kind), is_near in found if is_near and vanishes[kind[0]]}
+    return {place: mark for (place, mark), is_near in found if is_near and vanishes[mark[0]]}
 
 
-def _vanishing(flat: Flat, rows: np.ndarray) -> list[bool]:
+def _can_vanish(flat: Flat, rows: np.ndarray) -> list[bool]:
+    """For each instruction, whether it changes sign, cancels, or inherits an operand's zero."""
     code, vanishes = flat.program.instructions, list[bool]()
     values = flat.values_of(range(len(code)), rows)
     with np.errstate(all="ignore"):

@@ -1,1 +1,1 @@
-"""Compilation: a cache that cannot go stale, raw memory, and explicit SIMD vectors."""
+"""Kernels written in Numba: their compilation and cache, raw memory, and SIMD vectors."""

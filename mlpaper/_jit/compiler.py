@@ -22,15 +22,17 @@ import numba
 from numba.core.caching import CompileResultCacheImpl, FunctionCache, NullCache
 from numba.core.ccallback import CFunc
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.dispatcher import Dispatcher
 from numba.core.registry import cpu_target
 from numba.core.serialize import dumps
 from numba.extending import register_jitable
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+Function = TypeVar("Function", bound=Callable[..., object])
 
 # Kernels never allocate, so reference counting is switched off.
 _OPTIONS = {"error_model": "numpy", "_nrt": False}
-_CALLED = {**_OPTIONS, "no_cfunc_wrapper": True}
+# Code that only Python and other Numba functions call needs no wrapper for C.
+_NO_C_WRAPPER = {**_OPTIONS, "no_cfunc_wrapper": True}
 # Any other setting, such as NUMBA_OPT or one that a later Numba adds, may change the machine code.
 _HARMLESS_SETTING = re.compile("^_|THREAD|CACHE|CUDA|COLOR|PROFILER|WARN")
 
@@ -51,18 +53,18 @@ def cpu_has(feature: str) -> bool:
 
 def inline(function: Function) -> Function:
     """Let kernels call `function`; it is compiled into each of them."""
-    return cast(Function, register_jitable(forceinline=True, **_CALLED)(function))
+    return cast(Function, register_jitable(forceinline=True, **_NO_C_WRAPPER)(function))
 
 
 def subroutine(function: Function) -> Function:
     """Like `inline`, for a function too large to copy to each place that calls it."""
-    return cast(Function, register_jitable(**_CALLED)(function))
+    return cast(Function, register_jitable(**_NO_C_WRAPPER)(function))
 
 
 class Portable:
-    """Pickles without its cached properties, which may hold one process's machine code."""
+    """A base class that pickles without cached properties, which may hold local machine code."""
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         cached = functools.cached_property
         return {
             k: v for k, v in vars(self).items() if not isinstance(getattr(type(self), k, 0), cached)
@@ -70,7 +72,7 @@ class Portable:
 
 
 class _Checksummed(CompileResultCacheImpl):
-    """Damaged machine code would crash the process, or worse. A zlib stream has a checksum."""
+    """Stores kernels as zlib streams, whose checksum keeps damaged machine code from running."""
 
     def reduce(self, compiled: object) -> bytes:
         return zlib.compress(dumps(super().reduce(compiled)), level=0)
@@ -84,21 +86,22 @@ class _Cache(FunctionCache):
 
     _impl_class = _Checksummed
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
+    def load_overload(self, signature: object, context: object) -> object:
         try:
             return self._load_overload(signature, context)
         except Exception:  # a file that a crash or a full disk left damaged
             with suppress(OSError):
                 self.flush()
+            return None
 
-    def save_overload(self, signature: Any, data: Any) -> None:
+    def save_overload(self, signature: object, data: object) -> None:
         try:
             super().save_overload(signature, data)
         except Exception:  # a full disk, or a damaged index that cannot be replaced
             _warn_of_no_cache()
 
 
-def _cache_for(function: FunctionType) -> Any:
+def _cache_for(function: FunctionType) -> _Cache | NullCache:
     try:
         cache = _Cache(function)
     except (RuntimeError, OSError):  # Numba found no folder that it can write to
@@ -118,8 +121,8 @@ def _warn_of_no_cache() -> None:
     )
 
 
-def _settings() -> list[tuple[str, Any]]:
-    """Numba's, as the environment or a .numba_config.yaml has set them."""
+def _settings() -> list[tuple[str, object]]:
+    """Numba's settings that may affect machine code, from the environment or its config file."""
     numba.config.reload_config()
     if numba.config.DISABLE_JIT:
         raise RuntimeError(
@@ -131,22 +134,22 @@ def _settings() -> list[tuple[str, Any]]:
 
 
 class Kernel:
-    """A function compiled for one signature, on first use.
+    """A function that is compiled for one signature, on first use.
 
-    Python calls it, without the GIL; other kernels call it through `address`. Stages therefore
-    compile once each, whatever they are combined with.
+    Python calls it through `run`, without the GIL. Other kernels call it through `address`, so it
+    is compiled only once, whatever it is combined with.
     """
 
-    def __init__(self, function: Callable[..., None], *arguments: Any) -> None:
+    def __init__(self, function: Callable[..., None], *arguments: numba.types.Type) -> None:
         self._function = cast(FunctionType, function)
         self._signature = numba.void(*arguments)
 
     @functools.cached_property
-    def run(self) -> Any:
+    def run(self) -> Dispatcher:
         """The compiled function, to call from Python."""
         function = self._renamed("run")
         with global_compiler_lock:
-            compiled = numba.njit(nogil=True, **_CALLED)(function)
+            compiled = numba.njit(nogil=True, **_NO_C_WRAPPER)(function)
             compiled._cache = _cache_for(function)
             compiled.compile(self._signature)
             compiled.disable_compile()
@@ -154,16 +157,17 @@ class Kernel:
 
     @functools.cached_property
     def address(self) -> int:
-        """Where the machine code is, to hand to `memory.call`."""
+        """The address of the machine code, for `memory.call`."""
         function, signature = self._renamed("callback"), self._signature
         with global_compiler_lock:
             callback: Any = CFunc(function, (signature.args, signature.return_type), {}, _OPTIONS)
             callback._cache = _cache_for(function)
             callback.compile()
-        self._callback = callback  # which owns the code
+        self._callback = callback  # the machine code lives as long as this object
         return int(callback.address)
 
     def _renamed(self, role: str) -> FunctionType:
+        """A copy of the function, named after all that its machine code depends on."""
         original = self._function
         captured = [cell.cell_contents for cell in original.__closure__ or ()]
         variant = _digest(
@@ -180,6 +184,7 @@ class Kernel:
 
 @functools.cache
 def _remove_outdated(folder: Path) -> None:
+    """Delete the kernels that were compiled from another version of the source."""
     for path in folder.glob("*_source_*.nb[ic]"):
         if _SOURCE not in path.name:
             with suppress(OSError):

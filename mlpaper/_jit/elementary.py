@@ -1,7 +1,16 @@
-"""Elementary functions on vectors, since calls to the C library do not vectorise."""
+"""Elementary functions on vectors, since calls to the C library do not vectorise.
+
+Each function reduces its argument, and evaluates a polynomial or a ratio from `coefficients.py`:
+
+    exp x = 2ᵏ·exp r,                       where x = k·log 2 + r and |r| ≤ log(2)/2
+    log x = e·log 2 + log((1 + s)/(1 - s)), where x = 2ᵉ(1 + s)/(1 - s) and |s| ≤ 3 - √8
+    Φ(-x) = exp(-x²/2)·R(x),                where R is Mills' ratio divided by √(2π)
+
+Φ⁻¹(u) is fitted in the variable -log(4u(1 - u)), as in Giles, "Approximating the erfinv function".
+"""
 
 import math
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 from numba.extending import overload
@@ -9,21 +18,24 @@ from numba.extending import overload
 from . import coefficients as fitted
 from .compiler import inline
 from .kinds import Lanes
-from .simd import any_lane, convert, maximum, minimum, reinterpret, splat, sqrt, where
+from .simd import Vector, any_lane, convert, maximum, minimum, reinterpret, splat, sqrt, where
 
 _MANTISSA = (1 << 52) - 1
+# The bit patterns of some floats.
 _ROOT_HALF = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _NARROW_ROOT_HALF = int(np.float32(math.sqrt(0.5)).view(np.int32))
 _ONE = int(np.float64(1.0).view(np.int64))
 _TWO_52 = int(np.float64(2.0**52).view(np.int64))
-_LOG_2 = math.log(2)
-_LOG_2_HIGH, _LOG_2_LOW = 0.693359375, -2.1219444005469057e-4
+LOG_2 = math.log(2)
+# These sum to log 2. The first has few bits, so its product with an exponent is exact.
+LOG_2_HIGH, LOG_2_LOW = 0.693359375, -2.1219444005469057e-4
 _PEAK = 1 / math.sqrt(2 * math.pi)
-_CENTRE_ENDS, _TAIL_ENDS = 7.0, 36.0
+_CENTRE_ENDS, _TAIL_ENDS = 7.0, 36.0  # the ranges of `depth` on which the quantile was fitted
 
 
 @inline
-def polynomial(coefficients: Any, x: Lanes) -> Lanes:
+def polynomial(coefficients: tuple[float, ...], x: Lanes) -> Lanes:
+    """Horner's rule, with the constant term first in `coefficients`."""
     value = splat(coefficients[-1], x)
     for k in range(len(coefficients) - 2, -1, -1):
         value = value * x + coefficients[k]
@@ -31,8 +43,8 @@ def polynomial(coefficients: Any, x: Lanes) -> Lanes:
 
 
 @inline
-def log_reduced(x: Lanes) -> tuple[Any, Any]:
-    """(s, e) with x = 2ᵉ(1 + s)/(1 - s), for positive, normal x: the first half of a logarithm."""
+def log_reduced(x: Lanes) -> tuple[Lanes, Lanes]:
+    """The first half of a float64 logarithm: (s, e) such that x = 2ᵉ(1 + s)/(1 - s)."""
     # Adding 1 - √½ to the bits makes the exponent roll over at √2, not at 2.
     bits = reinterpret(x, np.uint64) + (_ONE - _ROOT_HALF)
     exponent = reinterpret((bits >> 52) | _TWO_52, np.float64) - (2.0**52 + 1023)
@@ -41,43 +53,46 @@ def log_reduced(x: Lanes) -> tuple[Any, Any]:
 
 
 @inline
-def log_finished(s: Lanes, exponent: Lanes) -> Any:
-    return s * polynomial(fitted.LOG, s * s) + exponent * _LOG_2
+def log_finished(s: Lanes, exponent: Lanes) -> Lanes:
+    """The second half of a float64 logarithm, from the results of `log_reduced`."""
+    return s * polynomial(fitted.LOG, s * s) + exponent * LOG_2
 
 
 def log(x: Lanes) -> Lanes:
-    """For positive, normal numbers of either precision."""
+    """The logarithm, in either precision, of positive numbers that are not subnormal."""
+    raise NotImplementedError
 
 
 @overload(log, jit_options={"forceinline": True}, strict=False)
-def _log(x: Any) -> Any:
-    def narrow(x: Any) -> Any:
+def _log(x: Vector) -> Callable[[Lanes], Lanes]:
+    def narrow(x: Lanes) -> Lanes:
         bits = reinterpret(x, np.int32) - _NARROW_ROOT_HALF
         mantissa = reinterpret((bits & ((1 << 23) - 1)) + _NARROW_ROOT_HALF, np.float32)
         s = (mantissa - 1.0) / (mantissa + 1.0)
-        return s * polynomial(fitted.NARROW_LOG, s * s) + convert(bits >> 23, x) * _LOG_2
+        return s * polynomial(fitted.NARROW_LOG, s * s) + convert(bits >> 23, x) * LOG_2
 
     return narrow if x.dtype.bitwidth == 32 else lambda x: log_finished(*log_reduced(x))
 
 
 def exp(x: Lanes) -> Lanes:
-    """For either precision. Within a factor of 2 of the type's limits it is zero or infinite."""
+    """The exponential, in either precision. Within a factor 2 of its limits it is 0 or inf."""
+    raise NotImplementedError
 
 
 @overload(exp, jit_options={"forceinline": True}, strict=False)
-def _exp(x: Any) -> Any:
-    real, integer, digits, offset, series = {
+def _exp(x: Vector) -> Callable[[Lanes], Lanes]:
+    real, integer, digits, bias, series = {
         32: (np.float32, np.uint32, 23, 127, fitted.NARROW_EXP),
         64: (np.float64, np.uint64, 52, 1023, fitted.EXP),
     }[x.dtype.bitwidth]
-    # Adding it rounds to a whole number, and leaves that number's exponent in the low bits.
-    rounder = 1.5 * 2.0**digits + offset
+    # Adding this rounds a number to an integer k, and leaves k + bias in the low bits.
+    rounder = 1.5 * 2.0**digits + bias
 
-    def implementation(x: Any) -> Any:
-        x = minimum(maximum(x, -offset * _LOG_2), (offset + 1) * _LOG_2)
-        shifted = x * (1 / _LOG_2) + rounder
+    def implementation(x: Lanes) -> Lanes:
+        x = minimum(maximum(x, -bias * LOG_2), (bias + 1) * LOG_2)
+        shifted = x * (1 / LOG_2) + rounder
         whole = shifted - rounder
-        rest = (x - whole * _LOG_2_HIGH) - whole * _LOG_2_LOW
+        rest = (x - whole * LOG_2_HIGH) - whole * LOG_2_LOW
         return polynomial(series, rest) * reinterpret(reinterpret(shifted, integer) << digits, real)
 
     return implementation

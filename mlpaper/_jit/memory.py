@@ -1,28 +1,39 @@
-"""Raw pointers, and calls by address: how separately compiled kernels talk to each other."""
+"""Raw pointers and calls by address, through which separately compiled kernels work together."""
 
 import math
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
 from numba.extending import intrinsic
+from numpy.typing import ArrayLike, DTypeLike
+
+from .kinds import Record
 
 DOUBLES = types.CPointer(types.float64)
 INT = types.int64
 
+Args = Sequence[ir.Value]
+Intrinsic = tuple[Signature, Callable[..., ir.Value]]
+"""What a Numba intrinsic returns for its arguments' types: a signature, and what emits the code."""
 
-def pointer_to(dtype: Any) -> Any:
+
+def pointer_to(dtype: DTypeLike) -> types.CPointer:
     return types.CPointer(numba.from_dtype(np.dtype(dtype)))
 
 
-def array_of(dtype: Any, dimensions: int = 1) -> Any:
+def array_of(dtype: DTypeLike, dimensions: int = 1) -> types.Array:
     return types.Array(numba.from_dtype(np.dtype(dtype)), dimensions, "C")
 
 
-def element(context: Any, builder: Any, kind: Any, memory: Any, index: Any) -> Any:
+def element(
+    context: BaseContext, builder: ir.IRBuilder, kind: types.Type, memory: ir.Value, index: ir.Value
+) -> ir.Value:
     """Emit the address of the flat element `index` of an array or pointer."""
     if isinstance(kind, types.Array):
         memory = context.make_array(kind)(context, builder, memory).data
@@ -30,44 +41,46 @@ def element(context: Any, builder: Any, kind: Any, memory: Any, index: Any) -> A
 
 
 @intrinsic
-def at(_: Any, memory: Any, index: Any) -> Any:
+def at(_: object, memory: types.Type, index: types.Integer) -> Intrinsic:
     """A pointer to the flat element `index` of an array or pointer."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, _: object, args: Args) -> ir.Value:
         return element(context, builder, memory, *args)
 
     return types.CPointer(memory.dtype)(memory, INT), emit
 
 
 @intrinsic
-def pointer_at(_: Any, address: Any, dtype: Any) -> Any:
+def pointer_at(_: object, address: types.Type, dtype: types.NumberClass) -> Intrinsic:
     """An integer address, or another pointer, as a pointer to `dtype`, such as `np.int32`."""
+    pointer = types.CPointer(dtype.instance_type)
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, _: object, args: Args) -> ir.Value:
         cast = builder.bitcast if isinstance(address, types.CPointer) else builder.inttoptr
-        return cast(args[0], context.get_value_type(signature.return_type))
+        return cast(args[0], context.get_value_type(pointer))
 
-    return types.CPointer(dtype.instance_type)(address, dtype), emit
+    return pointer(address, dtype), emit
 
 
-def record_reader(layout: np.dtype) -> Any:
-    """An intrinsic that takes an integer address for a structure of this layout."""
+def record_reader(layout: np.dtype) -> Callable[[int], Record]:
+    """Make an intrinsic that turns an integer address into a structure of this layout."""
+    record = numba.from_dtype(layout)
 
     @intrinsic
-    def record_at(_: Any, address: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return builder.inttoptr(args[0], context.get_value_type(signature.return_type))
+    def record_at(_: object, address: types.Integer) -> Intrinsic:
+        def emit(context: BaseContext, builder: ir.IRBuilder, _: object, args: Args) -> ir.Value:
+            return builder.inttoptr(args[0], context.get_value_type(record))
 
-        return numba.from_dtype(layout)(INT), emit
+        return record(INT), emit
 
     return record_at
 
 
 @intrinsic
-def call(_: Any, address: Any, arguments: Any) -> Any:
+def call(_: object, address: types.Integer, arguments: types.BaseTuple) -> Intrinsic:
     """Call `Kernel.address` with a tuple of exactly the types that the kernel declared."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, _: object, args: Args) -> ir.Value:
         values = cgutils.unpack_tuple(builder, args[1])
         function = ir.FunctionType(context.get_value_type(types.void), [v.type for v in values])
         builder.call(builder.inttoptr(args[0], function.as_pointer()), values)
@@ -79,7 +92,7 @@ def call(_: Any, address: Any, arguments: Any) -> Any:
 class Scratch:
     """Aligned working memory that one thread reuses from task to task.
 
-    Fresh pages cost more than the arithmetic of a cheap block.
+    Allocating fresh pages would cost more than the arithmetic of a cheap block.
     """
 
     _ALIGNMENT = 64
@@ -88,7 +101,7 @@ class Scratch:
         self._buffer, self._start, self._used = np.empty(0, np.uint8), 0, 0
         self._outgrown: list[np.ndarray] = []  # kernels may still hold their addresses
 
-    def take(self, shape: int | tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
+    def take(self, shape: int | tuple[int, ...], dtype: DTypeLike = np.float64) -> np.ndarray:
         """An uninitialised array, valid until `release`."""
         size = (shape if isinstance(shape, int) else math.prod(shape)) * np.dtype(dtype).itemsize
         if self._used + size > len(self._buffer):
@@ -110,8 +123,11 @@ class Scratch:
         self._buffer, self._used = raw[-raw.ctypes.data % self._ALIGNMENT :], 0
         self._start = self._buffer.ctypes.data
 
-    def record(self, layout: np.dtype, **fields: Any) -> np.ndarray:
-        """A C structure. An array given for a scalar field is copied, and leaves its address."""
+    def record(self, layout: np.dtype, **fields: ArrayLike) -> np.ndarray:
+        """Make a C structure with these fields.
+
+        If an array is given for a scalar field, the field gets the address of a copy of the array.
+        """
         record = self.take(1, layout)
         for name, value in fields.items():
             if isinstance(value, np.ndarray) and not layout[name].shape:

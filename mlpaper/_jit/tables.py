@@ -1,13 +1,12 @@
 """Table look-ups on vectors: from memory, or from registers where the processor can."""
 
-from typing import Any
-
 from llvmlite import ir
 from numba import types
+from numba.core.base import BaseContext
 from numba.extending import intrinsic
 
 from .compiler import cpu_has
-from .memory import element
+from .memory import Args, Intrinsic, element
 from .simd import WIDTH, Vector, llvm, shuffle
 
 
@@ -17,11 +16,11 @@ def register_entries() -> int:
 
 
 @intrinsic
-def gather(_: Any, table: Any, index: Any) -> Any:
+def gather(_: object, table: types.Type, index: Vector) -> Intrinsic:
     """`table[index]`, lane by lane, from an array or pointer."""
     vector = Vector(table.dtype)
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, _: object, args: Args) -> ir.Value:
         result = context.get_value_type(vector)(None)
         for lane in map(ir.IntType(32), range(WIDTH)):
             position = builder.zext(builder.extract_element(args[1], lane), ir.IntType(64))
@@ -33,10 +32,10 @@ def gather(_: Any, table: Any, index: Any) -> Any:
 
 
 @intrinsic
-def permute(_: Any, table: Any, index: Any) -> Any:
+def permute(_: object, table: Vector, index: Vector) -> Intrinsic:
     """`table[index % register_entries()]` for a float32 table that is itself a vector."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, _: object, args: Args) -> ir.Value:
         entries, lanes = args
         if register_entries() == 16:
             return llvm(builder, "llvm.x86.avx512.permvar.sf.512", entries.type, entries, lanes)

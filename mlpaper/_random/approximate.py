@@ -1,9 +1,15 @@
-"""Cheap approximations of Φ⁻¹, from section 2 of Giles and Sheridan-Methven (2022)."""
+"""Cheap approximations of the inverse normal distribution function Φ⁻¹.
+
+An approximate normal is Z̃ = Q(U), where U is uniform and Q is close to Φ⁻¹. The exact normal
+Z = Φ⁻¹(U) of the same U is then close to Z̃, so few exact samples are needed to remove the bias.
+The three choices of Q are from section 2 of Giles and Sheridan-Methven (2022), "Analysis of nested
+multilevel Monte Carlo using approximate normal random variables".
+"""
 
 import functools
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
@@ -12,20 +18,19 @@ from scipy.special import ndtr, ndtri
 
 from .. import _checks as check
 from .._jit.compiler import Kernel, Portable, inline
-from .._jit.kinds import Lanes, Memory
+from .._jit.kinds import DType, Lanes, Memory
 from .._jit.simd import WIDTH, any_lane, convert, load, reinterpret, splat, where
 from .._jit.tables import gather, permute, register_entries
 from .exact import as_uniforms
 from .uniforms import BITS, approximate_fill
 
-_SIGN = 1 << 31
-_EXPONENT_OF_ONE = 127
+_SIGN, _EXPONENT_OF_ONE = 1 << 31, 127  # of a float32
 
 
 class ApproximateNormals(Portable, ABC):
     """An odd approximation of Φ⁻¹. Call it on uniforms to evaluate it in float64."""
 
-    dtype: ClassVar[Any] = np.float32
+    dtype: ClassVar[DType] = np.float32
     fill: ClassVar[Kernel]
 
     def __call__(self, u: ArrayLike) -> np.ndarray:
@@ -42,15 +47,16 @@ class ApproximateNormals(Portable, ABC):
     @property
     @abstractmethod
     def relative_cost(self) -> float:
-        """The declared work of drawing one, against an exact normal."""
+        """The declared cost of drawing one approximate normal, relative to an exact one."""
 
     @property
     @abstractmethod
     def table(self) -> np.ndarray:
-        """The coefficients, as this processor's kernel reads them. They are never pickled."""
+        """The coefficients, laid out for this processor's kernel. They are never pickled."""
 
     @abstractmethod
-    def _lower_half(self, u: np.ndarray) -> np.ndarray: ...
+    def _lower_half(self, u: np.ndarray) -> np.ndarray:
+        """The approximation for u from 0 to ½."""
 
     @abstractmethod
     def _breaks(self) -> np.ndarray:
@@ -72,13 +78,14 @@ def _density(z: np.ndarray) -> np.ndarray:
 
 @inline
 def _signed(size: Lanes, like: Lanes) -> Lanes:
+    """`size`, negated in the lanes where `like` is negative."""
     sign = reinterpret(like, np.uint32) & _SIGN
     return reinterpret(reinterpret(size, np.uint32) ^ sign, np.float32)
 
 
 @inline
 def _quantised(uniforms: Lanes, table: Memory, size: int) -> Lanes:
-    # Modulo 1, -s/2²⁵ is u itself.
+    # For the integer s in `uniforms`, u is -s/2²⁵ modulo 1.
     u = convert((0 - uniforms) & ((2 << BITS) - 1), np.uint64)
     return gather(table, convert((u * (size & 0xFFFFFFFF)) >> (BITS + 1), np.uint32))
 
@@ -115,12 +122,12 @@ class QuantisedNormals(ApproximateNormals):
 
 
 _REGISTER = register_entries()
-_PAGE = _REGISTER or BITS
+_PAGE = _REGISTER or BITS  # the table is cut into pages of this many intervals
 
 
 @inline
 def _dyadic_from_registers(uniforms: Lanes, table: Memory, size: int) -> Lanes:
-    # The float's exponent names the interval. Intervals beyond one register's worth are rare.
+    # The float's exponent is the index of its interval. Pages after the first are rarely needed.
     s = convert(uniforms, np.float32)
     exponent = reinterpret(s, np.uint32) >> 23
     slope, intercept = permute(load(table, 0), exponent), permute(load(table, WIDTH), exponent)
@@ -154,9 +161,8 @@ class DyadicNormals(ApproximateNormals):
     fill = approximate_fill(dyadic_transform)
 
     def __post_init__(self) -> None:
-        check.assign(
-            self, intervals=check.integer("intervals", self.intervals, at_least=1, at_most=64)
-        )
+        intervals = check.integer("intervals", self.intervals, at_least=1, at_most=64)
+        check.assign(self, intervals=intervals)
 
     @property
     def relative_cost(self) -> float:
@@ -164,6 +170,7 @@ class DyadicNormals(ApproximateNormals):
 
     @functools.cached_property
     def table(self) -> np.ndarray:
+        # Octave k holds the integer uniforms s with 2ᵏ ≤ |s| < 2ᵏ⁺¹. The lines are rescaled to s.
         octaves = np.arange(BITS)
         depths = BITS - 1 - octaves
         lines = self._lines[:, np.minimum(depths, self.intervals - 1)]
@@ -178,18 +185,18 @@ class DyadicNormals(ApproximateNormals):
     def _lines(self) -> np.ndarray:
         """Slopes and intercepts, shape (2, intervals)."""
         u, z, weights = _quadrature(self._breaks())
-        part = self._part(u)
+        part = self._interval_of(u)
         mass = np.bincount(part, weights)
         mean_u, mean_z = (np.bincount(part, weights * x) / mass for x in (u, z))
         offset = u - mean_u[part]
         slope = np.bincount(part, weights * offset * z) / np.bincount(part, weights * offset**2)
         return np.array([slope, mean_z - slope * mean_u])
 
-    def _part(self, u: np.ndarray) -> np.ndarray:
+    def _interval_of(self, u: np.ndarray) -> np.ndarray:
         return np.searchsorted(-self._breaks(), -u)
 
     def _lower_half(self, u: np.ndarray) -> np.ndarray:
-        slope, intercept = self._lines[:, self._part(u)]
+        slope, intercept = self._lines[:, self._interval_of(u)]
         return slope * u + intercept
 
     def _breaks(self) -> np.ndarray:
@@ -198,7 +205,7 @@ class DyadicNormals(ApproximateNormals):
 
 @inline
 def _polynomial(uniforms: Lanes, table: Memory, size: int) -> Lanes:
-    # Clenshaw's recurrence, which float32 survives at any degree.
+    # Clenshaw's recurrence, which is stable in float32 at any degree.
     s = convert(uniforms, np.float32)
     x = _signed(1.0 - abs(s) * 2.0**-BITS, s)
     t = 2.0 * x * x - 1.0
@@ -230,7 +237,7 @@ class PolynomialNormals(ApproximateNormals):
 
     @functools.cached_property
     def _coefficients(self) -> np.ndarray:
-        """c in x·Σ cₖTₖ(2x² - 1), where x = 2u - 1."""
+        """The coefficients cₖ of x·Σ cₖTₖ(2x² - 1), where x = 2u - 1."""
         u, z, weights = _quadrature(self._breaks())
         x, root = 2 * u - 1, np.sqrt(weights)
         basis = chebyshev.chebvander(2 * x**2 - 1, self.degree // 2) * (x * root)[:, None]
@@ -252,7 +259,7 @@ _BY_NAME = {
 
 
 def approximation(normals: str | ApproximateNormals) -> ApproximateNormals | None:
-    """What the `normals` argument of an estimator stands for; None for exact normals."""
+    """The approximation that an estimator's `normals` argument names, or None for exact normals."""
     if isinstance(normals, ApproximateNormals):
         return normals
     return _BY_NAME.get(check.choice("normals", normals, ["exact", *_BY_NAME]))

@@ -1,9 +1,14 @@
-"""Random bits: eight xoshiro256++ generators side by side (Blackman and Vigna, 2021)."""
+"""Random bits, from eight xoshiro256++ generators that run side by side in one vector.
+
+The generator is from Blackman and Vigna (2021), "Scrambled linear pseudorandom number generators".
+It is seeded by SplitMix64, from Steele, Lea and Flood (2014), "Fast splittable pseudorandom number
+generators".
+"""
 
 import numpy as np
 
 from .._jit.compiler import inline
-from .._jit.kinds import Memory, Word
+from .._jit.kinds import Memory
 from .._jit.simd import WIDTH, load_half, store
 
 GENERATORS = WIDTH // 2
@@ -14,8 +19,8 @@ _MULTIPLIERS = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
 
 
 @inline
-def scramble(key: Word, counter: Word) -> Word:
-    """Output number `counter` of SplitMix64 seeded with `key` (Steele, Lea and Flood, 2014)."""
+def scramble(key: np.uint64, counter: int) -> np.uint64:
+    """Output number `counter` of SplitMix64 seeded with `key`."""
     x = key + _GOLDEN * np.uint64(counter)
     x = (x ^ (x >> np.uint64(30))) * _MULTIPLIERS[0]
     x = (x ^ (x >> np.uint64(27))) * _MULTIPLIERS[1]
@@ -23,7 +28,7 @@ def scramble(key: Word, counter: Word) -> Word:
 
 
 @inline
-def keyed_word(key: Memory, counter: Word) -> Word:
+def keyed_word(key: Memory, counter: int) -> np.uint64:
     """A random word for a 128-bit key and a counter."""
     return scramble(scramble(key[0], counter) ^ key[1], 1)
 

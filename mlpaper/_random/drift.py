@@ -1,12 +1,16 @@
-"""A drift on a stream's normals, and the likelihood ratio that undoes it.
+"""Importance sampling: a shift of a stream's normals, and the likelihood ratio that corrects it.
 
-Each lane of a vector has its own drift, one of a few routes. A sample's weight is the ratio of
-the true density to that of the routes' mixture, so it is bounded by every route at once.
+A rare event may be reached in several ways, so there may be several shifts μᵣ, called routes.
+Route r is taken by a share pᵣ of the lanes of each vector. A sample with coordinates x has weight
+
+    1 / Σᵣ pᵣ·exp(μᵣ·x - |μᵣ|²/2),
+
+the ratio of the true density to that of the mixture. This is at most 1/pᵣ times the weight that
+route r alone would give. See Owen and Zhou (2000), "Safe and effective importance sampling".
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -18,13 +22,20 @@ from .._jit.simd import WIDTH, convert, load, splat, store
 from .directions import Directions
 from .stream import Stream, fill_kernel, next_row
 
+# `fill` is the address of the source's own kernel. `factors`, `steps`, `shapes` and `routes` are
+# counts. The other fields are the addresses of arrays:
+#   profiles  the shapes, over (step, shape)
+#   shifts    the route of each lane, over (direction, lane)
+#   sums      the coordinates of each sample of the tile so far, over (direction, sample)
+#   table     for each route, log(pᵣ) - |μᵣ|²/2 and then μᵣ
+#   weights   the weight of each sample of the block
 _DRIFT = layout(integers="fill factors steps shapes profiles shifts sums routes table weights")
 _drift_at = record_reader(_DRIFT)
 
 
 @inline
 def _weigh(drift: Record, lanes: int, out: Memory) -> None:
-    """A row of the table is a route's log share less half its squared length, then the route."""
+    """Write the weight of each sample of a tile, once all its coordinates are summed."""
     sums, table = pointer_at(drift.sums, np.float64), pointer_at(drift.table, np.float64)
     size = drift.shapes * drift.factors
     for i in range(0, lanes, WIDTH):
@@ -39,6 +50,7 @@ def _weigh(drift: Record, lanes: int, out: Memory) -> None:
 
 
 def _fill(stream: Record, out: Memory, rows: int) -> None:
+    """Draw rows from the stream's own source, shift them, and add them to the coordinates."""
     drift, lanes, first, tile = _drift_at(stream.drift), stream.lanes, stream.row, stream.tile
     call(drift.fill, (stream, out, rows))
     sums, shifts = pointer_at(drift.sums, np.float64), pointer_at(drift.shifts, np.float64)
@@ -47,21 +59,24 @@ def _fill(stream: Record, out: Memory, rows: int) -> None:
     for row in range(first, min(first + rows, moved_rows)):
         z = at(out, (row - first) * lanes)
         heights = at(pointer_at(drift.profiles, np.float64), step * drift.shapes)
-        wide = splat(0.0, sums)
+        whole_shift = splat(0.0, sums)
         for shape in range(drift.shapes):
-            wide += heights[shape] * load(shifts, (shape * factors + factor) * WIDTH)
+            whole_shift += heights[shape] * load(shifts, (shape * factors + factor) * WIDTH)
         for shape in range(drift.shapes):
             total, height = at(sums, (shape * factors + factor) * lanes), heights[shape]
-            shift = convert(wide * (1.0 if shape == 0 else 0.0), out)
+            # The whole shift is added in the first pass over the row.
+            shift = convert(whole_shift * (1.0 if shape == 0 else 0.0), out)
             for i in range(0, lanes, WIDTH):
                 moved = load(z, i) + shift
                 store(z, i, moved)
                 added = height * convert(moved, sums)
                 store(total, i, added + load(total, i) if step else added)
-        step, factor = (step, factor + 1) if factor + 1 < factors else (step + 1, 0)
+        factor += 1
+        if factor == factors:
+            step, factor = step + 1, 0
     if first < moved_rows <= first + rows:
         _weigh(drift, lanes, at(pointer_at(drift.weights, np.float64), tile * lanes))
-    # Not every source keeps its place.
+    # Some sources advance the row and the tile and some do not, so both are set here.
     stream.row, stream.tile = first + rows - 1, tile
     next_row(stream)
 
@@ -75,9 +90,8 @@ def _multiply(values: Memory, weights: Memory, samples: int) -> None:
 
 @functools.cache
 def _kernels(dtype: DType) -> tuple[Kernel, Kernel]:
-    return fill_kernel(_fill, dtype), Kernel(
-        _multiply, array_of(dtype, 3), array_of(np.float64), INT
-    )
+    multiply = Kernel(_multiply, array_of(dtype, 3), array_of(np.float64), INT)
+    return fill_kernel(_fill, dtype), multiply
 
 
 def lane_routes(count: int) -> np.ndarray:
@@ -88,9 +102,9 @@ def lane_routes(count: int) -> np.ndarray:
 def shift_stream(
     stream: Stream, routes: np.ndarray, directions: Directions, scratch: Scratch
 ) -> Callable[[np.ndarray, int], np.ndarray]:
-    """Add drifts to the stream from now on; returns what multiplies a block by its weights.
+    """Shift the stream's normals from now on. Each row of `routes` is a shift along `directions`.
 
-    Each row of `routes` moves the coordinates along `directions`.
+    The function that is returned multiplies a block's values by their weights, in place.
     """
     lanes, weights = lane_routes(len(routes)), scratch.take(stream.capacity)
     constants = np.log(np.bincount(lanes) / WIDTH) - 0.5 * (routes**2).sum(axis=1)
@@ -107,13 +121,11 @@ def shift_stream(
         table=np.column_stack([constants, routes]),
         weights=weights.ctypes.data,
     )
-    stream.record["drift"], stream.record["fill"] = (
-        drift.ctypes.data,
-        _kernels(stream.dtype)[0].address,
-    )
+    stream.record["drift"] = drift.ctypes.data
+    stream.record["fill"] = _kernels(stream.dtype)[0].address
 
     def weigh(values: np.ndarray, samples: int) -> np.ndarray:
-        dtype: Any = values.dtype.type
+        dtype: DType = values.dtype.type
         _kernels(dtype)[1].run(values, weights, samples)
         return values
 

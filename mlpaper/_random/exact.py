@@ -1,4 +1,4 @@
-"""Exact normals, by inverting the distribution function."""
+"""Exact normals, by inversion: Z = Φ⁻¹(U), where U is uniform on (0, 1)."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,7 +27,10 @@ def _finish(work: Memory, out: Memory, count: int) -> None:
 
 @inline
 def invert_words(words: Memory, work: Memory, out: Memory, count: int) -> None:
-    """Up to `PIECE` normals: a word's top bit is the sign, its low 52 the size of the tail."""
+    """Turn up to `PIECE` random words into normals.
+
+    A word's top bit is the sign of the normal z. Its low 52 bits give P(|Z| > |z|).
+    """
     for i in range(0, count, WIDTH):
         word = load(words, i)
         tails = reinterpret((word & _MANTISSA) | _ONE, np.float64) - (1 - 2.0**-53)
@@ -61,7 +64,7 @@ def _invert(values: Memory, work: Memory, count: int) -> None:
         for i in range(0, size, WIDTH):
             u = load(piece, i)
             tail = minimum(u, 1.0 - u)
-            # Scaled up so that a subnormal tail has a logarithm too.
+            # 4u(1 - u) is scaled by 2⁶⁰, since `log_reduced` cannot take subnormal numbers.
             s, exponent = log_reduced(tail * 2.0**62 * (1.0 - tail))
             store(work, i, s)
             store(work, PIECE + i, exponent - 60.0)
@@ -76,7 +79,7 @@ def as_uniforms(u: ArrayLike) -> np.ndarray:
     values = np.asarray(u, np.float64)
     if values.size and not (values.min() >= 0 and values.max() <= 1):
         bad = values[~((values >= 0) & (values <= 1))].flat[0]
-        raise ValueError(f"u holds {bad}, which is no probability; pass values from 0 to 1")
+        raise ValueError(f"u holds {bad}, which is not a probability; pass values from 0 to 1")
     return values
 
 

@@ -1,4 +1,4 @@
-"""Normals that somebody else chose, such as the nodes of a sparse grid."""
+"""A stream of normals that the caller supplies, such as the nodes of a sparse grid."""
 
 import numpy as np
 
@@ -28,7 +28,7 @@ class GivenStream(Stream):
         super().__init__(_Given(), dimension, capacity, scratch, lanes=lanes)
 
     def give(self, normals: np.ndarray) -> int:
-        """Start a block that is `normals`, of shape (dimension, samples). Returns `samples`."""
+        """Start a block with these normals, over (dimension, sample). Return how many samples."""
         samples = normals.shape[1]
         if samples % self.lanes:
             padded = np.empty((len(normals), round_up(samples, self.lanes)))
@@ -40,6 +40,6 @@ class GivenStream(Stream):
         return samples
 
     def draw_block(self) -> np.ndarray:
-        """The given normals themselves, unless a drift has come between."""
+        """Return the given normals without a copy, unless a drift has been added to the stream."""
         as_given = self.record["fill"][0] == _Given.fill.address
         return self._table if as_given else super().draw_block()

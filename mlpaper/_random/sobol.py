@@ -1,4 +1,10 @@
-"""Sobol' points, from SciPy's direction numbers."""
+"""Randomised Sobol' points, as normals.
+
+A coordinate of point n is the exclusive or of that coordinate's direction numbers vₖ, over the bits
+k that are set in n. The direction numbers are SciPy's copy of those of Joe and Kuo (2008),
+"Constructing Sobol sequences with better two-dimensional projections". The points are randomised
+by a digital shift, or by the scramble of Burley (2020), "Practical hash-based Owen scrambling".
+"""
 
 import functools
 from pathlib import Path
@@ -9,7 +15,7 @@ from scipy.special import ndtr
 
 from .._jit.compiler import Kernel, inline
 from .._jit.elementary import normal_cdf
-from .._jit.kinds import Lanes, Memory, Word
+from .._jit.kinds import Lanes, Memory
 from .._jit.memory import INT, array_of, at
 from .._jit.simd import WIDTH, convert, load, minimum, reinterpret, reversed_bits, splat, store
 from .bits import keyed_word
@@ -17,16 +23,18 @@ from .exact import inverse_normal_cdf, invert_words
 from .stream import PIECE
 
 BITS = 53
+"""The binary digits of each coordinate."""
 SCRAMBLES = 2 * WIDTH
-_MOST_ROWS = 2048
+"""The default number of independent randomisations, whose spread gives the error bar."""
+_MOST_ROWS = 2048  # coordinates whose direction numbers are kept in memory
 _SOBOL_ROWS = 512  # later coordinates matter little, and are pseudo-random
 
 
 @functools.cache
 def _joe_and_kuo() -> tuple[np.ndarray, np.ndarray]:
-    """Primitive polynomials and their first numbers, from SciPy's table.
+    """The primitive polynomials and their initial direction numbers.
 
-    Its `stats` would take longer to import than most runs take.
+    SciPy's file is read directly, since importing `scipy.stats` takes longer than most runs do.
     """
     with np.load(Path(scipy.__file__).parent / "stats" / "_sobol_direction_numbers.npz") as table:
         return table["poly"][:_MOST_ROWS], table["vinit"][:_MOST_ROWS]
@@ -34,13 +42,13 @@ def _joe_and_kuo() -> tuple[np.ndarray, np.ndarray]:
 
 @functools.lru_cache(maxsize=64)
 def direction_numbers(dimension: int, columns: int) -> np.ndarray:
-    """Shape (dimension, columns), as integers of `BITS` bits: enough for 2^columns points."""
+    """The direction numbers for 2^columns points, over (coordinate, column), of `BITS` bits."""
     polynomials, starts = _joe_and_kuo()
     rows = [[1] * columns]
     for polynomial, start in zip(polynomials[1:dimension].tolist(), starts[1:], strict=False):
         degree = polynomial.bit_length() - 1
         row = start[: min(degree, columns)].tolist()
-        while len(row) < columns:
+        while len(row) < columns:  # the recurrence of the primitive polynomial
             number = row[-degree]
             for k in range(1, degree + 1):
                 number ^= (polynomial >> (degree - k) & 1) * row[-k] << k
@@ -50,7 +58,7 @@ def direction_numbers(dimension: int, columns: int) -> np.ndarray:
 
 
 @inline
-def sobol_point(numbers: Memory, index: int) -> Word:
+def sobol_point(numbers: Memory, index: int) -> np.uint64:
     """One coordinate of a point, from that coordinate's direction numbers."""
     point, k = np.uint64(0), 0
     while index:
@@ -61,25 +69,24 @@ def sobol_point(numbers: Memory, index: int) -> Word:
 
 
 @inline
-def shift_from_normal(z: Lanes) -> Word:
-    """Uniform bits for a digital shift."""
-    return reinterpret(
-        convert(minimum(normal_cdf(z), 1 - 2.0**-BITS) * 2.0**BITS, np.int64), np.uint64
-    )
+def shift_from_normal(z: Lanes) -> Lanes:
+    """Turn a normal into `BITS` uniform bits, for a digital shift."""
+    uniform = minimum(normal_cdf(z), 1 - 2.0**-BITS)
+    return reinterpret(convert(uniform * 2.0**BITS, np.int64), np.uint64)
 
 
 @inline
-def as_word(uniform: Word) -> Word:
-    """`BITS` uniform bits, as the sign and tail that `exact.invert_words` reads."""
+def as_word(uniform: Lanes) -> Lanes:
+    """Turn `BITS` uniform bits into the sign and the tail that `exact.invert_words` reads."""
     upper = uniform >> (BITS - 1)
     return (uniform ^ (0 - upper)) & ((1 << (BITS - 1)) - 1) | ((upper ^ 1) << 63)
 
 
 @inline
-def _scrambled(point: Word, seed: Word) -> Word:
-    """Owen's nested scramble, by hashing (Burley, 2020, with Vegdahl's constants).
+def _scrambled(point: Lanes, seed: Lanes) -> Lanes:
+    """Owen's nested scramble of 32 digits, by Burley's hash with Vegdahl's constants.
 
-    On reversed bits, each step lets a digit depend only on the seed and the digits before it.
+    With the bits reversed, each step lets a digit depend only on the seed and on earlier digits.
     """
     x = reversed_bits(point)
     x ^= x * 0x3D20ADEA
@@ -109,6 +116,7 @@ def _scrambled_normals(
             for i in range(0, size, scrambles):
                 index = first + (start + i) // scrambles
                 if row < len(numbers):
+                    # A point is linear in the bits of its index, so only changed bits count.
                     point ^= sobol_point(at(numbers, row * numbers.shape[1]), index ^ last)
                 else:
                     point = keyed_word(key, -1 - (row << 32) - index)
@@ -116,6 +124,7 @@ def _scrambled_normals(
                 for lane in range(0, scrambles, WIDTH):
                     seed = load(seeds, lane)
                     high = _scrambled(splat(point >> np.uint64(BITS - 32), seed), seed)
+                    # Only 32 digits are scrambled. The rest are a hash of those.
                     low = ((high ^ seed) * 0x2C1B3C6D) >> (64 - BITS)
                     bits = convert(high, np.uint64) << (BITS - 32) | convert(low, np.uint64)
                     store(words, i + lane, as_word(bits))
@@ -132,14 +141,15 @@ _SCRAMBLED_NORMALS = Kernel(
 def sobol_normals(
     first: int, key: np.ndarray, out: np.ndarray, scrambles: int = SCRAMBLES
 ) -> np.ndarray:
-    """Fill `out`, of shape (dimension, points·scrambles): each point under each scramble."""
+    """Fill `out` with the points from number `first` on, as normals.
+
+    `out` has shape (dimension, points·scrambles). The scrambles of one point are adjacent.
+    """
     dimension, points = len(out), out.shape[1] // scrambles
     rows = min(1 << (dimension - 1).bit_length(), _SOBOL_ROWS)
     numbers = direction_numbers(rows, max(12, (first + points - 1).bit_length()))
-    seeds = np.empty(scrambles, np.uint32)
-    _SCRAMBLED_NORMALS.run(
-        numbers, key, first, seeds, np.empty(PIECE, np.uint64), np.empty(2 * PIECE), out
-    )
+    seeds, words = np.empty(scrambles, np.uint32), np.empty(PIECE, np.uint64)
+    _SCRAMBLED_NORMALS.run(numbers, key, first, seeds, words, np.empty(2 * PIECE), out)
     return out
 
 

@@ -1,16 +1,17 @@
-"""A stream: where a problem's kernel gets its normals, whatever they are made from.
+"""A stream supplies a problem's kernel with normals, whatever their source.
 
-A block of samples is worked through in tiles of `lanes` samples. For each tile a kernel draws
-exactly `dimension` rows of `lanes` normals, a few rows at a time, so memory does not grow with
-the level.
+A block of samples is processed in tiles of `lanes` samples. For each tile a kernel must draw
+exactly `dimension` rows of `lanes` normals. It draws a few rows at a time, so its memory does not
+grow with the level.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Protocol
 
 import numba
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._jit.compiler import Kernel, inline
 from .._jit.kinds import DType, Memory, Record
@@ -20,19 +21,21 @@ from .bits import STATE_WORDS, keyed_word
 
 MOST_LANES = 1024
 PIECE = 256
-_ROWS_AT_ONCE = 16
+"""Normals are made in pieces of this many, so that the working arrays stay in the L1 cache."""
+_ROWS_AT_ONCE = 16  # that `draw_block` asks its source for
 PLACE_WORDS = STATE_WORDS + 2
 
-# Bakhvalov's trick is for blocks with enough independent groups for a central limit theorem.
+# With Bakhvalov's trick (see uniforms.py), the tiles of a group are only pairwise independent.
+# A block must keep enough independent groups for the central limit theorem to apply.
 _FEWEST_GROUPS, _MOST_REUSE = 16, 32
 
 _LAYOUT = np.dtype(
     [
-        ("state", np.uint64, STATE_WORDS),
-        ("words", np.uint64, PIECE),
+        ("state", np.uint64, STATE_WORDS),  # of the generators
+        ("words", np.uint64, PIECE),  # this and the next are working arrays
         ("work", np.float64, 2 * PIECE),
         ("key", np.uint64, 2),
-        ("shift_key", np.uint64),
+        ("shift_key", np.uint64),  # seeds the shifts of Bakhvalov's trick
         ("fill", np.int64),  # address of the source's kernel
         ("drift", np.int64),  # address of what `drift.shift_stream` adds
         ("table", np.int64),  # address of the source's numbers
@@ -44,7 +47,7 @@ _LAYOUT = np.dtype(
         ("samples", np.int64),
         ("lanes", np.int64),
         ("reuse", np.int64),  # tiles in a group that shares one pool of uniforms
-        ("tile", np.int64),
+        ("tile", np.int64),  # this and the next say which normals come next
         ("row", np.int64),
     ],
     align=True,
@@ -55,10 +58,10 @@ stream_at = record_reader(_LAYOUT)
 
 
 class Source(Protocol):
-    """A kind of normal variable."""
+    """A kind of normal variable, such as exact or approximate, that a stream can draw."""
 
     @property
-    def dtype(self) -> Any: ...
+    def dtype(self) -> DType: ...
 
     @property
     def fill(self) -> Kernel:
@@ -69,13 +72,14 @@ class Source(Protocol):
         """The numbers that the kernel finds at `stream.table`."""
 
 
-def fill_kernel(function: Any, dtype: DType) -> Kernel:
+def fill_kernel(function: Callable[[Record, Memory, int], None], dtype: DType) -> Kernel:
     """`function(stream, out, rows)` must write the next `rows` rows of `stream.lanes` normals."""
     return Kernel(function, STREAM, pointer_to(dtype), INT)
 
 
 @inline
 def draw(stream: Record, out: Memory, rows: int) -> None:
+    """Write the next `rows` rows of normals to `out`."""
     call(stream.fill, (stream, out, rows))
 
 
@@ -85,13 +89,14 @@ def draw_doubles(stream: Record, out: Memory, rows: int) -> None:
     draw(stream, out, rows)
     if stream.narrow:
         floats = pointer_at(out, np.float32)
+        # Widen in place, from the end, so that no float is overwritten before it is read.
         for i in range(rows * stream.lanes - WIDTH, -1, -WIDTH):
             store(out, i, convert(load(floats, i), out))
 
 
 @inline
 def save_place(stream: Record, place: Memory) -> None:
-    """Write `PLACE_WORDS` words from which `return_to_place` goes on with the same normals."""
+    """Save the stream's position, in `PLACE_WORDS` words, for `return_to_place`."""
     for word in range(STATE_WORDS):
         place[word] = stream.state[word]
     place[STATE_WORDS], place[STATE_WORDS + 1] = stream.tile, stream.row
@@ -99,6 +104,7 @@ def save_place(stream: Record, place: Memory) -> None:
 
 @inline
 def return_to_place(stream: Record, place: Memory) -> None:
+    """Go back to a saved position, from which the same normals follow again."""
     for word in range(STATE_WORDS):
         stream.state[word] = place[word]
     stream.tile, stream.row = place[STATE_WORDS], place[STATE_WORDS + 1]
@@ -141,8 +147,10 @@ def _block_kernel(dtype: DType) -> Kernel:
 
 
 def tile_lanes(dimension: int) -> int:
-    """The width of a tile: wide enough to hide a call, narrow enough for the first cache."""
-    return MOST_LANES if dimension <= 1 else 256 if dimension <= 64 else 64
+    """The samples in a tile: enough to hide the cost of a call, few enough for the L1 cache."""
+    if dimension <= 1:
+        return MOST_LANES
+    return 256 if dimension <= 64 else 64
 
 
 def round_up(count: int, multiple: int) -> int:
@@ -150,15 +158,16 @@ def round_up(count: int, multiple: int) -> int:
 
 
 class Stream:
-    """Blocks of up to `capacity` samples of `dimension` normals, keyed by `key` and their number.
+    """Blocks of up to `capacity` samples, each sample with `dimension` normals.
 
-    With `coupled`, approximate normals come from the very uniforms that an exact stream with the
-    same key uses. Otherwise they may share uniforms between samples, by Bakhvalov's trick.
+    The normals of a block are determined by `key` and by the block's number. With `coupled`,
+    approximate normals come from the same uniforms as the exact normals of a stream with that key.
+    Otherwise samples may share random bits, by Bakhvalov's trick (see `uniforms.py`).
     """
 
     identifies = False
-    """Whether the outputs identify a saved run. Those must not change from release to release, so
-    a problem then leaves out any later refinement that keeps its mean."""
+    """True if the outputs are used to recognise a saved run. Such outputs must not change between
+    releases, so a problem then leaves out later refinements that do not change its mean."""
 
     def __init__(
         self,
@@ -166,7 +175,7 @@ class Stream:
         dimension: int,
         capacity: int,
         scratch: Scratch,
-        key: Any = (0, 0),
+        key: ArrayLike = (0, 0),
         coupled: bool = True,
         lanes: int | None = None,
     ) -> None:
@@ -189,6 +198,7 @@ class Stream:
             self.record[field] = value
 
     def start(self, block: int, samples: int) -> None:
+        """Begin the block with this number."""
         self._block = block, samples, self.lanes, self._reuse(samples)
         self._computed: dict[object, np.ndarray] = {}
         self.rewind()
@@ -205,12 +215,12 @@ class Stream:
 
     def draw_block(self) -> np.ndarray:
         """The whole block at once, shape (dimension, capacity), for a problem written in NumPy."""
-        out = np.zeros((self.dimension, self.capacity), self.dtype)
-        _block_kernel(self.dtype).run(
-            self.record, np.empty((_ROWS_AT_ONCE, self.lanes), self.dtype), out
-        )
+        out: np.ndarray = np.zeros((self.dimension, self.capacity), self.dtype)
+        rows: np.ndarray = np.empty((_ROWS_AT_ONCE, self.lanes), self.dtype)
+        _block_kernel(self.dtype).run(self.record, rows, out)
         return out
 
     def _reuse(self, samples: int) -> int:
+        """The number of tiles that share one pool of uniforms."""
         groups_allow = samples // self.lanes // _FEWEST_GROUPS
         return 1 if self._coupled else max(1, min(groups_allow, _MOST_REUSE))

@@ -1,19 +1,20 @@
-"""24-bit uniforms for approximate normals: coupled to the exact ones, or pairwise independent.
+"""24-bit uniforms for approximate normals: coupled to the exact normals, or pairwise independent.
 
-A uniform is an odd integer s with |s| < 2²⁴, which float32 holds exactly. Its sign is the
-normal's, and |s|/2²⁵ is the probability of the tail beyond it.
+A uniform is stored as an odd integer s with |s| < 2²⁴, which float32 holds exactly. The sign of s
+is the sign of the normal, and |s|/2²⁵ is the probability of the tail beyond that normal.
 
-Bakhvalov's trick: tile j of a group gives lane i the uniform A[row, i] xor B[row, j]. Any two
-samples are then independent, as are all the uniforms within one sample, so means and variances
-are those of independent sampling, at one instruction a number. Groups are fully independent.
+Uncoupled uniforms use Bakhvalov's trick. Tiles come in groups that share a pool A of uniforms, and
+lane i of tile j gets A[row, i] xor B[row, j], where B is random too. Any two samples are then
+independent, and so are all the uniforms within one sample. Means and variances are therefore those
+of independent sampling, at the cost of one instruction for each number. Groups are independent.
 """
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
 from .._jit.compiler import Kernel, inline
-from .._jit.kinds import Memory, Record
+from .._jit.kinds import Lanes, Memory, Record
 from .._jit.memory import at, pointer_at
 from .._jit.simd import WIDTH, convert, load, load_half, reinterpret, store
 from .bits import fill_words, scramble
@@ -24,6 +25,7 @@ BITS = 24
 
 @inline
 def _refill(stream: Record, pool: Memory) -> None:
+    """Draw a row of new uniforms. A coupled one takes a whole word, as an exact normal does."""
     words = stream.words
     if stream.coupled:
         for start in range(0, stream.lanes, PIECE):
@@ -43,7 +45,7 @@ def _refill(stream: Record, pool: Memory) -> None:
                 store(pool, start + i, (halves >> (31 - BITS)) | 1)
 
 
-def approximate_fill(transform: Any) -> Kernel:
+def approximate_fill(transform: Callable[[Lanes, Memory, int], Lanes]) -> Kernel:
     """The kernel that draws `transform(uniforms, table, table_size)` for a stream."""
 
     def fill(stream: Record, out: Memory, rows: int) -> None:
