@@ -5,7 +5,7 @@ NumPy hands any call with such an argument to `apply_ufunc` or `apply_function`,
 """
 
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -17,6 +17,7 @@ from .nodes import Node, Untraceable, Value, is_boolean
 
 Bound = Node | float | np.ndarray | None
 Function = Callable[..., object]
+Options = dict[str, Any]
 Side = Literal["left", "right"]
 _MOST_SORTED = 32  # sorting n symbols takes n² operations
 # On booleans, NumPy gives these ufuncs the meaning of a logical operation.
@@ -35,8 +36,10 @@ class Symbols(np.ndarray):
     ) -> Value:
         return apply_ufunc(ufunc, method, args, options)
 
-    def __array_function__(self, function: Function, _: object, args: Any, options: Any) -> object:
-        return apply_function(function, args, options)
+    def __array_function__(
+        self, function: Function, _: object, args: Iterable[object], options: Mapping[str, object]
+    ) -> object:
+        return apply_function(function, tuple(args), dict(options))
 
     def __getitem__(self, index: Any) -> Any:
         if not has_symbols(index):
@@ -141,7 +144,7 @@ def _on_symbols(ufunc: np.ufunc, method: str) -> Callable[..., Value] | None:
 
 
 def apply_ufunc(
-    ufunc: np.ufunc, method: str, operands: Sequence[object], options: dict[str, Any]
+    ufunc: np.ufunc, method: str, operands: Sequence[object], options: Options
 ) -> Value:
     """`getattr(ufunc, method)(*operands, **options)`, where operands may hold symbols."""
     scalar = _on_symbols(ufunc, method)
@@ -175,9 +178,7 @@ def apply_ufunc(
     return symbols(getattr(np.frompyfunc(entry, ufunc.nin, 1), method)(*arrays, **options))
 
 
-def apply_function(
-    function: Function, arguments: Sequence[object], options: dict[str, Any]
-) -> object:
+def apply_function(function: Function, arguments: Sequence[object], options: Options) -> object:
     """Call a NumPy function that is not a ufunc, where arguments may hold symbols."""
     if not has_symbols([arguments, [*options.values()]]):
         options = {name: plain(value) for name, value in options.items()}

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from .. import _checks as check
 from .. import _labels as labels
 from .derivatives import is_continuous
-from .nodes import KINK, LANE, TIME, Node, ordered
+from .nodes import KINK, LANE, TIME, Node, Value, ordered
 from .program import flatten
 from .user_function import UserFunction
 
@@ -53,7 +53,7 @@ class Coefficient(UserFunction):
         super().__init__(name, function, 1 + state.size, value.size)
         self.check(None, lambda: np.append(0.0, state)[:, None])
 
-    def _call(self, function: Callable[..., Any], inputs: np.ndarray) -> Sequence[Any]:
+    def _call(self, function: Callable[..., object], inputs: np.ndarray) -> Sequence[Value]:
         t = inputs[0] if isinstance(inputs[0], Node) else float(inputs[0])
         value = function(t, inputs[1:] if self._typical.ndim else inputs[1])
         return np.asarray(value, object).ravel().tolist()
@@ -197,7 +197,7 @@ def _switches_in_time(nodes: list[Node]) -> list[Node]:
     return [*filter(_is_switch, timed), *kinks]
 
 
-def _broadcast(value: Any, depth: int, count: int) -> Any:
+def _broadcast(value: Any, depth: int, count: int) -> np.ndarray | list:
     """Broadcast each entry of a list, nested to this depth, to `count` samples."""
     if not depth:
         return np.broadcast_to(value, count)

@@ -58,7 +58,7 @@ def _extreme(original: Function, op: str) -> Function:
     return extreme
 
 
-def _sorted(values: Iterable[Any], **options: Any) -> list[object]:
+def _sorted(values: Iterable[float], **options: Any) -> list[object]:
     items = list(values)
     if "key" in options or not all(isinstance(item, Node | float | int) for item in items):
         return sorted(items, **options)

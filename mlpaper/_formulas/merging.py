@@ -13,14 +13,15 @@ import itertools
 import linecache
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from types import CodeType
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from .arrays import entrywise
 from .functions import both, either, negation, where
-from .nodes import SCALAR_TYPES, TRACER, Node, Untraceable, is_boolean
+from .nodes import SCALAR_TYPES, TRACER, Node, Untraceable, Value, is_boolean
 
+Result = TypeVar("Result")
 Thunk = Callable[[], object]
 Container = list | dict | np.ndarray
 
@@ -50,7 +51,7 @@ def _merged(condition: Node, yes: Any, no: Any) -> object:
     return yes if same else where(condition, yes, no)
 
 
-def _side(condition: Node, run: Thunk) -> Any:
+def _side(condition: Node, run: Callable[[], Result]) -> Result:
     """Run the side of a branch that is taken when `condition` holds."""
     tracer = TRACER.get()
     assert tracer is not None
@@ -67,14 +68,14 @@ def _choose(condition: object, yes: Thunk, no: Thunk) -> object:
     return _merged(condition, _side(condition, yes), _side(negation(condition), no))
 
 
-def _and(a: object, b: Thunk) -> object:
+def _and(a: Value, b: Callable[[], Value]) -> object:
     if isinstance(a, Node) and is_boolean(a):
         other = _side(a, b)
         return both(a, other) if is_boolean(other) else _merged(a, other, 0.0)
     return _choose(a, b, lambda: a)
 
 
-def _or(a: object, b: Thunk) -> object:
+def _or(a: Value, b: Callable[[], Value]) -> object:
     if isinstance(a, Node) and is_boolean(a):
         other = _side(negation(a), b)
         return either(a, other) if is_boolean(other) else _merged(a, 1.0, other)

@@ -55,7 +55,7 @@ class UserFunction:
         except Untraceable as reason:
             self._give_up(str(reason))
 
-    def _call(self, function: Callable[..., Any], inputs: np.ndarray) -> Sequence[Any]:
+    def _call(self, function: Callable[..., object], inputs: np.ndarray) -> Sequence[Any]:
         """Call `function` on one vector of numbers or symbols, and return a flat list."""
         raise NotImplementedError
 
