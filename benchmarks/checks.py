@@ -10,7 +10,7 @@ import numpy as np
 from scipy import stats
 
 import mlpaper as ml
-from mlpaper._problems.base import Problem
+from mlpaper._core.problem import Problem
 
 from .harness import ROOT, Row, pin, release, seconds, times
 

@@ -9,8 +9,8 @@ from unittest.mock import patch
 import numpy as np
 
 import mlpaper as ml
-from mlpaper._estimators.asgq import _Integrand
-from mlpaper._problems.probe import Probe
+from mlpaper._core.sampling.probe import Probe
+from mlpaper._methods.sparse_grids.asgq import _Integrand
 
 from .harness import Row, each, seconds, side_by_side, times
 from .quantlib_peer import FULL_TRUNCATION, HESTON, HESTON_CALL, heston_call

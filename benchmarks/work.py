@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 import mlpaper as ml
-from mlpaper._problems.base import Problem
+from mlpaper._core.problem import Problem
 from mlpaper.compendium.nested_risk import paper_method
 from mlpaper.compendium.work import USUAL, WEIGHTS, WITH_OVERHEAD, counted_work
 

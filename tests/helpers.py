@@ -8,8 +8,8 @@ from scipy.special import roots_legendre
 from scipy.stats import norm
 
 import mlpaper as ml
+from mlpaper._core.problem import Problem
 from mlpaper._jit.memory import Scratch
-from mlpaper._problems.base import Problem
 from mlpaper._random.stream import Stream
 
 ROOT = Path(__file__).parents[1]
@@ -71,7 +71,6 @@ class Ladder(Problem):
     difference: object
     refinement = 2
     shape = ()
-    weak_order = 1.0
     first: int = 1
 
     def size(self, level):
@@ -82,9 +81,6 @@ class Ladder(Problem):
 
     def cost(self, level, depth):
         return self.size(level)
-
-    def is_random(self, level):
-        return True
 
     def starting_at(self, size):
         return replace(self, first=size)

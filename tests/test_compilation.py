@@ -14,8 +14,8 @@ from helpers import ROOT, assert_agrees, black_scholes
 from numba import cloudpickle
 
 import mlpaper as ml
-from mlpaper._engine.tasks import Job
-from mlpaper._engine.workers import run_task
+from mlpaper._core.sampling.job import Job
+from mlpaper._core.sampling.workers import run_task
 from mlpaper._jit.tables import register_entries
 
 ESTIMATE = """

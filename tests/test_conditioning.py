@@ -42,7 +42,7 @@ def variance_first(t, x):
 def test_a_lognormal_asset_leaves_nothing_to_sample(kind, deviations, maturity):
     payoff = kind(100 * math.exp(0.3 * maturity**0.5 * deviations))
     problem = ml.condition(ml.Paths(ml.GBM(**MARKET), payoff, maturity))
-    assert not problem.is_random(0)
+    assert not problem.facts.is_random
     truth = black_scholes(payoff, **MARKET, maturity=maturity)
     assert problem.evaluate(0, np.ones((1, 1))).item() == pytest.approx(truth, rel=1e-10)
 
@@ -198,7 +198,7 @@ def test_a_control_adds_no_bias_and_takes_off_variance(scheme, normals):
 
 def test_a_call_without_a_variance_is_priced_by_parity():
     problem = ml.Paths(ml.Heston(100, 0.04, 0.5, 0.04, 1.0, 0.5), ml.Call(100), 2)
-    assert problem.infinite_variance
+    assert problem.facts.infinite_variance
     result = ml.estimate(problem, 0.05, seed=1)
     assert result.converged
     assert_agrees(result, heston_call(100, 100, 0.04, 2, 0.5, 0.04, 1.0, 0.5))
@@ -226,7 +226,7 @@ def test_a_book_is_valued_by_black_scholes_in_place_of_inner_samples():
     ]
     loss = ml.Loss(ml.Portfolio(ml.GBM([100, 95], 0.3, 0.04, 0.01, 0.5), rows), 0.1)
     problem, z = ml.condition(loss.excess(-1e3)), np.random.default_rng(0).standard_normal((4, 40))
-    assert problem.unbiased
+    assert problem.facts.unbiased
     np.testing.assert_allclose(problem.evaluate(0, z).ravel() - 1e3, loss.roughly(z[:2]), atol=1e-9)
 
 

@@ -12,7 +12,7 @@ from scipy import integrate
 from scipy.stats import multivariate_normal, norm
 
 import mlpaper as ml
-from mlpaper._problems.bridge import brownian_bridge
+from mlpaper._paths.bridge import brownian_bridge
 
 CALL, GBM = ml.Call(100), ml.GBM(100, 0.3, 0.05, 0.01)
 ODD_DATES = np.array([0.013, 0.1 * math.pi, 0.32, math.sqrt(0.5), 0.97])

@@ -3,7 +3,7 @@ import pytest
 from helpers import SIGMAS, Ladder
 
 import mlpaper as ml
-from mlpaper._rates import fit_power
+from mlpaper._methods.rates import fit_power
 
 NORMAL_LEVELS = Ladder(lambda level, z: 2.0 ** (-1.5 * level) + 0.3 * 2.0 ** (-0.6 * level) * z)
 

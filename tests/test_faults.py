@@ -21,7 +21,7 @@ from scipy import stats
 
 import mlpaper as ml
 from mlpaper._formulas.merging import merging
-from mlpaper._simulators.sampler import SingleSampler
+from mlpaper._simulators.sampler import CallSampler
 
 CALL = ml.Paths(ml.GBM(100, 0.2), ml.Call(100))
 
@@ -97,8 +97,8 @@ def test_a_damaged_file_in_the_cache_of_kernels_is_replaced(damaged, empty, tmp_
 
 @pytest.mark.parametrize("seed", [2, 3])
 def test_every_round_of_a_simulator_makes_progress(seed, monkeypatch):
-    rounds, reach = [], SingleSampler.reach
-    monkeypatch.setattr(SingleSampler, "reach", lambda *a, **k: rounds.append(reach(*a, **k)))
+    rounds, reach = [], CallSampler.reach
+    monkeypatch.setattr(CallSampler, "reach", lambda *a, **k: rounds.append(reach(*a, **k)))
     work, powers = [1e-4, 1e-3, 1e-2, 0.1, 1], range(1, 6)
     ensemble = ml.Simulator(lambda power, x: x**power, stats.uniform(), work, fidelities=powers)
     assert_agrees(ml.mlmc(ensemble, 0.02, seed=seed), 1 / 6)

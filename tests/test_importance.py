@@ -5,7 +5,7 @@ from scipy import optimize
 from scipy.stats import norm
 
 import mlpaper as ml
-from mlpaper._transforms.drift_search import Batch, Pool
+from mlpaper._methods.drift_search import Batch, Pool
 
 GBM = ml.GBM(100, 0.2, 0.05)
 CALL = ml.Paths(GBM, ml.Call(100), refinement=4)

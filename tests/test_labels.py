@@ -13,7 +13,7 @@ from helpers import assert_agrees, black_scholes
 from scipy.stats import multivariate_normal
 
 import mlpaper as ml
-from mlpaper._engine.identity import _describe
+from mlpaper._core.saving.recipe import recipe_of
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -47,7 +47,7 @@ def test_every_form_is_aligned_and_describes_the_same_problem(form):
     model = ml.GBM(form(SPOT), form(VOL.sort_index()), correlation=MATRIX)
     assert model.names == NAMES
     problem = basket(model, form(WEIGHT[::-1]))
-    assert _describe(problem) == _describe(basket(PLAIN, WEIGHTS))
+    assert recipe_of(problem) == recipe_of(basket(PLAIN, WEIGHTS))
     assert ml.reference_value(problem) == ml.reference_value(basket(PLAIN, WEIGHTS))
     book = ml.Portfolio(model, stock("x", "M"))
     assert book.value(form(WEIGHT.sort_index())) == pytest.approx(0.7 + 10 * 0.1)

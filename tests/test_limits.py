@@ -5,7 +5,7 @@ import pytest
 from helpers import assert_agrees
 
 import mlpaper as ml
-from mlpaper._engine import progress
+from mlpaper._core.sampling import progress
 
 CALL = ml.Paths(ml.GBM(1, 0.2, 0.05), ml.Call(1))
 NESTED = ml.Nested(lambda z: z[0], lambda y, z: y + z[0])

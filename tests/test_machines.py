@@ -17,7 +17,7 @@ import pytest
 from helpers import ROOT
 from numba.core import caching
 
-from mlpaper._engine import cores, workers
+from mlpaper._core.sampling import cores, workers
 from mlpaper._jit import compiler
 from mlpaper._jit.memory import array_of
 from workflow.sockets import socket_folder

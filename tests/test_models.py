@@ -15,10 +15,10 @@ from scipy import integrate, special
 import mlpaper as ml
 from mlpaper._formulas.nodes import state
 from mlpaper._jit import elementary, simd
-from mlpaper._problems.bridge import brownian_bridge
-from mlpaper._problems.grid import Grid
-from mlpaper._problems.kernels import Kernels
-from mlpaper._problems.path_loop import simulated
+from mlpaper._paths.bridge import brownian_bridge
+from mlpaper._paths.grid import Grid
+from mlpaper._paths.kernels import Kernels
+from mlpaper._paths.path_loop import simulated
 
 PAPER = {"v0": 0.04, "kappa": 1, "theta": 0.0025, "xi": 0.1, "rho": -0.9}
 HESTON = ml.Heston(100, **PAPER)

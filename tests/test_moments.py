@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mlpaper._engine.moments import Moments
+from mlpaper._core.sampling.moments import Moments
 
 
 def accumulate(values, cuts=()):

@@ -7,7 +7,7 @@ from helpers import SIGMAS, assert_agrees, black_scholes
 from scipy import stats
 
 import mlpaper as ml
-from mlpaper._problems import loss as loss_module
+from mlpaper._nested import loss as loss_module
 from mlpaper._random.sobol import BITS, direction_numbers
 from mlpaper.compendium.nested_risk import exact_probability, paper_problem
 

@@ -5,8 +5,8 @@ import pytest
 from helpers import SIGMAS, assert_agrees, black_scholes
 
 import mlpaper as ml
-from mlpaper._problems import scenarios
-from mlpaper._transforms import drift_search
+from mlpaper._methods import drift_search
+from mlpaper._nested import scenarios
 
 CORRELATION = np.array([[1, 0.7, -0.3], [0.7, 1, 0.1], [-0.3, 0.1, 1]])
 VOLS, DIVIDENDS, HORIZON, DRIFT = np.array([0.3, 0.5, 0.2]), np.array([0, 0.02, 0.04]), 0.25, 0.1

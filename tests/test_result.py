@@ -5,7 +5,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import mlpaper as ml
-from mlpaper._engine import progress
+from mlpaper._core.sampling import progress
 
 PROBLEM = ml.Paths(ml.GBM(100, 0.2, 0.05), ml.Call(100))
 

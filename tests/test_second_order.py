@@ -38,7 +38,7 @@ SYSTEMS = {
 def test_the_bias_of_a_system_falls_with_order_two(name):
     paths = ml.Paths(SYSTEMS[name], lambda x: np.cos(2 * x[0]), scheme="platen", steps=4)
     problem = ml.antithetic(paths)
-    assert problem.weak_order == 2
+    assert problem.facts.weak_order == 2
     levels = ml.mlqmc(problem, samples=[512, 2**16, 2**16, 2**17], seed=1, scout=False).levels
     means, errors = levels["mean"].values, np.sqrt(levels.variance / levels.samples).values
     # Over two levels order 1 divides a mean by 4, and order 2 by 16.
@@ -49,16 +49,16 @@ def test_the_bias_of_a_system_falls_with_order_two(name):
 
 def test_order_two_is_not_claimed_where_noises_do_not_commute_or_bridges_freeze_them():
     tangled = ml.SDE([1, 1], lambda t, x: [0, 0], lambda t, x: [np.cos(x[1]), np.sin(x[0])])
-    assert ml.Paths(tangled, ml.Call(1), scheme="platen").weak_order == 1
+    assert ml.Paths(tangled, ml.Call(1), scheme="platen").facts.weak_order == 1
     heston = ml.Heston(1, 0.5, 3, 0.1, 0.6, -0.6)
-    assert ml.Paths(heston, ml.Barrier(ml.Call(1), 0.8), scheme="nv").weak_order == 1
+    assert ml.Paths(heston, ml.Barrier(ml.Call(1), 0.8), scheme="nv").facts.weak_order == 1
 
 
 def test_nv_becomes_qe_where_its_variance_could_turn_negative():
     problem = ml.Paths(ml.Heston(100, 0.04, 0.5, 0.04, 1, -0.9), ml.Call(100), steps=4)
     z = np.random.default_rng(0).standard_normal((8, 50))
     nv, qe = (problem.replace(scheme=scheme) for scheme in ("nv", "qe"))
-    assert nv.weak_order == 1
+    assert nv.facts.weak_order == 1
     np.testing.assert_array_equal(nv.evaluate(0, z), qe.evaluate(0, z))
 
 

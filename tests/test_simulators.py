@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import mlpaper as ml
-from mlpaper._problems.inputs import Inputs
+from mlpaper._simulators.inputs import Inputs
+from mlpaper._simulators.sampler import CallSampler
 
 NORMAL = stats.norm()
 MEAN = math.exp(1 / 8)
@@ -62,15 +63,14 @@ def test_it_starts_with_ten_samples_a_level_and_the_dearest_calls():
 
 
 def test_no_count_more_than_doubles(monkeypatch):
-    from mlpaper._simulators.sampler import SingleSampler
 
-    growths, reach = [], SingleSampler.reach
+    growths, reach = [], CallSampler.reach
 
     def watched(self, counts, *others, **options):
         growths.extend(n / (self.count(term) or 10) for term, n in counts.items())
         reach(self, counts, *others, **options)
 
-    monkeypatch.setattr(SingleSampler, "reach", watched)
+    monkeypatch.setattr(CallSampler, "reach", watched)
     ml.mlmc(simulator(), 0.02, seed=1)
     assert max(growths) == 2
 

@@ -7,7 +7,7 @@ from helpers import Ladder, assert_agrees
 from scipy.stats import norm
 
 import mlpaper as ml
-from mlpaper._rates import fit_power
+from mlpaper._methods.rates import fit_power
 
 HESTON = ml.Heston(100, 0.04, 1, 0.0025, 0.1, -0.9)
 

@@ -138,7 +138,7 @@ def test_an_equation_that_rarely_explodes_is_reported(estimator):
 
 def test_a_cycle_does_not_hide_between_the_scanned_times():
     model = ml.SDE(0.0, lambda t, x: np.cos(1024 * np.pi * t), lambda t, x: 0.2)
-    assert ml.Paths(model, lambda x: x).stable_size >= 512
+    assert ml.Paths(model, lambda x: x).facts.stable_size >= 512
 
 
 def test_the_bias_of_tamed_steps_is_not_understated():

@@ -7,7 +7,7 @@ from scipy.integrate import solve_ivp
 from scipy.stats import norm
 
 import mlpaper as ml
-from mlpaper._engine.scouts import Scouts
+from mlpaper._core.sampling.scouts import Scouts
 from mlpaper._jit.memory import Scratch
 
 GBM = ml.GBM(100, 0.2)

@@ -63,7 +63,7 @@ def test_a_steep_ramp_that_no_form_can_take_does_not_converge():
 
 def test_a_derivative_is_checked_against_a_difference_of_prices(monkeypatch):
     """With its check of steepness put out of action."""
-    monkeypatch.setattr("mlpaper._transforms.sensitivity.is_steep", lambda *_: False)
+    monkeypatch.setattr("mlpaper._paths.greeks.sensitivity.is_steep", lambda *_: False)
     ramp = ml.Paths(MODEL, lambda x: np.interp(x, [100, 100.000001], [0, 1]))
     assert_right(ml.sensitivity(ramp, "spot"), derivative(spread(100, 1e-4)), 1e-4)
 
@@ -325,8 +325,10 @@ def test_days_and_dates_as_numbers_are_not_years(times):
     for model in ml.GBM(100, 0.25, ml.Curve(times, [0.01, 0.05])), ml.LocalVol(100, surface):
         with pytest.warns(ml.ConvergenceWarning, match="look like days or dates"):
             ml.estimate(ml.Paths(model, ml.Call(100)), 0.1, seed=1)
-    assert not ml.Paths(ml.GBM(100, ml.Curve([1, 30], [0.2, 0.3])), ml.Call(100), 1 / 365).flaw
-    assert ml.Paths(MODEL, ml.Contract(sum, [46566, 46749])).flaw
+    assert not ml.Paths(
+        ml.GBM(100, ml.Curve([1, 30], [0.2, 0.3])), ml.Call(100), 1 / 365
+    ).facts.flaw
+    assert ml.Paths(MODEL, ml.Contract(sum, [46566, 46749])).facts.flaw
 
 
 def test_labelled_tables_are_aligned_with_their_points():

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._core.tables import text_table
 from .._labels import Names
-from .._tables import text_table
 from .position import SIDES, Position
 
 _MOST_SHOWN, _AT_EACH_END = 60, 10  # of a longer book, only the first and last rows are shown

@@ -35,7 +35,7 @@ class Named(Model):
     def names(self) -> tuple[Hashable, ...] | None:
         return self._names
 
-    def by_label(self, values: dict[str, Any], **also: object) -> dict[str, Any]:
+    def by_label(self, values: dict[str, Any], **also: Sized) -> dict[str, Any]:
         """Name the assets from the arguments' labels, and put `values` in the assets' order.
 
         The labels of `also` count too, but its values are not returned.
@@ -125,7 +125,7 @@ class Assets(Named):
         bounds = {"spot": {"above": 0}, **bounds, "dividend": {}}
         values: dict[str, Any] = {}
         for name, limits in bounds.items():
-            one = check.number if name in ("spot", "v0") else number_or_curve
+            one: Callable[..., Any] = check.number if name in ("spot", "v0") else number_or_curve
             values[name] = check.labelled(name, getattr(self, name), MOST_ASSETS, one, **limits)
         given, also = self.correlation, {}
         if check.is_collection(given):

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
-from .._engine.tasks import Job
+from .._core.sampling.job import Job
+from .._core.saving.record import Place
 from .._jit.simd import WIDTH
-from .._problems.record import Place
-from .._problems.simulator import Simulator
 from .._random.sobol import sobol_normals
 from .._random.stream import round_up
+from .simulator import Simulator
 
 Request = tuple[Place, Any, Any]
 """A place, with the level and the x to call the function with."""

@@ -14,13 +14,13 @@ from typing import Any
 
 import cloudpickle
 
-from .._engine.workers import RECOUNT_SECONDS, Workers
-from .._problems.record import Place
-from .._problems.simulator import Simulator
+from .._core.sampling.workers import RECOUNT_SECONDS, Workers
+from .._core.saving.record import Place
 from .arguments import Request
 from .calls import Parcel, Reply, call, sendable
 from .failures import LOST, NOT_LOADED
 from .processes import Processes, hung
+from .simulator import Simulator
 
 _PARCEL_SECONDS, _MOST_CALLS = 0.04, 64  # sending one takes 0.4 ms, or a few with Dask
 _FETCHING_SECONDS = 5

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _labels as labels
+from .._core.saving.record import Record
 from .._limits import MOST_OUTPUTS
-from .._problems.record import Record
-from .._problems.simulator import Simulator
 from .arguments import Request
 from .calls import Reply
+from .simulator import Simulator
 
 LOST = "was running when the executor lost a worker"
 NOT_LOADED = "could not be loaded by a worker"

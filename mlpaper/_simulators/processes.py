@@ -18,7 +18,7 @@ from typing import Any
 
 import cloudpickle
 
-from .._engine.cores import usable_cores
+from .._core.sampling.cores import usable_cores
 from . import calls
 from .calls import Parcel, Reply
 

@@ -1,39 +1,42 @@
-"""Whether a record is of this simulator, found with as few calls as possible."""
+"""Whether a saved record was made by this simulator, and whether workers compute what we do.
+
+Inputs and fidelities are compared by checksums. A function cannot be, since it may read a file or
+run a program. So a few of its calls are repeated.
+"""
 
 import math
 import re
+import warnings
 import zlib
-from typing import Any
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from .._engine.tasks import Job
-from .._engine.workers import WORKERS_DIFFER
-from .._problems.inputs import Inputs
-from .._problems.record import Place, Record
-from .._problems.simulator import Simulator
+from .._core.sampling.job import Job
+from .._core.sampling.workers import WORKERS_DIFFER
+from .._core.saving.record import Place, Record
 from .arguments import request
 from .callers import Callers
 from .calls import Reply, call
 from .failures import aligned, failure_in, shown
-from .fingerprint import fingerprint
+from .inputs import Inputs
+from .simulator import Simulator
 
 _NUMBERS_DRAWN = 1 << 16
 _WIDER, _FARTHEST = 1.75, 5.0  # in deviations, so that the draws reach the tails
 _ROUNDING = 1e-7
 _MOST_CHECKING_SECONDS = 5.0
 _NEGLIGIBLE = 0.1  # of the spread over the count, which is about the least error of Sobol' points
+_NOISE = 10  # on five calls, chance gives a larger ratio once in 20,000 times
 _DIFFERENT = "the earlier run is of a different problem: {}. Pass the same one, or start afresh"
 
 
-def marks(problem: Simulator, level: int) -> list[Any]:
-    """Digests of a level's fidelity, whole and as it prints, and a sum for its inputs."""
-    fidelity = problem.fidelity(level)
-    return [fingerprint(fidelity), _label(fidelity), _checksum(problem.inputs_of(level))]
+def marks(problem: Simulator, level: int) -> list[float]:
+    """Checksums of a level's fidelity, as it prints, and of its inputs."""
+    return [_label(problem.fidelity(level)), _checksum(problem.inputs_of(level))]
 
 
-def _label(thing: Any) -> int:
+def _label(thing: object) -> int:
     return zlib.crc32(re.sub(r" at 0x\w+", "", ascii(thing)).encode())
 
 
@@ -54,35 +57,48 @@ def _fixed_uniforms(count: int) -> np.ndarray:
     return ((np.random.PCG64(0).random_raw(count) >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
-def recognise(job: Job, callers: Callers, function_print: str) -> None:
-    """Raises unless the job's simulator would have made its record. Mended failures are dropped."""
+def recognise(job: Job, callers: Callers) -> int:
+    """Raise unless the job's simulator would have made its record. Returns the calls repeated.
+
+    If calls that had failed now succeed, the record forgets all its failures.
+    """
     problem = job.problem
     assert isinstance(problem, Simulator)
-    about, finest = problem.record.about, np.inf if problem.finest is None else problem.finest
-    unchanged, same_ladder = function_print in about["prints"], True
-    for level, (fidelity, label, inputs) in enumerate(about["marks"]):
+    record, finest = problem.record, np.inf if problem.finest is None else problem.finest
+    about, same_ladder = record.about, True
+    for level, (*_, label, inputs) in enumerate(about["marks"]):
         if level <= finest:
             about["marks"][level] = ours = marks(problem, level)
-            unchanged &= ours[0] == fidelity
-            same_ladder &= ours[1] == label
+            same_ladder &= ours[0] == label
             if not (
-                abs(ours[2] - inputs) < _ROUNDING
+                abs(ours[1] - inputs) < _ROUNDING
                 # Release 6083150 took SciPy's new laws for discrete once they had a pmf.
                 or abs(_checksum(problem.inputs_of(level), True) - inputs) < _ROUNDING
             ):
                 raise ValueError(_DIFFERENT.format(f"it had other inputs on level {level}"))
-    record = problem.record
-    if not same_ladder or (problem.verify and not unchanged):
-        replies = _repeat(job, callers, _telling_places(record, finest))
-        _compare(record, replies, problem.skip_failures, same_ladder)
-        about["edited"] = about.get("edited", 0) + len(replies)
-    if problem.skip_failures and not (unchanged and about.get("timeout") == problem.timeout):
-        replies = _repeat(job, callers, _failed_places(record, finest))
-        if mended := {at: r for at, r in replies.items() if not failure_in(r, record.shape)}:
+    places = _telling_places(record, finest) if problem.verify or not same_ladder else []
+    replies = _repeat(job, callers, places)
+    if difference := _difference(record, replies, problem.skip_failures):
+        if not same_ladder:
+            raise ValueError(_DIFFERENT.format(f"it had other fidelities, and {difference}"))
+        if not _is_noise(record, replies, _repeat(job, callers, places)):
+            raise ValueError(
+                f"{_DIFFERENT.format(difference)}; if it is the same, but does not repeat its "
+                "outputs, give the Simulator verify=False"
+            )
+        warnings.warn(
+            "the simulator does not repeat its own outputs, so a small change in it since the "
+            "earlier run would go unseen. Give it verify=False to vouch that it is the same",
+            stacklevel=1,
+        )
+    if problem.skip_failures and (problem.verify or about.get("timeout") != problem.timeout):
+        retried = _repeat(job, callers, _failed_places(record, finest))
+        if mended := {at: r for at, r in retried.items() if not failure_in(r, record.shape)}:
             record.forget_failures()
         for place, (output, seconds, *_) in mended.items():
             record.add(place, seconds, output)
     about["timeout"] = problem.timeout
+    return len(replies)
 
 
 def _repeat(job: Job, callers: Callers, places: list[Place]) -> dict[Place, Reply]:
@@ -91,27 +107,38 @@ def _repeat(job: Job, callers: Callers, places: list[Place]) -> dict[Place, Repl
     return {place: aligned(reply, job.problem.record) for place, reply in replies}
 
 
-def _compare(
-    record: Record, replies: dict[Place, Reply], may_fail: bool, same_ladder: bool
-) -> None:
-    """A difference that the error bar dwarfs is let pass, and a failure if the rest agree."""
+def _difference(record: Record, replies: dict[Place, Reply], may_fail: bool) -> str | None:
+    """The first reply that differs from the record, in words.
+
+    If calls `may_fail`, a failure is let pass as long as some others succeed and agree.
+    """
     whole = {at: reply for at, reply in replies.items() if not failure_in(reply, record.shape)}
     for place, (output, _, trouble, *_) in (whole if may_fail and whole else replies).items():
         before = record.outputs[place.level][place[1:]]
         if place not in whole or _differ(record, place, output, before):
-            difference = (
+            return (
                 f"on level {place.solved_on} its function gave {shown(before.squeeze())}, and for "
                 f"the same x this one {trouble or f'gives {shown(output)}'}"
             )
-            if not same_ladder:
-                raise ValueError(_DIFFERENT.format(f"it had other fidelities, and {difference}"))
-            raise ValueError(
-                f"{_DIFFERENT.format(difference)}; if it is the same, but does not repeat its "
-                "outputs, give the Simulator verify=False"
-            )
+    return None
+
+
+def _is_noise(record: Record, first: dict[Place, Reply], second: dict[Place, Reply]) -> bool:
+    """True if two repeats of the same calls differ about as much as they differ from the record."""
+    rows = [
+        [record.outputs[at.level][at[1:]], first[at][0].ravel(), second[at][0].ravel()]
+        for at in first
+        if not (failure_in(first[at], record.shape) or failure_in(second[at], record.shape))
+    ]
+    if not rows:
+        return False
+    saved, one, other = np.swapaxes(rows, 0, 1)
+    changes, noises = (np.linalg.norm(one - x, axis=0) for x in (saved, other))
+    return bool((changes <= _NOISE * noises + _ROUNDING * np.abs(saved).max(axis=0)).all())
 
 
 def _differ(record: Record, place: Place, one: np.ndarray, other: np.ndarray) -> bool:
+    """True unless the two outputs agree to rounding, or to far less than the error bar."""
     outputs = record.outputs[place.level][:, place.side]
     scale, most = np.nanmax(np.abs(outputs), axis=0), max(map(len, record.outputs.values()))
     allowed = _ROUNDING * (scale + _ROUNDING * scale.max())

@@ -2,63 +2,57 @@
 
 import dataclasses
 import math
+import os
 import secrets
 import time
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import Executor
 
 import numpy as np
 
-from .._engine.sampler import Ledger, OutOfTime, Sampler
-from .._engine.tasks import Job, Tally, Term
-from .._problems.record import Place, Record
-from .._problems.simulator import Simulator
+from .._core.result import MAY_BIAS
+from .._core.sampling.job import Job, Term
+from .._core.sampling.sampler import Ledger, OutOfTime, Sampler
+from .._core.saving.journal import Journal
+from .._core.saving.record import Place, Record
 from .._random.stream import round_up
 from .arguments import Request, request, requests
 from .callers import Callers
+from .evidence import tally_of
 from .failures import aligned, failure_in
-from .fingerprint import fingerprint
-from .journal import Journal
 from .recognition import check_workers, marks, recognise
+from .simulator import Simulator
 
 _FEWEST_SURVIVORS, _MOST_TRIES = 4, 64
 _GROWTH_BETWEEN_CHECKS = 8  # of the number of calls that workers have made
 _PATIENCE = 5  # times the longest call so far, for those in flight when one fails
 
 
-class SingleSampler(Sampler):
+class CallSampler(Sampler):
     """A term's tally is of the first samples in the record, as many as were asked for.
 
     So the record is only a cache, and a run that goes on from a kill retraces its steps for
     nothing. Terms of one level share their samples, which spares new ones if levels are dropped.
-
-    Attributes
-    ----------
-    journal
-        If set, it is told of each evaluation.
     """
+
+    keeps_time = True
 
     def __init__(
         self,
         job: Job,
         workers: int | None = None,
         progress: bool | None = None,
-        executor: Any = None,
+        executor: Executor | None = None,
     ) -> None:
         assert isinstance(job.problem, Simulator)
         super().__init__(job, None, progress)
         self._given, self._callers = job.problem, Callers(job.problem, workers, executor)
-        self._workers, self._first_print = self._callers, fingerprint(job.problem.function)
-        self.journal: Journal | None = None
+        self._workers = self._callers
         self._busy = self._waited = 0.0
         self._made_elsewhere: list[Place] = []
-        self._checked = 0
-        about: dict[str, Any] = {
-            "run": secrets.token_hex(4),
-            "marks": [],
-            "timeout": job.problem.timeout,
-        }
-        self._use(Record(about=about))
+        self._checked = self._repeated = 0
+        run, timeout = secrets.token_hex(4), job.problem.timeout
+        self._use(Record(about={"run": run, "marks": [], "timeout": timeout}))
         self._mark(0)
 
     def _use(self, record: Record) -> None:
@@ -69,13 +63,11 @@ class SingleSampler(Sampler):
             "refinement": problem.refinement,
             "order": problem.order,
             "finest": problem.finest,
-            "scrambles": self.job.scrambles * self.job.quasi,
+            "scrambles": self.job.scrambles,
         }
 
-    def snapshot(self) -> Ledger:
-        # A function that keeps a log or a cache changes as it runs.
-        self.record.about["prints"] = [self._first_print, fingerprint(self.problem.function)]
-        return super().snapshot()
+    def open_journal(self, checkpoint: str | os.PathLike[str]) -> None:
+        self.journal = Journal(checkpoint, self.record.about["run"])
 
     @property
     def cost(self) -> float:
@@ -117,19 +109,38 @@ class SingleSampler(Sampler):
         share = self._waited / self._busy if self._busy else 1 / self._callers.count
         return share * seconds / sum(n * self.sample_cost(term) for term, n in counts.items())
 
-    def remarks(self, term: Term) -> dict[str, np.ndarray]:
-        """What a result should show of a term."""
+    def columns(self, term: Term) -> dict[str, np.ndarray]:
         count, seconds = self.count(term), self.record.seconds[term.level]
-        remarks = {"seconds": np.nanmean(seconds[:count, : term.depth], axis=0).sum()}
+        columns = {"seconds": np.nanmean(seconds[:count, : term.depth], axis=0).sum()}
         if self.problem.skip_failures:
-            remarks["failed"] = np.array(self.record.failures(term.level, term.depth, count))
-        return remarks
+            columns["failed"] = np.array(self.record.failures(term.level, term.depth, count))
+        return columns
+
+    def notes(self, terms: Sequence[Term]) -> tuple[str, ...]:
+        notes = ["not scouted, which would cost more than the run: what no sample met is missed"]
+        if self.problem.finest is not None:
+            notes.append("the fidelities were given, so bias beyond the finest is not estimated")
+        difference, fine, *coarse = self.tallies[terms[-1]].moments
+        if coarse and (difference.variance > fine.variance).all():
+            notes.append(
+                "the two finest levels are hardly correlated; does all randomness come from x?"
+            )
+        if self._repeated:
+            notes.append(f"{self._repeated} earlier calls were repeated, to check the function")
+        counts = [self.count(term) for term in terms]
+        failed = [self.record.failures(t.level, t.depth, self.count(t)) for t in terms]
+        if any(failed):
+            notes.append(
+                f"{sum(failed):,} of {sum(counts):,} samples failed and were skipped, {failed} by "
+                f"level, {MAY_BIAS}"
+            )
+        return tuple(notes)
 
     def restore(self, ledger: Ledger) -> None:
         self.ledger, finest = ledger.copy(), self._given.finest
         assert self.ledger.record is not None
         self._use(self.ledger.record)
-        recognise(self.job, self._callers, self._first_print)
+        self._repeated = recognise(self.job, self._callers)
         if finest is not None:
             for terms in self.tallies, self.ledger.wanted:
                 for term in [term for term in terms if term.level > finest]:
@@ -148,16 +159,13 @@ class SingleSampler(Sampler):
         sides: bool = False,
         coarsest: int | None = None,
     ) -> None:
-        unit = self.job.scrambles if self.job.quasi else 1
+        unit = self.job.scrambles or 1
         counts = {term: n if n < unit else round_up(n, unit) for term, n in counts.items()}
         counts = {term: max(n, self.count(term)) for term, n in counts.items()}
         for term in counts:
             self.job.check_size(term.level)
         work = sum((n - self._paid(term)) * self.sample_cost(term) for term, n in counts.items())
-        self.afford(work)
-        self.ledger.wanted = counts
-        self.ledger.coarsest = self.ledger.coarsest if coarsest is None else coarsest
-        self._progress.expect(max(work, forecast - self.cost))
+        self._begin_round(counts, work, forecast, coarsest)
         for term, count in counts.items():
             self.record.reserve(term.level, count)
             self._mark(term.level)
@@ -166,7 +174,8 @@ class SingleSampler(Sampler):
         finally:
             self._tally(counts)
         if any(self.record.finished(*term[:2]) < n for term, n in counts.items()):
-            raise OutOfTime
+            level = max(term.level for term in counts)
+            raise OutOfTime(level, self.problem.seconds(level))
         if thin := {term: 2 * n for term, n in counts.items() if self._is_thin(term, n)}:
             self.reach(counts | thin)
 
@@ -184,8 +193,8 @@ class SingleSampler(Sampler):
 
     def _evaluate(self, counts: Mapping[Term, int]) -> None:
         problem, record = self.problem, self.record
-        dearest_first = sorted(counts, key=lambda term: (-self.sample_cost(term), -term.level))
-        wanted = (each for term in dearest_first for each in self._requests(term, counts[term]))
+        longest_first = sorted(counts, key=lambda term: (-self.sample_cost(term), -term.level))
+        wanted = (each for term in longest_first for each in self._requests(term, counts[term]))
         work = {t.level - k: problem.cost(t.level - k, 1) for t in counts for k in range(t.depth)}
         started, busy, error = time.perf_counter(), 0.0, None
         # A call goes alone if it is untimed, or if a kill would lose its parcel.
@@ -209,9 +218,7 @@ class SingleSampler(Sampler):
             if self._callers.are_elsewhere and problem.verify and not failure:
                 self._made_elsewhere.append(place)
             busy += seconds
-            self._progress.advance(seconds if problem.work is None else work[place.solved_on])
-            if self.watcher:
-                self.watcher()
+            self._advance(seconds if problem.work is None else work[place.solved_on])
         if error:
             raise error
         # Older rounds count for less: the first of them started the workers.
@@ -242,7 +249,7 @@ class SingleSampler(Sampler):
     def _tally(self, counts: Mapping[Term, int]) -> None:
         """As far as they have finished, and without a gap in the levels."""
         self.problem.read_timings()
-        scrambles = self.job.scrambles if self.job.quasi else 0
+        scrambles = self.job.scrambles
         for term in sorted(counts):
             count = self.record.finished(term.level, term.depth)
             if self.problem.work is not None:
@@ -251,4 +258,4 @@ class SingleSampler(Sampler):
             outputs = self.record.outputs[term.level][:count, : term.depth]
             joined = term.depth == 1 or any(t.level == term.level - 1 for t in self.tallies)
             if joined and count - self.record.failures(term.level, term.depth, count) > 1:
-                self.tallies[term] = Tally.of(outputs, scrambles)
+                self.tallies[term] = tally_of(outputs, scrambles)

@@ -1,6 +1,6 @@
 """Helpers for the compendium's notebooks. The library itself never imports them."""
 
-from .._rates import fit_power
+from .._methods.rates import fit_power
 from .claims import Claim, with_error
 from .display import findings, show
 from .fits import decay, fit_rate, pair, pooled, ratio

@@ -13,7 +13,7 @@ from scipy.stats import norm
 
 import mlpaper as ml
 
-from .._problems.base import Problem
+from .._core.problem import Problem
 
 
 class Case(NamedTuple):

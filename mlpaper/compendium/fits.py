@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from .._rates import power_law
+from .._methods.rates import power_law
 from .claims import ERRORS
 
 

@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 
 import mlpaper as ml
 
-from .._problems.base import Problem
+from .._core.problem import Problem
 from .claims import ERRORS, Claim
 from .fits import ratio
 from .stopwatch import Timed

@@ -19,7 +19,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator
 
 import mlpaper as ml
 
-from .._problems.base import Problem
+from .._core.problem import Problem
 from .claims import ERRORS, Claim, with_error
 from .fits import Fit, decay, fit_rate, pair, ratio
 from .stopwatch import Timed, timed

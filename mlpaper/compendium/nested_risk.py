@@ -17,9 +17,9 @@ from scipy.stats import qmc
 
 import mlpaper as ml
 
-from .._problems.base import Problem
-from .._problems.loss import FarOptionsPriced
-from .._problems.nested import NestedProblem
+from .._core.problem import Problem
+from .._nested.loss import FarOptionsPriced
+from .._nested.problem import NestedProblem
 from .scenarios import thinned_statistics
 
 _LOSS_SHARE = 0.2  # the threshold, as a share of today's value; the paper does not give one

@@ -18,8 +18,8 @@ from numpy.typing import ArrayLike
 
 import mlpaper as ml
 
-from .._problems.base import Problem
-from .._transforms.richardson import extrapolated
+from .._core.problem import Problem
+from .._core.richardson import extrapolated
 from .claims import Claim
 
 Key = TypeVar("Key", bound=tuple[object, ...])
@@ -52,7 +52,7 @@ def counted_work(
     sampling = samples @ costs
     pilots = result.cost - sampling
     if plain is not None:
-        coarsest = int(result.levels[plain.size_name][0])
+        coarsest = int(result.levels[plain.facts.size_name][0])
         sampling = _declared_cost(extrapolated(plain.starting_at(coarsest), richardson), samples)
     points = samples[0] if result.method == "asgq" else 0
     return _totals(sampling, samples @ costs - sampling + PILOT * pilots, len(samples), points)

@@ -6,6 +6,7 @@ is the bias of its grid plus the run's own error. For Monte Carlo the own error 
 the 95% interval. For a sparse grid it is the distance from the exact value on that time grid.
 """
 
+import functools
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -18,10 +19,8 @@ from numpy.typing import ArrayLike
 
 import mlpaper as ml
 
-from .._jit.memory import Scratch
-from .._problems.base import BlockFunction
-from .._random.stream import Stream
-from .._transforms.base import Transformed
+from .._core.facts import Facts
+from .._core.transform import Transformed
 from .stopwatch import Timed, timed
 from .work import counted_work, tabulate
 
@@ -151,11 +150,6 @@ def quadrature_runs(run: Callable[..., ml.Result], grid: ml.Result, most: float)
 class KinkIgnored(Transformed):
     """Hides a problem's kink, so that `asgq` accepts the problem without smoothing."""
 
-    @property
-    def has_kink(self) -> bool:
-        return False
-
-    def block_function(
-        self, level: int, stream: Stream, scratch: Scratch, depth: int
-    ) -> BlockFunction:
-        return self.inner.block_function(level, stream, scratch, depth)
+    @functools.cached_property
+    def facts(self) -> Facts:
+        return self.inner.facts.but(has_kink=False)

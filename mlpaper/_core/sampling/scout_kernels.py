@@ -1,0 +1,66 @@
+"""The scouts' two inner loops. In NumPy they took longer than an easy problem's whole run."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..._jit.compiler import Kernel
+from ..._jit.elementary import exp
+from ..._jit.kinds import Memory
+from ..._jit.memory import INT, array_of
+from ..._jit.simd import WIDTH, load, maximum, splat, store
+
+_ROW, _TABLE = array_of(np.float64), array_of(np.float64, 2)
+
+
+def _weigh(
+    ends: Memory, spheres: Memory, units: Memory, rays: Memory, logs: Memory, out: Memory
+) -> None:
+    size, stride = ends.shape
+    for start in range(0, stride, WIDTH):
+        square = splat(0.0, out)
+        for k in range(size):
+            square += load(ends, k * stride + start) * load(ends, k * stride + start)
+        for i in range(len(spheres)):
+            spread, offset = spheres[i, 0], spheres[i, 1]
+            store(logs, i * WIDTH, (0.5 - 0.5 / (spread * spread)) * square + offset)
+        for i in range(len(rays)):
+            along = splat(0.0, out)
+            for k in range(size):
+                along += units[i, k] * load(ends, k * stride + start)
+            off = (along - rays[i, 0]) * (1 / rays[i, 1])
+            store(logs, (len(spheres) + i) * WIDTH, 0.5 * (along * along - off * off) + rays[i, 2])
+        largest, total = load(logs, 0), splat(0.0, out)
+        for i in range(0, len(logs), WIDTH):
+            largest = maximum(largest, load(logs, i))
+        for i in range(0, len(logs), WIDTH):
+            total += exp(maximum(load(logs, i) - largest, -50.0))
+        store(out, start, exp(maximum(-largest, -600.0)) / total)
+
+
+WEIGH = Kernel(_weigh, _TABLE, _TABLE, _TABLE, _TABLE, _ROW, _ROW)
+"""The normal density over a mixture's, at the columns of `ends`, which fill whole vectors.
+
+A row of `spheres` has a spread, and a row of `rays` the mean and spread along that row of `units`.
+Each ends with the logarithm of its count over its volume. `logs` has room for a vector each.
+"""
+
+
+def _sum_excess(values: Memory, weights: Memory, extremes: Memory, count: Any, out: Memory) -> None:
+    for k in range(len(values)):
+        mean = square = hint = largest = 0.0
+        for i in range(len(weights)):
+            excess = max(extremes[0, k] - values[k, i], values[k, i] - extremes[1, k])
+            if excess > 0:
+                part = excess * weights[i]
+                mean, square = mean + part, square + part * part
+                hint, largest = max(hint, part * excess), max(largest, excess)
+        error = math.sqrt(square)
+        ratio = mean / max(error, 1e-300)
+        out[0, k], out[1, k] = mean + error, ratio * ratio
+        out[2, k], out[3, k] = math.sqrt(hint / count), largest
+
+
+SUM_EXCESS = Kernel(_sum_excess, _TABLE, _ROW, _TABLE, INT, _TABLE)
+"""Writes the fields of `Unseen` as rows."""

@@ -1,0 +1,1 @@
+"""The file of a result, and how a saved run recognises its problem."""

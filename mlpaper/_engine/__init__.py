@@ -1,1 +1,0 @@
-"""The sampling engine: blocks of samples in, moments out."""

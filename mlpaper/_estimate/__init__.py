@@ -1,0 +1,1 @@
+"""`estimate` and `plan`, which choose among the methods of every subject."""

@@ -1,1 +1,0 @@
-"""Estimators: how levels are weighted and samples spent."""

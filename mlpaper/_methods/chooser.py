@@ -1,0 +1,226 @@
+"""Choose among methods by pilot runs, and run the cheapest.
+
+The chooser starts the run of the likeliest method. A short run simply ends there. If the run is
+predicted to be long, pilot runs predict the cost of methods that differ from the best so far in one
+thing. That goes on while choosing takes a small share of the predicted cost. The choice rests on
+declared work and the seed, never on the clock.
+"""
+
+import dataclasses
+import math
+from collections.abc import Hashable, Iterator
+from typing import Generic, Protocol, TypeVar
+
+import numpy as np
+
+from .._core.driver import Outcome
+from .._core.evidence import Evidence
+from .._core.goal import Goal
+from .._core.options import Running
+from .._core.result import Result
+from .._core.run import pilot_run, run, with_rough_value
+from .._core.sampling.job import Job
+
+OVERHEAD = 4e6
+"""The steps that would take as long as a pilot run's own bookkeeping."""
+
+_SHORT_RUN = 4e7  # steps; a look at other methods would take as long as finishing it
+_LEAST_PILOT = 1e6  # steps
+_PILOT_SHARE, _CHOOSING_SHARE = 0.02, 0.2  # of the least predicted cost: for one pilot, and for all
+_PATIENCE, _MOST_CHOICES = 20, 3  # a run that overruns its forecast so many times is chosen again
+_RARE = 100  # a kurtosis; it is about one over the probability of a rare event
+
+
+class Choosable(Hashable, Protocol):
+    @property
+    def drifted(self) -> bool:
+        """True if the method samples under a drift."""
+
+
+Choice = TypeVar("Choice", bound=Choosable)
+
+
+class Candidates(Protocol[Choice]):
+    """The methods that apply to a problem."""
+
+    def first(self) -> Choice:
+        """The method that is likeliest to be cheapest."""
+
+    def neighbours(self, method: Choice, rare: bool) -> Iterator[Choice]:
+        """The methods that differ from this one in one thing, the likeliest to help first.
+
+        `rare` says whether a pilot run has suggested a rare event.
+        """
+
+    def job(self, method: Choice) -> Job: ...
+
+    def margin(self, method: Choice) -> float:
+        """The factor by which a pilot run of this method may underrate its cost."""
+
+
+class Chooser(Generic[Choice]):
+    """Call `begin` or `settle_on`, and then `run_cheapest`.
+
+    Attributes
+    ----------
+    costs
+        The predicted cost of each method that was tried. It is infinite if the method fails.
+    outcomes
+        The outcome of each pilot run that reached an estimate.
+    spent
+        All the work so far, including any that came before the choice.
+    finished
+        The result of the first run and why it failed, if no other method is to be tried.
+    """
+
+    def __init__(
+        self, candidates: Candidates[Choice], goal: Goal, running: Running, spent: float = 0.0
+    ) -> None:
+        self._candidates, self._goal, self._running = candidates, goal, running
+        self.costs: dict[Choice, float] = {}
+        self.outcomes: dict[Choice, Outcome] = {}
+        self.spent, self._spent_on_pilots = spent, 0.0
+        self.finished: tuple[Result, Outcome] | None = None
+        self._begun: dict[Choice, Result] = {}
+        self._looks_rare = self._is_settled = False
+
+    def settle_on(self, method: Choice, cost: float) -> None:
+        """Try no other method, as when a checkpoint of this one must go on."""
+        self.costs[method], self._is_settled = cost, True
+
+    def begin(self, worth_choosing: float = 0.0) -> None:
+        """Run the likeliest method until it ends, or shows that it will be long.
+
+        A run that is predicted to cost under `worth_choosing` is never too long.
+        """
+        method = self._candidates.first()
+
+        def budget(evidence: Evidence, predicted: float) -> float:
+            if predicted < worth_choosing:
+                return math.inf
+            if _has_rare_hits(evidence):  # a drift can beat even a short run by far
+                work = _LEAST_PILOT
+            else:
+                work = _SHORT_RUN if 0 < predicted < 10 * _SHORT_RUN else _pilot_work(predicted)
+            return min(work, self._goal.max_cost / 4)
+
+        running = dataclasses.replace(self._running, checkpoint=None)
+        try:
+            job = self._candidates.job(method)
+            result, outcome = run(
+                _name(job), job, self._goal, running, spent=self.spent, budget=budget
+            )
+        except (FloatingPointError, ValueError):
+            self.costs[method] = math.inf
+            return
+        self._begun[method] = result
+        self._note(method, outcome, result.cost, outcome.forecast)
+        # No other method mends a slip in the problem itself.
+        checks = outcome.verdict.checks if outcome.verdict else {}
+        if not outcome.failure or False in (checks.get("telescoping"), checks.get("well posed")):
+            self.finished, self._is_settled = (result, outcome), True
+
+    def cheapest(self) -> Choice:
+        """The method with the least predicted cost, after as many pilot runs as can pay."""
+        while True:
+            best = min(self.costs, key=self.costs.__getitem__)
+            if self._is_settled:
+                return best
+            neighbours = self._candidates.neighbours(best, self._looks_rare)
+            untried = next((method for method in neighbours if method not in self.costs), None)
+            if untried is None:
+                return best
+            choosing = self._spent_on_pilots + OVERHEAD * len(self.costs)
+            affordable = choosing <= _CHOOSING_SHARE * min(self.costs[best], self._goal.max_cost)
+            promising = self.costs[best] == math.inf or (self._looks_rare and untried.drifted)
+            if not (affordable or (promising and len(self.costs) == 1)):
+                return best
+            self._try(untried)
+
+    def run_cheapest(self) -> tuple[Choice, Result, str | None]:
+        """The method, its result, and why it did not converge.
+
+        A forecast can be far too low. If the run shows that, the choice is made again.
+        """
+        stopped: dict[Choice, Result] = {}
+        while True:
+            method, limit = self.cheapest(), self._goal.max_cost
+            is_final = method in stopped or len(stopped) == _MOST_CHOICES - 1
+            if not (is_final or self._is_settled or self._running.checkpoint is not None):
+                limit = min(self.spent + _PATIENCE * max(self.costs[method], OVERHEAD), limit)
+            else:
+                is_final = True
+            result, (_, failure, forecast) = self.run(method, limit)
+            stopped[method] = result
+            if is_final or not failure or not limit < forecast < math.inf:
+                break
+            self.costs[method], self._looks_rare = forecast, True
+        if failure:
+            method = min(stopped, key=lambda each: _error(stopped[each]))
+        pilot = min(self.outcomes, key=self.costs.__getitem__, default=method)
+        return method, with_rough_value(stopped[method], self.outcomes.get(pilot)), failure
+
+    def run(self, method: Choice, max_cost: float) -> tuple[Result, Outcome]:
+        """Run a method to its end, keeping any samples that it has already."""
+        if self.finished and self._running.checkpoint is None:
+            return self.finished
+        job = self._candidates.job(method)
+        # A flawed problem may not repeat its outputs, and would then be taken for another.
+        earlier = None if job.problem.facts.flaw else self._begun.get(method)
+        self.spent -= earlier.cost if earlier else 0
+        goal = dataclasses.replace(self._goal, max_cost=max_cost)
+        running = dataclasses.replace(self._running, resume=earlier)
+        result, outcome = run(_name(job), job, goal, running, spent=self.spent)
+        self._begun[method], self.spent = result, self.spent + result.cost
+        return result, outcome
+
+    def _try(self, method: Choice) -> None:
+        """Predict a method's cost by a pilot run, which may use up to half of `max_cost`."""
+        least, goal = min(self.costs.values()), self._goal
+        reserved = goal.max_cost / 2 if goal.max_cost < math.inf else 0.0
+        goal = dataclasses.replace(goal, scout=goal.scout and (self._looks_rare or method.drifted))
+        try:
+            job = self._candidates.job(method)
+            outcome, cost = pilot_run(
+                dataclasses.replace(job, purpose=1000 * job.purpose + 2),
+                goal,
+                self._running,
+                self.spent + reserved,
+                lambda _, predicted: _pilot_work(min(predicted, least)),
+            )
+        except (FloatingPointError, ValueError):
+            # What rules out one method, such as an unstable scheme, need not rule out all.
+            self.costs[method] = math.inf
+            return
+        self._spent_on_pilots += cost
+        self._note(method, outcome, cost, outcome.forecast * self._candidates.margin(method))
+
+    def _note(self, method: Choice, outcome: Outcome, cost: float, forecast: float) -> None:
+        self.costs[method], self.spent = max(forecast, cost), self.spent + cost
+        if outcome.verdict:
+            self.outcomes[method], evidence = outcome, outcome.verdict.evidence
+            if evidence.nothing_seen or evidence.tails.to_come.any() or _has_rare_hits(evidence):
+                self._looks_rare = True
+
+
+def _name(job: Job) -> str:
+    return "mlqmc" if job.quasi else "mlmc"
+
+
+def _has_rare_hits(evidence: Evidence) -> bool:
+    """True if the output of the coarsest level is nearly always the same, or always zero."""
+    moments = evidence.tallies[0].difference
+    is_zero = evidence.problem.facts.is_random and not (
+        moments.mean.any() or moments.variance.any()
+    )
+    return bool(is_zero or (moments.kurtosis > _RARE).any())
+
+
+def _pilot_work(predicted: float) -> float:
+    return max(_LEAST_PILOT, _PILOT_SHARE * min(predicted, 1e10))
+
+
+def _error(result: Result) -> float:
+    """The largest root-mean-square error of a result. It is infinite if there is no value."""
+    error = np.hypot(result.stderr, np.nan_to_num(result.bias)) + 0 * result.value
+    return float(np.nan_to_num(error, nan=np.inf, posinf=np.inf).max())

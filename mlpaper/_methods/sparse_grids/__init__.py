@@ -1,0 +1,1 @@
+"""Dimension-adaptive sparse-grid quadrature."""

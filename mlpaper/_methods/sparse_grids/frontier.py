@@ -1,0 +1,89 @@
+"""The edge of an adaptive sparse grid: the indices that are evaluated, but not yet refined."""
+
+import numpy as np
+
+from .grid import HIGHEST_RULE, Index, SparseGrid
+
+_SHARE_REFINED = 0.7  # of the error estimate, in each round
+# Symmetry makes differences equal, or zero. Rounding must not choose among those, or another
+# processor would build another grid.
+_TIE, _ZERO = 1e-4, 1e-10
+
+
+class Frontier:
+    """Takes in the indices of `grid` in the order of their rows, starting from the origin."""
+
+    def __init__(self, grid: SparseGrid, at_origin: np.ndarray) -> None:
+        self._grid, self._zero = grid, _ZERO * np.abs(at_origin).max()
+        self.errors = np.full((1, len(at_origin)), np.inf)
+        """Over (row, output): what is left out if that index is not refined."""
+        self._sizes, self._points, self._waiting = [np.inf], np.ones(1), np.ones(1, bool)
+        # For each refined index, the coordinates in which the next index is refined too.
+        self._onward: dict[Index, set[int]] = {}
+
+    def __bool__(self) -> bool:
+        return bool(self._waiting.any())
+
+    @property
+    def error(self) -> np.ndarray:
+        return self.errors[self._waiting].sum(axis=0)
+
+    def refine(self, chosen: list[Index], spare_points: int) -> list[Index] | None:
+        """Take `chosen` out, and give the neighbours whose parents now all are refined.
+
+        None if they have too many points, after which the frontier is of no further use.
+        """
+        grid, onward, openings = self._grid, self._onward, []
+        self._waiting[[index.row for index in chosen]] = False
+        for index in chosen:
+            onward[index] = set()
+            ways = [onward[parent] for parent in index.parents]
+            for way, coordinate in zip(ways, index.coordinates, strict=True):
+                way.add(coordinate)
+            free = set.intersection(*ways) if ways else set(range(grid.dimension))
+            if HIGHEST_RULE in index.rules:
+                pairs = zip(index.coordinates, index.rules, strict=True)
+                free -= {coordinate for coordinate, rule in pairs if rule == HIGHEST_RULE}
+            if (spare_points := spare_points - 2 * index.points * len(free)) < 0:
+                return None
+            openings.append((index, sorted(free)))
+        return [grid.raised(index, coordinate) for index, free in openings for coordinate in free]
+
+    def add(self, indices: list[Index], differences: np.ndarray, errors: np.ndarray) -> None:
+        """Both arrays are over (index, output)."""
+        self.errors = np.concatenate([self.errors, errors])
+        self._points = np.concatenate([self._points, [index.points for index in indices]])
+        self._waiting = np.concatenate([self._waiting, np.ones(len(indices), bool)])
+        self._sizes += np.abs(differences).max(axis=1).tolist()
+        self._promote_blockers(indices)
+
+    def on_axes(self, coordinates: set[int], below_rule: int) -> list[Index]:
+        """The indices with just one coordinate, among those given, and a low rule in it."""
+        rows = np.flatnonzero(self._waiting & (self._points < 2**below_rule))
+        low = (self._grid.indices[row] for row in rows.tolist())
+        return [i for i in low if len(i.coordinates) == 1 and i.coordinates[0] in coordinates]
+
+    def most_profitable(self, allowed: np.ndarray) -> list[Index]:
+        rows = np.flatnonzero(self._waiting)
+        errors = (self.errors[rows] / allowed).max(axis=1)
+        profits = errors / self._points[rows]
+        order = np.argsort(-profits)
+        wanted = min(_SHARE_REFINED * errors.sum(), errors.sum() - 0.5)
+        last = order[: np.searchsorted(errors[order].cumsum(), wanted) + 1][-1:]
+        best = rows[profits >= (1 - _TIE) * profits[last].min(initial=np.inf)]
+        return [self._grid.indices[row] for row in best.tolist()]
+
+    def _promote_blockers(self, indices: list[Index]) -> None:
+        """A mixed difference larger than its parent belies the small indices that bar its way."""
+        pairs = [
+            (blocker, index.row)
+            for index in indices
+            if len(index.rules) > 1
+            for parent in index.parents
+            if self._sizes[index.row] > (1 + _TIE) * self._sizes[parent.row] + self._zero
+            for coordinate in parent.coordinates
+            if (blocker := parent.children.get(coordinate, index.row)) < index.row
+        ]
+        if pairs:
+            blockers, barred = np.transpose(pairs)
+            np.maximum.at(self.errors, blockers, self.errors[barred] / 10)

@@ -1,0 +1,1 @@
+"""Nested expectations: losses, their smoothing, and risk measures."""

@@ -1,0 +1,1 @@
+"""Expectations over the paths of a stochastic differential equation."""

@@ -1,0 +1,87 @@
+"""Antithetic paths (Giles and Szpruch): a fine path's twin takes its steps backwards."""
+
+import functools
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from .._core.facts import Facts
+from .._core.problem import BlockFunction, Needs, Problem, check_problem
+from .._core.transform import Transformed, originals, transformed
+from .._jit.memory import Scratch
+from .._random.stream import Stream
+from .problem import Paths
+
+
+def antithetic(problem: Problem) -> Problem:
+    """The same expectation, with each fine path averaged with a twin on the same coarse path.
+
+    The twin takes the fine increments within each coarse step in reverse order. What the coarse
+    path misses to first order, such as the Lévy areas, then cancels. With `scheme="platen"` and a
+    smooth payoff, the level variance falls like h² though the noises do not commute.
+
+    References
+    ----------
+    Giles and Szpruch (2014), Antithetic multilevel Monte Carlo estimation for multi-dimensional
+    SDEs without Lévy area simulation.
+    """
+    check_problem(problem)
+    if not all(isinstance(original, Paths) for original in originals(problem)):
+        raise ValueError(
+            f"problem={problem!r} has no time steps to reverse; pass Paths, or for a nested loss "
+            "its own antithetic=True"
+        )
+    return transformed(problem, lambda p: p if isinstance(p, Antithetic) else Antithetic(p))
+
+
+@dataclass(frozen=True)
+class Antithetic(Transformed):
+    alone: int = field(default=1, repr=False)
+    """The depth of a level by itself. It has no twin, which would hide its range from scouts."""
+    tag = "Antithetic"
+
+    @functools.cached_property
+    def facts(self) -> Facts:
+        return self.inner.facts.but(streams=False, single_precision=False)
+
+    def cost(self, level: int, depth: int) -> float:
+        if depth <= self.alone:
+            return self.inner.cost(level, depth)
+        twin = self.inner.cost(level, self._twins(depth)) - 0.7 * self.dimension(level)
+        return self.inner.cost(level, depth) + twin
+
+    def adapted(self, needs: Needs) -> Problem:
+        if needs.extrapolation:
+            return replace(self, alone=1 + needs.extrapolation)
+        return super().adapted(needs)
+
+    def _twins(self, depth: int) -> int:
+        """The coarsest path is its own twin, unless it looks at the fine increments."""
+        return depth if self._has_bridges else depth - 1
+
+    @functools.cached_property
+    def _has_bridges(self) -> bool:
+        return any(isinstance(c, Paths) and c.discretised.machine.watch for c in originals(self))
+
+    def block_function(
+        self, level: int, stream: Stream, scratch: Scratch, depth: int
+    ) -> BlockFunction:
+        if depth <= self.alone:
+            return self.inner.block_function(level, stream, scratch, depth)
+        own, twin = (
+            self.inner.evaluator(level, stream.capacity, scratch, rows)
+            for rows in (depth, self._twins(depth))
+        )
+        steps, span = self.size(level), self.refinement ** (depth - 1)
+
+        def evaluate(samples: int) -> np.ndarray:
+            normals = stream.draw_block()
+            values = own(normals)
+            backwards = normals.reshape(steps // span, span, -1)[:, ::-1]
+            twins = twin(backwards.reshape(normals.shape))
+            with np.errstate(invalid="ignore"):
+                values[: len(twins)] += twins
+            values[: len(twins)] *= 0.5
+            return np.ascontiguousarray(values)
+
+        return evaluate

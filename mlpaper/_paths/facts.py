@@ -1,0 +1,130 @@
+"""What is known of an expectation over paths, from its model, its scheme and its payoff."""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._core.facts import Facts
+from .._formulas.nodes import LANE
+from .._limits import MOST_STEPS
+from .._models.assets import Assets
+from .._models.curves import mistaken_times
+from .._models.stability import ENDLESS
+from .._payoffs.barrier import Barrier
+from .._payoffs.base import Option, Payoff
+from .._payoffs.options import Call, Lookback
+from .._payoffs.statistics import Lowest, Min
+from .grid import Grid
+
+if TYPE_CHECKING:
+    from .problem import Paths
+
+_ABSURD_STEPS = 500  # for a stable grid, which means a variance of 250 in the log price
+_UNSTABLE = (
+    "the scheme is unstable at {size}: its errors blow up, or it steps over changes in the "
+    "coefficients. It needs {stable} and finer grids to compare with; allow more steps or levels, "
+    "or take another scheme"
+)
+_NEVER_STABLE = (
+    "the paths blow up on every grid that was tried: the equation explodes before the maturity, or "
+    "leaves its functions' domain. Check its drift, or shorten the maturity"
+)
+
+
+def path_facts(paths: "Paths") -> Facts:
+    model, payoff, scheme = paths.model, paths.payoff, paths.discretised
+    name, maturity, is_ours = paths.scheme_name, paths.maturity, isinstance(payoff, Payoff)
+    order = scheme.weak_order
+    if paths.has_bridges or paths._released:
+        order = min(order, 1.0)  # a bridge's volatility is frozen over the step
+    facts: Facts = Facts(
+        weak_order=order,
+        least_order=lambda: min(model.least_order(name, maturity), order),
+        whole_powers=not paths.has_bridges,
+        # Exact steps have exact bridges too.
+        unbiased=scheme.exact and getattr(payoff, "exact", True) and not _misses_events(paths),
+        stable_size=lambda: _stable_size(paths),
+        why_unstable=lambda: _UNSTABLE if facts.stable_size < ENDLESS else _NEVER_STABLE,
+        is_random=scheme.random and any(output.varies & LANE for output in scheme.machine.outputs),
+        has_kink=is_ours,
+        hit_size=lambda: _hit_size(paths),
+        tail_probe_size=lambda: 0 if scheme.exact else max(64, 8 * facts.stable_size),
+        is_conditional_mean=isinstance(payoff, Barrier) and not payoff.dates,
+        infinite_variance=lambda: _infinite_variance(paths),
+        flaw=lambda: _flaw(paths),
+        caveat=lambda: model.caveat(name, maturity),
+        streams=True,
+        single_precision=True,
+        calls_python=lambda: not is_ours or not all(f.flat for f in paths.functions),
+        functions=lambda: paths.functions,
+    )
+    return facts
+
+
+def _misses_events(paths: "Paths") -> bool:
+    """True if events lie between the points of the even grids of release 78388f7."""
+    return paths._released and Grid.holding(paths._pricing.events.knots, paths.size(0)).stretch > 1
+
+
+def _stable_size(paths: "Paths") -> int:
+    steps = paths.model.stable_steps(paths.scheme_name, paths.maturity)
+    if _misses_events(paths):  # coarser grids can all miss them alike
+        shortest = np.diff(paths._pricing.events.knots).min() / paths.maturity
+        return max(steps, 256, min(math.ceil(2 / shortest), 1 << 14))
+    # The longest step of an uneven grid is what counts.
+    return math.ceil(steps * paths.grid(0).stretch) if 1 < steps <= MOST_STEPS else steps
+
+
+def _flaw(paths: "Paths") -> str | None:
+    model, maturity = paths.model, paths.maturity
+    is_long = isinstance(model, Assets) and maturity > 1000
+    if is_long and model.stable_steps(model.schemes[0], maturity) > _ABSURD_STEPS:
+        return f"maturity={maturity:g} looks like a date or days; pass times in years from now"
+    drawing = paths._pricing.once("drawing", lambda: [f.name for f in paths.functions if f.draws])
+    if drawing:
+        return (
+            f"{drawing[0]} draws random numbers of its own, which no seed repeats and no "
+            "scout can reach, so the error bar may miss a rare one. Return its mean over "
+            "them, or make each noise a part of the model"
+        )
+    return mistaken_times(model, maturity)
+
+
+def _hit_size(paths: "Paths") -> float:
+    """The most that is paid at prices up to the largest of the spots and the payoff's numbers."""
+    payoff, start, flat = paths.payoff, paths.discretised.machine.start, None
+    if isinstance(payoff, Option):
+        (_, slope, jump, spike), rebate = payoff.profile, abs(getattr(payoff, "rebate", 0))
+        if not slope:
+            return math.inf if spike else abs(jump) + rebate
+        numbers = [*np.ravel(payoff.strike), rebate]
+    elif paths.functions and (flat := paths.functions[-1].flat):
+        numbers = [*flat.leaves["given"], *(abs(x).max() for x in flat.leaves["table"])]
+    else:
+        return math.inf
+    spots = [start[j].value for j in range(paths.model.assets)]
+    size = float(np.nanmax(np.abs([*numbers, *spots])))
+    return (paths.functions[-1].bound(size) if flat else size) or math.inf
+
+
+def _infinite_variance(paths: "Paths") -> str | None:
+    """Why the payoff has no variance under this model, with a remedy, if that is known."""
+    model, payoff, maturity = paths.model, paths.payoff, paths.maturity
+    on = getattr(payoff, "on", None)
+    bounded = isinstance(payoff, Payoff) and payoff.bounded
+    if not bounded and model.may_explode(maturity):
+        return (
+            "some paths blow up before the maturity, since the equation explodes if the noise "
+            "pushes it far enough. Check its drift, or shorten the maturity"
+        )
+    if isinstance(payoff, Barrier):
+        unbounded = isinstance(payoff.payoff, Call) and payoff.kind not in ("up_out", "double_out")
+    else:
+        is_tamed = getattr(on, "geometric", False) or min(getattr(on, "weights", [1])) <= 0
+        is_tamed = is_tamed or isinstance(on, Lowest) or (on == Min() and model.assets > 1)
+        unbounded = isinstance(payoff, Call | Lookback) and not is_tamed
+    last = max(getattr(on, "event_times", ()) or [maturity])
+    if unbounded and (reason := model.infinite_variance(last)):
+        return f"{reason}. Price a bounded payoff, such as the put, and use parity"
+    return None

@@ -1,0 +1,1 @@
+"""Derivatives of an expectation by the parameters of its model."""

@@ -1,0 +1,92 @@
+"""Checks of an exact derivative through a user's functions, against differences of prices.
+
+A formula shows where it jumps, but not where it is so steep that no sample meets the slope, nor
+where its derivative overflows or divides by zero.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from ..._core.problem import Problem
+from ..._core.sampling.probe import fixed_normals
+from ..._formulas.user_function import UserFunction
+from ..._models.timeline import Label
+from ..grid import roaming_normals
+from ..problem import Paths
+from .differences import parameter_place
+
+_POINTS, _ZOOMS, _FIRST_SEGMENTS, _SEGMENTS = 17, 3, 512, 32
+_STEEPER = 4  # than the differences on the first, wide cells
+_NUMBERS, _MOST_PATHS = 1 << 19, 2048
+_DEVIATIONS, _TRUNCATION = 6, 0.05
+
+
+def is_steep(function: UserFunction, paths: Paths, order: int) -> bool:
+    """Whether a payoff's derivative of this order has a spike under 1/50 of a deviation wide.
+
+    Each of many short segments joins the payoff's inputs on two nearby paths. It is cut into cells,
+    and the cell whose difference stands out from its neighbours' is cut again. A difference
+    quotient stays bounded as that goes on, unless there is a spike.
+    """
+    grid = paths.grid(0)
+    normals = roaming_normals(grid, paths.discretised.factors)[:, :_FIRST_SEGMENTS].copy()
+    nearby = normals + 0.5 * fixed_normals(*normals.shape)
+    low, high = (paths.underlying(z, grid)[..., None] for z in (normals, nearby))
+    width, widest, rounding = 1.0, np.empty(0), np.empty(0)
+    for zoom in range(_ZOOMS + 1):
+        inputs = low + (high - low) * np.linspace(0, 1, _POINTS)
+        values = function.at(inputs.reshape(len(inputs), -1)).reshape(-1, *inputs.shape[1:])
+        slopes = np.nan_to_num(np.diff(values, order) / width**order, posinf=0, neginf=0)
+        around = np.pad(slopes, [(0, 0), (0, 0), (2, 2)], "edge")
+        around = np.sort(np.lib.stride_tricks.sliding_window_view(around, 5, axis=2))[..., 2]
+        largest = np.abs(slopes).max(axis=2)
+        if not zoom:
+            widest, rounding = largest, 1e-6 * np.abs(values).max(axis=2)
+        elif (largest > _STEEPER * widest + rounding).any():
+            return True
+        spikes = (np.abs(slopes - around) / (largest + rounding + 1e-300)[..., None]).max(axis=0)
+        kept = np.argsort(-spikes.max(axis=1), kind="stable")[:_SEGMENTS]
+        first = np.clip(spikes[kept].argmax(axis=1) - 1, 0, _POINTS - 3 - order)
+        low, high = (inputs[:, kept, first + k, None] for k in (0, 2 + order))
+        widest, rounding = widest[:, kept], rounding[:, kept]
+        width *= (2 + order) / (_POINTS - 1)
+    return False
+
+
+def is_finite(derivative: Problem, paths: Paths, far: bool) -> bool:
+    """Whether it is finite wherever the price is, on ordinary paths or on those that go `far`."""
+    normals = roaming_normals(paths.grid(0), paths.discretised.factors) if far else _ordinary(paths)
+    lost = ~np.isfinite(derivative.evaluate(0, normals)[0]).all(axis=0)
+    return not (lost.any() and np.isfinite(paths.evaluate(0, normals[:, lost])).all(axis=1).any())
+
+
+def agrees(derivative: Problem, rows: slice, paths: Paths, label: Label, order: int) -> bool:
+    """Whether those outputs have the mean of a central difference of prices on the same paths."""
+    normals = _ordinary(paths)
+    prices, exact = paths.evaluate(0, normals)[0], derivative.evaluate(0, normals)[0, rows]
+    value, unit, size = parameter_place(paths.model, label.name, label.asset or 0)
+    slope = np.sqrt((exact**2).mean(axis=1))
+    # The step moves a price by about a tenth of its spread, and a parameter by a twentieth.
+    step = min(
+        0.1 * np.nanmin((prices.std(axis=1) / slope) ** (1 / order), initial=np.inf),
+        0.05 * size or np.inf,
+    )
+    try:
+        models = [
+            dataclasses.replace(paths.model, **{label.name: (value + k * step * unit).tolist()})  # type: ignore[type-var]
+            for k in (-1, 1)
+        ]
+        down, up = (paths.replace(model=model).evaluate(0, normals)[0] for model in models)
+    except ValueError:  # the parameter cannot move both ways
+        return True
+    difference = (up - down) / (2 * step) if order == 1 else (up - 2 * prices + down) / step**2
+    gaps = difference - exact
+    allowed = _DEVIATIONS * gaps.std(axis=1) / np.sqrt(gaps.shape[1]) + _TRUNCATION * slope
+    allowed += 1e-9 * np.abs(prices).max(axis=1) / step**order
+    return not (np.abs(gaps.mean(axis=1)) > allowed).any()
+
+
+def _ordinary(paths: Paths) -> np.ndarray:
+    rows = paths.dimension(0)
+    return fixed_normals(rows, int(np.clip(_NUMBERS // rows, 64, _MOST_PATHS)))

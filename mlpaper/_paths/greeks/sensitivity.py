@@ -1,0 +1,377 @@
+"""Derivatives of an expectation, by many parameters on the same paths."""
+
+import dataclasses
+import functools
+import math
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ... import _checks as check
+from ..._core.facts import Facts
+from ..._core.problem import BlockFunction, Layout, Needs, Problem, check_problem, weighted_sum
+from ..._core.transform import Transformed, transformed
+from ..._formulas.machine import Machine
+from ..._formulas.nodes import LANE, given
+from ..._jit.memory import Scratch
+from ..._methods.stack import Stacked
+from ..._models.curves import Surface
+from ..._models.heston import Heston
+from ..._models.timeline import MATURITY, NOW, Label
+from ..._payoffs.barrier import Barrier
+from ..._payoffs.base import Option, Payoff
+from ..._payoffs.options import Density
+from ..._payoffs.statistics import Extreme, Max, Min
+from ..._random.stream import Stream
+from ..kernels import Kernels
+from ..path_loop import simulated, simulation
+from ..pricing import Priced
+from ..problem import Paths
+from ..smoothing.smoothed import SmoothedPaths, smooth_paths
+from . import parameters
+from .checks import agrees, is_finite, is_steep
+from .differences import differenced, keeps_a_kink
+from .tangents import Jump, Seeds, Slope, differentiated
+
+_BASELINE_PATHS = 256
+_STEEP = (
+    "the payoff has a slope too steep and narrow for samples to meet, and this scheme cannot hold "
+    "the assets still. Leave scheme out, widen the slope, or difference prices by hand"
+)
+_FAR_OUT = "the derivative is not finite on some paths far out"
+_NOT_FINITE = (
+    "the derivative is not finite on some paths where the price is, as where zero absorbs them or "
+    "a function overflows; write the function so that it cannot, or difference prices by hand"
+)
+_DISAGREES = (
+    "the exact derivative by {!r} disagrees with a difference of prices on the same paths, so a "
+    "function is too rough for it. Write it smoothly, or difference prices by hand"
+)
+
+
+def sensitivity(
+    problem: Problem, parameter: Any, order: int = 1, *, asset: int | str | None = None
+) -> Problem:
+    """The problem whose expectation is a derivative of this one's, or a vector of them.
+
+    Delta is `sensitivity(problem, "spot")`, gamma the same with `order=2`, and
+    `sensitivity(problem, ["spot", "vol"])` gives every asset's delta and vega in one run. A
+    result's `labels` name them.
+
+    The derivatives are exact, along each path. Where the payoff jumps, the assets are held still
+    on its dates and a weight carries their derivative, which is unbiased but noisier. One
+    derivative of a call, put or digital, and any of a smoothed problem, is a central difference of
+    the smoothed payoff, whose variance is lower. A derivative through your own functions is checked
+    against differences of prices, and takes another of these forms if it fails.
+
+    Parameters
+    ----------
+    parameter : str or list of str
+        The name of any number of the model, such as "spot", "vol", "v0", "rate" or "correlation",
+        which means every pair. A `Curve` means each of its values, and the "vol" of `LocalVol` a
+        parallel shift. "time" is today's date, in years, with all other dates fixed, as for theta.
+        "maturity" moves the maturity, and a date that falls on it.
+    order : 1 or 2
+        With 2, each parameter's own second derivative.
+    asset : int or str, optional
+        Which asset's parameter, by name or counting from 0; by default every asset's. For an
+        `SDE` and "x0" alone, by default the first component.
+    """
+    check_problem(problem)
+    order = check.integer("order", order, at_least=1, at_most=2)
+    return transformed(problem, lambda inner: _derivative(inner, parameter, order, asset))
+
+
+def _derivative(problem: Problem, parameter: Any, order: int, asset: int | str | None) -> Problem:
+    paths = problem.inner if isinstance(problem, SmoothedPaths) else problem
+    if not isinstance(paths, Paths):
+        raise ValueError(
+            f"problem={problem!r} has no sensitivities; pass Paths, and order=2 for a second "
+            "derivative"
+        )
+    labels, single = parameters.chosen(paths, parameter, asset)
+    payoff, tabled = paths.payoff, isinstance(getattr(paths.model, "vol", None), Surface)
+    spiky = order == 2 and (tabled or keeps_a_kink(paths))
+    plain = all(parameters.is_plain(paths, label) for label in labels)
+    differences = plain and not spiky and not isinstance(paths.kinks, str)
+    must = problem is not paths or isinstance(payoff, Density)
+    if differences and (must or _smooths_well(paths, labels, order)):
+        return _differences(problem, labels, order, single)
+    try:
+        exact = _checked(paths, tuple(labels), order, single)
+        if not (differences and exact.objection):
+            return exact.unless_refused()
+    except _Refused as refusal:
+        if not differences:
+            raise ValueError(*refusal.args) from None
+    return _differences(problem, labels, order, single)
+
+
+def _smooths_well(paths: Paths, labels: list[Label], order: int) -> bool:
+    """Whether differences of the smoothed payoff are the better form: few, and without spikes."""
+    payoff, model = paths.payoff, paths.model
+    if len(labels) > 1 or not isinstance(payoff, Option) or isinstance(payoff.on, Extreme):
+        return False
+    if order == 2 and isinstance(payoff.on, Max | Min) and model.assets > 1:
+        return False
+    # Where a variance reaches zero, its steps jump as its parameters move.
+    jumps = isinstance(model, Heston) and model.violates_feller(paths.maturity)
+    return not jumps or order == 2 or labels[0].name in ("spot", "rate", "dividend", "rho")
+
+
+def _checked(paths: Paths, labels: tuple[Label, ...], order: int, single: bool) -> "Derivatives":
+    """Along each path; or with weights, if only those pass the checks of a user's functions."""
+    exact = exact_derivatives(paths, labels, order, single)
+    if not paths.functions or not (objection := _objection(exact)):
+        return exact
+    with suppress(_Refused):
+        if not _objection(weighted := exact_derivatives(paths, labels, order, single, held=True)):
+            return weighted
+    return dataclasses.replace(exact, objection=objection)
+
+
+def _objection(exact: "Derivatives") -> str | None:
+    paths = exact.inner.adapted(Needs(stable=True))
+    paths = paths.replace(scheme=paths.scheme_name)
+    paths = paths.starting_at(max(paths.size(0), min(max(paths.facts.stable_size, 4), 1024)))
+    exact, outputs = dataclasses.replace(exact, inner=paths), math.prod(paths.shape)
+    own = paths.functions[len(paths.model.functions) :]
+    turns = [turn for turn in range(1, exact.order + 1) if not exact.is_weighted(turn)]
+    with np.errstate(all="ignore"):
+        if any(is_steep(function, paths, turn) for function in own for turn in turns):
+            return _STEEP
+        if not is_finite(exact, paths, far=True):
+            return _FAR_OUT if is_finite(exact, paths, far=False) else _NOT_FINITE
+        for k in {0, len(exact.by) - 1}:
+            rows, label = slice(k * outputs, (k + 1) * outputs), exact.by[k]
+            if parameters.is_plain(paths, label) and not agrees(
+                exact, rows, paths, label, exact.order
+            ):
+                return _DISAGREES.format(label.name)
+    return None
+
+
+def _differences(problem: Problem, labels: Any, order: int, single: bool) -> Problem:
+    smoothed = smooth_paths(problem) if isinstance(problem, Paths) else problem
+    if not isinstance(smoothed, SmoothedPaths):
+        raise ValueError(
+            f"problem={problem!r} has no sensitivities; pass Paths with a call, put or digital"
+        )
+    parts = tuple(differenced(smoothed, x.name, order, x.asset or 0) for x in labels)
+    return (
+        parts[0] if single else Stacked(parts[0], parts, parameters.names(smoothed.inner, labels))
+    )
+
+
+class _Refused(ValueError):
+    pass
+
+
+class _NoShift(_Refused):
+    """The scheme cannot hold the assets still."""
+
+
+def exact_derivatives(
+    paths: Paths, labels: tuple[Label, ...], order: int, single: bool, held: bool = False
+) -> "Derivatives":
+    if order == 2 and isinstance(paths.payoff, Barrier):
+        paths = paths.replace(payoff=paths.payoff.twice_differentiable())
+    try:
+        return Derivatives(paths, labels, order, single, held=held)
+    except _NoShift:
+        schemes = [] if paths.scheme else paths.model.schemes
+        for name in schemes:
+            try:
+                other = paths.replace(scheme=name)
+            except ValueError:  # the scheme does not apply to this problem
+                continue
+            if other.discretised.own_noises:
+                return Derivatives(other, labels, order, single, pinned=True, held=held)
+        raise
+
+
+@dataclass(frozen=True)
+class Derivatives(Transformed):
+    inner: Paths
+    by: tuple[Label, ...]
+    order: int
+    single: bool = dataclasses.field(repr=False)
+    pinned: bool = dataclasses.field(default=False, repr=False)
+    """Whether the scheme is of our choosing."""
+    held: bool = dataclasses.field(default=False, repr=False)
+    """Whether the assets are held still even if the payoff has no jump."""
+    objection: str | None = dataclasses.field(default=None, repr=False)
+    """The check that it failed."""
+    tag = "Derivatives"
+
+    def __post_init__(self) -> None:
+        _ = self._kernels
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.inner.shape if self.single else (len(self.by) * math.prod(self.inner.shape),)
+
+    @functools.cached_property
+    def facts(self) -> Facts:
+        inner = self.inner.facts
+        # A sample that is not finite speaks for itself, if the run ever meets one.
+        objection = None if self.objection == _FAR_OUT else self.objection
+        varies = any(x.varies & LANE for x in self._kernels[0][1].machine.outputs)
+        return inner.but(
+            labels=None if self.single else parameters.names(self.inner, self.by),
+            has_kink=True,
+            flaw=lambda: inner.flaw or objection,
+            is_random=varies and (inner.is_random or not self.inner.discretised.random),
+        )
+
+    def unless_refused(self) -> "Derivatives":
+        if self.objection == _NOT_FINITE:
+            raise _Refused(_NOT_FINITE)
+        return self
+
+    def is_weighted(self, turn: int) -> bool:
+        keys = (key for key in self._kernels[0][1].machine.start if isinstance(key, Slope))
+        return any(key.of == "weight" and key.turn == turn for key in keys)
+
+    def for_quadrature(self) -> Problem:
+        differences = self.single and self.as_differences()
+        return differences.for_quadrature() if differences else super().for_quadrature()
+
+    def cost(self, level: int, depth: int) -> float:
+        more_outputs = math.prod(self.shape) - math.prod(self.inner.shape)
+        drawing = self.inner.drawing(level) + 0.2 * more_outputs
+        return drawing + self.inner.stepping(level, depth, self._kernels)
+
+    def layout(self, level: int) -> Layout:
+        return Layout(self.inner.lanes_for(level, self._kernels[0][1]), self.dimension(level))
+
+    def adapted(self, needs: Needs) -> Problem:
+        # Functions that are left in Python have no derivatives.
+        return self if needs.in_python else super().adapted(needs)
+
+    def as_differences(self) -> Problem | None:
+        """The same by differences of the smoothed payoff, if those can be had."""
+        paths = self.inner.replace(scheme=None) if self.pinned else self.inner
+        if isinstance(paths.kinks, str) or not all(parameters.is_plain(paths, x) for x in self.by):
+            return None
+        return _differences(paths, self.by, self.order, self.single)
+
+    def block_function(
+        self, level: int, stream: Stream, scratch: Scratch, depth: int
+    ) -> BlockFunction:
+        grids = self.inner.grids(level, depth)
+        return weighted_sum(
+            stream, [(w, simulation(k, grids, stream, scratch)) for w, k in self._kernels]
+        )
+
+    @functools.cached_property
+    def _kernels(self) -> list[tuple[float, Kernels]]:
+        return self.inner.once(
+            ("derivatives", self.by, self.order, self.held),
+            lambda: [
+                (part.weight, Kernels(self._machine(part))) for part in self.inner.differentiable
+            ],
+        )
+
+    def _machine(self, priced: Priced) -> Machine:
+        machine = self._paid(priced)
+        seeds = Seeds(self.by, self.inner.timeline, machine.mixing)
+        self._check_labels(priced, seeds)
+        count = len(machine.outputs)
+        first = self._once_more(machine, priced, seeds, [self.by] * count, 1)
+        # The outputs go label by label.
+        outputs = [
+            first.outputs[k * len(self.by) + j] for j in range(len(self.by)) for k in range(count)
+        ]
+        first = dataclasses.replace(first, outputs=tuple(outputs))
+        if self.order == 1:
+            return first
+        return self._once_more(
+            first, priced, seeds, [[x] for x in self.by for _ in range(count)], 2
+        )
+
+    def _paid(self, priced: Priced) -> Machine:
+        paths = self.inner
+        if isinstance(paths.payoff, Density):
+            raise _Refused(
+                f"payoff={paths.payoff!r} only has sensitivities to plain numbers of the model"
+            )
+        for function in (functions := paths.functions):
+            if function is functions[-1] and not isinstance(paths.payoff, Payoff):
+                function.check(None, paths.visited)
+            if not function.flat:
+                raise _Refused(
+                    f"{function.name} cannot be compiled, so it has no exact derivatives; write it "
+                    "with arithmetic, branches, math and NumPy"
+                )
+        if isinstance(paths.payoff, Payoff):
+            return priced.scheme.machine
+        return priced.giving([priced.discount * x for x in functions[-1].on(priced.underlying)])
+
+    def _check_labels(self, priced: Priced, seeds: Seeds) -> None:
+        for label in self.by:
+            reason = None
+            if label.name in priced.scheme.hidden:
+                reason = f"scheme={self.inner.scheme_name!r} is not smooth in it there; try another"
+            elif label.name == "correlation" and not seeds.regular:
+                reason = "the matrix is singular, so it cannot move both ways"
+            elif self.order == 2 and (label.name == "correlation" or label in (NOW, MATURITY)):
+                reason = "it only has a first derivative; pass order=1"
+            if reason:
+                raise _Refused(f"parameter={label.name!r} cannot be used: {reason}")
+
+    def _once_more(
+        self, machine: Machine, priced: Priced, seeds: Seeds, by: Any, turn: int
+    ) -> Machine:
+        try:
+            if not self.held:
+                return differentiated(machine, seeds, by, turn)
+        except Jump as jump:
+            if jump.in_step:
+                raise self._refusal(jump) from None
+        own_noises, name = priced.scheme.own_noises, self.inner.scheme_name
+        if not own_noises or not seeds.regular:
+            raise _NoShift(
+                f"the {'derivative of the ' * (turn - 1)}payoff jumps, which needs each asset to "
+                f"have a noise of its own that always moves it, and under scheme={name!r} this "
+                'model\'s do not. Those of GBM with "exact", Heston with "qe", LocalVol with '
+                '"log_euler" and a one-dimensional SDE with "euler" do, unless a volatility is '
+                "zero or a correlation ±1"
+            )
+        try:
+            return differentiated(machine, seeds, by, turn, own_noises, self._baselines(machine))
+        except Jump as jump:
+            raise self._refusal(jump) from None
+
+    def _refusal(self, jump: Jump) -> _Refused:
+        what = (
+            f"parameter={jump.label.name!r}"
+            if isinstance(jump.label, Label)
+            else "a payoff that jumps"
+        )
+        if jump.in_step:
+            return _Refused(
+                f"{what} has no unbiased derivative of this order: it takes the derivative of "
+                "something that jumps between dates, such as a branch in a coefficient, the slope "
+                "of a Surface, a variance that is cut off at zero or a running extreme. Difference "
+                "derivatives of lower order by hand, or write your own coefficient smoothly"
+            )
+        return _Refused(
+            f"{what} has no unbiased derivative of this order: the payoff jumps with something "
+            "that it moves other than the assets on dates to come, such as the spot on a date 0 "
+            "or an average over all time. Write a starting level as a number, and use dates"
+        )
+
+    def _baselines(self, machine: Machine) -> list[Any]:
+        """About the outputs' means."""
+        paths = self.inner
+        grid = paths.grid_of(min(paths.facts.stable_size, 1024))
+        normals = np.random.default_rng(0).standard_normal(
+            (grid.steps * machine.factors, _BASELINE_PATHS)
+        )
+        means = np.nan_to_num(
+            simulated(Kernels(machine), normals, grid).mean(axis=1), posinf=0, neginf=0
+        )
+        return [given(row) for row in means.reshape(len(machine.outputs), -1)]

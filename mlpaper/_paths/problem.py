@@ -1,0 +1,388 @@
+"""The expected payoff of a path, with more time steps on each level."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .. import _checks as check
+from .. import _labels as labels
+from .._core.facts import Facts
+from .._core.problem import BlockFunction, Layout, Needs, Problem, weighted_sum
+from .._formulas.user_function import UserFunction
+from .._jit.memory import Scratch
+from .._limits import MOST_STEPS
+from .._models.base import Model, Scheme
+from .._payoffs.base import Payoff
+from .._payoffs.contract import Contract
+from .._payoffs.kinks import Kink
+from .._payoffs.options import Density
+from .._payoffs.statistics import Average, Max, Min
+from .._payoffs.terminal import Terminal, on_arrays, paying
+from .._random.directions import Directions
+from .._random.stream import Stream, tile_lanes
+from .bridge import brownian_bridge
+from .facts import path_facts
+from .grid import Grid, roaming_normals
+from .kernels import Kernels
+from .path_loop import Grids, simulated, simulation
+from .pricing import Priced, Pricing
+from .time_shapes import time_shapes
+
+# Tiles of many rows are narrow, to stay in cache, and no power of two, so that rows do not collide.
+_MANY_ROWS, _NARROW_LANES = 32, 48
+
+
+@dataclass(frozen=True)
+class Paths(Problem):
+    """The expected payoff, where level l takes `steps`·`refinement`ˡ time steps.
+
+    Every level's grid holds the payoff's dates, and the times at which the model changes.
+
+    Parameters
+    ----------
+    model : Model
+    payoff : Payoff or function
+        A function gets an array of terminal values, with a row an asset if there are several, and
+        returns one payoff a sample, or several such rows. One written for a single sample works
+        too, but slowly.
+    maturity : float, optional
+        In years: by default 1, or a contract's last date.
+    scheme : str, optional
+        One of `model.schemes`; by default the first, or whichever `estimate` finds best. A
+        `Contract` takes one that keeps prices positive, if the model has one.
+    refinement : int
+        The ratio of the numbers of steps on successive levels.
+    steps : int, optional
+        The number of steps on level 0: by default 1, or enough to hold those times. A number that
+        cannot hold them is rounded up to one that can; `size(0)` shows it.
+    discount : bool
+        Whether to discount each payment at the model's rate.
+    """
+
+    model: Model
+    payoff: Payoff | Callable[..., Any]
+    maturity: float = None  # type: ignore[assignment]
+    _: KW_ONLY
+    scheme: str | None = None
+    refinement: int = 2
+    steps: int | None = None
+    discount: bool = True
+    # These are kept by `dataclasses.replace`, and hidden from saved runs.
+    _pricing: Any = field(default=None, repr=False, compare=False)
+    _default_steps: int | None = field(default=None, repr=False, compare=False)
+    _released: bool = field(default=False, repr=False)
+
+    def __post_init__(self) -> None:
+        check.instance("model", self.model, Model, "a model, such as GBM(spot=100, vol=0.2)")
+        if isinstance(self.payoff, type) or not callable(self.payoff):
+            check.instance("payoff", self.payoff, Payoff, "a function, or such as Call(strike=100)")
+        if self.scheme is not None:
+            check.choice("scheme", self.scheme, self.model.schemes)
+        last = self.payoff.dates[-1] if isinstance(self.payoff, Contract) else 1.0
+        check.assign(
+            self,
+            maturity=check.number(
+                "maturity", last if self.maturity is None else self.maturity, above=0
+            ),
+            refinement=check.integer("refinement", self.refinement, at_least=2, at_most=1 << 12),
+            discount=check.flag("discount", self.discount),
+        )
+        if self.steps is not None:
+            check.assign(
+                self, steps=check.integer("steps", self.steps, at_least=1, at_most=MOST_STEPS)
+            )
+        terms = self.maturity, self.discount, self._released
+        if is_new := not (self._pricing and self._pricing.serves(self.model, self.payoff, *terms)):
+            self._fit_payoff()
+            self.model.check_functions(self.maturity)
+            check.assign(self, _pricing=Pricing(self.model, self.payoff, *terms))
+        if self.steps is None:
+            steps = Grid.holding(self._pricing.timeline.knots).steps
+            check.assign(self, steps=steps, _default_steps=steps)
+        _ = self.discretised, self.shape
+        if not self.discretised.brownian and not self.is_on_dates:
+            raise ValueError(
+                f"scheme={self.scheme!r} gives this model's law on dates only, which is not enough "
+                f"for payoff={self.payoff!r}; leave scheme out"
+            )
+        for function in getattr(self.payoff, "functions", ()) if is_new else ():
+            if not function.check(self.maturity, self.visited):
+                self._pricing.forget()
+
+    def _fit_payoff(self) -> None:
+        if not isinstance(self.payoff, Payoff):
+            labels.check_function("payoff", self.payoff, self.model.names)
+            return
+        is_new = not self._pricing or self._pricing.payoff is not self.payoff
+        check.assign(self, payoff=self.payoff.aligned(self.model))
+        self.payoff.fit(self.model, self.maturity)
+        if is_new and isinstance(on := self.payoff.on, Max | Min) and self.model.assets == 1:
+            over_time = "Highest" if on == Max() else "Lowest"
+            check.warn(
+                f"on={on!r} picks among the assets at maturity, so with one asset it changes "
+                f"nothing; for the {over_time.lower()} price over time write on={over_time}()"
+            )
+
+    def visited(self) -> np.ndarray:
+        """What the payoff acts on, on ordinary paths and on some as far out as a long run goes."""
+        paths = self.adapted(Needs(stable=True))
+        grid = paths.grid_of(max(paths.size(0), min(paths.facts.stable_size, 1024)))
+        normals = roaming_normals(grid, paths.discretised.factors)
+        return paths.underlying(normals, grid)
+
+    @property
+    def priced(self) -> list[Priced]:
+        return self._pricing.priced(self.scheme_name)
+
+    @property
+    def differentiable(self) -> list[Priced]:
+        return self._pricing.priced(
+            self.model.differentiable_scheme(self.scheme_name, self.maturity)
+        )
+
+    @property
+    def discretised(self) -> Scheme:
+        return self.priced[0].scheme
+
+    @property
+    def timeline(self) -> Any:
+        return self._pricing.timeline
+
+    def once(self, key: Any, make: Callable[[], Any]) -> Any:
+        """`make()`, shared among the copies that differ only in their grids."""
+        return self._pricing.once((self.scheme_name, key), make)
+
+    @property
+    def kinks(self) -> list[Kink] | str:
+        """One for each of `priced`, for smoothing; or why there are none."""
+        if not isinstance(payoff := self.payoff, Payoff):
+            return "a function does not say where its kink is, as a Call or a Contract does"
+        found = self.once(
+            "kinks",
+            lambda: [payoff.kink(p.underlying, p.scheme.machine.outputs[0]) for p in self.priced],
+        )
+        return found[0] if isinstance(found[0], str) else found
+
+    @property
+    def is_joint_density(self) -> bool:
+        return isinstance(self.payoff, Density) and self.payoff.is_joint(self.model)
+
+    @functools.cached_property
+    def shape(self) -> tuple[int, ...]:
+        payoff, assets = self.payoff, self.model.assets
+        if isinstance(payoff, Payoff):
+            point = (assets,) if self.is_joint_density else ()
+            grid = payoff.shape[: len(payoff.shape) - len(point)]
+            if grid + point != payoff.shape or len(grid) > 1:
+                raise ValueError(
+                    f"at={getattr(payoff, 'at', None)} does not fit the model; pass "
+                    + (f"points of {assets} coordinates, or on=" if point else "a flat list")
+                )
+            return grid
+        with np.errstate(all="ignore"):
+            returned = np.shape(self._function(self._typical))
+        if returned[-1:] != self._typical.shape[-1:] or len(returned) > 2:
+            raise ValueError(
+                f"payoff={payoff!r} returned shape {returned} for terminal values of shape "
+                f"{self._typical.shape}; return one payoff a sample (np.maximum, not np.max)"
+            )
+        return returned[:-1]
+
+    @functools.cached_property
+    def facts(self) -> Facts:
+        return path_facts(self)
+
+    @functools.cached_property
+    def has_bridges(self) -> bool:
+        """True if the payoff watches the path between grid points, by a Brownian bridge."""
+        on = getattr(self.payoff, "on", None)
+        return bool(self.discretised.machine.watch) and not isinstance(on, Average)
+
+    def adapted(self, needs: Needs) -> "Paths":
+        if needs.in_python:
+            return self._in_python()
+        if needs.stable:
+            safe = self.scheme or self._needed_scheme or self.model.safe_scheme(self.maturity)
+            return self if safe == self.scheme_name else self.replace(scheme=safe)
+        return self
+
+    @property
+    def scheme_name(self) -> str:
+        return self.scheme or self._needed_scheme or self.model.schemes[0]
+
+    @property
+    def promising_schemes(self) -> tuple[str, ...]:
+        """The schemes that are worth a trial with this payoff, the likeliest first."""
+        promising = self.model.promising_schemes(self.maturity)
+        if isinstance(self.payoff, Density) and self.model.rough(self.maturity):
+            promising = tuple(name for name in promising if not self.under(name).singular_at_zero)
+        if needed := self._needed_scheme:
+            return (promising[0] if self.under(promising[0]).positive else needed,)
+        return promising
+
+    def under(self, scheme: str) -> Scheme:
+        """This problem, discretised by another scheme."""
+        return self._pricing.priced(scheme)[0].scheme
+
+    @property
+    def is_on_dates(self) -> bool:
+        """True if the payoff needs only samples of the assets on dates."""
+        machine = self.discretised.machine
+        by_steps = any(isinstance(key, tuple) and key[0] == "record" for key in machine.step)
+        return not (by_steps or machine.watch or isinstance(self.payoff, Density))
+
+    @functools.cached_property
+    def _needed_scheme(self) -> str | None:
+        """A contract may take a price's logarithm, or divide by it, so prices must be positive."""
+        return self.model.positive_scheme if isinstance(self.payoff, Contract) else None
+
+    @property
+    def discount_factor(self) -> float:
+        return float(self.priced[0].discount.value)
+
+    @property
+    def has_default_steps(self) -> bool:
+        return self.size(0) == self.grid_of(1).steps
+
+    @functools.cached_property
+    def _grid(self) -> Grid:
+        return self.grid_of(self.steps or 1)
+
+    def grid_of(self, steps: int) -> Grid:
+        """One of at least so many steps."""
+        return self._pricing.once(("grid", steps), lambda: Grid.holding(self.timeline.knots, steps))
+
+    def grid(self, level: int) -> Grid:
+        return self._pricing.once(
+            ("grid", self.steps, self.refinement**level),
+            lambda: self._grid.refined(self.refinement**level),
+        )
+
+    def grids(self, level: int, depth: int) -> Grids:
+        return Grids(self.grid(level), self.refinement, depth)
+
+    def size(self, level: int) -> int:
+        return self._grid.steps * self.refinement**level
+
+    def dimension(self, level: int) -> int:
+        return self.size(level) * self._factors
+
+    @functools.cached_property
+    def _factors(self) -> int:
+        return self.discretised.factors
+
+    @functools.cached_property
+    def kernels(self) -> list[tuple[float, Kernels]]:
+        return self._pricing.kernels(self.scheme_name)
+
+    def cost(self, level: int, depth: int) -> float:
+        return self.drawing(level) + self.stepping(level, depth, self.kernels)
+
+    def stepping(self, level: int, depth: int, parts: list[tuple[float, Kernels]]) -> float:
+        """The declared work of a sample's paths."""
+        finest, intervals = self.size(level), len(self._grid.counts)
+        return sum(
+            finest * kernels.works["mix"]
+            + sum(
+                kernels.work(self.size(level - below), finest, intervals) for below in range(depth)
+            )
+            for _, kernels in parts
+        )
+
+    def drawing(self, level: int) -> float:
+        """The declared work of a sample's normals and outputs."""
+        return len(self.kernels) * (self.dimension(level) + 0.2 * math.prod(self.shape))
+
+    def starting_at(self, size: int) -> "Paths":
+        return dataclasses.replace(self, steps=size, _default_steps=None)
+
+    @property
+    def functions(self) -> tuple[UserFunction, ...]:
+        """The user's functions as they are now: the model's, and then the payoff's."""
+        own = self.payoff.functions if isinstance(self.payoff, Payoff) else (self.terminal,)
+        return (*self.model.functions, *own)
+
+    def _in_python(self) -> "Paths":
+        model, payoff = self.model.with_functions(UserFunction.strictly), self.payoff
+        if isinstance(payoff, Payoff):
+            payoff = payoff.with_functions(UserFunction.strictly)
+        if model is self.model and payoff is self.payoff:
+            return self
+        pricing = Pricing(model, payoff, self.maturity, self.discount, self._released)
+        vars(pricing)["events"] = self._pricing.events
+        return self.replace(model=model, payoff=payoff, _pricing=pricing)
+
+    def by_importance(self, level: int, normals: np.ndarray) -> np.ndarray:
+        return brownian_bridge(normals, self.grid(level))
+
+    def layout(self, level: int) -> Layout:
+        return Layout(self.lanes_for(level, self.kernels[0][1]), self.dimension(level))
+
+    def lanes_for(self, level: int, kernels: Kernels) -> int:
+        if any(function.flat is None for function in self.model.functions):
+            return 1024
+        if len(kernels.rows) > _MANY_ROWS:
+            return _NARROW_LANES
+        # A step's calls, one an asset, need wide tiles to hide them.
+        several = 1 < self._factors <= 6 and self.size(level) <= 1024
+        return max(tile_lanes(self.dimension(level)), 256 if several else 0)
+
+    def directions(self, level: int) -> Directions:
+        return time_shapes(self.model, self.discretised, self.grid(level), self.maturity)
+
+    def replace(self, **changes: Any) -> "Paths":
+        """A copy with some arguments changed."""
+        return dataclasses.replace(self, **changes)
+
+    def block_function(
+        self, level: int, stream: Stream, scratch: Scratch, depth: int
+    ) -> BlockFunction:
+        if isinstance(self.payoff, Density):
+            raise ValueError(
+                f"payoff={self.payoff!r} has infinite variance as it stands; pass smooth(problem)"
+            )
+        grids = self.grids(level, depth)
+        parts = [(w, simulation(kernels, grids, stream, scratch)) for w, kernels in self.kernels]
+        if not isinstance(self.payoff, Payoff):
+            size = depth, math.prod(self.shape), stream.capacity
+            pay = functools.partial(paying, self._function, self.discount_factor)
+            parts = [(w, pay(part, scratch.take(size, stream.dtype))) for w, part in parts]
+        return weighted_sum(stream, parts)
+
+    def underlying(self, normals: np.ndarray, grid: Grid) -> np.ndarray:
+        """What the payoff acts on, shape (rows, samples), for normals on any grid."""
+        return simulated(self._pricing.unpaid(self.scheme_name), normals, grid)
+
+    def statistic(self, normals: np.ndarray, grid: Grid) -> np.ndarray:
+        """The same for the one quantity in which the payoff has its kink."""
+        kink: Any = self.kinks[0]
+        kernels = self.once("statistic", lambda: Kernels(self.priced[0].giving([kink.statistic])))
+        return simulated(kernels, normals, grid)[0]
+
+    def unpaid(self, grids: Grids, stream: Stream, scratch: Scratch) -> BlockFunction:
+        return simulation(self._pricing.unpaid(self.scheme_name), grids, stream, scratch)
+
+    @property
+    def _typical(self) -> np.ndarray:
+        assets = self.model.assets
+        start = [self.discretised.machine.start[j].value for j in range(assets)]
+        values = np.outer(start, np.linspace(0.9, 1.1, assets + 6))
+        return values if assets > 1 else values[0]
+
+    @functools.cached_property
+    def _function(self) -> Callable[..., Any]:
+        assert callable(self.payoff)
+        return self._pricing.once(
+            "function", functools.partial(on_arrays, self.payoff, self._typical)
+        )
+
+    @property
+    def terminal(self) -> Terminal:
+        """The trace of a payoff that is a function, as it is now."""
+        takes_arrays = self._function is self.payoff
+        return Terminal(self.payoff, self.model.assets, math.prod(self.shape), takes_arrays)

@@ -1,0 +1,1 @@
+"""Numerical smoothing of payoffs on paths."""

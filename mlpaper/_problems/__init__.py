@@ -1,1 +1,0 @@
-"""Problems: ladders of levels, each a function from normals to a fine and a coarse output."""
