@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 import mlpaper as ml
-from mlpaper._formulas.kernel import compiled
+from mlpaper._compiler.formulas.codegen import compiled
 
 from .harness import PEAK_MEMORY, Row, each, seconds, side_by_side, times
 

@@ -8,8 +8,8 @@ import numba
 import numpy as np
 
 from mlpaper import DyadicNormals
-from mlpaper._jit.memory import Scratch, at
-from mlpaper._jit.simd import WIDTH, load, store
+from mlpaper._compiler.memory import Scratch, at
+from mlpaper._compiler.simd import WIDTH, load, store
 from mlpaper._random.approximate import dyadic_transform
 from mlpaper._random.exact import EXACT, invert_words
 from mlpaper._random.stream import PIECE, Stream, draw

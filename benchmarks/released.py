@@ -101,7 +101,9 @@ def _serve() -> None:
     pin()
     warnings.simplefilter("ignore")
     cases = {f"{group}: {k}": v for group, own in _cases().items() for k, v in own.items()}
-    quiet = {"scout": False} if "scout" in inspect.signature(ml.mlmc).parameters else {}
+    quiet: dict[str, Any] = (
+        {"scout": False} if "scout" in inspect.signature(ml.mlmc).parameters else {}
+    )
     for line in sys.stdin:
         name, count = line.rsplit(maxsplit=1)
         (problem, normals), samples = cases[name], int(count)

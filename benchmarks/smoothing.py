@@ -9,7 +9,6 @@ from unittest.mock import patch
 import numpy as np
 
 import mlpaper as ml
-from mlpaper._core.sampling.probe import Probe
 from mlpaper._methods.sparse_grids.asgq import _Integrand
 
 from .harness import Row, each, seconds, side_by_side, times

@@ -10,12 +10,6 @@ from ._methods.importance import importance
 from ._methods.rotation import rotate
 from ._methods.sparse_grids.asgq import asgq, mixed_differences
 from ._methods.stack import stack
-from ._models.cir import CIR
-from ._models.curves import Curve, Surface
-from ._models.gbm import GBM
-from ._models.heston import Heston
-from ._models.local_vol import LocalVol
-from ._models.sde import SDE
 from ._nested.loss import Loss
 from ._nested.portfolio import Portfolio
 from ._nested.problem import Nested
@@ -23,12 +17,18 @@ from ._nested.risk import expected_shortfall, value_at_risk
 from ._paths.antithetic import antithetic
 from ._paths.controls import control
 from ._paths.greeks.sensitivity import sensitivity
+from ._paths.models.cir import CIR
+from ._paths.models.curves import Curve, Surface
+from ._paths.models.gbm import GBM
+from ._paths.models.heston import Heston
+from ._paths.models.local_vol import LocalVol
+from ._paths.models.sde import SDE
+from ._paths.payoffs.barrier import Barrier
+from ._paths.payoffs.contract import Contract
+from ._paths.payoffs.options import Call, Density, Digital, Lookback, Put
+from ._paths.payoffs.statistics import Average, Basket, Highest, Lowest, Max, Min
 from ._paths.problem import Paths
 from ._paths.reference import reference_value
-from ._payoffs.barrier import Barrier
-from ._payoffs.contract import Contract
-from ._payoffs.options import Call, Density, Digital, Lookback, Put
-from ._payoffs.statistics import Average, Basket, Highest, Lowest, Max, Min
 from ._random.approximate import DyadicNormals, PolynomialNormals, QuantisedNormals
 from ._random.exact import inverse_normal_cdf
 from ._simulators.failures import SimulatorError

@@ -20,8 +20,8 @@ from ._methods.stack import Stacked
 from ._paths.greeks import parameters
 from ._paths.greeks.differences import Sensitivity
 from ._paths.greeks.sensitivity import Derivatives, exact_derivatives
+from ._paths.payoffs.statistics import Average
 from ._paths.problem import Paths
-from ._payoffs.statistics import Average
 
 _FUNCTION = re.compile(r"function\[(.*?)\]")
 _SCRAMBLES = 32  # a description mentions any other number
@@ -30,7 +30,13 @@ _SCRAMBLES = 32  # a description mentions any other number
 def description(recipe: Recipe) -> str:
     """The text that those releases wrote for a recipe."""
     match recipe:
-        case {"tag": "Run", "problem": problem, "normals": normals, "scrambles": scrambles, "multilevel": multi}:
+        case {
+            "tag": "Run",
+            "problem": problem,
+            "normals": normals,
+            "scrambles": scrambles,
+            "multilevel": multi,
+        }:
             points = description(normals) if normals else "exact normals"
             if scrambles:
                 points = "Sobol' points" + f" in {scrambles} scrambles" * (scrambles != _SCRAMBLES)

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _checks as check
+from ._compiler.memory import Scratch
 from ._core.evidence import Evidence
 from ._core.facts import Facts
 from ._core.policy import Policy, policy_for
@@ -19,7 +20,6 @@ from ._core.sampling.moments import Moments
 from ._core.sampling.sampler import Sampler
 from ._core.sampling.tally import Tally
 from ._core.sampling.tasks import Task
-from ._jit.memory import Scratch
 from ._limits import MOST_NORMALS_HELD
 from ._random.stream import Stream
 

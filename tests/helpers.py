@@ -8,8 +8,8 @@ from scipy.special import roots_legendre
 from scipy.stats import norm
 
 import mlpaper as ml
+from mlpaper._compiler.memory import Scratch
 from mlpaper._core.problem import Problem
-from mlpaper._jit.memory import Scratch
 from mlpaper._random.stream import Stream
 
 ROOT = Path(__file__).parents[1]

@@ -14,9 +14,9 @@ from helpers import ROOT, assert_agrees, black_scholes
 from numba import cloudpickle
 
 import mlpaper as ml
+from mlpaper._compiler.tables import register_entries
 from mlpaper._core.sampling.job import Job
 from mlpaper._core.sampling.workers import run_task
-from mlpaper._jit.tables import register_entries
 
 ESTIMATE = """
 import mlpaper as ml

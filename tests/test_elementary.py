@@ -4,8 +4,8 @@ import numba
 import numpy as np
 import pytest
 
-from mlpaper._jit.elementary import exp, log
-from mlpaper._jit.simd import WIDTH, load, store
+from mlpaper._compiler.elementary import exp, log
+from mlpaper._compiler.simd import WIDTH, load, store
 
 
 @numba.njit

@@ -20,7 +20,7 @@ from helpers import assert_agrees
 from scipy import stats
 
 import mlpaper as ml
-from mlpaper._formulas.merging import merging
+from mlpaper._compiler.formulas.merging import merging
 from mlpaper._simulators.sampler import CallSampler
 
 CALL = ml.Paths(ml.GBM(100, 0.2), ml.Call(100))

@@ -16,12 +16,12 @@ from hypothesis import strategies as st
 from scipy import special
 
 import mlpaper as ml
-from mlpaper._formulas import kernel
-from mlpaper._formulas.derivatives import tangents
-from mlpaper._formulas.functions import SCALAR
-from mlpaper._formulas.nodes import ONE, ZERO, as_node, state
-from mlpaper._formulas.program import flatten
-from mlpaper._formulas.stage import Stage
+from mlpaper._compiler.formulas import codegen as kernel
+from mlpaper._compiler.formulas.derivatives import tangents
+from mlpaper._compiler.formulas.functions import SCALAR
+from mlpaper._compiler.formulas.nodes import ONE, ZERO, as_node, state
+from mlpaper._compiler.formulas.program import flatten
+from mlpaper._compiler.formulas.stage import Stage
 
 X = np.concatenate([np.linspace(-3.1, 3.3, 57), [0, 1, -1, 2.5, 1e-9, 40, np.inf]])
 

@@ -17,9 +17,9 @@ import pytest
 from helpers import ROOT
 from numba.core import caching
 
+from mlpaper._compiler import kernel as compiler
+from mlpaper._compiler.memory import array_of
 from mlpaper._core.sampling import cores, workers
-from mlpaper._jit import compiler
-from mlpaper._jit.memory import array_of
 from workflow.sockets import socket_folder
 
 

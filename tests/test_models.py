@@ -13,8 +13,8 @@ from published import CASES, published_problem
 from scipy import integrate, special
 
 import mlpaper as ml
-from mlpaper._formulas.nodes import state
-from mlpaper._jit import elementary, simd
+from mlpaper._compiler import elementary, simd
+from mlpaper._compiler.formulas.nodes import state
 from mlpaper._paths.bridge import brownian_bridge
 from mlpaper._paths.grid import Grid
 from mlpaper._paths.kernels import Kernels

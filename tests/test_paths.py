@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import mlpaper as ml
-from mlpaper._jit.memory import Scratch
+from mlpaper._compiler.memory import Scratch
 from mlpaper._random.exact import EXACT
 from mlpaper._random.stream import Stream
 

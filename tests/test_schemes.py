@@ -14,7 +14,7 @@ from helpers import SIGMAS
 from scipy.integrate import solve_ivp
 
 import mlpaper as ml
-from mlpaper._models.base import Model
+from mlpaper._paths.models.base import Model
 
 # By weak order: grids on which the leading term of the bias rules, and stands out from the noise.
 WEAK_STEPS = {1: [16, 32, 64], 2: [2, 4, 8]}

@@ -7,8 +7,8 @@ from scipy.integrate import solve_ivp
 from scipy.stats import norm
 
 import mlpaper as ml
+from mlpaper._compiler.memory import Scratch
 from mlpaper._core.sampling.scouts import Scouts
-from mlpaper._jit.memory import Scratch
 
 GBM = ml.GBM(100, 0.2)
 RARE = norm.isf(1e-6)

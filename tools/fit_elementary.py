@@ -1,4 +1,4 @@
-"""Fit the coefficients in `mlpaper/_jit/coefficients.py`, and write that file.
+"""Fit the coefficients in `mlpaper/_compiler/coefficients.py`, and write that file.
 
 Each function is a ratio of polynomials fitted at Chebyshev points in 50-digit arithmetic, by
 least squares on the relative error, reweighted until the denominator settles.
@@ -10,7 +10,7 @@ from pathlib import Path
 import mpmath as mp
 
 mp.mp.dps = 50
-TARGET = Path(__file__).parents[1] / "mlpaper" / "_jit" / "coefficients.py"
+TARGET = Path(__file__).parents[1] / "mlpaper" / "_compiler" / "coefficients.py"
 
 
 def fit(

@@ -10,7 +10,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from .._formulas.user_function import UserFunction
+from .._compiler.formulas.user_function import UserFunction
 
 Value = TypeVar("Value")
 

@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from .. import _checks as check
-from .._jit.callback import raise_callback_error
-from .._jit.compiler import Portable
-from .._jit.memory import Scratch
+from .._compiler.callback import raise_callback_error
+from .._compiler.kernel import Portable
+from .._compiler.memory import Scratch
 from .._random.directions import Directions
 from .._random.given import GivenStream
 from .._random.stream import Stream, tile_lanes

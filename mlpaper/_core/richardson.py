@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import _checks as check
-from .._jit.memory import Scratch
+from .._compiler.memory import Scratch
 from .._random.directions import Directions
 from .._random.stream import Stream
 from .facts import Facts

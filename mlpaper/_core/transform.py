@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from .._jit.memory import Scratch
+from .._compiler.memory import Scratch
 from .._random.directions import Directions
 from .._random.stream import Stream
 from .facts import Facts

@@ -9,14 +9,14 @@ from .._core.transform import Transformed, originals
 from .._levels import LevelFunction, Levels
 from .._methods.importance import Importance
 from .._methods.rotation import Rotated
-from .._models.cir import CIR
-from .._models.sde import SDE
 from .._nested.problem import Nested, NestedProblem
 from .._nested.smoothing import smoothing_pays
 from .._paths.controls import control_helps
+from .._paths.models.cir import CIR
+from .._paths.models.sde import SDE
+from .._paths.payoffs.kinks import Profile
+from .._paths.payoffs.statistics import Max, Min
 from .._paths.problem import Paths
-from .._payoffs.kinks import Profile
-from .._payoffs.statistics import Max, Min
 from .._transforms import can_condition
 from .method import FEW_SCRAMBLES, Method
 

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp
 
+from .._compiler.memory import Scratch
+from .._compiler.simd import WIDTH
 from .._core.problem import Problem, Tuning
-from .._core.sampling.probe import Probe
-from .._jit.memory import Scratch
-from .._jit.simd import WIDTH
+from .._core.sampling.steering import Steered
 from .._random.directions import Directions
 from .._random.drift import lane_routes
 
@@ -105,7 +105,7 @@ class DriftSearch:
     def __init__(
         self, problem: Problem, level: int, depth: int, directions: Directions, tuning: Tuning
     ) -> None:
-        self._probe = Probe(problem, level, depth, directions, tuning.key)
+        self._probe = Steered(problem, level, depth, directions, tuning.key)
         self._afford, self._scratch, self.size = tuning.afford, Scratch(), directions.size
         self.zero, self.batches = np.zeros(self.size), list[Batch]()
         self.batch_size = int(np.clip(48 * self.size, 512, 4096))

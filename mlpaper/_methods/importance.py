@@ -8,10 +8,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .. import _checks as check
+from .._compiler.memory import Scratch
 from .._core.facts import Facts
 from .._core.problem import BlockFunction, Problem, Tuning, require_normals
 from .._core.transform import Transformed
-from .._jit.memory import Scratch
 from .._random.directions import Directions
 from .._random.drift import shift_stream
 from .._random.stream import Stream

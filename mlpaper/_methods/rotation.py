@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from .._compiler.kernel import Kernel
+from .._compiler.kinds import Memory
+from .._compiler.memory import array_of
+from .._compiler.simd import WIDTH, load, splat, store
 from .._core.problem import Problem, require_normals, stabilised
-from .._core.sampling.probe import fixed_normals
+from .._core.sampling.steering import fixed_normals
 from .._core.transform import Transformed, transformed
-from .._jit.compiler import Kernel
-from .._jit.kinds import Memory
-from .._jit.memory import array_of
-from .._jit.simd import WIDTH, load, splat, store
 
 _FEWEST, _MOST, _PER_FACTOR = 16, 64, 4  # normals that are turned
 _POINTS, _MOST_WORK = 32, 1 << 22

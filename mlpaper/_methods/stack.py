@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from .._compiler.memory import Scratch
 from .._core.facts import Facts
 from .._core.problem import BlockFunction, Layout, Problem, require_normals
 from .._core.transform import Transformed
-from .._jit.memory import Scratch
 from .._random.directions import Directions
 from .._random.stream import Stream
 from .importance import Importance

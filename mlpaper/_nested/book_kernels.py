@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from .._jit.compiler import Kernel, inline, subroutine
-from .._jit.elementary import exp, log, normal_cdf
-from .._jit.kinds import Lanes, Memory, Record
-from .._jit.memory import array_of, at, layout, pointer_at
-from .._jit.simd import WIDTH, any_lane, load, maximum, splat, store
+from .._compiler.elementary import exp, log, normal_cdf
+from .._compiler.kernel import Kernel, inline, subroutine
+from .._compiler.kinds import Lanes, Memory, Record
+from .._compiler.memory import array_of, at, layout, pointer_at
+from .._compiler.simd import WIDTH, any_lane, load, maximum, splat, store
 from .._random.exact import invert_words
 from .._random.sobol import as_word, shift_from_normal, sobol_point
 from .._random.stream import (

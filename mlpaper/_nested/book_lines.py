@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from .._jit.compiler import Kernel, inline
-from .._jit.elementary import exp, log, normal_cdf
-from .._jit.kinds import Memory, Record
-from .._jit.memory import INT, array_of, at, call, layout
-from .._jit.simd import WIDTH, load, splat, store
+from .._compiler.elementary import exp, log, normal_cdf
+from .._compiler.kernel import Kernel, inline
+from .._compiler.kinds import Memory, Record
+from .._compiler.memory import INT, array_of, at, call, layout
+from .._compiler.simd import WIDTH, load, splat, store
 from .._methods.preintegration import line
 from .._random.stream import stream_at
 from .book_kernels import (

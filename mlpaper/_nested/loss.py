@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _checks as check
-from .._books.position import Position
-from .._jit.memory import Scratch
-from .._jit.simd import WIDTH
+from .._compiler.memory import Scratch
+from .._compiler.simd import WIDTH
 from .._random.given import GivenStream
 from .._random.sobol import direction_numbers
 from .._random.stream import PLACE_WORDS, Stream
 from .book_kernels import BOOK, VALUE_HALVES
+from .books.position import Position
 from .option_table import OptionTable
 from .portfolio import Portfolio
 from .problem import ConditionalLoss

@@ -10,12 +10,12 @@ from scipy.special import ndtr
 
 from .. import _checks as check
 from .. import _labels as labels
-from .._books import listing, read_book
-from .._books.position import Position
 from .._core.saving.recipe import Recipe, recipe_of
 from .._labels import Names, key
 from .._limits import MOST_ASSETS
-from .._models.gbm import GBM
+from .._paths.models.gbm import GBM
+from .books import listing, read_book
+from .books.position import Position
 
 
 def black_scholes(side: Any, forward: Any, strike: Any, spread: Any) -> Any:

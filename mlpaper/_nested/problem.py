@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 
 from .. import _checks as check
+from .._compiler.kernel import Portable
+from .._compiler.memory import Scratch
+from .._compiler.simd import WIDTH
 from .._core.facts import Facts
 from .._core.problem import BlockFunction, Layout, Needs, Problem, at_most_two
-from .._jit.compiler import Portable
-from .._jit.memory import Scratch
-from .._jit.simd import WIDTH
 from .._limits import MOST_ASSETS, MOST_NORMALS_HELD, MOST_STEPS
-from .._payoffs.base import Option
-from .._payoffs.options import Call, Digital
+from .._paths.payoffs.base import Option
+from .._paths.payoffs.options import Call, Digital
 from .._random.directions import Directions
 from .._random.sobol import shifted_normals
 from .._random.stream import Stream

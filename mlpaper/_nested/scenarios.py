@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._models.assets import cholesky
-from .._models.gbm import GBM
+from .._paths.models.assets import cholesky
+from .._paths.models.gbm import GBM
 
 Point = tuple[int, float]
 _MOST_TOGETHER = 1024  # their factor takes 8 MB

@@ -9,12 +9,12 @@ from typing import Any, cast
 import numpy as np
 
 from .. import _checks as check
+from .._compiler.callback import Callback, array_at, raise_callback_error
+from .._compiler.memory import Scratch
+from .._compiler.simd import WIDTH
 from .._core.facts import Facts
 from .._core.problem import BlockFunction, at_most_two
 from .._core.transform import Transformed
-from .._jit.callback import Callback, array_at, raise_callback_error
-from .._jit.memory import Scratch
-from .._jit.simd import WIDTH
 from .._methods.preintegration import line
 from .._methods.preintegration.direction import (
     given_direction,

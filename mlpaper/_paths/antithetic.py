@@ -5,10 +5,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from .._compiler.memory import Scratch
 from .._core.facts import Facts
 from .._core.problem import BlockFunction, Needs, Problem, check_problem
 from .._core.transform import Transformed, originals, transformed
-from .._jit.memory import Scratch
 from .._random.stream import Stream
 from .problem import Paths
 

@@ -5,9 +5,9 @@ from collections import deque
 
 import numpy as np
 
-from .._jit.compiler import Kernel
-from .._jit.kinds import Memory
-from .._jit.memory import array_of
+from .._compiler.kernel import Kernel
+from .._compiler.kinds import Memory
+from .._compiler.memory import array_of
 from .grid import Grid
 
 

@@ -6,19 +6,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._compiler.formulas.nodes import state
+from .._compiler.memory import Scratch
 from .._core.facts import Facts
 from .._core.problem import BlockFunction, Problem, check_problem
-from .._core.sampling.probe import fixed_normals
+from .._core.sampling.steering import fixed_normals
 from .._core.transform import Transformed, originals, transformed
-from .._formulas.nodes import state
-from .._jit.memory import Scratch
-from .._payoffs.base import Payoff
-from .._payoffs.options import Density
 from .._random.stream import Stream
 from .conditioning.base import Conditioned, Controls
 from .grid import roaming_normals
 from .kernels import Kernels
 from .path_loop import simulated, simulation
+from .payoffs.base import Payoff
+from .payoffs.options import Density
 from .problem import Paths
 
 _PILOT, _PILOT_STEPS, _MOST_WORK = 512, 8, 1e7
@@ -91,9 +91,7 @@ class Controlled(Transformed):
             return None if by_parity else inner.infinite_variance
 
         def floor() -> np.ndarray:
-            return inner.floor + 1e-13 * np.abs(self._multiples) @ np.abs(
-                self._controls.means
-            )
+            return inner.floor + 1e-13 * np.abs(self._multiples) @ np.abs(self._controls.means)
 
         return inner.but(infinite_variance=infinite_variance, floor=floor)
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .._formulas.functions import lookup, rank
-from .._formulas.nodes import H, Node, T, given
-from .._payoffs.path import Path
-from .._payoffs.statistics import Average
+from .._compiler.formulas.functions import lookup, rank
+from .._compiler.formulas.nodes import H, Node, T, given
+from .payoffs.path import Path
+from .payoffs.statistics import Average
 
 
 def interpolating(payoff: Any) -> Any:

@@ -5,17 +5,17 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._compiler.formulas.nodes import LANE
 from .._core.facts import Facts
-from .._formulas.nodes import LANE
 from .._limits import MOST_STEPS
-from .._models.assets import Assets
-from .._models.curves import mistaken_times
-from .._models.stability import ENDLESS
-from .._payoffs.barrier import Barrier
-from .._payoffs.base import Option, Payoff
-from .._payoffs.options import Call, Lookback
-from .._payoffs.statistics import Lowest, Min
 from .grid import Grid
+from .models.assets import Assets
+from .models.curves import mistaken_times
+from .models.stability import ENDLESS
+from .payoffs.barrier import Barrier
+from .payoffs.base import Option, Payoff
+from .payoffs.options import Call, Lookback
+from .payoffs.statistics import Lowest, Min
 
 if TYPE_CHECKING:
     from .problem import Paths

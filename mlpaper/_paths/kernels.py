@@ -6,13 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from .._formulas.machine import Kept, Machine
-from .._formulas.nodes import COLUMN, LANE, Node, is_known, ordered, state, states_in, substituted
-from .._formulas.stage import Rows, Stage, is_empty, run
-from .._jit.compiler import Kernel, inline
-from .._jit.kinds import DType, Memory, Record
-from .._jit.memory import INT, at, call, layout, pointer_at, pointer_to, record_reader
-from .._jit.simd import WIDTH, load, splat, store
+from .._compiler.formulas.machine import Kept, Machine
+from .._compiler.formulas.nodes import (
+    COLUMN,
+    LANE,
+    Node,
+    is_known,
+    ordered,
+    state,
+    states_in,
+    substituted,
+)
+from .._compiler.formulas.stage import Rows, Stage, is_empty, run
+from .._compiler.kernel import Kernel, inline
+from .._compiler.kinds import DType, Memory, Record
+from .._compiler.memory import INT, at, call, layout, pointer_at, pointer_to, record_reader
+from .._compiler.simd import WIDTH, load, splat, store
 
 _MACHINE = layout(
     integers="""

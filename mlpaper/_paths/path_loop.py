@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._compiler.callback import raise_callback_error
+from .._compiler.kernel import Kernel
+from .._compiler.kinds import DType, Memory
+from .._compiler.memory import INT, Scratch, array_of, at
 from .._core.problem import BlockFunction
-from .._jit.callback import raise_callback_error
-from .._jit.compiler import Kernel
-from .._jit.kinds import DType, Memory
-from .._jit.memory import INT, Scratch, array_of, at
 from .._random.given import GivenStream
 from .._random.stream import STREAMS, Stream, draw, tile_lanes
 from .grid import Grid

@@ -5,16 +5,16 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
-from .._formulas.machine import Machine
-from .._formulas.nodes import Node, as_node
-from .._jit.compiler import Portable
-from .._models.base import Model, Scheme
-from .._models.timeline import Timeline
-from .._payoffs.base import Payoff
-from .._payoffs.options import Density
-from .._payoffs.path import Path
+from .._compiler.formulas.machine import Machine
+from .._compiler.formulas.nodes import Node, as_node
+from .._compiler.kernel import Portable
 from .even_grids import interpolating
 from .kernels import Kernels
+from .models.base import Model, Scheme
+from .models.timeline import Timeline
+from .payoffs.base import Payoff
+from .payoffs.options import Density
+from .payoffs.path import Path
 
 Made = TypeVar("Made")
 

@@ -11,25 +11,25 @@ import numpy as np
 
 from .. import _checks as check
 from .. import _labels as labels
+from .._compiler.formulas.user_function import UserFunction
+from .._compiler.memory import Scratch
 from .._core.facts import Facts
 from .._core.problem import BlockFunction, Layout, Needs, Problem, weighted_sum
-from .._formulas.user_function import UserFunction
-from .._jit.memory import Scratch
 from .._limits import MOST_STEPS
-from .._models.base import Model, Scheme
-from .._payoffs.base import Payoff
-from .._payoffs.contract import Contract
-from .._payoffs.kinks import Kink
-from .._payoffs.options import Density
-from .._payoffs.statistics import Average, Max, Min
-from .._payoffs.terminal import Terminal, on_arrays, paying
 from .._random.directions import Directions
 from .._random.stream import Stream, tile_lanes
 from .bridge import brownian_bridge
 from .facts import path_facts
 from .grid import Grid, roaming_normals
 from .kernels import Kernels
+from .models.base import Model, Scheme
 from .path_loop import Grids, simulated, simulation
+from .payoffs.base import Payoff
+from .payoffs.contract import Contract
+from .payoffs.kinks import Kink
+from .payoffs.options import Density
+from .payoffs.statistics import Average, Max, Min
+from .payoffs.terminal import Terminal, on_arrays, paying
 from .pricing import Priced, Pricing
 from .time_shapes import time_shapes
 

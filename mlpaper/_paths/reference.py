@@ -10,14 +10,14 @@ from scipy.special import ndtr
 from .._core.problem import Problem, shaped
 from .._core.transform import Transformed
 from .._methods.stack import Stacked
-from .._models import heston_fourier
-from .._models.gbm import GBM
-from .._models.heston import Heston
-from .._payoffs.barrier import Barrier
-from .._payoffs.base import Option
-from .._payoffs.statistics import Basket
 from .greeks.differences import Sensitivity
 from .greeks.sensitivity import Derivatives
+from .models import heston_fourier
+from .models.gbm import GBM
+from .models.heston import Heston
+from .payoffs.barrier import Barrier
+from .payoffs.base import Option
+from .payoffs.statistics import Basket
 from .problem import Paths
 
 _MOST_BASKET_NODES = 1 << 18

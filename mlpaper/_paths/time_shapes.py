@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .._models.base import Model, Scheme
-from .._models.gbm import GBM
 from .._random.directions import Directions, cosines, orthonormal
 from .grid import Grid
+from .models.base import Model, Scheme
+from .models.gbm import GBM
 
 _MOST_DIRECTIONS = 12
 

@@ -17,10 +17,10 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
 from .. import _checks as check
-from .._jit.compiler import Kernel, Portable, inline
-from .._jit.kinds import DType, Lanes, Memory
-from .._jit.simd import WIDTH, any_lane, convert, load, reinterpret, splat, where
-from .._jit.tables import gather, permute, register_entries
+from .._compiler.kernel import Kernel, Portable, inline
+from .._compiler.kinds import DType, Lanes, Memory
+from .._compiler.simd import WIDTH, any_lane, convert, load, reinterpret, splat, where
+from .._compiler.tables import gather, permute, register_entries
 from .exact import as_uniforms
 from .uniforms import BITS, approximate_fill
 

@@ -7,9 +7,9 @@ generators".
 
 import numpy as np
 
-from .._jit.compiler import inline
-from .._jit.kinds import Memory
-from .._jit.simd import WIDTH, load_half, store
+from .._compiler.kernel import inline
+from .._compiler.kinds import Memory
+from .._compiler.simd import WIDTH, load_half, store
 
 GENERATORS = WIDTH // 2
 STATE_WORDS = 4 * GENERATORS

@@ -14,11 +14,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._jit.compiler import Kernel, inline
-from .._jit.elementary import exp
-from .._jit.kinds import DType, Memory, Record
-from .._jit.memory import INT, Scratch, array_of, at, call, layout, pointer_at, record_reader
-from .._jit.simd import WIDTH, convert, load, splat, store
+from .._compiler.elementary import exp
+from .._compiler.kernel import Kernel, inline
+from .._compiler.kinds import DType, Memory, Record
+from .._compiler.memory import INT, Scratch, array_of, at, call, layout, pointer_at, record_reader
+from .._compiler.simd import WIDTH, convert, load, splat, store
 from .directions import Directions
 from .stream import Stream, fill_kernel, next_row
 

@@ -3,11 +3,11 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._jit.compiler import Kernel, inline
-from .._jit.elementary import log_finished, log_reduced, quantile
-from .._jit.kinds import Memory, Record
-from .._jit.memory import INT, array_of, at
-from .._jit.simd import WIDTH, load, load_half, minimum, reinterpret, store
+from .._compiler.elementary import log_finished, log_reduced, quantile
+from .._compiler.kernel import Kernel, inline
+from .._compiler.kinds import Memory, Record
+from .._compiler.memory import INT, array_of, at
+from .._compiler.simd import WIDTH, load, load_half, minimum, reinterpret, store
 from .bits import fill_words
 from .stream import PIECE, fill_kernel, round_up
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._jit.kinds import Memory, Record
-from .._jit.memory import Scratch, pointer_at
-from .._jit.simd import WIDTH, load, store
+from .._compiler.kinds import Memory, Record
+from .._compiler.memory import Scratch, pointer_at
+from .._compiler.simd import WIDTH, load, store
 from .stream import Stream, fill_kernel, next_row, round_up
 
 

@@ -13,11 +13,11 @@ import numpy as np
 import scipy
 from scipy.special import ndtr
 
-from .._jit.compiler import Kernel, inline
-from .._jit.elementary import normal_cdf
-from .._jit.kinds import Lanes, Memory
-from .._jit.memory import INT, array_of, at
-from .._jit.simd import WIDTH, convert, load, minimum, reinterpret, reversed_bits, splat, store
+from .._compiler.elementary import normal_cdf
+from .._compiler.kernel import Kernel, inline
+from .._compiler.kinds import Lanes, Memory
+from .._compiler.memory import INT, array_of, at
+from .._compiler.simd import WIDTH, convert, load, minimum, reinterpret, reversed_bits, splat, store
 from .bits import keyed_word
 from .exact import inverse_normal_cdf, invert_words
 from .stream import PIECE

@@ -13,10 +13,19 @@ import numba
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._jit.compiler import Kernel, inline
-from .._jit.kinds import DType, Memory, Record
-from .._jit.memory import INT, Scratch, array_of, at, call, pointer_at, pointer_to, record_reader
-from .._jit.simd import WIDTH, convert, load, store
+from .._compiler.kernel import Kernel, inline
+from .._compiler.kinds import DType, Memory, Record
+from .._compiler.memory import (
+    INT,
+    Scratch,
+    array_of,
+    at,
+    call,
+    pointer_at,
+    pointer_to,
+    record_reader,
+)
+from .._compiler.simd import WIDTH, convert, load, store
 from .bits import STATE_WORDS, keyed_word
 
 MOST_LANES = 1024

@@ -13,10 +13,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._jit.compiler import Kernel, inline
-from .._jit.kinds import Lanes, Memory, Record
-from .._jit.memory import at, pointer_at
-from .._jit.simd import WIDTH, convert, load, load_half, reinterpret, store
+from .._compiler.kernel import Kernel, inline
+from .._compiler.kinds import Lanes, Memory, Record
+from .._compiler.memory import at, pointer_at
+from .._compiler.simd import WIDTH, convert, load, load_half, reinterpret, store
 from .bits import fill_words, scramble
 from .stream import PIECE, fill_kernel, next_row
 

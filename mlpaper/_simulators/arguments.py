@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
+from .._compiler.simd import WIDTH
 from .._core.sampling.job import Job
 from .._core.saving.record import Place
-from .._jit.simd import WIDTH
 from .._random.sobol import sobol_normals
 from .._random.stream import round_up
 from .simulator import Simulator

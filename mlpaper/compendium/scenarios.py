@@ -10,11 +10,11 @@ import functools
 
 import numpy as np
 
+from .._compiler.kernel import Kernel
+from .._compiler.kinds import Memory, Record
+from .._compiler.memory import Scratch, call, layout, pointer_at, record_reader
+from .._compiler.simd import WIDTH, load, store
 from .._core.problem import Problem
-from .._jit.compiler import Kernel
-from .._jit.kinds import Memory, Record
-from .._jit.memory import Scratch, call, layout, pointer_at, record_reader
-from .._jit.simd import WIDTH, load, store
 from .._random.exact import EXACT
 from .._random.stream import Stream, fill_kernel, next_row
 

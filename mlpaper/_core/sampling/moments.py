@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 from numba import boolean
 
-from ..._jit.compiler import Kernel, inline
-from ..._jit.kinds import DType, Memory
-from ..._jit.memory import INT, array_of, at
-from ..._jit.simd import WIDTH, highest, load, maximum, minimum, splat, total
+from ..._compiler.kernel import Kernel, inline
+from ..._compiler.kinds import DType, Memory
+from ..._compiler.memory import INT, array_of, at
+from ..._compiler.simd import WIDTH, highest, load, maximum, minimum, splat, total
 
 # Sums leave the vectors this often, so that float32 never adds up many numbers.
 _FLUSH = 128 * WIDTH

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ..._jit.compiler import Kernel
-from ..._jit.elementary import exp
-from ..._jit.kinds import Memory
-from ..._jit.memory import INT, array_of
-from ..._jit.simd import WIDTH, load, maximum, splat, store
+from ..._compiler.elementary import exp
+from ..._compiler.kernel import Kernel
+from ..._compiler.kinds import Memory
+from ..._compiler.memory import INT, array_of
+from ..._compiler.simd import WIDTH, load, maximum, splat, store
 
 _ROW, _TABLE = array_of(np.float64), array_of(np.float64, 2)
 

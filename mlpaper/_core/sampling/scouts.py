@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from ..._jit.memory import Scratch
-from ..._jit.simd import WIDTH
+from ..._compiler.memory import Scratch
+from ..._compiler.simd import WIDTH
 from ..problem import Problem
-from .probe import Probe
 from .scout_kernels import SUM_EXCESS, WEIGH
+from .steering import Steered
 
 _SPREADS, _QUARTERS = np.array([1.0, 2.5, 5.0]), np.array([1, 2, 1])
 _FIRST, _FIRST_ON_DIFFERENCE, _MOST = 1024, 128, 1 << 15
@@ -55,9 +55,9 @@ class Scouts:
         planned: int = 0,
     ) -> None:
         directions, outputs = problem.directions(level), math.prod(problem.shape)
-        self._probe, self.size = Probe(problem, level, depth, directions, key), directions.size
+        self._steered, self.size = Steered(problem, level, depth, directions, key), directions.size
         self._first = _FIRST_ON_DIFFERENCE if rays is not None else _FIRST << (self.size > 1)
-        affordable = max(4 * planned, _SLIGHT_WORK / self._probe.sample_cost)
+        affordable = max(4 * planned, _SLIGHT_WORK / self._steered.sample_cost)
         self._most = int(max(min(_MOST_STORED // (outputs + self.size), affordable, _MOST), 32))
         self._inherited = None if rays is None else directions.fitted(rays)
         self._ends, self._values = np.empty((self.size, 0)), np.empty((outputs, 0))
@@ -69,11 +69,11 @@ class Scouts:
 
     @property
     def cost(self) -> float:
-        return self.count * self._probe.sample_cost
+        return self.count * self._steered.sample_cost
 
     @property
     def next_cost(self) -> float:
-        return self._next_count * self._probe.sample_cost
+        return self._next_count * self._steered.sample_cost
 
     @property
     def can_grow(self) -> bool:
@@ -93,14 +93,14 @@ class Scouts:
         each = count // 2 // len(rays) if len(rays) else 0
         each = min(each, 2 * _ON_AN_AXIS) if self._uses_axes else each
         rays, on_spheres = rays[: each and None], (count - each * len(rays)) // 4 * 4
-        ends = self._probe.normals(self.size, on_spheres + each * len(rays), scratch)
+        ends = self._steered.normals(self.size, on_spheres + each * len(rays), scratch)
         # Stratified, so that in one dimension the gaps between scouts are even.
         starts, widths, spreads = _strata(on_spheres)
         ends[0, :on_spheres] = ndtri(starts + widths * ndtr(ends[0, :on_spheres]))
         ends[:, :on_spheres] *= spreads
         if each:
             self._put_on_rays(ends[:, on_spheres:].reshape(self.size, len(rays), each), rays)
-        values = self._probe.differences(ends, scratch)
+        values = self._steered.differences(ends, scratch)
         self._on_spheres += on_spheres
         self.looks, self.count = self.looks + 1, self.count + ends.shape[1]
         # Where a scheme or a function breaks down, the run's own samples are left to report it.

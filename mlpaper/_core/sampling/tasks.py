@@ -14,10 +14,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._formulas.user_function import NotFinite
-from ..._jit.callback import raise_callback_error
-from ..._jit.memory import Scratch
-from ..._jit.simd import WIDTH
+from ..._compiler.callback import raise_callback_error
+from ..._compiler.formulas.user_function import NotFinite
+from ..._compiler.memory import Scratch
+from ..._compiler.simd import WIDTH
 from ..._random.exact import EXACT
 from ..._random.sobol import sobol_normals
 from ..._random.stream import Source, Stream

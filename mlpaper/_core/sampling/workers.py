@@ -16,7 +16,7 @@ import cloudpickle
 import numpy as np
 
 from ... import _checks as check
-from ..._jit.memory import Scratch
+from ..._compiler.memory import Scratch
 from ..._limits import MOST_WORKERS
 from .cores import usable_cores
 from .job import Kind

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._jit.callback import raise_callback_error
-from ..._jit.memory import Scratch
-from ..._jit.simd import WIDTH
+from ..._compiler.callback import raise_callback_error
+from ..._compiler.memory import Scratch
+from ..._compiler.simd import WIDTH
 from ..._random.exact import EXACT
 from ..._random.stream import Stream
 from ..problem import stabilised

@@ -9,11 +9,11 @@ result is therefore unbiased for any model, and smooth wherever the model is.
 import numpy as np
 from numba import float64
 
-from ..._jit.compiler import Kernel, inline, subroutine
-from ..._jit.elementary import normal_cdf, normal_density, normal_tail
-from ..._jit.kinds import Lanes, Memory, Record
-from ..._jit.memory import DOUBLES, INT
-from ..._jit.simd import WIDTH, load, maximum, minimum, splat, store, where
+from ..._compiler.elementary import normal_cdf, normal_density, normal_tail
+from ..._compiler.kernel import Kernel, inline, subroutine
+from ..._compiler.kinds import Lanes, Memory, Record
+from ..._compiler.memory import DOUBLES, INT
+from ..._compiler.simd import WIDTH, load, maximum, minimum, splat, store, where
 from .line import (
     FALL,
     LINE,

@@ -14,11 +14,11 @@ from typing import Any
 import numba
 import numpy as np
 
-from ..._jit.compiler import Kernel, inline, subroutine
-from ..._jit.elementary import exp, log
-from ..._jit.kinds import Lanes, Memory, Record
-from ..._jit.memory import DOUBLES, at, call
-from ..._jit.simd import WIDTH, any_lane, load, maximum, minimum, splat, store, where
+from ..._compiler.elementary import exp, log
+from ..._compiler.kernel import Kernel, inline, subroutine
+from ..._compiler.kinds import Lanes, Memory, Record
+from ..._compiler.memory import DOUBLES, at, call
+from ..._compiler.simd import WIDTH, any_lane, load, maximum, minimum, splat, store, where
 
 REACH = 9.0  # a normal lies beyond it with probability 1e-19
 TERMS = 16

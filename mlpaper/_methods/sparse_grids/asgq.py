@@ -10,6 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ... import _checks as check
+from ..._compiler.memory import Scratch
+from ..._compiler.simd import WIDTH
 from ..._core.messages import unstable
 from ..._core.problem import Problem, require_normals, shaped
 from ..._core.result import Result
@@ -19,8 +21,6 @@ from ..._core.sampling.scouts import Scouts
 from ..._core.sampling.workers import with_scratch
 from ..._core.tables import Check, Checks
 from ..._core.transform import Transformed
-from ..._jit.memory import Scratch
-from ..._jit.simd import WIDTH
 from ..._random.stream import round_up
 from .frontier import Frontier
 from .grid import HIGHEST_RULE, SparseGrid

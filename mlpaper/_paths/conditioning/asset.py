@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..._formulas.functions import TINY, at_least, normal_cdf, poisoned, total
-from ..._formulas.lines import is_flat, lines_in
-from ..._formulas.machine import Formulas, Machine
-from ..._formulas.nodes import (
+from ..._compiler.formulas.functions import TINY, at_least, normal_cdf, poisoned, total
+from ..._compiler.formulas.linearity import is_flat, lines_in
+from ..._compiler.formulas.machine import Formulas, Machine
+from ..._compiler.formulas.nodes import (
     ONE,
     SCALE,
     ZERO,
@@ -22,10 +22,10 @@ from ..._formulas.nodes import (
     states_in,
     substituted,
 )
-from ..._models.second_order import combination
-from ..._payoffs.kinks import linear_in_states
-from ..._payoffs.path import log_growth
 from ..kernels import Kernels
+from ..models.second_order import combination
+from ..payoffs.kinks import linear_in_states
+from ..payoffs.path import log_growth
 from .base import Conditioned, Unsuitable
 
 _VARIANCE = "own variance"

@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._compiler.memory import Scratch
 from ..._core.facts import Facts
 from ..._core.problem import BlockFunction, Layout, Needs, Problem
 from ..._core.transform import Transformed
-from ..._jit.memory import Scratch
-from ..._payoffs.contract import Contract
-from ..._payoffs.kinks import Kink
 from ..._random.directions import Directions
 from ..._random.stream import Stream
 from ..kernels import Kernels
 from ..path_loop import simulation
+from ..payoffs.contract import Contract
+from ..payoffs.kinks import Kink
 from ..problem import Paths
 from ..time_shapes import time_shapes
 

@@ -5,12 +5,23 @@ import functools
 import numpy as np
 from numba import float64
 
-from ..._jit.compiler import Kernel, inline
-from ..._jit.elementary import exp, log, normal_cdf, normal_density
-from ..._jit.kinds import DType, Lanes, Memory
-from ..._jit.memory import DOUBLES, INT, at, pointer_to
-from ..._jit.simd import WIDTH, any_lane, convert, load, maximum, minimum, splat, sqrt, store, where
-from ..._payoffs.kinks import Kink
+from ..._compiler.elementary import exp, log, normal_cdf, normal_density
+from ..._compiler.kernel import Kernel, inline
+from ..._compiler.kinds import DType, Lanes, Memory
+from ..._compiler.memory import DOUBLES, INT, at, pointer_to
+from ..._compiler.simd import (
+    WIDTH,
+    any_lane,
+    convert,
+    load,
+    maximum,
+    minimum,
+    splat,
+    sqrt,
+    store,
+    where,
+)
+from ..payoffs.kinks import Kink
 
 CONTROLS = 3
 """The sum's own mean over y, with its terms weighted by the powers 0, 1 and 2 of their `tilts`."""

@@ -10,15 +10,26 @@ from typing import Any, cast
 
 import numpy as np
 
-from ..._formulas.functions import total
-from ..._formulas.machine import Formulas, Kept, Machine
-from ..._formulas.nodes import LANE, SCALE, TIME, ZERO, H, Node, given, noise, state, states_in
-from ..._formulas.program import flatten
-from ..._models.second_order import combination
-from ..._payoffs.kinks import linear_in_states
-from ..._payoffs.path import log_growth
-from ..._payoffs.statistics import Average
+from ..._compiler.formulas.functions import total
+from ..._compiler.formulas.machine import Formulas, Kept, Machine
+from ..._compiler.formulas.nodes import (
+    LANE,
+    SCALE,
+    TIME,
+    ZERO,
+    H,
+    Node,
+    given,
+    noise,
+    state,
+    states_in,
+)
+from ..._compiler.formulas.program import flatten
 from ..kernels import Kernels
+from ..models.second_order import combination
+from ..payoffs.kinks import linear_in_states
+from ..payoffs.path import log_growth
+from ..payoffs.statistics import Average
 from .asset import own_slope
 from .base import Conditioned, Unsuitable
 from .lognormal_sums import CONTROLS, SumStage

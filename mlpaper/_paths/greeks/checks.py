@@ -8,11 +8,11 @@ import dataclasses
 
 import numpy as np
 
+from ..._compiler.formulas.user_function import UserFunction
 from ..._core.problem import Problem
-from ..._core.sampling.probe import fixed_normals
-from ..._formulas.user_function import UserFunction
-from ..._models.timeline import Label
+from ..._core.sampling.steering import fixed_normals
 from ..grid import roaming_normals
+from ..models.timeline import Label
 from ..problem import Paths
 from .differences import parameter_place
 

@@ -6,17 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._compiler.memory import Scratch
+from ..._compiler.simd import WIDTH
 from ..._core.facts import Facts
 from ..._core.problem import BlockFunction, weighted_sum
 from ..._core.transform import Transformed
-from ..._jit.memory import Scratch
-from ..._jit.simd import WIDTH
-from ..._models.base import Model
-from ..._models.sde import SDE
-from ..._models.timeline import time_unit
-from ..._payoffs.options import Digital
-from ..._payoffs.statistics import Extreme, Max, Min
 from ..._random.stream import Stream
+from ..models.base import Model
+from ..models.sde import SDE
+from ..models.timeline import time_unit
+from ..payoffs.options import Digital
+from ..payoffs.statistics import Extreme, Max, Min
 from ..problem import Paths
 from ..smoothing.smoothed import SmoothedPaths, path_change, path_gradients
 

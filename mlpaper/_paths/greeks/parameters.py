@@ -8,8 +8,8 @@ import numpy as np
 
 from ... import _checks as check
 from ... import _labels as labels
-from ..._models.curves import Curve
-from ..._models.timeline import Label
+from ..models.curves import Curve
+from ..models.timeline import Label
 from ..problem import Paths
 
 _OF_THE_PROBLEM = ("time", "maturity")

@@ -10,23 +10,23 @@ from typing import Any
 import numpy as np
 
 from ... import _checks as check
+from ..._compiler.formulas.machine import Machine
+from ..._compiler.formulas.nodes import LANE, given
+from ..._compiler.memory import Scratch
 from ..._core.facts import Facts
 from ..._core.problem import BlockFunction, Layout, Needs, Problem, check_problem, weighted_sum
 from ..._core.transform import Transformed, transformed
-from ..._formulas.machine import Machine
-from ..._formulas.nodes import LANE, given
-from ..._jit.memory import Scratch
 from ..._methods.stack import Stacked
-from ..._models.curves import Surface
-from ..._models.heston import Heston
-from ..._models.timeline import MATURITY, NOW, Label
-from ..._payoffs.barrier import Barrier
-from ..._payoffs.base import Option, Payoff
-from ..._payoffs.options import Density
-from ..._payoffs.statistics import Extreme, Max, Min
 from ..._random.stream import Stream
 from ..kernels import Kernels
+from ..models.curves import Surface
+from ..models.heston import Heston
+from ..models.timeline import MATURITY, NOW, Label
 from ..path_loop import simulated, simulation
+from ..payoffs.barrier import Barrier
+from ..payoffs.base import Option, Payoff
+from ..payoffs.options import Density
+from ..payoffs.statistics import Extreme, Max, Min
 from ..pricing import Priced
 from ..problem import Paths
 from ..smoothing.smoothed import SmoothedPaths, smooth_paths

@@ -13,10 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from ..._formulas.derivatives import JUMPS, Shift, Tangent, tangents
-from ..._formulas.functions import total
-from ..._formulas.machine import Formulas, Kept, Machine
-from ..._formulas.nodes import (
+from ..._compiler.formulas.derivatives import JUMPS, Shift, Tangent, tangents
+from ..._compiler.formulas.functions import total
+from ..._compiler.formulas.machine import Formulas, Kept, Machine
+from ..._compiler.formulas.nodes import (
     SCALE,
     ZERO,
     H,
@@ -30,7 +30,7 @@ from ..._formulas.nodes import (
     noise,
     state,
 )
-from ..._models.timeline import Label, Timeline
+from ..models.timeline import Label, Timeline
 
 
 class Jump(Exception):

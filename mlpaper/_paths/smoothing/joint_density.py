@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._compiler.memory import Scratch
 from ..._core.facts import Facts
 from ..._core.problem import BlockFunction
 from ..._core.transform import Transformed
-from ..._jit.memory import Scratch
-from ..._payoffs.options import Density
 from ..._random.stream import Stream
 from ..grid import Grid
+from ..payoffs.options import Density
 from ..problem import Paths
 
 _NUDGE, _FAR, _MOST_ITERATIONS = 1e-6, 9.0, 60

@@ -3,18 +3,18 @@
 import numpy as np
 from numba import float64
 
+from ..._compiler.formulas.stage import is_empty
+from ..._compiler.kernel import Kernel, inline
+from ..._compiler.kinds import Memory, Record
+from ..._compiler.memory import INT, Scratch, array_of, at, call, layout, pointer_at
+from ..._compiler.simd import WIDTH, load, splat, store
 from ..._core.problem import BlockFunction
-from ..._formulas.stage import is_empty
-from ..._jit.compiler import Kernel, inline
-from ..._jit.kinds import Memory, Record
-from ..._jit.memory import INT, Scratch, array_of, at, call, layout, pointer_at
-from ..._jit.simd import WIDTH, load, splat, store
 from ..._methods.preintegration import line
 from ..._methods.preintegration.integrals import PREINTEGRATE
-from ..._payoffs.kinks import Kink
 from ..._random.stream import STREAMS, Stream, draw_doubles
 from ..kernels import coarsen, correlate, end_interval, finish, machine_at, restart, take_steps
 from ..path_loop import Grids
+from ..payoffs.kinks import Kink
 from .replays import Replay
 
 # `sizes` has each interval's finest step, that step's root, and its weight in the end point.

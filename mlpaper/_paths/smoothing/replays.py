@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._formulas.lines import Line, is_flat, lines_in
-from ..._formulas.machine import Formulas, Machine
-from ..._formulas.nodes import (
+from ..._compiler.formulas.linearity import Line, is_flat, lines_in
+from ..._compiler.formulas.machine import Formulas, Machine
+from ..._compiler.formulas.nodes import (
     LANE,
     SCALE,
     ZERO,
@@ -24,9 +24,9 @@ from ..._formulas.nodes import (
     states_in,
     substituted,
 )
-from ..._formulas.stage import Rows
-from ..._payoffs.path import log_growth
+from ..._compiler.formulas.stage import Rows
 from ..kernels import Kernels
+from ..payoffs.path import log_growth
 
 Y = "y"
 """The key of the state that holds y, in the first row."""

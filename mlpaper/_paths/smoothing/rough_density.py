@@ -10,13 +10,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._compiler.memory import Scratch
 from ..._core.facts import Facts
 from ..._core.problem import BlockFunction, Needs
 from ..._core.transform import Transformed
-from ..._jit.memory import Scratch
 from ..._methods.preintegration.direction import PROBES, fixed_paths, gradients, steepest_direction
-from ..._payoffs.options import Density
 from ..._random.stream import Stream
+from ..payoffs.options import Density
 from ..problem import Paths
 
 _Y = np.linspace(-8, 8, 257)
@@ -45,7 +45,9 @@ class Scan:
 
     def __init__(self, problem: Paths, row: int, direction: np.ndarray | None = None) -> None:
         self._problem, self._row = problem.adapted(Needs(stable=True)), row
-        self._grid = problem.grid_of(min(max(_STEPS, 4 * self._problem.facts.stable_size), _MOST_STEPS))
+        self._grid = problem.grid_of(
+            min(max(_STEPS, 4 * self._problem.facts.stable_size), _MOST_STEPS)
+        )
         self.steps = self._grid.steps
         if direction is None:
             slopes = gradients(self._coordinate, problem.discretised.factors, self._grid.weights)

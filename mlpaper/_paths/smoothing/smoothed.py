@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ... import _checks as check
+from ..._compiler.memory import Scratch
+from ..._compiler.simd import WIDTH
 from ..._core.facts import Facts
 from ..._core.problem import BlockFunction, Layout, Needs, Problem, weighted_sum
 from ..._core.transform import Transformed
-from ..._jit.memory import Scratch
-from ..._jit.simd import WIDTH
 from ..._methods.preintegration.direction import (
     PROBES,
     fixed_paths,
@@ -23,11 +23,11 @@ from ..._methods.preintegration.direction import (
     rotation,
 )
 from ..._methods.preintegration.integrals import laguerre_rule
-from ..._payoffs.contract import Contract
-from ..._payoffs.kinks import Kink
-from ..._payoffs.statistics import Extreme, Rebound
 from ..._random.stream import Stream
 from ..grid import Grid
+from ..payoffs.contract import Contract
+from ..payoffs.kinks import Kink
+from ..payoffs.statistics import Extreme, Rebound
 from ..problem import Paths
 from .joint_density import JointDensity
 from .path_line import smoothed_paths

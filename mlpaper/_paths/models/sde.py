@@ -1,0 +1,281 @@
+"""A user's own stochastic differential equation.
+
+Its steps are in `sde_steps.py` and `sde_structure.py`. Facts such as its stable step are found by
+simulation in `sde_survey.py`. That is costly, so each is found on first use and then cached.
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from ... import _checks as check
+from ..._compiler.formulas.coefficient import Coefficient
+from ..._compiler.formulas.machine import Formulas, Machine
+from ..._compiler.formulas.nodes import H, Node, increment, state
+from ..._compiler.kernel import Portable
+from . import sde_steps
+from .assets import Named, PerAsset
+from .base import Properties, Scheme
+from .curves import Floats, Rate, number_or_curve
+from .sde_steps import Equation
+from .sde_structure import platen
+from .sde_survey import Coefficients, Survey
+from .timeline import Timeline, time_unit
+from .traps import Trap
+from .walk import Walker
+
+_MOST_CHECKED_STEPS = 1 << 14  # of the paths on which compiled functions are checked
+_MOST_PROBED = 64  # states times noises, beyond which "platen" is slow to compile and to run
+_IMPLICIT_COST = 4  # the implicit scheme must save this many Euler steps for each of its own
+
+# `discretise` corrects the orders that depend on the structure of the equation.
+_PROPERTIES = {
+    "euler": Properties(),
+    "milstein": Properties(strong_order=1.0),
+    "platen": Properties(conditionally_gaussian=True, antithetic=True),
+    "implicit": Properties(implicit=True),
+}
+
+
+class _Compiled(NamedTuple):
+    """The traced drift and diffusion, and the arguments that they were made from."""
+
+    made_for: tuple[object, ...] = ()
+    functions: tuple[Coefficient, ...] = ()
+
+
+@dataclass(frozen=True)
+class SDE(Portable, Named):
+    """dX = drift(t, X) dt + diffusion(t, X) dW, from plain Python functions.
+
+    Parameters
+    ----------
+    x0 : float, or a sequence of d floats
+    drift : function
+        Returns a value shaped like `x0`.
+    diffusion : function
+        Returns a value shaped like `x0`, for an independent Brownian motion in each component, or
+        a matrix of d rows, with a column for each independent Brownian motion.
+    rate : float or Curve
+        Only discounts payoffs.
+    breaks : sequence of float
+        Times at which the functions change suddenly. Every grid holds them. Most such times are
+        found even if they are not given.
+
+    Notes
+    -----
+    The functions are traced into vector code as fast as a built-in model's, with their branches,
+    tables and calls of `math` and NumPy. That freezes the variables that they refer to. One that
+    cannot be traced, or whose trace differs from it on some paths, runs as Python, with a warning.
+
+    A payoff without `on` is written on the first component. The schemes are "euler"; "milstein",
+    for one component; "platen", for compiled functions, which has weak order 2 if the noises
+    commute; and "implicit", the linearised trapezoidal rule. If no scheme is named, a run to a
+    tolerance takes "implicit" when a coefficient grows faster than linearly, or when the drift
+    oscillates stiffly.
+
+    A path that reaches a state with no drift and no noise, such as a population of zero, stays.
+    """
+
+    x0: PerAsset
+    drift: Callable[..., object]
+    diffusion: Callable[..., object]
+    rate: Rate = 0.0
+    breaks: float | Floats = field(default=(), metadata=check.ADDED)
+    # Kept by `dataclasses.replace`, so that a copy with another x0 has the same frozen functions.
+    _compiled: _Compiled = field(default=_Compiled(), repr=False, compare=False, kw_only=True)
+    first_is_the_asset = True
+
+    def __post_init__(self) -> None:
+        start = self.by_label({"x0": check.labelled("x0", self.x0)})
+        check.assign(self, **start, rate=number_or_curve("rate", self.rate))
+        given = [self.breaks] if np.isscalar(self.breaks) else self.breaks
+        breaks = check.times("breaks", given, increasing=False) if check.any_given(given) else ()
+        check.assign(self, breaks=breaks)
+        shape = np.shape(start["x0"])
+        made_for = self.drift, self.diffusion, shape
+        if self._compiled.made_for != made_for:
+            drift = Coefficient("drift", self.drift, self.x0, self.names)
+            diffusion = Coefficient("diffusion", self.diffusion, self.x0, self.names)
+            check.assign(self, _compiled=_Compiled(made_for, (drift, diffusion)))
+        drift, diffusion = self.functions
+        if drift.shape != shape:
+            raise ValueError(f"drift returns shape {drift.shape}; return that of x0, {shape}")
+        if diffusion.shape[:1] != shape or len(diffusion.shape) > 2 * len(shape):
+            raise ValueError(
+                f"diffusion returns shape {diffusion.shape}; return that of x0, {shape}, or for a "
+                "sequence x0 a matrix with a row for each component"
+            )
+
+    @property
+    def assets(self) -> int:
+        return self.functions[0].size
+
+    @property
+    def _noises(self) -> int:
+        shape = self.functions[1].shape
+        return shape[1] if len(shape) == 2 else self.assets
+
+    @property
+    def _is_scalar(self) -> bool:
+        """True if there is one state and one noise."""
+        return self.assets * self._noises == 1
+
+    @property
+    def schemes(self) -> tuple[str, ...]:  # type: ignore[override]
+        applies = {"milstein": self._is_scalar, "platen": all(f.flat for f in self.functions)}
+        return tuple(name for name in _PROPERTIES if applies.get(name, True))
+
+    def promising_schemes(self, maturity: float) -> tuple[str, ...]:
+        if self._needs_implicit_steps(maturity):
+            return ("implicit",)
+        others: tuple[str, ...] = ("milstein", "euler") if self._is_scalar else ("euler",)
+        if self._survey(maturity).explicit_steps > _IMPLICIT_COST:
+            others = "implicit", *others
+        # Platen's scheme probes the coefficients, which must be compiled and have no jump.
+        small = self.assets * self._noises <= _MOST_PROBED
+        if not (small and all(function.continuous for function in self.functions)):
+            return others
+        # The probes can leave a rough function's domain, and the order is no higher there.
+        return (*others, "platen") if self.rough(maturity) else ("platen", others[0])
+
+    def safe_scheme(self, maturity: float) -> str:
+        return "implicit" if self._needs_implicit_steps(maturity) else "euler"
+
+    def _needs_implicit_steps(self, maturity: float) -> bool:
+        survey = self._survey(maturity)
+        stiff = survey.explicit_steps > _IMPLICIT_COST * survey.implicit_steps
+        return stiff or self._coefficients(maturity).superlinear
+
+    def stable_steps(self, scheme: str, maturity: float) -> int:
+        survey = self._survey(maturity)
+        return survey.implicit_steps if _PROPERTIES[scheme].implicit else survey.explicit_steps
+
+    def least_order(self, scheme: str, maturity: float) -> float:
+        # Under superlinear growth the paths that go far are stiffer than the grid, and are tamed.
+        return 0.5 if self.rough(maturity) or self._coefficients(maturity).superlinear else 1.0
+
+    def rough(self, maturity: float) -> bool:
+        return not all(map(self._is_regular, self.functions))
+
+    def _is_regular(self, function: Coefficient) -> bool:
+        """Roots and quotients are harmless if no state can reach zero."""
+        return function.regular or (function.continuous and all(self._coefficients(1).positive))
+
+    def may_explode(self, maturity: float) -> bool:
+        walker, steps = functools.partial(self._walker, maturity), self._survey(maturity)
+        return self._coefficients(maturity).may_explode(walker, steps.implicit_steps)
+
+    def responses(self, times: np.ndarray, maturity: float) -> np.ndarray | None:
+        linearised = self._survey(maturity).linearised
+        return linearised.responses(maturity - times) if linearised else None
+
+    def jumps(self, maturity: float) -> np.ndarray:
+        return np.concatenate([self.breaks, *(f.breaks(maturity) for f in self.functions)])
+
+    @property
+    def functions(self) -> tuple[Coefficient, ...]:
+        return self._compiled.functions
+
+    def with_functions(self, change: Callable[[Coefficient], Coefficient]) -> Self:
+        functions = tuple(map(change, self.functions))
+        copy = replace(self, _compiled=self._compiled._replace(functions=functions))
+        check.assign(copy, _in_unit=self._in_unit, _survey=self._survey, _traps=self._traps)
+        return copy
+
+    def check_functions(self, maturity: float) -> None:
+        @functools.cache
+        def states() -> np.ndarray:
+            scheme = self.safe_scheme(maturity)
+            steps = max(32, 1 << self.stable_steps(scheme, maturity).bit_length())
+            return self._walker(maturity, scheme).visited(min(steps, _MOST_CHECKED_STEPS))
+
+        agree = [function.check_on(maturity, states) for function in self.functions]
+        if not all(agree):  # what was learnt from a wrong trace is void
+            for cache in "_in_unit", "_survey", "_traps", "_walker":
+                vars(self).pop(cache, None)
+
+    def discretise(self, scheme: str, timeline: Timeline) -> Scheme:
+        drift, diffusion = self.functions
+        x, dw = [*map(state, range(self.assets))], [*map(increment, range(self._noises))]
+        make = {
+            "euler": self._euler,
+            "milstein": self._milstein,
+            "platen": self._platen,
+            "implicit": self._implicit,
+        }
+        return make[scheme](Equation(drift, diffusion, timeline.time, x, dw), timeline)
+
+    def _euler(self, equation: Equation, timeline: Timeline) -> Scheme:
+        scheme = self._scheme("euler", sde_steps.euler(equation, H), equation, timeline)
+        shiftable = self._is_scalar and self._is_regular(equation.diffusion)
+        return replace(scheme, own_noises=[{0: 1.0}] if shiftable else None)
+
+    def _milstein(self, equation: Equation, timeline: Timeline) -> Scheme:
+        return self._scheme("milstein", sde_steps.milstein(equation, H), equation, timeline)
+
+    def _platen(self, equation: Equation, timeline: Timeline) -> Scheme:
+        step = platen(equation, H, starts_positive=self._start[0] > 0)
+        return replace(
+            self._scheme("platen", step.after, equation, timeline),
+            weak_order=2.0 if step.commutes and not self.rough(timeline.maturity) else 1.0,
+            strong_order=1.0 if self._is_scalar else 0.5,
+            logarithmic=step.logarithmic,
+            asset_directions=step.asset_directions,
+        )
+
+    def _implicit(self, equation: Equation, timeline: Timeline) -> Scheme:
+        corrected = self._is_scalar and self._is_regular(equation.diffusion)
+        known = self._coefficients(timeline.maturity)
+        after = sde_steps.implicit(equation, H, known.sizes, known.positive, corrected)
+        scheme = self._scheme("implicit", after, equation, timeline)
+        return replace(scheme, strong_order=1.0 if corrected else 0.5)
+
+    def _scheme(
+        self, name: str, after: list[Node], equation: Equation, timeline: Timeline
+    ) -> Scheme:
+        """The scheme whose step ends at `after`, unless an absorbing state stops it."""
+        start = {j: timeline.parameter(x0, "x0", j) for j, x0 in enumerate(self._start)}
+        step: Formulas = dict(enumerate(after))
+        for trap in self._traps(timeline.maturity):
+            step[trap.component] = trap.stopped(equation, step[trap.component])
+        return Scheme(Machine(start, step, self._noises), **vars(_PROPERTIES[name]))
+
+    @property
+    def _start(self) -> np.ndarray:
+        return np.array(self.x0, ndmin=1)
+
+    def _coefficients(self, maturity: float) -> Coefficients:
+        return self._in_unit(time_unit(maturity))
+
+    # These caches are cached properties, so that `Portable` leaves them out of a pickle.
+
+    @functools.cached_property
+    def _in_unit(self) -> Callable[[float], Coefficients]:
+        drift, diffusion = self.functions
+        return functools.cache(functools.partial(Coefficients, self._start, drift, diffusion))
+
+    @functools.cached_property
+    def _traps(self) -> Callable[[float], list[Trap]]:
+        return functools.cache(lambda maturity: self._coefficients(maturity).traps(maturity))
+
+    @functools.cached_property
+    def _survey(self) -> Callable[[float], Survey]:
+        @functools.cache
+        def survey(maturity: float) -> Survey:
+            walker = functools.partial(self._walker, maturity)
+            return self._coefficients(maturity).survey(walker, maturity, self.jumps(maturity))
+
+        return survey
+
+    @functools.cached_property
+    def _walker(self) -> Callable[[float, str], Walker]:
+        @functools.lru_cache(maxsize=4)
+        def walker(maturity: float, scheme: str) -> Walker:
+            machine = self.discretise(scheme, Timeline(maturity)).machine
+            return Walker(machine, range(self.assets), maturity)
+
+        return walker
