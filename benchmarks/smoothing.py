@@ -9,6 +9,7 @@ from unittest.mock import patch
 import numpy as np
 
 import mlpaper as ml
+from mlpaper._core.sampling.steering import Steered
 from mlpaper._methods.sparse_grids.asgq import _Integrand
 
 from .harness import Row, each, seconds, side_by_side, times
@@ -64,7 +65,7 @@ def _total_and_evaluating(run: Callable[[], object]) -> tuple[float, float]:
 
         return patch.object(owner, name, wrapper)
 
-    with timed(_Integrand, "__call__"), timed(Probe, "differences"):
+    with timed(_Integrand, "__call__"), timed(Steered, "differences"):
         return seconds(run), sum(spells)
 
 

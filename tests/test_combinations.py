@@ -159,7 +159,7 @@ def test_fewer_scrambles_keep_their_own_error_bar():
     spread = np.std([run.value for run in runs], ddof=1)
     assert spread / np.mean([run.stderr for run in runs]) < 1 + SIGMAS / 120**0.5
     assert runs[0].interval()[1] - runs[0].value == pytest.approx(2.13145 * runs[0].stderr, 1e-5)
-    with pytest.raises(ValueError, match="in 16 scrambles"):
+    with pytest.raises(ValueError, match="scrambles=16"):
         ml.qmc(problem, steps=4, samples=2**12, resume=runs[0])
     with pytest.raises(ValueError, match="scrambles=8 is not offered"):
         ml.qmc(problem, 1e-3, scrambles=8)

@@ -66,7 +66,7 @@ def test_a_small_change_to_the_euler_step_is_recompiled_and_fails_nbval(tmp_path
     python(*NBVAL, notebook, **here)
 
     # The step is in another file than the cached kernel that it is compiled into.
-    source = tmp_path / "mlpaper/_models/gbm.py"
+    source = tmp_path / "mlpaper/_paths/models/gbm.py"
     before = source.read_text()
     source.write_text(before.replace("(drift * h + vol", "(drift * h * 1.1 + vol"))
     assert source.read_text() != before

@@ -83,7 +83,7 @@ def test_a_flipped_bit_anywhere_is_found(tmp_path):
 
 @pytest.mark.parametrize(("damaged", "empty"), [("*.nbi", True), ("*.nbc", True), ("*.nbc", False)])
 def test_a_damaged_file_in_the_cache_of_kernels_is_replaced(damaged, empty, tmp_path):
-    script = "from mlpaper._engine.moments import Moments as M; M.empty(1).add(M.empty(1))"
+    script = "from mlpaper._core.sampling.moments import Moments as M; M.empty(1).add(M.empty(1))"
     command = [sys.executable, "-W", "error::UserWarning", "-c", script]
     options = {"env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}, "check": True}
     subprocess.run(command, **options)
@@ -118,7 +118,7 @@ def test_a_run_of_the_last_release_goes_on_under_any_python(name, python, tmp_pa
 
 def test_an_edit_is_still_told_from_an_upgrade(tmp_path, monkeypatch):
     run = ml.mlmc(ml.Levels(upgraded.ladder, 4, order=0.5), 0.2, seed=1)
-    assert "function{0.5, 0.7, 2.5}" in run._state[0].description
+    assert run._state.identity.recipe["problem"]["function"]["numbers"] == [0.5, 0.7, 2.5]
     small = ml.mlmc(ml.Paths(ml.GBM(1e-14, 0.2), ml.Digital(3e-14)), 1e-3, seed=1)
     with pytest.raises(ValueError, match="different problem"):
         ml.mlmc(ml.Paths(ml.GBM(1e-14, 0.2), ml.Digital(4e-14)), 1e-3, resume=small)

@@ -233,7 +233,7 @@ def test_resuming_something_else_is_refused():
 
 LONG_RUN = """
 import sys, mlpaper as ml
-from mlpaper._estimators import run
+from mlpaper._core import run
 run._FIRST_CHECKPOINT = run._LATER_CHECKPOINTS = 0.05
 problem = ml.importance(ml.Paths(ml.GBM(100, 0.2, 0.05), ml.Call(100)))
 ml.mlmc(problem, 1.5e-3, seed=1, workers=1, checkpoint=sys.argv[1])

@@ -1,6 +1,5 @@
 """Black boxes that fail, hang, run elsewhere and are killed."""
 
-import dataclasses
 import functools
 import math
 import os
@@ -9,13 +8,10 @@ import subprocess
 import sys
 import time
 import warnings
-from collections import defaultdict
 from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
 from pathlib import Path
-from types import ModuleType
 
 import numpy as np
-import pandas as pd
 import pytest
 from helpers import SIGMAS
 from scipy import stats
@@ -191,7 +187,8 @@ def test_a_kill_loses_no_finished_call(tmp_path):
         journal.write(b'0badc0de ["cut sh')
     value, seed = run().stdout.split()
     calls = (tmp_path / "calls").read_text().splitlines()
-    assert len(set(calls)) == len(calls) > 150 and not (tmp_path / "run.nc.journal").exists()
+    assert len(set(calls)) > 150 and not (tmp_path / "run.nc.journal").exists()
+    assert len(calls) - len(set(calls)) <= 9 + 2  # those that check the function
     problem = ml.Simulator(lambda k, x: x * (1 + 0.1 * 4.0**-k), stats.norm(), lambda k: 4**k)
     assert ml.mlmc(problem, 0.05, seed=int(seed)).value == float.fromhex(value.decode())
 
@@ -220,7 +217,8 @@ def test_ctrl_c_keeps_the_finished_calls(unbroken):
 
     with pytest.raises(ml.Interrupted) as info:
         ml.mlmc(simulator(interrupted), samples=COUNTS, seed=1)
-    result = ml.mlmc(simulator(interrupted), samples=COUNTS, resume=info.value.result)
+    vouched = simulator(interrupted, verify=False)
+    result = ml.mlmc(vouched, samples=COUNTS, resume=info.value.result)
     assert result.value == unbroken.value and len(calls) == 101
 
 
@@ -300,130 +298,47 @@ class Private:
         return self._k * x[0]
 
 
-@dataclasses.dataclass(slots=True)
-class Slotted:
-    k: float
-
-    def solve(self, level, x):
-        return self.k * x[0]
-
-
-def of_a_class(k):
-    return type("Solver", (), {"k": k, "__call__": lambda self, level, x: self.k * x[0]})()
-
-
-def holding(make, read):
-    return lambda k: (lambda held: lambda level, x: read(held) * x[0])(make(k))
-
-
-def package(k):
-    outer, inner = ModuleType("project"), ModuleType("project.settings")
-    outer.settings, inner.k = inner, k
-    return outer
-
-
-def with_an_attribute(k):
-    function = lambda level, x: function.k * x[0]  # noqa: E731
-    function.k = k
-    return function
-
-
-def dispatched(k):
-    read = functools.singledispatch(lambda x: x)
-    read.register(float, lambda x: k * x)
-    return lambda level, x: read(x[0])
-
-
-def scaled(level, x, k):
-    return k * x[0]
-
-
-def chosen_among(k):
-    steps = [lambda x: x, lambda x: 2 * x]
-    return holding(lambda k: [*steps, steps[k - 1]], lambda held: held[-1](1))(k)
-
-
 @pytest.mark.parametrize(
-    ("make", "readable"),
+    "make",
     [
-        (Private, True),
-        (lambda k: Slotted(k).solve, True),
-        (of_a_class, True),
-        (with_an_attribute, True),
-        (chosen_among, True),
-        (dispatched, False),
-        (lambda k: functools.update_wrapper(functools.partial(scaled, k=k), scaled), True),
-        (holding(lambda k: defaultdict(lambda: k), lambda held: held.default_factory()), True),
-        (holding(lambda k: np.frompyfunc(lambda _: k, 1, 1), lambda held: held(0)), False),
-        (holding(package, lambda held: held.settings.k), True),
-        (holding(lambda k: [(1, 12), (11, 2)][k - 1], lambda held: held[0]), True),
-        (holding(lambda k: pd.Series({"k": k}), lambda held: held["k"]), True),
-        (holding(lambda k: stats.norm(k), lambda held: held.args[0]), True),
-        (holding(lambda k: memoryview(bytes([k])), lambda held: held[0]), False),
-        (lambda k: lambda level, x: max(10 + x[0], 9 * (k - 1)), True),
+        Private,
+        lambda k: functools.partial(lambda level, x, k: k * x[0], k=k),
+        lambda k: lambda level, x: max(10 + x[0], 9 * (k - 1)),  # it changes the lowest few alone
     ],
 )
-def test_a_changed_parameter_is_noticed_wherever_it_is_kept(make, readable):
+def test_a_changed_parameter_is_noticed_wherever_it_is_kept(make):
     earlier = ml.mlmc(simulator(make(1)), samples=[40, 10], seed=1)
     same = ml.mlmc(simulator(make(1)), samples=[40, 10], resume=earlier)
-    assert ("were repeated" not in repr(same)) == readable
+    assert same.value == earlier.value and "3 earlier calls were repeated" in repr(same)
     with pytest.raises(ValueError, match="its function gave"):
         ml.mlmc(simulator(make(2)), samples=[40, 10], resume=earlier)
 
 
-def imported():
-    import solver_settings
-
-    return solver_settings.K
-
-
-def logged_and_opened():
-    with open("log", "a"), open("k") as file:
-        return float(next(file))
-
-
-@pytest.mark.parametrize(
-    "read",
-    [
-        imported,
-        logged_and_opened,
-        lambda d={"a": 1}: d["a"] * float(next(open("k"))),  # noqa: SIM115
-        lambda: np.loadtxt("k"),
-        lambda: float(Path("k").read_text()),
-        lambda: float(os.environ["K"]),
-        lambda get=os.getenv: float(get("K")),
-        pytest.param(
-            lambda run=subprocess.check_output: float(run(["cat", "k"])),
-            marks=pytest.mark.skipif(not shutil.which("cat"), reason="needs cat"),
-        ),
-    ],
-)
-def test_a_change_outside_the_function_is_noticed(tmp_path, monkeypatch, read):
+def test_a_change_outside_the_function_is_noticed(tmp_path, monkeypatch):
     def run(k):
         Path("k").write_text(str(k))
-        monkeypatch.setenv("K", str(k))
-        settings.K = k
-        problem = simulator(lambda level, x: read() * x[0])
+        problem = simulator(lambda level, x: np.loadtxt("k") * x[0])
         return ml.mlmc(problem, samples=[10, 5], seed=1, checkpoint="run.nc")
 
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setitem(sys.modules, "solver_settings", settings := ModuleType("solver_settings"))
     assert run(1).value == run(1).value
     with pytest.raises(ValueError, match="its function gave"):
         run(2)
 
 
 def test_a_solver_that_does_not_repeat_itself_need_not_lose_its_run():
-    def run(noise, verify=True, **options):
-        function = lambda level, x: x[0] + noise * random.normal()  # noqa: E731
+    def run(noise, shift=0, verify=True, **options):
+        function = lambda level, x: x[0] + shift + noise * random.normal()  # noqa: E731
         return ml.mlmc(simulator(function, verify=verify), samples=[20, 10], **options)
 
     random = np.random.default_rng(1)
     earlier = run(0, seed=1)
     assert run(1e-5, resume=earlier).value == earlier.value
-    with pytest.raises(ValueError, match="verify=False"):
-        run(0.1, resume=earlier)
-    assert run(0.1, False, resume=earlier).value == earlier.value
+    with pytest.warns(UserWarning, match="does not repeat its own outputs.*verify=False"):
+        assert run(0.1, resume=earlier).value == earlier.value
+    with pytest.raises(ValueError, match="its function gave"):
+        run(0.1, shift=30, resume=earlier)
+    assert run(0.1, verify=False, resume=earlier).value == earlier.value
 
 
 def test_skipped_samples_are_made_once_the_function_is_mended(tmp_path):

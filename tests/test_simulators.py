@@ -50,12 +50,12 @@ def test_it_meets_a_tolerance_and_pays_for_each_call_once(estimator):
     assert len(set(function._calls)) == len(function._calls)
     assert result.cost == sum(4**level for level, *_ in function._calls)
     assert "not scouted" in repr(result)
-    tighter = estimator(simulator(function), 0.01, resume=result)
+    tighter = estimator(simulator(function, verify=False), 0.01, resume=result)
     assert len(set(function._calls)) == len(function._calls)
     assert tighter.cost == sum(4**level for level, *_ in function._calls) > result.cost
 
 
-def test_it_starts_with_ten_samples_a_level_and_the_dearest_calls():
+def test_it_starts_with_ten_samples_a_level_and_the_longest_calls():
     function = Logged()
     result = ml.mlmc(simulator(function, order=2), 5.0, seed=1)
     assert result.levels.samples.values.tolist() == [10, 10, 10]
@@ -231,7 +231,7 @@ def test_a_plan_does_not_spend_the_budget_and_a_short_resume_does(monkeypatch):
             raise KeyboardInterrupt
         return lognormal(level, x)
 
-    problem = simulator(slow, None, order=2)
+    problem = simulator(slow, None, order=2, verify=False)
     ml.plan(problem, 1e-3, seconds=5000, seed=1)
     assert clock[0] == 260
     with pytest.raises(ml.Interrupted) as info:
@@ -284,7 +284,7 @@ def test_a_plan_runs_the_pilot_and_keeps_it():
     plan = ml.plan(simulator(function), 0.02, seed=1)
     assert len(function._calls) == 50 and plan.samples[0] > 100 and plan.seconds > 0
     result = plan.run()
-    assert len(set(function._calls)) == len(function._calls)
+    assert len(function._calls) - len(set(function._calls)) == 4  # to check the function
     assert result.value == eval(plan.call, {"ml": ml, "problem": simulator()}).value
 
 
@@ -357,12 +357,12 @@ def test_the_distribution_is_not_blurred_at(function, point, truth):
         (lambda: ml.mlmc(simulator(work=[1, 2]), samples=[9, 9, 9]), "last of the fidelities"),
         (lambda: ml.mlmc(simulator(work=[1, 2, 4]), samples=[9, 9]), "short of the fidelities"),
         (lambda: ml.mlmc(simulator(work=[1, 2, 4]), 0.1, max_level=1), "max_level=1 leaves out"),
-        (lambda: ml.mlmc(simulator(), 0.1, normals="dyadic"), "too dear"),
-        (lambda: ml.mlmc(simulator(), 0.1, richardson=1), "too dear"),
+        (lambda: ml.mlmc(simulator(), 0.1, normals="dyadic"), "too expensive"),
+        (lambda: ml.mlmc(simulator(), 0.1, richardson=1), "too expensive"),
         (lambda: ml.mc(simulator(), 0.1), "fidelities="),
-        (lambda: ml.importance(simulator()), "too dear"),
-        (lambda: ml.stack(simulator(), simulator()), "too dear"),
-        (lambda: ml.asgq(simulator(), 0.1, steps=1), "too dear"),
+        (lambda: ml.importance(simulator()), "too expensive"),
+        (lambda: ml.stack(simulator(), simulator()), "too expensive"),
+        (lambda: ml.asgq(simulator(), 0.1, steps=1), "too expensive"),
         (lambda: ml.estimate(ml.Levels(lambda _, z: z[0], 1), seconds=1), "is for a Simulator"),
         (lambda: ml.variance(ml.mlmc(ml.Levels(lambda _, z: z[0], 1), 1)), "are not kept"),
     ],

@@ -48,10 +48,10 @@ class Candidates:
         if isinstance(self._core, LevelFunction):
             return Method()
         # A scheme that is otherwise second in line may be the one that can be conditioned.
-        for scheme in self.schemes[1:]:
-            if self._core.under(scheme).conditionally_gaussian and self._conditions(scheme):
-                return self._guess(scheme)
-        return self._guess(self.schemes[0])
+        gaussian = (s for s in self.schemes if s and self._core.under(s).conditionally_gaussian)
+        scheme = next(gaussian, self.schemes[0])
+        suits = scheme == self.schemes[0] or self._conditions(scheme)
+        return self._guess(scheme if suits else self.schemes[0])
 
     def job(self, method: Method) -> Job:
         if method not in self._jobs:

@@ -4,14 +4,13 @@ import inspect
 
 import mlpaper
 
-_PAGES = {
-    "_estimators": "Estimators",
-    "_models": "Models",
-    "_payoffs": "Payoffs",
-    "_problems": "Problems",
-    "_transforms": "Transforms",
-}
-_REST = "Results and the rest"
+_TITLES = "Estimators", "Models", "Payoffs", "Problems", "Transforms", "Results and the rest"
+_PROBLEMS = "LevelFunction Levels Loss Nested Paths Portfolio Simulator"
+_TRANSFORMS = "antithetic condition control importance rotate sensitivity smooth stack"
+_ESTIMATORS = (
+    "asgq cdf diagnose estimate expected_shortfall fixed_allocation mc mixed_differences mlmc "
+    "mlqmc plan Plan qmc value_at_risk variance"
+)
 # The classes' other methods are for the engine.
 _METHODS = [
     *("replace", "value", "spots", "exceeds", "excess", "error"),
@@ -21,10 +20,23 @@ _METHODS = [
 
 def reference_pages() -> dict[str, str]:
     """Markdown, by the stem of its file."""
-    pages: dict[str, list[str]] = {title: [] for title in [*_PAGES.values(), _REST]}
+    pages: dict[str, list[str]] = {title: [] for title in _TITLES}
     for name in sorted(mlpaper.__all__, key=str.lower):
-        pages[_PAGES.get(getattr(mlpaper, name).__module__.split(".")[1], _REST)].append(name)
+        pages[_title(name)].append(name)
     return {title.split()[0].lower(): _page(title, names) for title, names in pages.items()}
+
+
+def _title(name: str) -> str:
+    folders = getattr(mlpaper, name).__module__.split(".")
+    belongs = [
+        name in _ESTIMATORS.split(),
+        "models" in folders,
+        "payoffs" in folders,
+        name in _PROBLEMS.split(),
+        name in _TRANSFORMS.split(),
+        True,
+    ]
+    return _TITLES[belongs.index(True)]
 
 
 def _page(title: str, names: list[str]) -> str:

@@ -7,4 +7,4 @@ those into machine code, and `stage` lets a Numba loop call that code. A `user_f
 such a graph by `lifting`, `merging` and `tracing`.
 """
 
-from . import arrays
+from . import arrays  # noqa: F401  (it registers NumPy's functions on nodes)

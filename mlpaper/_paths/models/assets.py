@@ -1,7 +1,7 @@
 """What models of several correlated assets share: one value an asset, and a correlation matrix."""
 
 import functools
-from collections.abc import Callable, Collection, Hashable
+from collections.abc import Callable, Collection, Hashable, Sized
 from dataclasses import dataclass, field, fields
 from typing import Any
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ... import _checks as check
 from ..._compiler.formulas.coefficient import Coefficient
@@ -119,7 +120,7 @@ class LocalVol(Assets):
     """
 
     spot: PerAsset
-    vol: Callable[..., object] | Surface | str = "smile"
+    vol: Callable[..., ArrayLike] | Surface | str = "smile"
     rate: Rate = 0.0
     dividend: PerAsset = 0.0
     correlation: Correlation = None

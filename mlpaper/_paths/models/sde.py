@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ... import _checks as check
 from ..._compiler.formulas.coefficient import Coefficient
@@ -81,8 +82,8 @@ class SDE(Portable, Named):
     """
 
     x0: PerAsset
-    drift: Callable[..., object]
-    diffusion: Callable[..., object]
+    drift: Callable[..., ArrayLike]
+    diffusion: Callable[..., ArrayLike]
     rate: Rate = 0.0
     breaks: float | Floats = field(default=(), metadata=check.ADDED)
     # Kept by `dataclasses.replace`, so that a copy with another x0 has the same frozen functions.
@@ -98,8 +99,8 @@ class SDE(Portable, Named):
         shape = np.shape(start["x0"])
         made_for = self.drift, self.diffusion, shape
         if self._compiled.made_for != made_for:
-            drift = Coefficient("drift", self.drift, self.x0, self.names)
-            diffusion = Coefficient("diffusion", self.diffusion, self.x0, self.names)
+            drift = Coefficient("drift", self.drift, start["x0"], self.names)
+            diffusion = Coefficient("diffusion", self.diffusion, start["x0"], self.names)
             check.assign(self, _compiled=_Compiled(made_for, (drift, diffusion)))
         drift, diffusion = self.functions
         if drift.shape != shape:
