@@ -16,6 +16,7 @@ from numba import cloudpickle
 import mlpaper as ml
 from mlpaper._compiler.tables import register_entries
 from mlpaper._core.sampling.job import Job
+from mlpaper._core.sampling.tasks import tasks
 from mlpaper._core.sampling.workers import run_task
 
 ESTIMATE = """
@@ -134,7 +135,7 @@ def test_running_a_task_leaves_nothing_in_it_that_would_travel(make, normals):
         return [x for op, x, _ in operations if any(s in op.name for s in ("INT", "LONG", "BYTE"))]
 
     job = Job(make(), 1, normals and normals())
-    task = next(job.tasks(job.terms(1)[-1], 0, 64, True))
+    task = next(tasks(job, job.terms(1)[-1], 0, 64, True))
     before = contents(task)
     run_task(task)
     assert contents(task) == before
