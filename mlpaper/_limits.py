@@ -2,18 +2,18 @@
 
 MOST_ASSETS = 2_000
 MOST_OUTPUTS = 100_000
-"""Strikes, points, thresholds or fixings."""
+"""The most strikes, points, thresholds or fixings."""
 MOST_STEPS = 1 << 24
-"""Of one path; likewise of inner samples in one scenario."""
+"""The most time steps of one path, or inner samples of one scenario."""
 MOST_NORMALS = 1 << 28
-"""Of one sample."""
+"""The most normals of one sample."""
 MOST_NORMALS_HELD = 1 << 22
-"""Of a sample that is kept whole, as for Sobol' points, smoothing and functions in NumPy."""
+"""The most normals of a sample that is held whole, as for Sobol' points and smoothing."""
 MOST_LEVELS = 61
 MOST_SAMPLES = 10**14
-"""On one level."""
+"""The most samples on one level."""
 MOST_CALLS = 10**8
-"""Of a simulator, whose outputs are all kept."""
+"""The most calls of a simulator, whose outputs are all kept."""
 MOST_WORK = 1e16
-"""Of samples that are given by number: about a year of one core."""
+"""The most work of samples that are given by number: about a year of one core."""
 MOST_WORKERS = 1 << 16

@@ -175,7 +175,7 @@ def test_estimate_keeps_a_chosen_scheme_and_finds_a_rare_event():
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_estimate_is_not_misled_by_a_rehearsal_with_few_hits(seed):
+def test_estimate_is_not_misled_by_a_pilot_run_with_few_hits(seed):
     problem = ml.Paths(ml.GBM([1, 1], 0.2), ml.Digital(3, on=ml.Max()))
     result = ml.estimate(problem, rtol=0.05, max_cost=1e8, seed=seed)
     assert_agrees(result, 2 * stats.norm.sf((np.log(3) + 0.02) / 0.2))

@@ -48,7 +48,7 @@ def test_absurd_sizes_are_refused(run, message):
         lambda **more: ml.value_at_risk(NESTED, tol=1e-3, **more),
     ],
 )
-def test_max_cost_covers_pilots_searches_and_rehearsals(run, max_cost):
+def test_max_cost_covers_pilots_searches_and_pilot_runs(run, max_cost):
     with pytest.warns(ml.ConvergenceWarning, match="max_cost"):
         assert run(max_cost=max_cost, seed=1).cost <= max_cost
 

@@ -152,9 +152,9 @@ def test_the_bias_of_tamed_steps_is_not_understated():
 
 def test_a_slow_bias_is_not_extrapolated():
     jump = ml.LocalVol(100, lambda t, x: 0.35 if x < 90 else 0.2)
-    rehearsed = ml.plan(ml.Paths(jump, ml.Call(100)), 0.002, seed=1).alternatives
-    assert len(rehearsed) > 2
-    assert not any("richardson" in call for call in rehearsed)
+    tried = ml.plan(ml.Paths(jump, ml.Call(100)), 0.002, seed=1).alternatives
+    assert len(tried) > 2
+    assert not any("richardson" in call for call in tried)
 
 
 @pytest.mark.parametrize("estimator", [ml.estimate, ml.mlmc])

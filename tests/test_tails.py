@@ -213,7 +213,7 @@ def test_a_spread_beyond_floating_point_is_named():
 
 
 @pytest.mark.parametrize("max_level", [None, 3])
-def test_a_value_that_only_the_lookout_sees_ends_in_a_warning(max_level):
+def test_a_value_that_only_the_tail_probe_sees_ends_in_a_warning(max_level):
     problem = ml.Paths(GBM, ml.Digital(400))
     with pytest.warns(ml.ConvergenceWarning):
         ml.mlmc(problem, rtol=0.05, seed=1, max_level=max_level, max_cost=3e7)

@@ -22,10 +22,10 @@ class _Side(NamedTuple):
 
     mean: np.ndarray
     variance: np.ndarray
-    """That of the mean."""
+    """The variance of that mean."""
     samples: int
     freedom: int
-    jump: np.ndarray
+    deviation: np.ndarray
     """The size of the deviations that carry the variance."""
 
 
@@ -39,9 +39,9 @@ def mismatch(tallies: dict[Term, Tally], tolerance: np.ndarray) -> str | None:
         coarse = [_side(tallies[term], 2) for term in above]
         sides, means = fine + coarse, [sum(x.mean for x in some) for some in (fine, coarse)]
         # A rare event that one side has met may still be to come on the other.
-        jump = np.max([side.jump for side in sides], axis=0)
-        error = np.sqrt(sum(side.variance + 2 * (jump / side.samples) ** 2 for side in sides))
-        chance = _FALSE_ALARMS / (2 * len(levels) * len(jump))
+        deviation = np.max([side.deviation for side in sides], axis=0)
+        error = np.sqrt(sum(side.variance + 2 * (deviation / side.samples) ** 2 for side in sides))
+        chance = _FALSE_ALARMS / (2 * len(levels) * len(deviation))
         allowed = -stdtrit(max(min(side.freedom for side in sides), 1), chance) * error
         allowed += _HARMLESS * tolerance + 1e-7 * np.abs(means[0])
         if (gaps := np.abs(means[1] - means[0]) > allowed).any():
@@ -57,13 +57,12 @@ def mismatch(tallies: dict[Term, Tally], tolerance: np.ndarray) -> str | None:
 def _side(tally: Tally, side: int) -> _Side:
     """`side` is 0 for the difference, 1 for the fine output and 2 for the coarse."""
     moments = tally.moments[side]
-    squares, fourths = moments.table[2], np.nan_to_num(moments.table[4])
-    jump = np.sqrt(np.maximum(fourths / np.where(squares > 0, squares, 1), moments.variance))
+    deviation = np.fmax(moments.deviation, np.sqrt(moments.variance))  # the first may be unknown
     if tally.sums is None:
         count = moments.count
-        return _Side(moments.mean, moments.variance / count, count, count - 1, jump)
+        return _Side(moments.mean, moments.variance / count, count, count - 1, deviation)
     sums = tally.sums[side] if side < 2 else tally.sums[1] - tally.sums[0]
     count, scrambles = tally.difference.count, sums.shape[1]
     means = sums * scrambles / count
     variance = means.var(axis=1, ddof=1) / scrambles
-    return _Side(means.mean(axis=1), variance, count, scrambles - 1, jump)
+    return _Side(means.mean(axis=1), variance, count, scrambles - 1, deviation)

@@ -24,11 +24,12 @@ class Place(NamedTuple):
 
 @dataclass
 class Record:
-    """
+    """The outputs and times of a simulator's calls.
+
     Attributes
     ----------
     shape
-        That of an output, once there has been one.
+        The shape of an output, once there has been one.
     seconds, outputs
         For each level, over (sample, side) and (sample, side, output). Seconds are NaN where
         nothing has finished. Outputs are NaN there, and where an evaluation failed.
@@ -52,7 +53,7 @@ class Record:
                 arrays[level] = np.concatenate([array, np.full((more, *array.shape[1:]), np.nan)])
 
     def add(self, place: Place, seconds: float, output: np.ndarray | None) -> None:
-        """Within what was reserved. No output stands for a failure."""
+        """Store a call in a place that was reserved. An output of None stands for a failure."""
         if output is not None:
             if self.shape is None:
                 self.shape = output.shape
@@ -62,7 +63,7 @@ class Record:
         self.seconds[place.level][place[1:]] = seconds
 
     def finished(self, level: int, depth: int) -> int:
-        """How many of the first samples are whole. Later ones may have been the quicker kind."""
+        """How many samples are whole before the first gap. Later ones may be only quick ones."""
         whole = np.isfinite(self.seconds.get(level, np.empty((0, 2)))[:, :depth]).all(axis=1)
         return int(np.append(whole, False).argmin())
 
@@ -74,7 +75,7 @@ class Record:
             seconds[np.isnan(self.outputs[level][..., 0])] = np.nan
 
     def usual_seconds(self, level: int) -> float | None:
-        """Of one evaluation on this level, if there has been any."""
+        """The usual time of one call on this level, if there has been any."""
         sides = [self.seconds[level + k][:, k] for k in (0, 1) if level + k in self.seconds]
         times = np.concatenate([[], *sides])
         if not (times := times[np.isfinite(times)]).size:

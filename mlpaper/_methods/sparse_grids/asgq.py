@@ -1,4 +1,10 @@
-"""Dimension-adaptive sparse-grid quadrature (Gerstner and Griebel, 2003)."""
+"""Dimension-adaptive sparse-grid quadrature.
+
+The integral is the sum of the mixed differences ΔQ of Gauss–Hermite rules over a set of
+multi-indices. The set grows where a difference is largest for its work, and the differences at its
+edge estimate the error. See Gerstner and Griebel (2003), Dimension-adaptive tensor-product
+quadrature.
+"""
 
 import dataclasses
 import functools
@@ -68,7 +74,7 @@ def asgq(
     Result
         Its `stderr` is the estimated quadrature error, and its `bias` NaN.
     """
-    started, users_own = time.perf_counter(), not isinstance(problem, Transformed)
+    started, is_untransformed = time.perf_counter(), not isinstance(problem, Transformed)
     problem = _on_grid(problem, steps, richardson)
     leading = set(range(min(problem.directions(0).factors, _MOST_SWEPT)))
     if tol is None and rtol is None:
@@ -80,7 +86,7 @@ def asgq(
     points, unseen, far = 0, np.zeros(1), False
     # Smoothing leaves its own normal to the last coordinate, where any roughness is.
     last = {problem.dimension(0) - 1}
-    for swept in leading if users_own else last if scouts else set(), leading | last:
+    for swept in leading if is_untransformed else last if scouts else set(), leading | last:
         extremes = np.c_[[np.inf, -np.inf]].repeat(math.prod(problem.shape), axis=1)
         value, error, used, failure = _adapt(
             problem, tol, rtol, max_points - points, swept, extremes, bool(scouts)
@@ -199,7 +205,7 @@ class _Integrand:
         for start in range(0, points.shape[1], self._block):
             block = np.s_[:, start : start + self._block]
             normals = problem.by_importance(0, points[block])
-            # The evaluator pads to whole tiles, which is dear for functions left in Python.
+            # The evaluator pads to whole tiles, which is slow for functions left in Python.
             few = normals.shape[1] < self._tile
             values[block] = (problem.evaluate(0, normals) if few else self._evaluate(normals))[0]
         if not np.isfinite(values).all():
@@ -217,16 +223,16 @@ def _adapt(
     max_points: int,
     swept: set[int],
     extremes: np.ndarray,
-    wary: bool,
+    cautious: bool,
 ) -> tuple[np.ndarray, np.ndarray, int, str | None]:
     """The value, its error estimate, the number of evaluations, and why it stopped short.
 
     The `swept` coordinates are refined into the tails, where the integrand may bend. `extremes`
-    receives its lowest and highest values. If `wary`, the first points in few dimensions aim at a
+    receives its lowest and highest values. If `cautious`, the first points in few dimensions aim at a
     far smaller error, since on a rough integrand low rules can agree by chance.
     """
     dimension = problem.dimension(0)
-    spare = _CHEAP_POINTS if wary and dimension <= _FEW else 0
+    spare = _CHEAP_POINTS if cautious and dimension <= _FEW else 0
     # A difference can vanish by symmetry about the origin, and hide larger ones behind it. So each
     # is also taken about a typical point, and the larger of the two guides the refinement.
     generator, shape = np.random.default_rng(0), (dimension, 1)
@@ -260,7 +266,7 @@ def _adapt(
         value += differences[:, 0].sum(axis=0)
         exhausted = [index.row for index in chosen if HIGHEST_RULE in index.rules]
         beyond_rules = sum(frontier.errors[exhausted], beyond_rules)
-        if wary and isinstance(problem, Transformed):
+        if cautious and isinstance(problem, Transformed):
             # What smoothing missed has kinks, so some of it escapes every rule.
             missed = [k for k, index in enumerate(fresh) if index.coordinates[-1] == dimension - 1]
             beyond_rules = sum(_ESCAPING * np.abs(differences[missed, 0]), beyond_rules)

@@ -1,0 +1,91 @@
+"""The driver's decisions, on made-up statistics. Nothing here is sampled."""
+
+import math
+
+import numpy as np
+import pytest
+from helpers import Ladder
+
+from mlpaper._core.evidence import Evidence
+from mlpaper._core.goal import Goal
+from mlpaper._core.policy import AddLevel, DropLevels, Policy, Sample, Stop
+from mlpaper._core.sampling.job import Job, Term
+from mlpaper._core.sampling.moments import Moments
+from mlpaper._core.sampling.sampler import Samples
+from mlpaper._core.sampling.tally import Tally
+from mlpaper._core.verdict import Limits, Verdict
+
+VARIANCES = [1.0, 0.02, 0.01]
+TINY_BIAS, LARGE_BIAS = [5.0, 2e-4, 1e-4], [5.0, 0.2, 0.1]
+MANY = [10**6] * 3
+
+
+def _normal(count, mean, variance):
+    reach = 4 * math.sqrt(variance)
+    table = [count, mean, count * variance, 0, 3 * count * variance**2, mean - reach, mean + reach]
+    return Moments(np.c_[table])
+
+
+def verdict(counts, means, variances=VARIANCES, finest=20, alone=1.0, **options):
+    """Level l costs 2ˡ. `alone` is the variance of a level's own output."""
+    job, tallies = Job(Ladder(None), 0), {}
+    for level, (count, mean, variance) in enumerate(zip(counts, means, variances, strict=True)):
+        sides = [_normal(count, sum(means[: level + 1]), alone)] * (level > 0)
+        tallies[Term(level, min(level + 1, 2))] = Tally([_normal(count, mean, variance), *sides], 0)
+    costs = {term: job.cost(term) for term in tallies}
+    samples = Samples(job, tallies, costs, cost=float(np.dot(counts, [*costs.values()])))
+    return Verdict(Evidence(samples, Goal(**{"tol": 0.01} | options)), Limits(finest))
+
+
+def decide(*statistics, **options):
+    return Policy().decide(verdict(*statistics, **options))
+
+
+def test_it_stops_once_variance_and_bias_are_within_the_tolerance():
+    assert verdict(MANY, TINY_BIAS).passed
+    assert decide(MANY, TINY_BIAS) == Stop()
+
+
+def test_a_large_variance_gets_the_counts_of_giles_formula():
+    action = decide([4 * 10**5, 10**4, 10**4], [5.0, 2e-5, 1e-5], tol=1e-3)
+    assert isinstance(action, Sample)
+    variances, costs = np.array(VARIANCES), 2.0 ** np.arange(3)
+    ideal = np.sqrt(variances / costs) * np.sqrt(variances * costs).sum() / 1e-3**2
+    counts = np.array([*action.counts.values()])
+    assert counts / counts[0] == pytest.approx(ideal / ideal[0], rel=0.03)
+    assert 0.8 * ideal[0] < counts[0] < ideal[0]  # a first round stops a little short
+    assert action.forecast == pytest.approx(ideal @ costs, rel=0.02)
+
+
+def test_a_large_bias_gets_the_next_level():
+    action = decide(MANY, LARGE_BIAS)
+    assert isinstance(action, AddLevel) and action.level == 3
+
+
+def test_a_mean_that_is_only_noise_gets_samples_and_no_level():
+    assert isinstance(decide([512] * 3, [5.0, 0.01, 0.008]), Sample)
+
+
+def test_a_mean_near_zero_by_chance_does_not_end_the_ladder():
+    assert isinstance(decide([10**5] * 3, [5.0, 0.1, 0.0], [1.0, 0.02, 10.0], alone=1e3), AddLevel)
+
+
+def test_means_that_do_not_fall_get_a_level_however_small_they_are():
+    assert isinstance(decide([10**10] * 3, [5.0, 1e-4, 1e-4]), AddLevel)
+
+
+def test_a_coarse_level_that_is_poorly_coupled_is_dropped():
+    action = decide([512] * 4, [5.0, 4e-5, 2e-5, 1e-5], [1.0, 0.9, 0.01, 0.005], tol=1e-3)
+    assert isinstance(action, DropLevels) and action.coarsest == 1
+
+
+def test_it_names_the_limit_that_stops_it():
+    assert "max_level=2" in decide(MANY, LARGE_BIAS, finest=2).limit
+    assert "max_cost=1.0e+06" in decide([512] * 3, TINY_BIAS, tol=1e-4, max_cost=1e6).limit
+
+
+def test_deciding_changes_nothing():
+    made_up = verdict([512] * 3, LARGE_BIAS)
+    before = [tally.difference.table.copy() for tally in made_up.evidence.tallies]
+    assert Policy().decide(made_up) == Policy().decide(made_up)
+    assert np.array_equal(before, [tally.difference.table for tally in made_up.evidence.tallies])
