@@ -37,7 +37,10 @@ def antithetic(problem: Problem) -> Problem:
 @dataclass(frozen=True)
 class Antithetic(Transformed):
     alone: int = field(default=1, repr=False)
-    """The depth of a level by itself. It has no twin, which would hide its range from scouts."""
+    """The depth of a sample that is no difference of levels: 1, or more under extrapolation.
+
+    Such a sample has no twin, since averaging would hide its extreme values from the scouts.
+    """
     tag = "Antithetic"
 
     @functools.cached_property
@@ -47,7 +50,8 @@ class Antithetic(Transformed):
     def cost(self, level: int, depth: int) -> float:
         if depth <= self.alone:
             return self.inner.cost(level, depth)
-        twin = self.inner.cost(level, self._twins(depth)) - 0.7 * self.dimension(level)
+        # The twin reorders the normals, which costs about 0.3 of drawing them.
+        twin = self.inner.cost(level, self._twin_depth(depth)) - 0.7 * self.dimension(level)
         return self.inner.cost(level, depth) + twin
 
     def adapted(self, needs: Needs) -> Problem:
@@ -55,8 +59,8 @@ class Antithetic(Transformed):
             return replace(self, alone=1 + needs.extrapolation)
         return super().adapted(needs)
 
-    def _twins(self, depth: int) -> int:
-        """The coarsest path is its own twin, unless it looks at the fine increments."""
+    def _twin_depth(self, depth: int) -> int:
+        """How many paths need a twin. The coarsest needs none, unless it reads fine increments."""
         return depth if self._has_bridges else depth - 1
 
     @functools.cached_property
@@ -70,7 +74,7 @@ class Antithetic(Transformed):
             return self.inner.block_function(level, stream, scratch, depth)
         own, twin = (
             self.inner.evaluator(level, stream.capacity, scratch, rows)
-            for rows in (depth, self._twins(depth))
+            for rows in (depth, self._twin_depth(depth))
         )
         steps, span = self.size(level), self.refinement ** (depth - 1)
 

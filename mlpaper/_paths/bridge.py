@@ -13,7 +13,7 @@ from .grid import Grid
 
 @functools.lru_cache(maxsize=32)
 def _splits(steps: int) -> np.ndarray:
-    """Rows of (start, middle, end), widest first."""
+    """The bisections of the grid, widest first, as rows of the indices (start, middle, end)."""
     splits, pending = [], deque([(0, steps)])
     while pending:
         start, end = pending.popleft()

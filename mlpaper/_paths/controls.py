@@ -1,4 +1,9 @@
-"""Control variates: take off a multiple of what is known to have mean zero."""
+"""Control variates: replace the payoff P by P - β·(C - E[C]), where E[C] is known.
+
+The controls C are the final prices, or their conditional means. The multiples β come from a
+least-squares regression on a pilot run. See Glasserman, Monte Carlo Methods in Financial
+Engineering, section 4.1.
+"""
 
 import functools
 import math
@@ -21,10 +26,11 @@ from .payoffs.base import Payoff
 from .payoffs.options import Density
 from .problem import Paths
 
-_PILOT, _PILOT_STEPS, _MOST_WORK = 512, 8, 1e7
+_PILOT, _PILOT_STEPS = 512, 8  # the paths on which the multiples are fitted, and their least steps
+_MOST_WORK = 1e7  # a pilot run that would cost more is skipped, and no control is used
 _MOST_CONTROLS, _MOST_OUTPUTS = 32, 256
-_WILDEST = 15  # a kurtosis
-_LEAST_EXPLAINED = 0.2  # of the variance; a few rare payoffs can seem to give less
+_MOST_KURTOSIS = 15  # beyond this, the pilot run cannot measure a control's variance
+_LEAST_EXPLAINED = 0.2  # a smaller share of the variance may be an accident of a few rare payoffs
 
 
 def control(problem: Problem) -> Problem:
@@ -97,7 +103,7 @@ class Controlled(Transformed):
 
     @functools.cached_property
     def _multiples(self) -> np.ndarray:
-        """Over (output, control)."""
+        """The multiples β, over (output, control)."""
         return self._paths.once(("multiples", type(self.inner)), self._fit)
 
     def _fit(self) -> np.ndarray:
@@ -114,16 +120,16 @@ class Controlled(Transformed):
             samples = samples - samples.mean(axis=1, keepdims=True)
             values, controls = samples[:outputs], samples[outputs::outputs]
             kurtosis = (controls**4).mean(axis=1) / controls.var(axis=1) ** 2
-        conditioned = isinstance(inner := self.inner, Conditioned)
+        conditioned = isinstance(self.inner, Conditioned)
         # An asset's fourth moment explodes at about half the time of its second.
         explodes = bool(paths.model.infinite_variance(2 * paths.maturity))
         if explodes or not np.isfinite(controls).all():
-            if isinstance(inner, Conditioned) and inner.kink.profile.side > 0:
-                multiples[:, 0] = inner.discount * inner.kink.profile.slope
+            if conditioned and paths.kink().profile.side > 0:  # parity turns the call into a put
+                multiples[:, 0] = paths.kink_discount * paths.kink().profile.slope
             return multiples
         multiples = _regression(values, controls)
-        if (kurtosis[: 1 if conditioned else None] > _WILDEST).any():
-            # The pilot has not seen such a control's variance, so it must also help far out.
+        if (kurtosis[: 1 if conditioned else None] > _MOST_KURTOSIS).any():
+            # A control with heavy tails is kept only if it also helps on extreme paths.
             far = simulated(kernels, roaming_normals(grid, kernels.machine.factors), grid)
             with np.errstate(all="ignore"):
                 left = far[:outputs] - multiples @ (far[outputs::outputs] - means[:, None])
@@ -155,7 +161,10 @@ class Controlled(Transformed):
 
 
 def _regression(values: np.ndarray, controls: np.ndarray) -> np.ndarray:
-    """Of centred rows. It is zero for a value of which the controls explain too little."""
+    """The least-squares multiples, over (value, control), for centred rows of samples.
+
+    They are zero for a value whose variance the controls hardly explain.
+    """
     count, sizes = len(controls), np.maximum(controls.std(axis=1), 1e-300)[:, None]
     sizes = np.maximum(sizes, 1e-9 * sizes.max())
     controls, values = controls / sizes, np.nan_to_num(values, posinf=0, neginf=0)
@@ -167,6 +176,7 @@ def _regression(values: np.ndarray, controls: np.ndarray) -> np.ndarray:
 
 
 def _final_assets(paths: Paths) -> Controls | None:
+    """The assets at maturity as controls, if their means are known and the payoff is compiled."""
     means, payoff = paths.model.means(np.array([paths.maturity])), paths.payoff
     if means is None or means.size > _MOST_CONTROLS or paths.discretised.blend:
         return None

@@ -1,30 +1,34 @@
-"""The even grids of runs saved before grids held event times, so that those runs can go on."""
+"""Averages on even grids that miss the fixings. Only runs saved by release 78388f7 need them."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from .._compiler.formulas.functions import lookup, rank
 from .._compiler.formulas.nodes import H, Node, T, given
+from .payoffs.base import Payoff
 from .payoffs.path import Path
 from .payoffs.statistics import Average
 
 
-def interpolating(payoff: Any) -> Any:
-    return replace(payoff, on=_InterpolatedAverage(payoff.on.geometric, payoff.on.fixings))
+def interpolating(payoff: Payoff) -> Payoff:
+    """An option on an average, with fixings that need not lie on the grid."""
+    assert isinstance(payoff.on, Average)
+    average = _InterpolatedAverage(payoff.on.geometric, payoff.on.fixings)
+    return replace(payoff, on=average)  # type: ignore[type-var]
 
 
 class _InterpolatedAverage(Average):
-    """A fixing is read off the line between the grid points around it."""
+    """An average whose fixings are interpolated linearly between grid points."""
 
-    def _of_fixings(self, path: Path) -> Any:
+    def _of_fixings(self, path: Path) -> Node:
         times = np.sort(self.fixings)
         sums, first = np.append(0, times.cumsum()), np.count_nonzero(times == 0)
         before, by_end = (rank(times, T + share * H) for share in (1e-9, 1 + 1e-9))
+        # The total weight of the step's end, over the fixings that fall within the step.
         late = (lookup(sums, by_end) - lookup(sums, before) - (by_end - before) * T) / H
 
-        def add(ends: tuple[Node, Node], so_far: Node) -> Any:
+        def add(ends: tuple[Node, Node], so_far: Node) -> Node:
             return so_far + (by_end - before - late) * ends[0] + late * ends[1]
 
         start = given(first) * self.chart(path.start)

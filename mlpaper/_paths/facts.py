@@ -20,7 +20,7 @@ from .payoffs.statistics import Lowest, Min
 if TYPE_CHECKING:
     from .problem import Paths
 
-_ABSURD_STEPS = 500  # for a stable grid, which means a variance of 250 in the log price
+_ABSURD_STEPS = 500  # a model that needs more for stability has a log variance above 250
 _UNSTABLE = (
     "the scheme is unstable at {size}: its errors blow up, or it steps over changes in the "
     "coefficients. It needs {stable} and finer grids to compare with; allow more steps or levels, "
@@ -34,7 +34,7 @@ _NEVER_STABLE = (
 
 def path_facts(paths: "Paths") -> Facts:
     model, payoff, scheme = paths.model, paths.payoff, paths.discretised
-    name, maturity, is_ours = paths.scheme_name, paths.maturity, isinstance(payoff, Payoff)
+    name, maturity, is_built_in = paths.scheme_name, paths.maturity, isinstance(payoff, Payoff)
     order = scheme.weak_order
     if paths.has_bridges or paths._released:
         order = min(order, 1.0)  # a bridge's volatility is frozen over the step
@@ -47,7 +47,7 @@ def path_facts(paths: "Paths") -> Facts:
         stable_size=lambda: _stable_size(paths),
         why_unstable=lambda: _UNSTABLE if facts.stable_size < ENDLESS else _NEVER_STABLE,
         is_random=scheme.random and any(output.varies & LANE for output in scheme.machine.outputs),
-        has_kink=is_ours,
+        has_kink=is_built_in,
         hit_size=lambda: _hit_size(paths),
         tail_probe_size=lambda: 0 if scheme.exact else max(64, 8 * facts.stable_size),
         is_conditional_mean=isinstance(payoff, Barrier) and not payoff.dates,
@@ -56,7 +56,7 @@ def path_facts(paths: "Paths") -> Facts:
         caveat=lambda: model.caveat(name, maturity),
         streams=True,
         single_precision=True,
-        calls_python=lambda: not is_ours or not all(f.flat for f in paths.functions),
+        calls_python=lambda: not is_built_in or not all(f.flat for f in paths.functions),
         functions=lambda: paths.functions,
     )
     return facts
@@ -69,7 +69,7 @@ def _misses_events(paths: "Paths") -> bool:
 
 def _stable_size(paths: "Paths") -> int:
     steps = paths.model.stable_steps(paths.scheme_name, paths.maturity)
-    if _misses_events(paths):  # coarser grids can all miss them alike
+    if _misses_events(paths):  # coarse grids can agree just because they all miss an event
         shortest = np.diff(paths._pricing.events.knots).min() / paths.maturity
         return max(steps, 256, min(math.ceil(2 / shortest), 1 << 14))
     # The longest step of an uneven grid is what counts.
@@ -77,6 +77,7 @@ def _stable_size(paths: "Paths") -> int:
 
 
 def _flaw(paths: "Paths") -> str | None:
+    """Why the problem is probably not the one that the user meant, if there is a sign of that."""
     model, maturity = paths.model, paths.maturity
     is_long = isinstance(model, Assets) and maturity > 1000
     if is_long and model.stable_steps(model.schemes[0], maturity) > _ABSURD_STEPS:
@@ -92,20 +93,19 @@ def _flaw(paths: "Paths") -> str | None:
 
 
 def _hit_size(paths: "Paths") -> float:
-    """The most that is paid at prices up to the largest of the spots and the payoff's numbers."""
-    payoff, start, flat = paths.payoff, paths.discretised.machine.start, None
+    """The largest payment at prices up to the largest spot, strike or constant of the payoff."""
+    payoff, start = paths.payoff, paths.discretised.machine.start
+    spots = [start[j].value for j in range(paths.model.assets)]
     if isinstance(payoff, Option):
         (_, slope, jump, spike), rebate = payoff.profile, abs(getattr(payoff, "rebate", 0))
         if not slope:
             return math.inf if spike else abs(jump) + rebate
-        numbers = [*np.ravel(payoff.strike), rebate]
-    elif paths.functions and (flat := paths.functions[-1].flat):
-        numbers = [*flat.leaves["given"], *(abs(x).max() for x in flat.leaves["table"])]
-    else:
+        return float(np.nanmax(np.abs([*np.ravel(payoff.strike), rebate, *spots]))) or math.inf
+    flat = paths.functions[-1].flat if paths.functions else None
+    if not flat:
         return math.inf
-    spots = [start[j].value for j in range(paths.model.assets)]
-    size = float(np.nanmax(np.abs([*numbers, *spots])))
-    return (paths.functions[-1].bound(size) if flat else size) or math.inf
+    numbers = [*flat.leaves["given"], *(abs(x).max() for x in flat.leaves["table"]), *spots]
+    return paths.functions[-1].bound(float(np.nanmax(np.abs(numbers)))) or math.inf
 
 
 def _infinite_variance(paths: "Paths") -> str | None:

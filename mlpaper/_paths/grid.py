@@ -9,12 +9,13 @@ import numpy as np
 @dataclass(frozen=True, eq=False)
 class Grid:
     knots: np.ndarray
+    """0, the event times and the maturity, which bound the intervals."""
     counts: np.ndarray
-    """The steps in each interval."""
+    """The number of steps in each interval."""
 
     @classmethod
     def holding(cls, knots: np.ndarray, steps: int = 1) -> "Grid":
-        """One of at least so many steps: even if that holds the knots, and else about even."""
+        """A grid of at least `steps` steps that holds the knots, and is as even as they allow."""
         places = knots / knots[-1] * steps
         counts = np.diff(places.round()).astype(np.int64)
         if np.abs(places - places.round()).max() < 1e-9 and counts.all():
@@ -32,28 +33,32 @@ class Grid:
 
     @functools.cached_property
     def stretch(self) -> float:
-        """The longest step over the mean one."""
+        """The ratio of the longest step to the mean step."""
         stretch = float((np.diff(self.knots) / self.counts).max() * self.steps / self.knots[-1])
         return stretch if stretch > 1 + 1e-9 else 1.0
 
     @functools.cached_property
     def shares(self) -> np.ndarray:
-        """Of the whole time, for each step."""
+        """The length of each step, as a share of the whole time."""
         return np.repeat(np.diff(self.knots) / (self.counts * self.knots[-1]), self.counts)
 
     @functools.cached_property
     def weights(self) -> np.ndarray:
-        """Of each step's normal in the standardised end point of its Brownian motion."""
+        """The weight of each step's normal in the standardised end point W(T)/√T."""
         return np.sqrt(self.shares)
 
     @property
     def middles(self) -> np.ndarray:
-        """Of the steps, as shares of the whole time."""
+        """The midpoint of each step, as a share of the whole time."""
         return self.shares.cumsum() - self.shares / 2
 
 
 def roaming_normals(grid: Grid, factors: int) -> np.ndarray:
-    """Normals of paths that go far in all ways: by each factor, by all together, and to and fro."""
+    """Fixed normals for a mix of ordinary and extreme paths, over (step and factor, path).
+
+    Each path has a random extra variance, a random drift in each factor, and a random drift that
+    all factors share. The sizes are cubes of uniforms, so most are small.
+    """
     count = int(np.clip((1 << 17) // (grid.steps * factors), 64, 2048))
     generator = np.random.default_rng(0)
     spreads, own, shared = generator.random((3, count)) ** 3

@@ -1,12 +1,16 @@
-"""A machine's stages as kernels, and the pieces of a compiled loop that runs them on a tile."""
+"""A machine compiled to kernels, and the pieces of the loops that run those kernels.
+
+The loops work on a tile: an array `x` with a row for each state, and a column (a lane) for each
+sample. The noises `z` have a row for each step and factor. Compiled code finds the kernels and
+their sizes in a C record, which `machine_at` reads.
+"""
 
 import functools
 from collections.abc import Callable, Hashable, Iterable
-from typing import Any
 
 import numpy as np
 
-from .._compiler.formulas.machine import Kept, Machine
+from .._compiler.formulas.machine import Formulas, Kept, Machine
 from .._compiler.formulas.nodes import (
     COLUMN,
     LANE,
@@ -30,13 +34,24 @@ _MACHINE = layout(
     """
 )
 machine_at = record_reader(_MACHINE)
-_MIXING_WORK = 0.02  # of one product, with its load
+_MIXING_WORK = 0.02  # the work of one product in `_mix`, with its load
 
 
 class Kernels:
-    """`wanted` states are computed besides the outputs. Machines may share their `rows`.
+    """The compiled stages of a machine.
 
-    `pay` makes, from the rows, a stage of its own that writes so many `outputs`.
+    Parameters
+    ----------
+    machine
+        The formulas. States that no output needs are dropped.
+    wanted
+        States to compute although no output needs them.
+    rows
+        The row of each state in the tile. Two machines that run on one tile share this.
+    pay
+        Takes the rows, and makes a hand-written last stage to replace the machine's outputs.
+    outputs
+        The number of outputs that such a stage writes for each column.
     """
 
     def __init__(
@@ -44,7 +59,7 @@ class Kernels:
         machine: Machine,
         wanted: Iterable[Hashable] = (),
         rows: Rows | None = None,
-        pay: Callable[[Rows], Any] | None = None,
+        pay: Callable[[Rows], Stage] | None = None,
         outputs: int = 0,
     ) -> None:
         self.machine = machine = machine.pruned(wanted)
@@ -53,45 +68,44 @@ class Kernels:
         for key in machine.start:
             rows.setdefault(key, len(rows))
         self._history = len(rows)
-        dates = (
-            range(-1, machine.dates.max() + 1) if machine.kept and machine.dates is not None else ()
-        )
-        for date in dates:
-            rows |= {Kept(key, date): len(rows) + k for k, key in enumerate(machine.kept)}
+        if machine.kept and machine.dates is not None:
+            for date in range(-1, machine.dates.max() + 1):  # date -1 takes what is not stored
+                rows |= {Kept(key, date): len(rows) + k for k, key in enumerate(machine.kept)}
         shared, paid = _split_by_column(machine.outputs)
-        self.pay: Any = pay(rows) if pay else None
-        self._stages = {
+        self.stages = {
             "step": Stage(machine.step, machine.tape, rows),
             "watch": Stage(machine.watch, (), rows),
             "event": Stage(machine.event, [*machine.kept.values()], rows),
             "finish": Stage(shared, (), rows),
-            "pay": self.pay or Stage({}, paid, rows),
+            "pay": pay(rows) if pay else Stage({}, paid, rows),
         }
-        self._records: dict[Any, tuple[np.ndarray, list[Any]]] = {}
+        self._records: dict[DType, tuple[np.ndarray, list[np.ndarray]]] = {}
 
     @property
     def borrowed(self) -> set[Hashable]:
-        """The states that it reads, but does not start."""
+        """The states that the machine reads, but that another machine must set."""
         m = self.machine
         formulas = [f for stage in (m.step, m.watch, m.event, m.kept) for f in stage.values()]
         return {*states_in([*formulas, *m.outputs])} - m.start.keys()
 
     @functools.cached_property
     def works(self) -> dict[str, float]:
-        """Declared, for one sample and one run of each stage."""
+        """The declared work of running each stage once for one sample."""
         mixed = 0 if self.machine.mixing is None else len(self.machine.mixing)
-        return {name: stage.work for name, stage in self._stages.items()} | {
+        return {name: stage.work for name, stage in self.stages.items()} | {
             "mix": _MIXING_WORK * mixed * (mixed + 1) / 2
         }
 
-    def work(self, steps: int, finest: int, intervals: int) -> float:
-        """Of one path of so many steps, when the finest has `finest`."""
-        works = self.works
+    def work(self, sizes: list[int], intervals: int) -> float:
+        """The declared work of one sample, which has a path for each of `sizes`, finest first."""
+        works, finest = self.works, sizes[0]
+        watching, events = finest * works["watch"], intervals * works["event"]
         ending = works["finish"] + self.machine.columns * works["pay"]
-        return steps * works["step"] + finest * works["watch"] + intervals * works["event"] + ending
+        paths = sum(steps * works["step"] + watching + events + ending for steps in sizes)
+        return finest * works["mix"] + paths
 
     def address(self, dtype: DType) -> int:
-        """Of the record that `machine_at` reads. It is valid while this lives."""
+        """The address of the record that `machine_at` reads. It lasts as long as this object."""
         if dtype not in self._records:
             machine, mixing = self.machine, self.machine.mixing
             arrays = {
@@ -101,7 +115,7 @@ class Kernels:
                 "dates": np.array(machine.dates if machine.kept else (), np.int64),
             }
             fields = {
-                **{name: stage.address(dtype) for name, stage in self._stages.items()},
+                **{name: stage.address(dtype) for name, stage in self.stages.items()},
                 **{name: array.ctypes.data for name, array in arrays.items()},
                 "mix": 0 if mixing is None else _mixer(dtype).address,
                 "mixed": len(arrays["mixing"]),
@@ -117,8 +131,8 @@ class Kernels:
         return int(self._records[dtype][0].ctypes.data)
 
 
-def _split_by_column(outputs: tuple[Node, ...]) -> tuple[dict[Any, Node], list[Node]]:
-    """What is the same for every strike is computed once, and left in states."""
+def _split_by_column(outputs: tuple[Node, ...]) -> tuple[Formulas, list[Node]]:
+    """Formulas for new states that hold what all strikes share, and the outputs from those."""
     shared = {
         id(arg): arg
         for node in ordered(outputs, is_known)
@@ -131,7 +145,11 @@ def _split_by_column(outputs: tuple[Node, ...]) -> tuple[dict[Any, Node], list[N
 
 
 def _mix(matrix: Memory, count: int, z: Memory, steps: int, stride: int, lanes: int) -> None:
-    """In place, from the last row up; two rows at a time, which halves the loads."""
+    """Multiply the noises of each step by a lower triangular matrix, in place.
+
+    Rows are done from the last one up, so that none is overwritten while it is still needed. Taking
+    two at a time halves the loads.
+    """
     for first in range(0, steps * stride, stride):
         for i in range(first, first + lanes, WIDTH):
             for j in range(count - 1, 0, -2):
@@ -151,16 +169,16 @@ def _mixer(dtype: DType) -> Kernel:
 
 @inline
 def correlate(machine: Record, z: Memory, steps: int, lanes: int) -> None:
+    """Turn independent normals into the correlated noises of the model, in place."""
     if machine.mix:
         call(machine.mix, (machine.mixing, machine.mixed, z, steps, machine.factors * lanes, lanes))
 
 
 @inline
 def restart(machine: Record, x: Memory, lanes: int) -> None:
-    rows, values = (
-        pointer_at(machine.start_rows, np.int64),
-        pointer_at(machine.start_values, np.float64),
-    )
+    """Set every state to its initial value."""
+    rows = pointer_at(machine.start_rows, np.int64)
+    values = pointer_at(machine.start_values, np.float64)
     for k in range(machine.started):
         row, value = at(x, rows[k] * lanes), splat(values[k], x)
         for i in range(0, lanes, WIDTH):
@@ -169,7 +187,7 @@ def restart(machine: Record, x: Memory, lanes: int) -> None:
 
 @inline
 def coarsen(fine: Memory, coarse: Memory, coarse_steps: int, ratio: int, width: int) -> None:
-    """Sum each run of `ratio` rows, perhaps in place. Coarse increments are never drawn afresh."""
+    """Sum the fine noises within each coarse step. `coarse` may be the same array as `fine`."""
     for n in range(coarse_steps):
         rows, target = at(fine, n * ratio * width), at(coarse, n * width)
         for i in range(0, width, WIDTH):
@@ -198,7 +216,11 @@ def take_steps(
     fineness: int,
     lanes: int,
 ) -> None:
-    """`z` has the steps' noises, and `fine` those of `fineness` times as many."""
+    """Advance the states `x` by some steps of length `h`, from the time `t`.
+
+    `z` holds the noises of these steps, and `fine` the noises of the finest grid, which has
+    `fineness` times as many steps. Any noise times `scale` is a Brownian increment.
+    """
     stride = machine.factors * lanes
     if is_empty(machine.watch):
         strides = stride, machine.taped * lanes, lanes
@@ -207,15 +229,13 @@ def take_steps(
     for n in range(steps):
         now, own, within = t + n * h, at(z, n * stride), at(fine, n * fineness * stride)
         run(machine.step, interval, (now, h, scale, x, own, x, 0, 0, 0, 1, lanes))
-        run(
-            machine.watch,
-            interval,
-            (now, scale * scale, scale, x, within, x, stride, 0, 0, fineness, lanes),
-        )
+        watching = now, scale * scale, scale, x, within, x, stride, 0, 0, fineness, lanes
+        run(machine.watch, interval, watching)
 
 
 @inline
 def end_interval(machine: Record, interval: int, x: Memory, lanes: int) -> None:
+    """Apply the event at the end of an interval, and store the values that it keeps."""
     date = pointer_at(machine.dates, np.int64)[interval] if machine.kept else 0
     history = at(x, (machine.history + date * machine.kept) * lanes)
     run(machine.event, interval, (0.0, 0.0, 0.0, x, x, history, 0, 0, lanes, 1, lanes))
@@ -223,7 +243,7 @@ def end_interval(machine: Record, interval: int, x: Memory, lanes: int) -> None:
 
 @inline
 def finish(machine: Record, x: Memory, out: Memory, stride: int, lanes: int) -> None:
-    """Outputs are `stride` apart, and each has all its columns together."""
+    """Write the outputs as rows that are `stride` apart. The columns of one output are adjacent."""
     run(machine.finish, 0, (0.0, 0.0, 0.0, x, x, x, 0, 0, 0, 1, lanes))
     apart = machine.columns * stride
     for k in range(machine.columns):

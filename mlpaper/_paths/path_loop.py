@@ -24,7 +24,7 @@ from .kernels import (
     take_steps,
 )
 
-_BYTES_AT_ONCE = 1 << 14
+_BYTES_AT_ONCE = 1 << 14  # normals are drawn in chunks that stay in the first-level cache
 
 
 def _simulate(
@@ -38,6 +38,11 @@ def _simulate(
     sums: Memory,
     out: Memory,
 ) -> None:
+    """Simulate a block of samples, one tile at a time.
+
+    `x` holds the states, over (path, row, lane). `z` takes a chunk of fine noises, and `sums` takes
+    the coarse ones.
+    """
     stream, machine, fine, coarse = streams[0], machine_at(address), at(z, 0), at(sums, 0)
     (chunk, factors, lanes), (depth, outputs, stride) = z.shape, out.shape
     path_size = x.shape[1] * lanes
@@ -94,6 +99,7 @@ class Grids(NamedTuple):
 
 
 def simulation(kernels: Kernels, grids: Grids, stream: Stream, scratch: Scratch) -> BlockFunction:
+    """A block function that gives the machine's outputs on each of the grids."""
     (grid, ratio, depth), machine, dtype = grids, kernels.machine, stream.dtype
     span = ratio ** (depth - 1)
     span_bytes = span * machine.factors * stream.lanes * np.dtype(dtype).itemsize

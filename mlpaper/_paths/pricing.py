@@ -1,7 +1,8 @@
 """A model and a payoff put together, and compiled once for all the copies of a problem."""
 
 import functools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
@@ -9,18 +10,22 @@ from .._compiler.formulas.machine import Machine
 from .._compiler.formulas.nodes import Node, as_node
 from .._compiler.kernel import Portable
 from .even_grids import interpolating
-from .kernels import Kernels
 from .models.base import Model, Scheme
 from .models.timeline import Timeline
 from .payoffs.base import Payoff
 from .payoffs.options import Density
 from .payoffs.path import Path
+from .payoffs.terminal import Function
 
 Made = TypeVar("Made")
 
 
 class Priced(NamedTuple):
-    """One scheme of a blend. Its machine's outputs are what is paid, or else the `underlying`."""
+    """A payoff under one scheme. A scheme that blends two others has one of these for each.
+
+    The outputs of `scheme.machine` are the discounted payments. For a density or a Python function
+    they are the `underlying` quantities instead, since the payoff is computed outside the machine.
+    """
 
     weight: float
     scheme: Scheme
@@ -28,75 +33,67 @@ class Priced(NamedTuple):
     discount: Node
 
     def giving(self, outputs: list[Node]) -> Machine:
+        """The machine with other outputs."""
         return replace(self.scheme.machine, outputs=tuple(outputs), columns=1)
 
 
+Terms = tuple[float, bool, bool]
+"""The maturity, whether to discount, and whether to use the even grids of old saved runs."""
+
+
 class Pricing(Portable):
-    """If `released`, the grid holds no event times and bridges are not levelled, as at first."""
+    """The formulas and kernels that are shared by all copies of a `Paths` on other grids."""
 
-    def __init__(
-        self, model: Model, payoff: Any, maturity: float, discount: bool, released: bool
-    ) -> None:
-        self.model, self.payoff, self._terms = model, payoff, (maturity, discount, released)
+    def __init__(self, model: Model, payoff: Payoff | Function, terms: Terms) -> None:
+        self.model, self.payoff, self.terms = model, payoff, terms
 
-    def serves(self, model: Model, payoff: Any, *terms: Any) -> bool:
-        return model is self.model and payoff is self.payoff and terms == self._terms
-
-    def once(self, key: Any, make: Callable[[], Made]) -> Made:
+    def once(self, key: Hashable, make: Callable[[], Made]) -> Made:
+        """The result of `make()`, which is cached under `key`."""
         if key not in self._made:
-            self._made.setdefault(key, make())
+            self._made.setdefault(key, make())  # threads that race must all get the same object
         return self._made[key]
 
     def forget(self) -> None:
+        """Empty the cache, because the formula of a user's function has changed."""
         vars(self).pop("_made", None)
 
     @functools.cached_property
-    def _made(self) -> dict[Any, Any]:
+    def _made(self) -> dict[Hashable, Any]:
         return {}
 
     @functools.cached_property
     def events(self) -> Timeline:
-        maturity = self._terms[0]
-        return Timeline(
-            maturity, getattr(self.payoff, "event_times", ()), self.model.jumps(maturity)
-        )
+        """The payoff's dates, and the times at which the model's coefficients jump."""
+        maturity, dates = self.terms[0], getattr(self.payoff, "event_times", ())
+        return Timeline(maturity, dates, self.model.jumps(maturity))
 
     @functools.cached_property
     def timeline(self) -> Timeline:
-        return Timeline(self._terms[0]) if self._terms[2] else self.events
+        """The times that every grid holds. Old saved runs had none but the maturity."""
+        maturity, _, released = self.terms
+        return Timeline(maturity) if released else self.events
 
     def priced(self, scheme: str) -> list[Priced]:
         def make() -> list[Priced]:
-            return [
-                self._priced(*part) for part in self.model.discretise(scheme, self.timeline).parts()
-            ]
+            parts = self.model.discretise(scheme, self.timeline).parts()
+            return [self._priced(*part) for part in parts]
 
         return self.once(("priced", scheme), make)
 
-    def kernels(self, scheme: str) -> list[tuple[float, Kernels]]:
-        return self.once(
-            ("kernels", scheme),
-            lambda: [(p.weight, Kernels(p.scheme.machine)) for p in self.priced(scheme)],
-        )
-
-    def unpaid(self, scheme: str) -> Kernels:
-        first = self.priced(scheme)[0]
-        return self.once(("unpaid", scheme), lambda: Kernels(first.giving(first.underlying)))
-
     def _priced(self, weight: float, scheme: Scheme) -> Priced:
-        payoff, (_, discount, released) = self.payoff, self._terms
+        payoff, (_, discount, released) = self.payoff, self.terms
         if released and isinstance(payoff, Payoff) and payoff.event_times:
             payoff = interpolating(payoff)
         density = isinstance(payoff, Density)
         path = Path(scheme, self.model, self.timeline, discount and not density, not released)
         joint = isinstance(payoff, Density) and payoff.is_joint(self.model)
-        plain = joint or not isinstance(payoff, Payoff)
-        outputs = underlying = path.assets if plain else [*map(as_node, payoff.underlying(path))]
+        outputs = underlying = path.assets
+        if isinstance(payoff, Payoff) and not joint:
+            outputs = underlying = [as_node(x) for x in payoff.underlying(path)]
         columns = 1
-        if not plain and not density:
-            outputs, (columns,) = [as_node(payoff.value(path, underlying))], payoff.shape or (1,)
+        if isinstance(payoff, Payoff) and not density:
+            outputs, columns = [as_node(payoff.value(path, underlying))], math.prod(payoff.shape)
         scheme = path.scheme()
         machine = replace(scheme.machine, outputs=tuple(outputs), columns=columns)
-        return Priced(
-            weight, replace(scheme, machine=machine), underlying, as_node(path.discount())
-        )
+        scheme = replace(scheme, machine=machine)
+        return Priced(weight, scheme, underlying, as_node(path.discount()))

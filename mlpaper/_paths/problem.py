@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
@@ -23,17 +23,19 @@ from .facts import path_facts
 from .grid import Grid, roaming_normals
 from .kernels import Kernels
 from .models.base import Model, Scheme
+from .models.timeline import Timeline
 from .path_loop import Grids, simulated, simulation
 from .payoffs.base import Payoff
 from .payoffs.contract import Contract
 from .payoffs.kinks import Kink
 from .payoffs.options import Density
 from .payoffs.statistics import Average, Max, Min
-from .payoffs.terminal import Terminal, on_arrays, paying
-from .pricing import Priced, Pricing
+from .payoffs.terminal import Function, Terminal, on_arrays, paying
+from .pricing import Made, Priced, Pricing
 from .time_shapes import time_shapes
 
-# Tiles of many rows are narrow, to stay in cache, and no power of two, so that rows do not collide.
+# A tile with many rows is narrow, so that it stays in cache. Its width is not a power of two,
+# which would make its rows compete for the same cache lines.
 _MANY_ROWS, _NARROW_LANES = 32, 48
 
 
@@ -47,9 +49,9 @@ class Paths(Problem):
     ----------
     model : Model
     payoff : Payoff or function
-        A function gets an array of terminal values, with a row an asset if there are several, and
-        returns one payoff a sample, or several such rows. One written for a single sample works
-        too, but slowly.
+        A function gets an array of terminal values, with a row for each asset if there are several.
+        It returns one payoff for each sample, or several such rows. A function that is written for
+        a single sample works too, but slowly.
     maturity : float, optional
         In years: by default 1, or a contract's last date.
     scheme : str, optional
@@ -58,22 +60,23 @@ class Paths(Problem):
     refinement : int
         The ratio of the numbers of steps on successive levels.
     steps : int, optional
-        The number of steps on level 0: by default 1, or enough to hold those times. A number that
-        cannot hold them is rounded up to one that can; `size(0)` shows it.
+        The number of steps on level 0: by default 1, or enough to hold the dates and changes. A
+        number that cannot hold them is rounded up to one that can; `size(0)` shows it.
     discount : bool
         Whether to discount each payment at the model's rate.
     """
 
     model: Model
-    payoff: Payoff | Callable[..., Any]
+    payoff: Payoff | Function
     maturity: float = None  # type: ignore[assignment]
     _: KW_ONLY
     scheme: str | None = None
     refinement: int = 2
     steps: int | None = None
     discount: bool = True
-    # These are kept by `dataclasses.replace`, and hidden from saved runs.
-    _pricing: Any = field(default=None, repr=False, compare=False)
+    # These are fields so that `dataclasses.replace` keeps them. Saved runs do not describe them.
+    # `_released` asks for the even grids of release 78388f7, to resume a run that it saved.
+    _pricing: Pricing = field(default=None, repr=False, compare=False)  # type: ignore[assignment]
     _default_steps: int | None = field(default=None, repr=False, compare=False)
     _released: bool = field(default=False, repr=False)
 
@@ -83,38 +86,41 @@ class Paths(Problem):
             check.instance("payoff", self.payoff, Payoff, "a function, or such as Call(strike=100)")
         if self.scheme is not None:
             check.choice("scheme", self.scheme, self.model.schemes)
-        last = self.payoff.dates[-1] if isinstance(self.payoff, Contract) else 1.0
+        maturity = self.maturity
+        if maturity is None:
+            maturity = self.payoff.dates[-1] if isinstance(self.payoff, Contract) else 1.0
         check.assign(
             self,
-            maturity=check.number(
-                "maturity", last if self.maturity is None else self.maturity, above=0
-            ),
+            maturity=check.number("maturity", maturity, above=0),
             refinement=check.integer("refinement", self.refinement, at_least=2, at_most=1 << 12),
             discount=check.flag("discount", self.discount),
         )
         if self.steps is not None:
-            check.assign(
-                self, steps=check.integer("steps", self.steps, at_least=1, at_most=MOST_STEPS)
-            )
-        terms = self.maturity, self.discount, self._released
-        if is_new := not (self._pricing and self._pricing.serves(self.model, self.payoff, *terms)):
+            steps = check.integer("steps", self.steps, at_least=1, at_most=MOST_STEPS)
+            check.assign(self, steps=steps)
+        old, terms = self._pricing, (self.maturity, self.discount, self._released)
+        same_inputs = old and old.model is self.model and old.payoff is self.payoff
+        is_new = not (same_inputs and old.terms == terms)
+        if is_new:
             self._fit_payoff()
             self.model.check_functions(self.maturity)
-            check.assign(self, _pricing=Pricing(self.model, self.payoff, *terms))
+            check.assign(self, _pricing=Pricing(self.model, self.payoff, terms))
         if self.steps is None:
             steps = Grid.holding(self._pricing.timeline.knots).steps
             check.assign(self, steps=steps, _default_steps=steps)
-        _ = self.discretised, self.shape
+        _ = self.discretised, self.shape  # these raise if the model and the payoff do not fit
         if not self.discretised.brownian and not self.is_on_dates:
             raise ValueError(
                 f"scheme={self.scheme!r} gives this model's law on dates only, which is not enough "
                 f"for payoff={self.payoff!r}; leave scheme out"
             )
-        for function in getattr(self.payoff, "functions", ()) if is_new else ():
-            if not function.check(self.maturity, self.visited):
-                self._pricing.forget()
+        if is_new and isinstance(self.payoff, Payoff):
+            for function in self.payoff.functions:
+                if not function.check(self.maturity, self.visited):
+                    self._pricing.forget()
 
     def _fit_payoff(self) -> None:
+        """Check that the payoff suits the model, and put its weights in the model's order."""
         if not isinstance(self.payoff, Payoff):
             labels.check_function("payoff", self.payoff, self.model.names)
             return
@@ -129,44 +135,57 @@ class Paths(Problem):
             )
 
     def visited(self) -> np.ndarray:
-        """What the payoff acts on, on ordinary paths and on some as far out as a long run goes."""
+        """The payoff's inputs on ordinary paths, and on paths as extreme as a long run meets."""
         paths = self.adapted(Needs(stable=True))
         grid = paths.grid_of(max(paths.size(0), min(paths.facts.stable_size, 1024)))
-        normals = roaming_normals(grid, paths.discretised.factors)
+        normals = roaming_normals(grid, paths.factors)
         return paths.underlying(normals, grid)
 
     @property
     def priced(self) -> list[Priced]:
+        """The payoff's formulas under each part of the scheme. Most schemes have one part."""
         return self._pricing.priced(self.scheme_name)
 
     @property
     def differentiable(self) -> list[Priced]:
-        return self._pricing.priced(
-            self.model.differentiable_scheme(self.scheme_name, self.maturity)
-        )
+        """Like `priced`, under the variant of the scheme that suits pathwise derivatives."""
+        scheme = self.model.differentiable_scheme(self.scheme_name, self.maturity)
+        return self._pricing.priced(scheme)
 
     @property
     def discretised(self) -> Scheme:
         return self.priced[0].scheme
 
     @property
-    def timeline(self) -> Any:
+    def timeline(self) -> Timeline:
         return self._pricing.timeline
 
-    def once(self, key: Any, make: Callable[[], Any]) -> Any:
-        """`make()`, shared among the copies that differ only in their grids."""
+    def once(self, key: Hashable, make: Callable[[], Made]) -> Made:
+        """The result of `make()`, cached for all copies that differ only in their grids."""
         return self._pricing.once((self.scheme_name, key), make)
 
     @property
     def kinks(self) -> list[Kink] | str:
-        """One for each of `priced`, for smoothing; or why there are none."""
-        if not isinstance(payoff := self.payoff, Payoff):
+        """The payoff's kink or jump under each of `priced`, or why it has no single one."""
+        payoff = self.payoff
+        if not isinstance(payoff, Payoff):
             return "a function does not say where its kink is, as a Call or a Contract does"
         found = self.once(
             "kinks",
             lambda: [payoff.kink(p.underlying, p.scheme.machine.outputs[0]) for p in self.priced],
         )
-        return found[0] if isinstance(found[0], str) else found
+        return found[0] if isinstance(found[0], str) else [k for k in found if isinstance(k, Kink)]
+
+    def kink(self, part: int = 0) -> Kink:
+        """The kink under one part of the scheme, for a payoff that is known to have one."""
+        kink = self.kinks[part]
+        assert isinstance(kink, Kink)
+        return kink
+
+    @property
+    def kink_discount(self) -> float:
+        """The factor on the payment that `kink` describes. A contract's is discounted already."""
+        return 1.0 if isinstance(self.payoff, Contract) else self.discount_factor
 
     @property
     def is_joint_density(self) -> bool:
@@ -226,7 +245,7 @@ class Paths(Problem):
         return promising
 
     def under(self, scheme: str) -> Scheme:
-        """This problem, discretised by another scheme."""
+        """The model and the payoff, discretised by the named scheme."""
         return self._pricing.priced(scheme)[0].scheme
 
     @property
@@ -247,6 +266,7 @@ class Paths(Problem):
 
     @property
     def has_default_steps(self) -> bool:
+        """True if level 0 is the coarsest grid that holds the event times."""
         return self.size(0) == self.grid_of(1).steps
 
     @functools.cached_property
@@ -254,14 +274,12 @@ class Paths(Problem):
         return self.grid_of(self.steps or 1)
 
     def grid_of(self, steps: int) -> Grid:
-        """One of at least so many steps."""
+        """A grid of at least `steps` steps that holds the event times."""
         return self._pricing.once(("grid", steps), lambda: Grid.holding(self.timeline.knots, steps))
 
     def grid(self, level: int) -> Grid:
-        return self._pricing.once(
-            ("grid", self.steps, self.refinement**level),
-            lambda: self._grid.refined(self.refinement**level),
-        )
+        factor = self.refinement**level
+        return self._pricing.once(("grid", self.steps, factor), lambda: self._grid.refined(factor))
 
     def grids(self, level: int, depth: int) -> Grids:
         return Grids(self.grid(level), self.refinement, depth)
@@ -270,36 +288,35 @@ class Paths(Problem):
         return self._grid.steps * self.refinement**level
 
     def dimension(self, level: int) -> int:
-        return self.size(level) * self._factors
+        return self.size(level) * self.factors
 
     @functools.cached_property
-    def _factors(self) -> int:
+    def factors(self) -> int:
+        """The number of normals that one step takes."""
         return self.discretised.factors
 
     @functools.cached_property
     def kernels(self) -> list[tuple[float, Kernels]]:
-        return self._pricing.kernels(self.scheme_name)
-
-    def cost(self, level: int, depth: int) -> float:
-        return self.drawing(level) + self.stepping(level, depth, self.kernels)
-
-    def stepping(self, level: int, depth: int, parts: list[tuple[float, Kernels]]) -> float:
-        """The declared work of a sample's paths."""
-        finest, intervals = self.size(level), len(self._grid.counts)
-        return sum(
-            finest * kernels.works["mix"]
-            + sum(
-                kernels.work(self.size(level - below), finest, intervals) for below in range(depth)
-            )
-            for _, kernels in parts
+        """The weight and the kernels of each part of the scheme."""
+        return self.once(
+            "kernels", lambda: [(p.weight, Kernels(p.scheme.machine)) for p in self.priced]
         )
 
-    def drawing(self, level: int) -> float:
+    def cost(self, level: int, depth: int) -> float:
+        stepping = sum(self.stepping_work(level, depth, kernels) for _, kernels in self.kernels)
+        return self.drawing_work(level) + stepping
+
+    def stepping_work(self, level: int, depth: int, kernels: Kernels) -> float:
+        """The declared work of running `kernels` on the paths of one sample."""
+        sizes = [self.size(level - below) for below in range(depth)]
+        return kernels.work(sizes, len(self._grid.counts))
+
+    def drawing_work(self, level: int) -> float:
         """The declared work of a sample's normals and outputs."""
         return len(self.kernels) * (self.dimension(level) + 0.2 * math.prod(self.shape))
 
     def starting_at(self, size: int) -> "Paths":
-        return dataclasses.replace(self, steps=size, _default_steps=None)
+        return self.replace(steps=size, _default_steps=None)
 
     @property
     def functions(self) -> tuple[UserFunction, ...]:
@@ -308,28 +325,30 @@ class Paths(Problem):
         return (*self.model.functions, *own)
 
     def _in_python(self) -> "Paths":
+        """A copy that calls the user's functions as they were written, without compiling them."""
         model, payoff = self.model.with_functions(UserFunction.strictly), self.payoff
         if isinstance(payoff, Payoff):
             payoff = payoff.with_functions(UserFunction.strictly)
         if model is self.model and payoff is self.payoff:
             return self
-        pricing = Pricing(model, payoff, self.maturity, self.discount, self._released)
-        vars(pricing)["events"] = self._pricing.events
+        pricing = Pricing(model, payoff, self._pricing.terms)
+        pricing.events = self._pricing.events
         return self.replace(model=model, payoff=payoff, _pricing=pricing)
 
     def by_importance(self, level: int, normals: np.ndarray) -> np.ndarray:
         return brownian_bridge(normals, self.grid(level))
 
     def layout(self, level: int) -> Layout:
-        return Layout(self.lanes_for(level, self.kernels[0][1]), self.dimension(level))
+        return Layout(self.lanes(level, self.kernels[0][1]), self.dimension(level))
 
-    def lanes_for(self, level: int, kernels: Kernels) -> int:
+    def lanes(self, level: int, kernels: Kernels) -> int:
+        """The number of samples in a tile."""
         if any(function.flat is None for function in self.model.functions):
-            return 1024
+            return 1024  # to spread the cost of calling back into Python
         if len(kernels.rows) > _MANY_ROWS:
             return _NARROW_LANES
-        # A step's calls, one an asset, need wide tiles to hide them.
-        several = 1 < self._factors <= 6 and self.size(level) <= 1024
+        # A step calls one kernel for each asset. Wide tiles spread the cost of those calls.
+        several = 1 < self.factors <= 6 and self.size(level) <= 1024
         return max(tile_lanes(self.dimension(level)), 256 if several else 0)
 
     def directions(self, level: int) -> Directions:
@@ -355,34 +374,31 @@ class Paths(Problem):
         return weighted_sum(stream, parts)
 
     def underlying(self, normals: np.ndarray, grid: Grid) -> np.ndarray:
-        """What the payoff acts on, shape (rows, samples), for normals on any grid."""
-        return simulated(self._pricing.unpaid(self.scheme_name), normals, grid)
+        """The payoff's inputs, over (input, sample), for normals on any grid."""
+        return simulated(self.underlying_kernels, normals, grid)
 
-    def statistic(self, normals: np.ndarray, grid: Grid) -> np.ndarray:
-        """The same for the one quantity in which the payoff has its kink."""
-        kink: Any = self.kinks[0]
-        kernels = self.once("statistic", lambda: Kernels(self.priced[0].giving([kink.statistic])))
-        return simulated(kernels, normals, grid)[0]
-
-    def unpaid(self, grids: Grids, stream: Stream, scratch: Scratch) -> BlockFunction:
-        return simulation(self._pricing.unpaid(self.scheme_name), grids, stream, scratch)
+    @property
+    def underlying_kernels(self) -> Kernels:
+        first = self.priced[0]
+        return self.once("underlying", lambda: Kernels(first.giving(first.underlying)))
 
     @property
     def _typical(self) -> np.ndarray:
+        """A few terminal values near the spots, on which to try a payoff that is a function."""
         assets = self.model.assets
         start = [self.discretised.machine.start[j].value for j in range(assets)]
         values = np.outer(start, np.linspace(0.9, 1.1, assets + 6))
         return values if assets > 1 else values[0]
 
     @functools.cached_property
-    def _function(self) -> Callable[..., Any]:
+    def _function(self) -> Function:
+        """The user's payoff function, made to take arrays."""
         assert callable(self.payoff)
-        return self._pricing.once(
-            "function", functools.partial(on_arrays, self.payoff, self._typical)
-        )
+        make = functools.partial(on_arrays, self.payoff, self._typical)
+        return self._pricing.once("function", make)
 
     @property
     def terminal(self) -> Terminal:
-        """The trace of a payoff that is a function, as it is now."""
+        """A fresh trace of a payoff that is a function. Edits to the function show in it."""
         takes_arrays = self._function is self.payoff
         return Terminal(self.payoff, self.model.assets, math.prod(self.shape), takes_arrays)

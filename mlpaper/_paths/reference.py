@@ -36,10 +36,9 @@ def reference_value(problem: Problem) -> Any:
         return sum(weight * reference_value(bumped) for weight, bumped in problem.bumped)
     if isinstance(problem, Stacked):
         return np.hstack([reference_value(part) for part in problem.parts])
-    if isinstance(problem, Derivatives):
-        if (differences := problem.as_differences()) is not None:
-            return reference_value(differences)
-    elif isinstance(problem, Transformed):
+    if isinstance(problem, Derivatives) and (differences := problem.as_differences()):
+        return reference_value(differences)
+    if isinstance(problem, Transformed) and not isinstance(problem, Derivatives):
         return reference_value(problem.inner)
     if isinstance(problem, Paths) and isinstance(problem.payoff, Option) and (law := _law(problem)):
         side, slope, jump, spike = problem.payoff.profile
@@ -52,6 +51,7 @@ def reference_value(problem: Problem) -> Any:
 
 
 def _law(problem: Paths) -> _Law | None:
+    """The law of the quantity that the option is written on, if that law is known."""
     model, maturity, on = problem.model, problem.maturity, getattr(problem.payoff, "on", None)
     if not isinstance(model, GBM | Heston) or model.curves:
         return None
@@ -76,7 +76,12 @@ def _heston(
 
 
 def _lognormal_sum(means: np.ndarray, loadings: np.ndarray) -> _Law | None:
-    """The law of Σ means·exp(loadings·Z - ½|loadings|²): exact along one direction of Z."""
+    """The law of Σ means·exp(loadings·Z - ½|loadings|²), for standard normals Z.
+
+    Along a direction of Z in which every term rises, the sum meets the strike once, and the
+    integrals have closed forms. The other directions take Gauss–Hermite quadrature. The result is
+    None if no such direction is found, or if there are too many terms.
+    """
     means, loadings = means[means != 0], loadings[means != 0]
     count = len(means)
     direction = means @ loadings
@@ -88,10 +93,9 @@ def _lognormal_sum(means: np.ndarray, loadings: np.ndarray) -> _Law | None:
     spread, axes = np.linalg.eigh(loadings @ loadings.T - np.outer(rates, rates))
     rest = (axes * np.sqrt(spread.clip(0)))[:, 1:]
 
-    nodes, weights = np.polynomial.hermite_e.hermegauss(
-        int(min(_MOST_BASKET_NODES ** (1 / max(count - 1, 1)), 40))
-    )
-    grid = np.indices([len(nodes)] * (count - 1)).reshape(count - 1, len(nodes) ** (count - 1))
+    size = int(min(_MOST_BASKET_NODES ** (1 / max(count - 1, 1)), 40))
+    nodes, weights = np.polynomial.hermite_e.hermegauss(size)
+    grid = np.indices([size] * (count - 1)).reshape(count - 1, size ** (count - 1))
     mass = (weights / weights.sum())[grid].prod(axis=0)
     terms = means[:, None] * np.exp(rest @ nodes[grid] - 0.5 * (rest**2).sum(axis=1, keepdims=True))
     rates = rates[:, None]

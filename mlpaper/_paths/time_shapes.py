@@ -7,27 +7,24 @@ from .grid import Grid
 from .models.base import Model, Scheme
 from .models.gbm import GBM
 
-_MOST_DIRECTIONS = 12
+_MOST_DIRECTIONS = 12  # over all factors; each direction makes the search for a drift slower
 
 
 def time_shapes(model: Model, scheme: Scheme, grid: Grid, maturity: float) -> Directions:
+    """Orthonormal drifts in time: low cosines, and the model's own response to a shock."""
     steps = grid.steps
-    # Only the end points move GBM's assets; a path's record has its own shape in time.
+    # A payoff on the whole path needs most shapes. GBM's final prices need only a constant one.
     waves = 4 if scheme.recorded else 1 if isinstance(model, GBM) else 2
     most = max(_MOST_DIRECTIONS // scheme.factors, 1)
     shapes, times = cosines(min(waves, most), steps), maturity * grid.middles
     if grid.stretch > 1:
-        shapes = orthonormal(
-            np.cos(np.pi * np.outer(range(len(shapes)), grid.middles)) * grid.weights
-        )
+        uneven = np.cos(np.pi * np.outer(range(len(shapes)), grid.middles))
+        shapes = orthonormal(uneven * grid.weights)
     if steps > 1 and (responses := model.responses(times, maturity)) is not None:
-        # Under mean reversion a rare event comes from the last shocks. The root is a longer
-        # memory, for a noise that grows with the state.
+        # Under mean reversion a rare event comes from the last shocks. The square root of the
+        # response decays more slowly, which suits a noise that grows with the state.
         main = responses[np.argsort(-np.abs(responses).sum(axis=1), kind="stable")[:2]]
-        profiles = [
-            shapes[0],
-            *np.vstack([main, np.sqrt(np.abs(main[0]))]) * grid.weights,
-            *shapes[1:],
-        ]
+        fitted = np.vstack([main, np.sqrt(np.abs(main[0]))]) * grid.weights
+        profiles = [shapes[0], *fitted, *shapes[1:]]
         shapes = orthonormal(profiles[: min(max(most, 2), steps)])
     return Directions(scheme.factors, shapes)

@@ -1,19 +1,21 @@
 """Which combination of the normal factors to integrate over."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ... import _checks as check
 from ... import _labels as labels
 from ..._limits import MOST_OUTPUTS
 
 PROBES = 64
-_TOO_WEAK = 0.1
+"""The number of fixed paths."""
+_TOO_WEAK = 0.1  # a preferred direction with a smaller share of the gradient would smooth little
 
 
 def fixed_paths(factors: int, steps: int) -> np.ndarray:
+    """Normals over (step, factor, path), in antithetic pairs. They are the same on every call."""
     half = np.random.default_rng(0).standard_normal((steps, factors, PROBES // 2))
     return np.concatenate([half, -half], axis=2)
 
@@ -21,9 +23,9 @@ def fixed_paths(factors: int, steps: int) -> np.ndarray:
 def gradients(
     statistic: Callable[[np.ndarray], np.ndarray], factors: int, weights: np.ndarray
 ) -> np.ndarray:
-    """How `statistic(normals)` moves with each factor's end point, on each of some fixed paths.
+    """The slope of `statistic(normals)` in each factor's end point, over (factor, fixed path).
 
-    `weights` are the steps' in the end point.
+    `weights` holds the weight of each step's normal in the standardised end point.
     """
     steps, weights = len(weights), weights.reshape(-1, 1, 1, 1, 1)
     paths, rows = fixed_paths(factors, steps), []
@@ -35,13 +37,13 @@ def gradients(
 
 
 def steepest_direction(slopes: np.ndarray) -> np.ndarray:
-    """Along which `gradients` are largest in mean square, even where their mean is zero."""
+    """The direction in which `slopes` have the largest mean square. Their mean may be zero."""
     direction = np.linalg.svd(slopes, full_matrices=False)[0][:, 0]
     return direction if direction.sum() >= 0 else -direction
 
 
 def main_direction(gradient: np.ndarray, preferred: np.ndarray | None = None) -> np.ndarray:
-    """The gradient, within the span of the rows `preferred` unless little of it lies there."""
+    """The unit gradient, projected on the rows of `preferred` unless that leaves little of it."""
     within = gradient if preferred is None else preferred.T @ (preferred @ gradient)
     if np.linalg.norm(within) < _TOO_WEAK * np.linalg.norm(gradient):
         within = gradient
@@ -49,8 +51,8 @@ def main_direction(gradient: np.ndarray, preferred: np.ndarray | None = None) ->
     return within / size if size > 0 else np.eye(len(gradient))[-1]
 
 
-def given_direction(direction: Any, factors: int, names: labels.Names | None) -> np.ndarray:
-    """Labels can name the assets only where each asset has one factor."""
+def given_direction(direction: ArrayLike, factors: int, names: labels.Names | None) -> np.ndarray:
+    """The user's direction as a unit vector. It may name assets if each has just one factor."""
     weights = check.labelled("direction", direction, MOST_OUTPUTS)
     if names is None or len(names) == factors:
         weights = labels.aligned("direction", weights, names)

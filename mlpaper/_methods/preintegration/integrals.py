@@ -1,9 +1,11 @@
 """The expectation of a payoff over the one normal y, between the roots that `line` finds.
 
-A digital's and a density's integrals have closed forms. So has a call's once the statistic is a
-series: by parts, Iₖ = ∫ hₖ(y)φ(y - b) from r on is (hₖ₋₁(r)φ(r - b) + bIₖ₋₁)/√k. Whatever the
-series or the roots miss is added back at the sample's own y, which is standard normal too. The
-result is therefore unbiased for any model, and smooth wherever the model is.
+The integrals of a digital and a density have closed forms. So has a call's, once the statistic is a
+Hermite series. Let Iₖ be the integral of hₖ(y)φ(y - b) from r to infinity. Integration by parts
+gives Iₖ = (hₖ₋₁(r)φ(r - b) + bIₖ₋₁)/√k.
+
+Whatever the series or the roots miss is added back at the sample's own y, which is standard normal
+too. The result is therefore unbiased for any model, and smooth wherever the model is.
 """
 
 import numpy as np
@@ -29,8 +31,8 @@ from .line import (
 
 # The weight exp(-x) suits a normal tail best when a unit of x is this long.
 _LAGUERRE_UNIT = 0.25
-_SLOPE_STEP = 1e-5
-_PATCH_STEP = 0.02  # so wide that a kink of the statistic's own passes the root gradually
+_SLOPE_STEP = 1e-5  # of the central difference for the slope at a root, which a density needs
+_PATCH_STEP = 0.02  # wide, so that a kink in the statistic itself passes the root gradually
 
 
 def laguerre_rule(nodes: int | None) -> np.ndarray:
@@ -43,7 +45,11 @@ def laguerre_rule(nodes: int | None) -> np.ndarray:
 
 @subroutine
 def _laguerre_tail(line: Record, rule: Memory, root: Lanes, constant: float, slope: float) -> Lanes:
-    """∫ (constant + slope·statistic)·φ from the root away from zero, by (2.14) of the paper."""
+    """∫ (constant + slope·statistic)·φ from the root away from zero, by Gauss–Laguerre.
+
+    This is (2.14) of Bayer, Ben Hammouda and Tempone, Numerical smoothing and hierarchical
+    approximations for efficient option pricing and density estimation.
+    """
     outward, integral = where(root < 0.0, -1.0, splat(1.0, root)), splat(0.0, root)
     for k in range(int(rule[0])):
         y, height = root + outward * rule[1 + 2 * k], splat(constant, root)
@@ -55,7 +61,7 @@ def _laguerre_tail(line: Record, rule: Memory, root: Lanes, constant: float, slo
 
 @inline
 def _series_tail(line: Record, root: Lanes, mass: Lanes) -> Lanes:
-    """∫ series·φ from the root away from the tilt. `mass` is ∫ φ from it away from zero."""
+    """∫ series·φ from the root away from the tilt. `mass` is ∫ φ from the root away from zero."""
     tilt = load(line.tilt, 0)
     part = normal_tail(root - tilt) if line.tilted else mass
     edge = normal_density(root - tilt)
@@ -93,10 +99,14 @@ def _preintegrate(
     outputs: int,
     stride: int,
 ) -> None:
+    """Write `factor` times the payoff's mean over y, in a row of `out` for each strike.
+
+    `terms` holds the payoff's `Profile` and then the strikes. `own` holds the samples' own y.
+    """
     side, slope, jump, spike = terms[0], terms[1] * terms[0], terms[2], terms[3]
     sample = load(own, 0)
     value, zero = survey(line, sample), splat(0.0, sample)
-    nan = 0.0 * value
+    nan = 0.0 * value  # zero, unless the statistic is not finite at some node
     for i in range(line.count):
         nan += 0.0 * load(line.values, i * WIDTH)
     by_series = slope != 0 and rule[0] == 0
@@ -107,7 +117,8 @@ def _preintegrate(
     for k in range(outputs):
         strike = terms[4 + k]
         constant = jump - slope * strike
-        # Whether it pays at y = 0, at the peak of series·φ and at the sample, going by the roots.
+        # The roots tell whether the option pays at y = 0, at the peak of series·φ, and at the
+        # sample's own y.
         # Every integral runs from a root outwards, so that a small one keeps its digits.
         pays_centre = where(side * (load(line.values, 0) - strike) > 0.0, 1.0, zero)
         pays_peak = pays_sample = pays_centre

@@ -1,15 +1,16 @@
-"""A statistic as a function of one normal y, for a vector of samples: where does it cross a strike?
+"""Find the values of one normal y at which a statistic crosses a strike, in each lane.
 
-The function is a black box, a kernel `line(context, y, out)`. It is scanned at a few nodes, and
-densely, with its turning points located, if it is not monotone there. Between the nodes that
-result it is taken to be monotone, so each change of sign brackets one root.
+The statistic is a black box: a kernel `line(context, y, out)`. It is evaluated at a few nodes. If
+it is not monotone on those, it is scanned densely and its turning points are located. It is taken
+to be monotone between the final nodes, so each change of sign brackets one root.
 
-Its series is exp(by - b²/2)·Σ cₖhₖ(y), in orthonormal Hermite polynomials. The tilt b is zero
-unless the statistic grows too fast for polynomials, as a price does over a long time.
+The statistic is also fitted by the series exp(by - b²/2)·Σ cₖhₖ(y), where the hₖ are orthonormal
+Hermite polynomials. The tilt b is zero unless the statistic grows too fast for polynomials, as a
+price does over a long time.
 """
 
 import math
-from typing import Any
+from collections.abc import Callable
 
 import numba
 import numpy as np
@@ -21,47 +22,47 @@ from ..._compiler.memory import DOUBLES, at, call
 from ..._compiler.simd import WIDTH, any_lane, load, maximum, minimum, splat, store, where
 
 REACH = 9.0  # a normal lies beyond it with probability 1e-19
-TERMS = 16
+TERMS = 16  # of the Hermite series
 
 _SPARSE = np.array([-REACH, -1.0, 1.0, REACH])
 _DENSE = np.linspace(-REACH, REACH, 73)
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(TERMS)
 _NORMS = np.sqrt([float(math.factorial(k)) for k in range(TERMS)])
-_ANALYSIS = np.ascontiguousarray(
+_INTERPOLATION = np.ascontiguousarray(
     (np.polynomial.hermite_e.hermevander(_NODES, TERMS - 1) / _NORMS).T * _WEIGHTS / _WEIGHTS.sum()
 )
 # Orthonormal Hermite polynomials obey h[k+1] = RISE[k]·y·h[k] - FALL[k]·h[k-1].
 RISE = 1 / np.sqrt(np.arange(1.0, TERMS + 1))
 FALL = np.sqrt(np.arange(TERMS)) * RISE
 _GOLDEN = (3 - math.sqrt(5)) / 2
-_LEAST_TILT, _MOST_TILT = 0.3, 30.0
+_LEAST_TILT, _MOST_TILT = 0.3, 30.0  # a smaller tilt is not needed, and a larger one overflows
 _LEFT, _RIGHT = 6, 9  # the nodes, at ±1.16, that give the tilt
 
 LAYOUT = np.dtype(
     [
-        ("y", np.float64, WIDTH),
-        ("out", np.float64, WIDTH),
-        ("nodes", np.float64, len(_DENSE) * WIDTH),
-        ("values", np.float64, len(_DENSE) * WIDTH),
-        ("series", np.float64, TERMS * WIDTH),  # Hermite coefficients
+        ("y", np.float64, WIDTH),  # the argument of the kernel `line`
+        ("out", np.float64, WIDTH),  # its result
+        ("nodes", np.float64, len(_DENSE) * WIDTH),  # the values of y that were scanned
+        ("values", np.float64, len(_DENSE) * WIDTH),  # the statistic at the nodes
+        ("series", np.float64, TERMS * WIDTH),  # the Hermite coefficients
         ("flattened", np.float64, TERMS * WIDTH),  # the values without their tilt
         ("tilt", np.float64, WIDTH),
-        ("tilted", np.int64),  # whether any lane is
-        ("count", np.int64),  # of nodes
-        ("use_series", np.int64),  # whether the series is accurate enough to stand in
-        ("line", np.int64),
-        ("context", np.int64),
-        ("thorough", np.int64),  # whether to fit the series even if a sparse scan is monotone
-        ("matched", np.int64),  # 1 to cancel the series' jump at a root, 2 its kink too
-        ("identifies", np.int64),  # as `Stream.identifies`
+        ("tilted", np.int64),  # true if any lane has a tilt
+        ("count", np.int64),  # the number of nodes
+        ("use_series", np.int64),  # true if the series is accurate enough to replace the kernel
+        ("line", np.int64),  # the address of the kernel
+        ("context", np.int64),  # the address of its first argument
+        ("thorough", np.int64),  # true to fit the series even if a sparse scan is monotone
+        ("matched", np.int64),  # 1 to cancel the jump of the series' error at roots, 2 its kink too
+        ("identifies", np.int64),  # true to give the outputs by which saved runs are recognised
     ],
     align=True,
 )
 LINE = numba.from_dtype(LAYOUT)
 
 
-def line_kernel(function: Any, context: np.dtype) -> Kernel:
-    """`function(context, y, out)` must write the statistic at one vector of y."""
+def line_kernel(function: Callable[[Record, Memory, Memory], None], context: np.dtype) -> Kernel:
+    """The kernel of `function(context, y, out)`, which writes the statistic at a vector of y."""
     return Kernel(function, numba.from_dtype(context), DOUBLES, DOUBLES)
 
 
@@ -81,6 +82,7 @@ def _growth(tilt: Lanes, y: Lanes) -> Lanes:
 
 @inline
 def series_mean(line: Record) -> Lanes:
+    """The expectation of the series over y."""
     mean, tilt = load(line.series, 0), load(line.tilt, 0)
     moment = splat(1.0, mean)
     for k in range(1, TERMS if line.tilted else 1):
@@ -95,7 +97,8 @@ def _from_series(line: Record) -> None:
 
 
 @inline
-def value_at(line: Record, y: Lanes) -> Any:
+def value_at(line: Record, y: Lanes) -> Lanes:
+    """The statistic at y, from the series if that is accurate enough."""
     store(line.y, 0, y)
     if line.use_series:
         _from_series(line)
@@ -106,6 +109,7 @@ def value_at(line: Record, y: Lanes) -> Any:
 
 @subroutine
 def _record_at(line: Record, index: int, y: Lanes) -> None:
+    """Make y the node of this index, and the last node so far."""
     store(line.nodes, index * WIDTH, y)
     store(line.values, index * WIDTH, value_at(line, y))
     line.count = index + 1
@@ -126,21 +130,21 @@ def _is_monotone(line: Record) -> bool:
 
 
 @subroutine
-def _analyse(values: Memory, series: Memory) -> None:
-    """Interpolate at the Gauss–Hermite nodes."""
+def _interpolate(values: Memory, series: Memory) -> None:
+    """The Hermite coefficients of the polynomial with these values at the Gauss–Hermite nodes."""
     for k in range(TERMS):
         coefficient = splat(0.0, values)
         for i in range(TERMS):
-            coefficient += _ANALYSIS[k, i] * load(values, i * WIDTH)
+            coefficient += _INTERPOLATION[k, i] * load(values, i * WIDTH)
         store(series, k * WIDTH, coefficient)
 
 
 @subroutine
-def _analyse_tilted(line: Record, tilt: Lanes) -> None:
+def _interpolate_tilted(line: Record, tilt: Lanes) -> None:
     for i in range(TERMS):
         flattened = load(line.values, (i + 1) * WIDTH) / _growth(tilt, _NODES[i])
         store(line.flattened, i * WIDTH, flattened)
-    _analyse(at(line.flattened, 0), at(line.series, 0))
+    _interpolate(at(line.flattened, 0), at(line.series, 0))
     # A steep tilt magnifies the late terms, so their rounding must go.
     for k in range(WIDTH, TERMS * WIDTH, WIDTH):
         term = load(line.series, k)
@@ -149,7 +153,7 @@ def _analyse_tilted(line: Record, tilt: Lanes) -> None:
 
 @subroutine
 def _log_error(line: Record, tilt: Lanes) -> Lanes:
-    """Of the series, relative to its size, going by the last four terms."""
+    """The logarithm of the series' relative error, estimated from its last four terms."""
     moment, squares = splat(1.0, tilt), splat(1e-200, tilt)
     for k in range(1, TERMS):
         moment *= RISE[k - 1] * tilt
@@ -161,6 +165,7 @@ def _log_error(line: Record, tilt: Lanes) -> Lanes:
 
 @inline
 def _ramp(x: Lanes) -> Lanes:
+    """A smooth step from 0 at x = 0 to 1 at x = 1."""
     x = minimum(maximum(x, 0.0), 1.0)
     return x * x * (3.0 - 2.0 * x)
 
@@ -177,25 +182,25 @@ def _try_tilting(line: Record) -> None:
     if not any_lane(abs(tilt) > 0.0):
         return
     plain = _log_error(line, 0.0 * tilt)
-    _analyse_tilted(line, tilt)
+    _interpolate_tilted(line, tilt)
     share = _ramp((plain - _log_error(line, tilt)) / 3)
     if any_lane(share < 1.0):
-        _analyse_tilted(line, share * tilt)
+        _interpolate_tilted(line, share * tilt)
     store(line.tilt, 0, share * tilt)
     line.tilted = any_lane(abs(share * tilt) > 0.0)
 
 
 @subroutine
 def _fit_series(line: Record, sample: Lanes, value: Lanes) -> None:
-    """The series is tested at the sample's own y too."""
+    """Fit the series, and test it at the sample's own y, where the statistic has this `value`."""
     for i in range(TERMS):
         _record(line, i + 1, _NODES[i])
-    _analyse(at(line.values, WIDTH), at(line.series, 0))
+    _interpolate(at(line.values, WIDTH), at(line.series, 0))
     spread = abs(load(line.series, WIDTH)) + abs(load(line.series, 2 * WIDTH))
-    doubt = abs(series_at(line, sample) - value)
+    error = abs(series_at(line, sample) - value)
     for k in TERMS - 2, TERMS - 1:
-        doubt += abs(load(line.series, k * WIDTH))
-    line.use_series = not any_lane(~(doubt < 1e-8 * spread))
+        error += abs(load(line.series, k * WIDTH))
+    line.use_series = not any_lane(~(error < 1e-8 * spread))
     if line.thorough and not (line.use_series or line.identifies):
         _try_tilting(line)
     # The tilt moves the statistic's own weight, and the roots that matter, outwards.
@@ -227,11 +232,8 @@ def _move_to_turns(line: Record) -> None:
             y = where(index > 0.0, best + _GOLDEN * (far - best), 0.0)
             tried = value_at(line, y)
             better = sign * (tried - value) > 0.0
-            best, loser, value = (
-                where(better, y, best),
-                where(better, best, y),
-                where(better, tried, value),
-            )
+            best, loser = where(better, y, best), where(better, best, y)
+            value = where(better, tried, value)
             low, high = where(loser < best, loser, low), where(loser > best, loser, high)
         for i in range(1, line.count - 1):
             store(line.nodes, i * WIDTH, where(index == i, best, load(line.nodes, i * WIDTH)))
@@ -240,7 +242,7 @@ def _move_to_turns(line: Record) -> None:
 
 
 @inline
-def survey(line: Record, sample: Lanes) -> Any:
+def survey(line: Record, sample: Lanes) -> Lanes:
     """Set the nodes and their values. Returns the statistic at `sample`, a vector of y."""
     line.use_series = line.tilted = False
     store(line.tilt, 0, splat(0.0, sample))
@@ -259,7 +261,9 @@ def survey(line: Record, sample: Lanes) -> Any:
 
 
 @inline
-def next_root(line: Record, side: float, strike: float, done: Lanes) -> Any:
+def next_root(
+    line: Record, side: float, strike: float, done: Lanes
+) -> tuple[Lanes, Lanes, Lanes, bool]:
     """The first root after node `done`, as (node, y, direction, whether any lane has another).
 
     The direction is +1 where side·(statistic - strike) turns positive, -1 where it ceases to be,
@@ -278,17 +282,17 @@ def next_root(line: Record, side: float, strike: float, done: Lanes) -> Any:
             at_low, at_high = where(crosses, left, at_low), where(crosses, right, at_high)
         right = left
     direction = where(found > 0.0, where(at_high > 0.0, 1.0, zero - 1.0), 0.0)
-    root = (
-        _newton(line, side, strike, low, high, at_low, at_high) if any_lane(found > 0.0) else zero
-    )
+    root = zero
+    if any_lane(found > 0.0):
+        root = _secant(line, side, strike, low, high, at_low, at_high)
     return index, root, direction, any_lane(found > 1.0)
 
 
 @inline
-def _newton(
+def _secant(
     line: Record, side: float, strike: float, low: Lanes, high: Lanes, at_low: Lanes, at_high: Lanes
-) -> Any:
-    """Newton's method on difference quotients, kept inside the bracket by bisection."""
+) -> Lanes:
+    """The secant method, kept inside the bracket by bisection."""
     rising, nearer = at_high > 0.0, abs(at_low) < abs(at_high)
     y, at_y = where(nearer, low, high), where(nearer, at_low, at_high)
     last, at_last = where(nearer, high, low), where(nearer, at_high, at_low)

@@ -1,8 +1,13 @@
-"""An asset that is normal or lognormal given the other states: its own noise is not drawn."""
+"""Conditioning for an asset that is normal or lognormal, given the paths of the other states.
+
+The asset's own noise is not drawn. The machine steps the conditional mean and variance of the
+asset, or of its logarithm. The payoff's conditional mean is then Bachelier's formula, or Black and
+Scholes's. See Romano and Touzi, Contingent claims and market completeness in a stochastic
+volatility model.
+"""
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -29,11 +34,11 @@ from ..payoffs.path import log_growth
 from .base import Conditioned, Unsuitable
 
 _VARIANCE = "own variance"
-_FURTHEST = 37.0  # a normal's tail beyond that is a denormal
+_FURTHEST = 37.0  # a normal's tail beyond this is a denormal number, which is slow
 
 
 def own_slope(move: Node, others: Formulas, direction: np.ndarray) -> Node:
-    """Of the asset's `move` along a direction of the noises, which must move no other state."""
+    """The slope of an asset's `move` along a direction of the noises that moves no other state."""
 
     def seed(node: Node) -> tuple[Node, Node]:
         weight = direction[node.detail] if node.op == "noise" else 0.0
@@ -59,16 +64,17 @@ class ConditionedAsset(Conditioned):
     @property
     def _line(self) -> tuple[float, float]:
         """The statistic as a constant plus a multiple of the asset."""
-        constant, weights = linear_in_states(self.kink.statistic) or (0.0, {})
+        constant, weights = linear_in_states(self.inner.kink().statistic) or (0.0, {})
         if [*weights] != [0] or weights[0] <= 0:
             raise Unsuitable("the payoff is not written on the first asset at maturity")
         return constant, weights[0]
 
     def _build(self) -> Kernels:
         (constant, weight), (machine, logarithmic) = self._line, self._stepped()
-        strikes, centre = np.atleast_1d(self.kink.strike) - constant, state(0)
+        kink, discount = self.inner.kink(), self.inner.kink_discount
+        strikes, centre = np.atleast_1d(kink.strike) - constant, state(0)
         spread = np.sqrt(at_least(state(_VARIANCE), TINY))
-        side, slope, jump, spike = self.kink.profile
+        side, slope, jump, spike = kink.profile
         if logarithmic:
             gap = centre - given(np.log(np.maximum(strikes / weight, TINY)))
             mean = given(weight) * np.exp(centre + 0.5 * state(_VARIANCE))
@@ -77,24 +83,25 @@ class ConditionedAsset(Conditioned):
             gap, mean = centre - given(strikes / weight), given(weight) * centre
             stretch = given(1 / weight)
         inside = gap * (given(side) / spread)
-        mass, height = _below(inside), _height(inside)
+        mass, height = _cdf(inside), _density(inside)
         if logarithmic:
-            excess = given(side) * (mean * _below(inside + side * spread) - given(strikes) * mass)
+            excess = given(side) * (mean * _cdf(inside + side * spread) - given(strikes) * mass)
         else:
             excess = given(weight) * spread * (inside * mass + height)
         parts = (slope, excess), (jump, mass), (spike, height * stretch / spread)
-        value = total(given(self.discount * size) * part for size, part in parts if size)
-        value = poisoned(value + given(self.kink.constant), centre + spread)
+        value = total(given(discount * size) * part for size, part in parts if size)
+        value = poisoned(value + given(kink.constant), centre + spread)
         return Kernels(replace(machine, outputs=(value, mean), columns=len(strikes)))
 
     def _stepped(self) -> tuple[Machine, bool]:
-        """State 0 becomes the asset's mean, or its logarithm's, given the noises that are left."""
+        """The machine that steps the conditional moments, and True if they are of the logarithm.
+
+        State 0 holds the mean, and the state `_VARIANCE` holds the variance.
+        """
         scheme = self.inner.discretised
         machine = self.inner.priced[0].giving([state(0)]).pruned()
         others = {key: node for key, node in machine.step.items() if key != 0}
-        own = (
-            np.eye(machine.factors) if scheme.asset_directions is None else scheme.asset_directions
-        )
+        own = scheme.own_directions
         if scheme.blend or machine.mixing is not None or 0 in states_in(others.values()):
             raise Unsuitable("the asset is tied to other states")
         if "rho" in scheme.hidden or not scheme.random:
@@ -105,12 +112,13 @@ class ConditionedAsset(Conditioned):
         line = lines_in([move], lambda x: (ZERO, ONE) if _is_asset(x) else (x, ZERO))[id(move)]
         if not line or 0 in states_in(slopes if growth is None else [growth]):
             raise Unsuitable("the scheme's step is neither normal nor lognormal in the asset")
-        lasting = line[1] * line[1] if growth is None else ONE
+        decay = line[1] * line[1] if growth is None else ONE
         added = total(slope * slope for slope in slopes) * (H / (SCALE * SCALE))
         step = others | {
             0: move if growth is None else state(0) + growth,
-            _VARIANCE: lasting * state(_VARIANCE) + added,
+            _VARIANCE: decay * state(_VARIANCE) + added,
         }
+        # The noises that are still drawn span the complement of the asset's own directions.
         shared = np.linalg.svd(own)[2][len(own) :]
         shared *= np.sign(shared[range(len(shared)), np.abs(shared).argmax(axis=1)])[:, None]
         left = [*map(noise, range(len(shared)))]
@@ -128,10 +136,12 @@ def _is_asset(node: Node) -> bool:
     return node.op == "state" and node.detail == 0
 
 
-def _below(x: Node) -> Any:
+def _cdf(x: Node) -> Node:
+    """The normal distribution function, flushed to zero in the far tail."""
     return (x > -_FURTHEST) * normal_cdf(-at_least(-at_least(x, -_FURTHEST), -_FURTHEST))
 
 
-def _height(x: Node) -> Any:
+def _density(x: Node) -> Node:
+    """The normal density, flushed to zero in the far tails."""
     squared = x * x
     return (squared < _FURTHEST**2) * np.exp(at_least(-0.5 * squared, -700.0)) / math.sqrt(math.tau)

@@ -1,10 +1,14 @@
-"""Paths whose formulas were rewritten into another machine with the same expectation."""
+"""Conditional Monte Carlo: sample E[P | Z] in place of the payoff P, for some of the normals Z.
+
+The expectation is the same, the variance is smaller, and the payoff's kink or jump is gone. Each
+kind of conditioning rewrites the formulas of the paths into another machine.
+"""
 
 import functools
 import math
 from abc import abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,14 +20,12 @@ from ..._random.directions import Directions
 from ..._random.stream import Stream
 from ..kernels import Kernels
 from ..path_loop import simulation
-from ..payoffs.contract import Contract
-from ..payoffs.kinks import Kink
 from ..problem import Paths
 from ..time_shapes import time_shapes
 
 
 class Controls(NamedTuple):
-    """`kernels` give the payoff, then some outputs whose `means` are known."""
+    """Control variates. `kernels` give the payoff, and then the controls with these `means`."""
 
     kernels: Kernels
     means: np.ndarray
@@ -36,15 +38,15 @@ class Conditioned(Transformed):
     inner: Paths
 
     def __post_init__(self) -> None:
-        _ = self.kernels
+        _ = self.kernels  # raises `Unsuitable` if the paths lack the structure
 
     @abstractmethod
     def _build(self) -> Kernels:
-        """Its outputs are the payoff; the same mean of the statistic itself; and perhaps others."""
+        """Kernels for the conditional means of the payoff, and then of some control variates."""
 
     @abstractmethod
     def _means(self) -> np.ndarray | None:
-        """Of the outputs after the first, if they are known."""
+        """The exact expectations of the control variates, if they are known."""
 
     @functools.cached_property
     def kernels(self) -> Kernels:
@@ -53,16 +55,6 @@ class Conditioned(Transformed):
     @property
     def controls(self) -> Controls | None:
         return None if (means := self._means()) is None else Controls(self.kernels, means)
-
-    @property
-    def kink(self) -> Kink:
-        kinks: Any = self.inner.kinks
-        return kinks[0]
-
-    @property
-    def discount(self) -> float:
-        """A contract's formula has its discounts in it."""
-        return 1.0 if isinstance(self.inner.payoff, Contract) else self.inner.discount_factor
 
     @functools.cached_property
     def facts(self) -> Facts:
@@ -75,23 +67,19 @@ class Conditioned(Transformed):
         """False if nothing random is left after conditioning."""
 
     def dimension(self, level: int) -> int:
-        return self.size(level) * self._factors
-
-    @functools.cached_property
-    def _factors(self) -> int:
-        return self.kernels.machine.factors
+        return self.size(level) * self.kernels.machine.factors
 
     def cost(self, level: int, depth: int) -> float:
-        return self.dimension(level) + self.inner.stepping(level, depth, [(1.0, self.kernels)])
+        return self.dimension(level) + self.inner.stepping_work(level, depth, self.kernels)
 
     def layout(self, level: int) -> Layout:
-        return Layout(self.inner.lanes_for(level, self.kernels), self.inner.dimension(level))
+        return Layout(self.inner.lanes(level, self.kernels), self.inner.dimension(level))
 
     def directions(self, level: int) -> Directions:
         paths = self.inner
         scheme = replace(paths.discretised, machine=self.kernels.machine)
         factors, shapes = time_shapes(paths.model, scheme, paths.grid(level), paths.maturity)
-        return Directions(factors, shapes[:2])  # what is left is smooth, and has no narrow regions
+        return Directions(factors, shapes[:2])  # a smooth integrand has no narrow regions to seek
 
     def adapted(self, needs: Needs) -> Problem:
         # Functions that are left in Python show no structure to condition on.

@@ -1,11 +1,17 @@
-"""The mean over one normal y of a payoff on Σ termₖ·exp(bₖ·y), as a machine's last stage."""
+"""The mean, over one standard normal y, of a payoff on the sum Σ termₖ·exp(bₖ·y).
+
+Every bₖ is positive, so the sum meets the strike at one root r. Then P(y > r) = Φ(-r), and
+E[exp(bₖ·y); y > r] = exp(bₖ²/2)·Φ(bₖ - r).
+"""
 
 import functools
+from collections.abc import Sequence
 
 import numpy as np
 from numba import float64
 
 from ..._compiler.elementary import exp, log, normal_cdf, normal_density
+from ..._compiler.formulas.stage import Stage
 from ..._compiler.kernel import Kernel, inline
 from ..._compiler.kinds import DType, Lanes, Memory
 from ..._compiler.memory import DOUBLES, INT, at, pointer_to
@@ -24,13 +30,14 @@ from ..._compiler.simd import (
 from ..payoffs.kinks import Kink
 
 CONTROLS = 3
-"""The sum's own mean over y, with its terms weighted by the powers 0, 1 and 2 of their `tilts`."""
-_REACH, _TINY = 30.0, 1e-300
-_WORK = 2.6  # of a term: two or three exponentials and a distribution function
+"""The number of control variates. Control p is the mean over y of Σ tiltₖᵖ·termₖ·exp(bₖ·y)."""
+_REACH, _TINY = 30.0, 1e-300  # roots are sought within ±_REACH standard deviations
+_WORK = 2.6  # for each term: two or three exponentials and a distribution function
 
 
 @inline
 def _wide(x: Memory, index: int) -> Lanes:
+    """A vector from the tile, in double precision."""
     return convert(load(x, index), np.float64)
 
 
@@ -38,9 +45,10 @@ def _wide(x: Memory, index: int) -> Lanes:
 def _root(
     terms: Memory, count: int, lanes: int, unit: Lanes, own: Lanes, strike: float, tolerance: float
 ) -> tuple[Lanes, Lanes]:
-    """By Halley's method on the sum's logarithm, which is convex; and that logarithm's slope.
+    """The y at which the sum equals the strike, and the slope of the sum's logarithm there.
 
-    The terms are given at y = `own`, so the first round takes no exponential.
+    Halley's method is applied to the logarithm, which is convex. The terms are given at the
+    sample's `own` y, so the first iteration needs no exponential.
     """
     y, slope, target = own, own, np.log(max(strike, _TINY))
     for turn in range(100):
@@ -79,6 +87,7 @@ def _pay(
     _steps: int,
     lanes: int,
 ) -> None:
+    """The kernel of `SumStage`. It has the arguments of every stage's kernel, and ignores some."""
     side, slope, jump, spike, constant = p[0], p[1], p[2], p[3], p[4]
     strike, count = strikes[0], rows[1]
     for i in range(0, lanes, WIDTH):
@@ -108,34 +117,31 @@ def _pay(
 @functools.cache
 def _kernel(dtype: DType) -> Kernel:
     tile = pointer_to(dtype)
-    return Kernel(
-        _pay, DOUBLES, DOUBLES, pointer_to(np.int64), *[float64] * 3, *[tile] * 3, *[INT] * 5
-    )
+    tables = DOUBLES, DOUBLES, pointer_to(np.int64)
+    return Kernel(_pay, *tables, *[float64] * 3, *[tile] * 3, *[INT] * 5)
 
 
-class SumStage:
-    """Stands in for a `Stage`. The tile's rows from `first` on hold each term, then its covariance
-    with y; `y` and `square` are the rows of y and of its variance. `slopes` are rough b's."""
+class SumStage(Stage):
+    """A machine's last stage, which writes the conditional payoff and the control variates.
+
+    `rows` are the tile's rows for the first term, for y, and for the variance of y. The terms
+    follow each other, and after each comes its logarithm's covariance with y. `slopes` are
+    estimates of the bₖ. Centred and scaled, they are the `tilts` that weight the control variates.
+    """
 
     def __init__(
-        self,
-        kink: Kink,
-        discount: float,
-        slopes: np.ndarray,
-        first: int,
-        y: int,
-        square: int,
+        self, kink: Kink, discount: float, slopes: np.ndarray, rows: Sequence[int]
     ) -> None:
+        super().__init__({}, (), {})  # it has no formulas
         self.tilts = (slopes - slopes.mean()) / max(np.ptp(slopes), 1e-3 * slopes.max())
         side, *sizes = kink.profile
-        # The last step's error is about its cube, and a call's price feels the square of that.
+        # After a step of size d the root is off by about d³. A call's price is off by about d⁶.
         tolerance = 1e-5 if kink.profile.spike else 1e-3 if kink.profile.jump else 0.03
+        numbers = [side, *(discount * size for size in sizes), kink.constant, tolerance]
         self._arrays = (
-            np.array(
-                [side, *(discount * size for size in sizes), kink.constant, tolerance, *self.tilts]
-            ),
+            np.append(numbers, self.tilts),
             np.array(kink.strike, float, ndmin=1),
-            np.array([first, len(slopes), y, square], np.int64),
+            np.array([rows[0], len(slopes), *rows[1:]], np.int64),
         )
         self._tables: dict[DType, np.ndarray] = {}
         self.work = _WORK * len(slopes) + 5

@@ -4,8 +4,6 @@ A formula shows where it jumps, but not where it is so steep that no sample meet
 where its derivative overflows or divides by zero.
 """
 
-import dataclasses
-
 import numpy as np
 
 from ..._compiler.formulas.user_function import UserFunction
@@ -14,11 +12,12 @@ from ..._core.sampling.steering import fixed_normals
 from ..grid import roaming_normals
 from ..models.timeline import Label
 from ..problem import Paths
-from .differences import parameter_place
+from .parameters import bumped, magnitude
 
 _POINTS, _ZOOMS, _FIRST_SEGMENTS, _SEGMENTS = 17, 3, 512, 32
-_STEEPER = 4  # than the differences on the first, wide cells
-_NUMBERS, _MOST_PATHS = 1 << 19, 2048
+_STEEPER = 4  # a difference quotient that grows by this factor under zooming is a spike
+_NUMBERS, _MOST_PATHS = 1 << 19, 2048  # these bound the work of a check
+# A derivative may miss the difference by so many standard errors, plus this share of its size.
 _DEVIATIONS, _TRUNCATION = 6, 0.05
 
 
@@ -30,7 +29,7 @@ def is_steep(function: UserFunction, paths: Paths, order: int) -> bool:
     quotient stays bounded as that goes on, unless there is a spike.
     """
     grid = paths.grid(0)
-    normals = roaming_normals(grid, paths.discretised.factors)[:, :_FIRST_SEGMENTS].copy()
+    normals = roaming_normals(grid, paths.factors)[:, :_FIRST_SEGMENTS].copy()
     nearby = normals + 0.5 * fixed_normals(*normals.shape)
     low, high = (paths.underlying(z, grid)[..., None] for z in (normals, nearby))
     width, widest, rounding = 1.0, np.empty(0), np.empty(0)
@@ -55,29 +54,23 @@ def is_steep(function: UserFunction, paths: Paths, order: int) -> bool:
 
 
 def is_finite(derivative: Problem, paths: Paths, far: bool) -> bool:
-    """Whether it is finite wherever the price is, on ordinary paths or on those that go `far`."""
-    normals = roaming_normals(paths.grid(0), paths.discretised.factors) if far else _ordinary(paths)
+    """True if the derivative is finite wherever the price is, on ordinary or on `far` paths."""
+    normals = roaming_normals(paths.grid(0), paths.factors) if far else _ordinary(paths)
     lost = ~np.isfinite(derivative.evaluate(0, normals)[0]).all(axis=0)
     return not (lost.any() and np.isfinite(paths.evaluate(0, normals[:, lost])).all(axis=1).any())
 
 
 def agrees(derivative: Problem, rows: slice, paths: Paths, label: Label, order: int) -> bool:
-    """Whether those outputs have the mean of a central difference of prices on the same paths."""
+    """True if these `rows` of the derivative agree in mean with a central difference of prices."""
     normals = _ordinary(paths)
     prices, exact = paths.evaluate(0, normals)[0], derivative.evaluate(0, normals)[0, rows]
-    value, unit, size = parameter_place(paths.model, label.name, label.asset or 0)
+    name, asset = label.name, label.asset or 0
     slope = np.sqrt((exact**2).mean(axis=1))
     # The step moves a price by about a tenth of its spread, and a parameter by a twentieth.
-    step = min(
-        0.1 * np.nanmin((prices.std(axis=1) / slope) ** (1 / order), initial=np.inf),
-        0.05 * size or np.inf,
-    )
+    step = 0.1 * np.nanmin((prices.std(axis=1) / slope) ** (1 / order), initial=np.inf)
+    step = min(step, 0.05 * magnitude(paths.model, name, asset) or np.inf)
     try:
-        models = [
-            dataclasses.replace(paths.model, **{label.name: (value + k * step * unit).tolist()})  # type: ignore[type-var]
-            for k in (-1, 1)
-        ]
-        down, up = (paths.replace(model=model).evaluate(0, normals)[0] for model in models)
+        down, up = (bumped(paths, name, asset, h).evaluate(0, normals)[0] for h in (-step, step))
     except ValueError:  # the parameter cannot move both ways
         return True
     difference = (up - down) / (2 * step) if order == 1 else (up - 2 * prices + down) / step**2

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,52 +10,58 @@ import numpy as np
 from ..._compiler.memory import Scratch
 from ..._compiler.simd import WIDTH
 from ..._core.facts import Facts
-from ..._core.problem import BlockFunction, weighted_sum
+from ..._core.problem import BlockFunction, Problem, weighted_sum
 from ..._core.transform import Transformed
+from ..._methods.stack import Stacked
 from ..._random.stream import Stream
-from ..models.base import Model
 from ..models.sde import SDE
-from ..models.timeline import time_unit
+from ..models.timeline import Label, time_unit
 from ..payoffs.options import Digital
 from ..payoffs.statistics import Extreme, Max, Min
 from ..problem import Paths
-from ..smoothing.smoothed import SmoothedPaths, path_change, path_gradients
+from ..smoothing.smoothed import SmoothedPaths, path_change, path_gradients, smooth_paths
+from . import parameters
 
-# Relative to the scale on which the value varies, so the differences are off by about 1e-6.
+# The step, relative to the scale on which the value varies. The truncation error is about 1e-6.
 _BUMP = 2e-3
-_OTHERS = 0.6, 1.5  # times the step
-_MOST_PROBED = 4096  # steps
+_OTHER_STEPS = 0.6, 1.5  # multiples of the step, whose results show the error of the difference
+_MOST_PROBED = 4096  # the most time steps on which that error is measured
 _STATES = ("spot", "x0")
 _RATES = ("rate", "dividend", "kappa", "xi")
-_POSITIVE = (*_STATES, "vol", "sigma", "v0", "theta")  # and in proportion to the problem's units
+_POSITIVE = (*_STATES, "vol", "sigma", "v0", "theta")  # each is its own scale
 
 
-def differenced(smoothed: SmoothedPaths, parameter: str, order: int, asset: int) -> "Sensitivity":
-    result = Sensitivity(
-        dataclasses.replace(smoothed, careful=True, matched=order), parameter, order, asset
+def differences(problem: Problem, labels: Sequence[Label], order: int, single: bool) -> Problem:
+    """The derivatives by plain parameters, as central differences of the smoothed payoff."""
+    smoothed = smooth_paths(problem) if isinstance(problem, Paths) else problem
+    if not isinstance(smoothed, SmoothedPaths):
+        raise ValueError(
+            f"problem={problem!r} has no sensitivities; pass Paths with a call, put or digital"
+        )
+    smoothed = dataclasses.replace(smoothed, careful=True, matched=order)
+    parts = tuple(Sensitivity(smoothed, x.name, order, x.asset or 0) for x in labels)
+    _ = [part.bumped for part in parts]  # raises if a parameter cannot move both ways
+    return (
+        parts[0] if single else Stacked(parts[0], parts, parameters.names(smoothed.inner, labels))
     )
-    _ = result.bumped
-    return result
+
+
+def can_difference(paths: Paths, labels: Sequence[Label]) -> bool:
+    """True if the payoff can be smoothed, and every parameter is a plain number."""
+    return all(parameters.is_plain(paths, x) for x in labels) and not isinstance(paths.kinks, str)
 
 
 def keeps_a_kink(paths: Paths) -> bool:
-    """Whether the smoothed payoff has one where two assets or two dates change places."""
+    """True if smoothing leaves a kink, where two assets or two dates change places."""
     on = getattr(paths.payoff, "on", None)
     several = isinstance(on, Extreme) or (isinstance(on, Max | Min) and paths.model.assets > 1)
     return several and isinstance(paths.payoff, Digital)
 
 
-def parameter_place(model: Model, name: str, asset: int) -> tuple[np.ndarray, np.ndarray, float]:
-    """A parameter's values, a mask for the one that moves, and that one's size."""
-    current = np.array(getattr(model, name))
-    if model.assets > 1 and name != "rate":
-        current = np.broadcast_to(current, model.assets)
-    unit = np.eye(current.size)[asset % current.size].reshape(current.shape)
-    return current, unit, abs(float((current * unit).sum()))
-
-
 @dataclass(frozen=True)
 class Sensitivity(Transformed):
+    """A central difference of smoothed problems, by one number of the model."""
+
     inner: SmoothedPaths
     parameter: str
     order: int
@@ -80,18 +87,21 @@ class Sensitivity(Transformed):
         return facts
 
     def _floor(self) -> np.ndarray:
-        """Other steps give other differences, by their rounding and their truncation.
+        """The error from rounding and truncation, measured by taking other steps.
 
-        The median leaves out the few samples with a kink in between, which the variance counts.
+        The median ignores the few samples that have a kink between the steps. The variance counts
+        those.
         """
-        level = next(
-            k for k in range(64) if self.size(k) >= min(self.facts.stable_size, _MOST_PROBED)
-        )
+        size = min(self.facts.stable_size, _MOST_PROBED)
+        level = next(k for k in range(64) if self.size(k) >= size)
         normals = np.random.default_rng(0).standard_normal((self.dimension(level), WIDTH))
         with np.errstate(all="ignore"):
             ours, *others = (
                 sum(weight * problem.evaluate(level, normals)[0] for weight, problem in stencil)
-                for stencil in (self.bumped, *(self._stencil(k * self._scale) for k in _OTHERS))
+                for stencil in (
+                    self.bumped,
+                    *(self._stencil(k * self._scale) for k in _OTHER_STEPS),
+                )
             )
             return np.nan_to_num(np.median(np.abs(np.array(others) - ours), axis=2).max(axis=0))
 
@@ -111,8 +121,8 @@ class Sensitivity(Transformed):
         return self._stencil(self._scale)
 
     @functools.cached_property
-    def _place(self) -> tuple[np.ndarray, np.ndarray, float]:
-        return parameter_place(self.inner.inner.model, self.parameter, self.asset)
+    def _size(self) -> float:
+        return parameters.magnitude(self.inner.inner.model, self.parameter, self.asset)
 
     @functools.cached_property
     def _gradients(self) -> np.ndarray:
@@ -120,9 +130,12 @@ class Sensitivity(Transformed):
 
     @functools.cached_property
     def _scale(self) -> float:
-        """For a state, no more than moves the statistic as far as one deviation of the noise."""
-        current, unit, size = self._place
-        paths = self.inner.inner
+        """The change in the parameter over which the value changes appreciably.
+
+        For an initial state, this is at most the change that moves the statistic as far as one
+        standard deviation of the noise does.
+        """
+        paths, size = self.inner.inner, self._size
         signed = self.parameter == "x0" and isinstance(paths.model, SDE)
         least = 0.01 / (time_unit(paths.maturity) if self.parameter in _RATES else 1)
         scale = size if size and self.parameter in _POSITIVE and not signed else max(size, least)
@@ -132,33 +145,35 @@ class Sensitivity(Transformed):
         if signed:  # such a state has no scale of its own
             scale = max(size, np.median(noises)) or scale
         step = 1e-6 * scale
-        slopes = np.abs(path_change(paths, self._with(current + step * unit).inner)) / step
+        slopes = np.abs(path_change(paths, self._moved(step).inner)) / step
         if not (counted := (slopes > 0) & (noises > 0)).any():
             return scale
         return min(scale, np.median(noises[counted] / slopes[counted]))
 
     @property
     def _saved_scale(self) -> float:
-        """The one by which saved runs are known, unless it was so far out that they are wrong."""
-        scale = max(self._place[2], 0.01)
+        """The scale of earlier releases, whose outputs identify a saved run.
+
+        If that scale is far from `_scale`, the saved samples are inaccurate, and must not be
+        recognised.
+        """
+        scale = max(self._size, 0.01)
         if self.parameter in _STATES:
             scale = min(scale, float(np.linalg.norm(self._gradients.mean(axis=1))) or scale)
         return scale if 1e-4 < scale / self._scale < 30 else self._scale
 
     def _stencil(self, scale: float) -> list[tuple[float, SmoothedPaths]]:
-        (current, unit, _), step = self._place, _BUMP * scale
-        stencil = {1: -0.5 * np.array([1, 0, -1]) / step, 2: np.array([1, -2, 1]) / step**2}
+        step = float(_BUMP * scale)
+        if self.order == 1:
+            return [(-0.5 / step, self._moved(-step)), (0.5 / step, self._moved(step))]
         return [
-            (float(weight), self._with(current + offset * step * unit))
-            for offset, weight in zip((-1, 0, 1), stencil[self.order], strict=True)
-            if weight
+            (weight / step**2, self._moved(k * step)) for weight, k in ((1, -1), (-2, 0), (1, 1))
         ]
 
-    def _with(self, value: np.ndarray) -> SmoothedPaths:
+    def _moved(self, step: float) -> SmoothedPaths:
         paths = self.inner.inner
         try:
-            model = dataclasses.replace(paths.model, **{self.parameter: value.tolist()})  # type: ignore[type-var]
-            moved = dataclasses.replace(paths, model=model)
+            moved = parameters.bumped(paths, self.parameter, self.asset, step)
             if moved.dimension(0) != paths.dimension(0):
                 raise ValueError(f"the scheme {paths.scheme!r} changes its number of factors")
         except ValueError as error:

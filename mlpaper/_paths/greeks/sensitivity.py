@@ -1,22 +1,31 @@
-"""Derivatives of an expectation, by many parameters on the same paths."""
+"""Derivatives of an expectation, by many parameters on the same paths.
+
+There are three estimators. `sensitivity` chooses among them.
+
+- Pathwise derivatives of the formulas, if the payoff is continuous.
+- Weights that carry the derivative while the assets are held still, if the payoff jumps.
+- Central differences of the smoothed payoff.
+
+`Derivatives` is the problem for the first two, whose formulas come from `tangents`. The third is in
+`differences`.
+"""
 
 import dataclasses
 import functools
 import math
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ... import _checks as check
 from ..._compiler.formulas.machine import Machine
-from ..._compiler.formulas.nodes import LANE, given
+from ..._compiler.formulas.nodes import LANE, Node, given
 from ..._compiler.memory import Scratch
 from ..._core.facts import Facts
 from ..._core.problem import BlockFunction, Layout, Needs, Problem, check_problem, weighted_sum
 from ..._core.transform import Transformed, transformed
-from ..._methods.stack import Stacked
 from ..._random.stream import Stream
 from ..kernels import Kernels
 from ..models.curves import Surface
@@ -29,11 +38,11 @@ from ..payoffs.options import Density
 from ..payoffs.statistics import Extreme, Max, Min
 from ..pricing import Priced
 from ..problem import Paths
-from ..smoothing.smoothed import SmoothedPaths, smooth_paths
+from ..smoothing.smoothed import SmoothedPaths
 from . import parameters
 from .checks import agrees, is_finite, is_steep
-from .differences import differenced, keeps_a_kink
-from .tangents import Jump, Seeds, Slope, differentiated
+from .differences import can_difference, differences, keeps_a_kink
+from .tangents import Jump, Seeds, Slope, Wanted, differentiated
 
 _BASELINE_PATHS = 256
 _STEEP = (
@@ -52,7 +61,11 @@ _DISAGREES = (
 
 
 def sensitivity(
-    problem: Problem, parameter: Any, order: int = 1, *, asset: int | str | None = None
+    problem: Problem,
+    parameter: str | Iterable[str],
+    order: int = 1,
+    *,
+    asset: int | str | None = None,
 ) -> Problem:
     """The problem whose expectation is a derivative of this one's, or a vector of them.
 
@@ -84,7 +97,9 @@ def sensitivity(
     return transformed(problem, lambda inner: _derivative(inner, parameter, order, asset))
 
 
-def _derivative(problem: Problem, parameter: Any, order: int, asset: int | str | None) -> Problem:
+def _derivative(
+    problem: Problem, parameter: Iterable[str], order: int, asset: int | str | None
+) -> Problem:
     paths = problem.inner if isinstance(problem, SmoothedPaths) else problem
     if not isinstance(paths, Paths):
         raise ValueError(
@@ -92,25 +107,27 @@ def _derivative(problem: Problem, parameter: Any, order: int, asset: int | str |
             "derivative"
         )
     labels, single = parameters.chosen(paths, parameter, asset)
-    payoff, tabled = paths.payoff, isinstance(getattr(paths.model, "vol", None), Surface)
-    spiky = order == 2 and (tabled or keeps_a_kink(paths))
-    plain = all(parameters.is_plain(paths, label) for label in labels)
-    differences = plain and not spiky and not isinstance(paths.kinks, str)
-    must = problem is not paths or isinstance(payoff, Density)
-    if differences and (must or _smooths_well(paths, labels, order)):
-        return _differences(problem, labels, order, single)
+    has_surface = isinstance(getattr(paths.model, "vol", None), Surface)
+    spiky = order == 2 and (has_surface or keeps_a_kink(paths))
+    if not spiky and can_difference(paths, labels):
+        needs_smoothing = problem is not paths or isinstance(paths.payoff, Density)
+        if not needs_smoothing and not _smooths_well(paths, labels, order):
+            with suppress(_Refused):
+                exact = _checked(paths, tuple(labels), order, single)
+                if not exact.objection:
+                    return exact
+        return differences(problem, labels, order, single)
     try:
         exact = _checked(paths, tuple(labels), order, single)
-        if not (differences and exact.objection):
-            return exact.unless_refused()
     except _Refused as refusal:
-        if not differences:
-            raise ValueError(*refusal.args) from None
-    return _differences(problem, labels, order, single)
+        raise ValueError(*refusal.args) from None
+    if exact.objection == _NOT_FINITE:
+        raise ValueError(_NOT_FINITE)
+    return exact
 
 
 def _smooths_well(paths: Paths, labels: list[Label], order: int) -> bool:
-    """Whether differences of the smoothed payoff are the better form: few, and without spikes."""
+    """True if differences beat exact derivatives: only one is needed, and it has no spikes."""
     payoff, model = paths.payoff, paths.model
     if len(labels) > 1 or not isinstance(payoff, Option) or isinstance(payoff.on, Extreme):
         return False
@@ -122,7 +139,7 @@ def _smooths_well(paths: Paths, labels: list[Label], order: int) -> bool:
 
 
 def _checked(paths: Paths, labels: tuple[Label, ...], order: int, single: bool) -> "Derivatives":
-    """Along each path; or with weights, if only those pass the checks of a user's functions."""
+    """Pathwise derivatives, or weighted ones if only those pass the checks of user's functions."""
     exact = exact_derivatives(paths, labels, order, single)
     if not paths.functions or not (objection := _objection(exact)):
         return exact
@@ -133,40 +150,28 @@ def _checked(paths: Paths, labels: tuple[Label, ...], order: int, single: bool) 
 
 
 def _objection(exact: "Derivatives") -> str | None:
+    """The message of the first check in `checks` that the derivatives fail, if there is one."""
     paths = exact.inner.adapted(Needs(stable=True))
     paths = paths.replace(scheme=paths.scheme_name)
     paths = paths.starting_at(max(paths.size(0), min(max(paths.facts.stable_size, 4), 1024)))
     exact, outputs = dataclasses.replace(exact, inner=paths), math.prod(paths.shape)
     own = paths.functions[len(paths.model.functions) :]
-    turns = [turn for turn in range(1, exact.order + 1) if not exact.is_weighted(turn)]
+    order = exact.order
+    degrees = [degree for degree in range(1, order + 1) if not exact.is_weighted(degree)]
     with np.errstate(all="ignore"):
-        if any(is_steep(function, paths, turn) for function in own for turn in turns):
+        if any(is_steep(function, paths, degree) for function in own for degree in degrees):
             return _STEEP
         if not is_finite(exact, paths, far=True):
             return _FAR_OUT if is_finite(exact, paths, far=False) else _NOT_FINITE
         for k in {0, len(exact.by) - 1}:
             rows, label = slice(k * outputs, (k + 1) * outputs), exact.by[k]
-            if parameters.is_plain(paths, label) and not agrees(
-                exact, rows, paths, label, exact.order
-            ):
+            if parameters.is_plain(paths, label) and not agrees(exact, rows, paths, label, order):
                 return _DISAGREES.format(label.name)
     return None
 
 
-def _differences(problem: Problem, labels: Any, order: int, single: bool) -> Problem:
-    smoothed = smooth_paths(problem) if isinstance(problem, Paths) else problem
-    if not isinstance(smoothed, SmoothedPaths):
-        raise ValueError(
-            f"problem={problem!r} has no sensitivities; pass Paths with a call, put or digital"
-        )
-    parts = tuple(differenced(smoothed, x.name, order, x.asset or 0) for x in labels)
-    return (
-        parts[0] if single else Stacked(parts[0], parts, parameters.names(smoothed.inner, labels))
-    )
-
-
 class _Refused(ValueError):
-    pass
+    """The problem has no exact derivative of this kind. The message says why."""
 
 
 class _NoShift(_Refused):
@@ -176,6 +181,7 @@ class _NoShift(_Refused):
 def exact_derivatives(
     paths: Paths, labels: tuple[Label, ...], order: int, single: bool, held: bool = False
 ) -> "Derivatives":
+    """`Derivatives`, under another scheme if the default one cannot hold the assets still."""
     if order == 2 and isinstance(paths.payoff, Barrier):
         paths = paths.replace(payoff=paths.payoff.twice_differentiable())
     try:
@@ -194,20 +200,23 @@ def exact_derivatives(
 
 @dataclass(frozen=True)
 class Derivatives(Transformed):
+    """Exact derivatives of each output `by` some parameters. The outputs go label by label."""
+
     inner: Paths
     by: tuple[Label, ...]
     order: int
     single: bool = dataclasses.field(repr=False)
+    """True if one number of the model was asked for, so the outputs keep their shape."""
     pinned: bool = dataclasses.field(default=False, repr=False)
-    """Whether the scheme is of our choosing."""
+    """True if the scheme was not the user's choice, but was taken to hold the assets still."""
     held: bool = dataclasses.field(default=False, repr=False)
-    """Whether the assets are held still even if the payoff has no jump."""
+    """True if the assets are held still even if the payoff has no jump."""
     objection: str | None = dataclasses.field(default=None, repr=False)
-    """The check that it failed."""
+    """The message of the check that these derivatives failed, if they failed one."""
     tag = "Derivatives"
 
     def __post_init__(self) -> None:
-        _ = self._kernels
+        _ = self._kernels  # raises `_Refused` if there is no exact derivative
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -216,7 +225,7 @@ class Derivatives(Transformed):
     @functools.cached_property
     def facts(self) -> Facts:
         inner = self.inner.facts
-        # A sample that is not finite speaks for itself, if the run ever meets one.
+        # If the run ever meets a sample that is not finite, the driver reports that by itself.
         objection = None if self.objection == _FAR_OUT else self.objection
         varies = any(x.varies & LANE for x in self._kernels[0][1].machine.outputs)
         return inner.but(
@@ -226,73 +235,59 @@ class Derivatives(Transformed):
             is_random=varies and (inner.is_random or not self.inner.discretised.random),
         )
 
-    def unless_refused(self) -> "Derivatives":
-        if self.objection == _NOT_FINITE:
-            raise _Refused(_NOT_FINITE)
-        return self
-
-    def is_weighted(self, turn: int) -> bool:
+    def is_weighted(self, degree: int) -> bool:
+        """True if a weight carries the first or the second derivative, as `degree` says."""
         keys = (key for key in self._kernels[0][1].machine.start if isinstance(key, Slope))
-        return any(key.of == "weight" and key.turn == turn for key in keys)
+        return any(key.of == "weight" and key.degree == degree for key in keys)
 
     def for_quadrature(self) -> Problem:
-        differences = self.single and self.as_differences()
-        return differences.for_quadrature() if differences else super().for_quadrature()
+        smoothed = self.single and self.as_differences()
+        return smoothed.for_quadrature() if smoothed else super().for_quadrature()
 
     def cost(self, level: int, depth: int) -> float:
         more_outputs = math.prod(self.shape) - math.prod(self.inner.shape)
-        drawing = self.inner.drawing(level) + 0.2 * more_outputs
-        return drawing + self.inner.stepping(level, depth, self._kernels)
+        stepping = sum(self.inner.stepping_work(level, depth, k) for _, k in self._kernels)
+        return self.inner.drawing_work(level) + 0.2 * more_outputs + stepping
 
     def layout(self, level: int) -> Layout:
-        return Layout(self.inner.lanes_for(level, self._kernels[0][1]), self.dimension(level))
+        return Layout(self.inner.lanes(level, self._kernels[0][1]), self.dimension(level))
 
     def adapted(self, needs: Needs) -> Problem:
         # Functions that are left in Python have no derivatives.
         return self if needs.in_python else super().adapted(needs)
 
     def as_differences(self) -> Problem | None:
-        """The same by differences of the smoothed payoff, if those can be had."""
+        """These derivatives as differences of the smoothed payoff, if that is possible."""
         paths = self.inner.replace(scheme=None) if self.pinned else self.inner
-        if isinstance(paths.kinks, str) or not all(parameters.is_plain(paths, x) for x in self.by):
-            return None
-        return _differences(paths, self.by, self.order, self.single)
+        possible = can_difference(paths, self.by)
+        return differences(paths, self.by, self.order, self.single) if possible else None
 
     def block_function(
         self, level: int, stream: Stream, scratch: Scratch, depth: int
     ) -> BlockFunction:
         grids = self.inner.grids(level, depth)
-        return weighted_sum(
-            stream, [(w, simulation(k, grids, stream, scratch)) for w, k in self._kernels]
-        )
+        parts = [(w, simulation(kernels, grids, stream, scratch)) for w, kernels in self._kernels]
+        return weighted_sum(stream, parts)
 
     @functools.cached_property
     def _kernels(self) -> list[tuple[float, Kernels]]:
-        return self.inner.once(
-            ("derivatives", self.by, self.order, self.held),
-            lambda: [
-                (part.weight, Kernels(self._machine(part))) for part in self.inner.differentiable
-            ],
-        )
+        def make() -> list[tuple[float, Kernels]]:
+            return [(p.weight, Kernels(self._machine(p))) for p in self.inner.differentiable]
+
+        return self.inner.once(("derivatives", self.by, self.order, self.held), make)
 
     def _machine(self, priced: Priced) -> Machine:
         machine = self._paid(priced)
         seeds = Seeds(self.by, self.inner.timeline, machine.mixing)
         self._check_labels(priced, seeds)
-        count = len(machine.outputs)
-        first = self._once_more(machine, priced, seeds, [self.by] * count, 1)
-        # The outputs go label by label.
-        outputs = [
-            first.outputs[k * len(self.by) + j] for j in range(len(self.by)) for k in range(count)
-        ]
-        first = dataclasses.replace(first, outputs=tuple(outputs))
-        if self.order == 1:
-            return first
-        return self._once_more(
-            first, priced, seeds, [[x] for x in self.by for _ in range(count)], 2
-        )
+        wanted = [(output, label) for label in self.by for output in range(len(machine.outputs))]
+        for degree in range(1, self.order + 1):
+            machine = self._differentiated(machine, priced, seeds, wanted, degree)
+            wanted = [(k, label) for k, (_, label) in enumerate(wanted)]
+        return machine
 
     def _paid(self, priced: Priced) -> Machine:
+        """The machine whose outputs are the discounted payments, with a user's payoff traced."""
         paths = self.inner
         if isinstance(paths.payoff, Density):
             raise _Refused(
@@ -322,35 +317,36 @@ class Derivatives(Transformed):
             if reason:
                 raise _Refused(f"parameter={label.name!r} cannot be used: {reason}")
 
-    def _once_more(
-        self, machine: Machine, priced: Priced, seeds: Seeds, by: Any, turn: int
+    def _differentiated(
+        self, machine: Machine, priced: Priced, seeds: Seeds, wanted: Wanted, degree: int
     ) -> Machine:
+        """Differentiate once: along each path if possible, and otherwise with weights."""
         try:
             if not self.held:
-                return differentiated(machine, seeds, by, turn)
+                return differentiated(machine, seeds, wanted, degree)
         except Jump as jump:
             if jump.in_step:
                 raise self._refusal(jump) from None
         own_noises, name = priced.scheme.own_noises, self.inner.scheme_name
         if not own_noises or not seeds.regular:
+            what = "payoff" if degree == 1 else "derivative of the payoff"
             raise _NoShift(
-                f"the {'derivative of the ' * (turn - 1)}payoff jumps, which needs each asset to "
+                f"the {what} jumps, which needs each asset to "
                 f"have a noise of its own that always moves it, and under scheme={name!r} this "
                 'model\'s do not. Those of GBM with "exact", Heston with "qe", LocalVol with '
                 '"log_euler" and a one-dimensional SDE with "euler" do, unless a volatility is '
                 "zero or a correlation ±1"
             )
         try:
-            return differentiated(machine, seeds, by, turn, own_noises, self._baselines(machine))
+            return differentiated(
+                machine, seeds, wanted, degree, own_noises, self._baselines(machine)
+            )
         except Jump as jump:
             raise self._refusal(jump) from None
 
     def _refusal(self, jump: Jump) -> _Refused:
-        what = (
-            f"parameter={jump.label.name!r}"
-            if isinstance(jump.label, Label)
-            else "a payoff that jumps"
-        )
+        label = jump.label
+        what = f"parameter={label.name!r}" if isinstance(label, Label) else "a payoff that jumps"
         if jump.in_step:
             return _Refused(
                 f"{what} has no unbiased derivative of this order: it takes the derivative of "
@@ -364,14 +360,11 @@ class Derivatives(Transformed):
             "or an average over all time. Write a starting level as a number, and use dates"
         )
 
-    def _baselines(self, machine: Machine) -> list[Any]:
-        """About the outputs' means."""
+    def _baselines(self, machine: Machine) -> list[Node]:
+        """Rough means of the machine's outputs."""
         paths = self.inner
         grid = paths.grid_of(min(paths.facts.stable_size, 1024))
-        normals = np.random.default_rng(0).standard_normal(
-            (grid.steps * machine.factors, _BASELINE_PATHS)
-        )
-        means = np.nan_to_num(
-            simulated(Kernels(machine), normals, grid).mean(axis=1), posinf=0, neginf=0
-        )
+        shape = grid.steps * machine.factors, _BASELINE_PATHS
+        outputs = simulated(Kernels(machine), np.random.default_rng(0).standard_normal(shape), grid)
+        means = np.nan_to_num(outputs.mean(axis=1), posinf=0, neginf=0)
         return [given(row) for row in means.reshape(len(machine.outputs), -1)]

@@ -7,9 +7,8 @@ Fournié, Lasry, Lebuchoux, Lions and Touzi (1999), Applications of Malliavin ca
 Carlo methods in finance.
 """
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -32,25 +31,31 @@ from ..._compiler.formulas.nodes import (
 )
 from ..models.timeline import Label, Timeline
 
+Wanted = Sequence[tuple[int, Label]]
+"""The derivatives to take, each as the index of an output and the label of a parameter."""
+
 
 class Jump(Exception):
-    """Some derivative jumps: in the model's own step if `in_step`."""
+    """The derivative by `label` crosses a jump. `in_step` is True if that lies between dates."""
 
-    def __init__(self, label: Any, in_step: bool) -> None:
+    def __init__(self, label: Hashable, in_step: bool) -> None:
         self.label, self.in_step = label, in_step
 
 
 @dataclass(frozen=True)
 class Slope:
-    """The key of a state's derivative, in the first or second `turn` of differentiation."""
+    """The key of the state that holds the derivative `of` another state `by` a label.
+
+    `degree` tells apart the states of the first and the second differentiation.
+    """
 
     of: Hashable
-    by: Any
-    turn: Any
+    by: Hashable
+    degree: Hashable
 
 
 class Seeds:
-    """How the inputs and parameters move with each label."""
+    """A function from a leaf of a formula to its derivatives by the labels."""
 
     def __init__(
         self, labels: Sequence[Label], timeline: Timeline, mixing: np.ndarray | None
@@ -58,28 +63,27 @@ class Seeds:
         self.labels, self._timeline = dict.fromkeys(labels), timeline
         self._inverse = None if mixing is None else np.linalg.pinv(mixing @ mixing.T)
         self.regular = mixing is None or np.linalg.cond(mixing) < 1e6
-        """Whether the correlation has an inverse."""
+        """True if the correlation matrix has an inverse."""
         self._starts, self._ends = tangents([timeline.starts, timeline.ends], self._parameter)
 
     def dual(self, factor: int) -> dict[int, Value]:
-        """The weights of the noises in the one that is correlated with this factor's alone."""
+        """The weights of the noises in a combination that is correlated with this factor alone."""
         if self._inverse is None or factor >= len(self._inverse):
             return {factor: 1.0}
         return {k: given(weight) for k, weight in enumerate(self._inverse[factor])}
 
+    def dual_sum(self, factor: int, term: Callable[[int], Node]) -> Node:
+        """The sum of `term(k)` over the noises k, with the weights of `dual`."""
+        return total(weight * term(k) for k, weight in self.dual(factor).items())
+
     def __call__(self, node: Node) -> Tangent:
         if node.op == "noise":
             pairs = (x for x in self.labels if x.name == "correlation" and x.asset == node.detail)
-            return {
-                x: total(w * noise(k) for k, w in self.dual(x.point or 0).items()) for x in pairs
-            }
+            return {x: self.dual_sum(x.point or 0, noise) for x in pairs}
         if node.op not in ("time", "step", "scale"):
             return self._parameter(node)
-        start, length, found = (
-            self._timeline.starts,
-            self._timeline.ends - self._timeline.starts,
-            {},
-        )
+        start, length = self._timeline.starts, self._timeline.ends - self._timeline.starts
+        found = {}
         for label in self._starts | self._ends:
             shift = self._starts.get(label, ZERO)
             stretch = (self._ends.get(label, ZERO) - shift) / length
@@ -95,31 +99,34 @@ class Seeds:
 
 
 class _Slopes:
-    """The states that hold derivatives. There is one only where some formula can move it."""
+    """The states that hold derivatives. One is added only when a formula makes it nonzero."""
 
-    def __init__(self, seed: Callable[[Node], Tangent], turn: Any) -> None:
-        self._seed, self._turn = seed, turn
-        self.labels: dict[Any, dict[Any, None]] = {}
+    def __init__(self, seed: Callable[[Node], Tangent], degree: Hashable) -> None:
+        self._seed, self._turn = seed, degree
+        self.labels: dict[Hashable, dict[Hashable, None]] = {}
+        """For each state, the labels by which it has a derivative, as an ordered set."""
         self.grown = True
 
-    def key(self, key: Any, label: Any) -> Any:
+    def key(self, key: Hashable, label: Hashable) -> Hashable:
         if isinstance(key, Kept):
             return Kept(self.key(key.key, label), key.date)
         return Slope(key, label, self._turn)
 
-    def of(self, key: Any) -> Tangent:
+    def of(self, key: Hashable) -> Tangent:
+        """The states that hold one state's derivatives."""
         own = ("kept", key.key) if isinstance(key, Kept) else key
         return {label: state(self.key(key, label)) for label in self.labels.get(own, ())}
 
     def tangents(
-        self, nodes: Any, states: Callable[[Any], Tangent], in_step: bool = False
+        self, nodes: Collection[Node], states: Callable[[Hashable], Tangent], in_step: bool = False
     ) -> list[Tangent]:
         found = tangents(nodes, lambda x: states(x.detail) if x.op == "state" else self._seed(x))
         for label in (label for tangent in found for label, d in tangent.items() if d is JUMPS):
             raise Jump(label, in_step)
         return found
 
-    def written(self, found: dict[Any, Tangent], kept: bool = False) -> Formulas:
+    def written(self, found: dict[Hashable, Tangent], kept: bool = False) -> Formulas:
+        """Updates that store these derivatives. Any states that they need are added."""
         formulas: Formulas = {}
         for key, tangent in found.items():
             labels = self.labels.setdefault(("kept", key) if kept else key, {})
@@ -129,78 +136,73 @@ class _Slopes:
         return formulas
 
     def stage(self, formulas: Formulas, in_step: bool = False) -> Formulas:
-        return self.written(
-            dict(zip(formulas, self.tangents(formulas.values(), self.of, in_step), strict=True))
-        )
+        """Updates for the derivatives of the states that these formulas update."""
+        found = self.tangents(formulas.values(), self.of, in_step)
+        return self.written(dict(zip(formulas, found, strict=True)))
 
 
 def differentiated(
     machine: Machine,
     seeds: Seeds,
-    by: Sequence[Sequence[Label]],
-    turn: int,
-    own_noises: list[dict[int, Value]] | None = None,
+    wanted: Wanted,
+    degree: int,
+    own_noises: Sequence[dict[int, Value]] = (),
     baselines: Sequence[Value] = (),
 ) -> Machine:
-    """Its outputs are, for each of the machine's, the derivatives `by` some labels.
+    """A machine whose outputs are the `wanted` derivatives of this machine's outputs.
 
-    With `own_noises` the assets are held at the knots. Each output's weight then multiplies its
-    difference from a baseline, which lowers the variance.
+    With `own_noises`, the assets are held still at the ends of the intervals, and weights carry
+    their derivatives. A weight has mean zero, so it may multiply the output less a baseline, which
+    lowers the variance.
     """
-    machine = machine.pruned(range(len(own_noises or ())))
-    shifts = [Shift(j, turn) for j in range(len(own_noises or ()))]
+    machine = machine.pruned(range(len(own_noises)))
+    shifts = [Shift(j, degree) for j in range(len(own_noises))]
 
     def shifted(node: Node) -> Tangent:
-        pairs = zip(shifts, own_noises or (), strict=True) if node.op == "noise" else ()
+        pairs = zip(shifts, own_noises, strict=True) if node.op == "noise" else ()
         return {shift: own[node.detail] * H / SCALE for shift, own in pairs if node.detail in own}
 
-    slopes = _Slopes(lambda node: seeds(node) | shifted(node), turn)
+    slopes = _Slopes(lambda node: seeds(node) | shifted(node), degree)
     start = slopes.stage(machine.start)
-    while slopes.grown:
+    while slopes.grown:  # a new derivative may move further states, so repeat until none is new
         slopes.grown = False
         step, watch = slopes.stage(machine.step, True), slopes.stage(machine.watch, True)
         drifts = [_drift(slopes.of(shift.asset), shift) for shift in shifts]
         arrived = {key: _held(slopes.of(key), key, drifts) for key in machine.start}
-        events = slopes.tangents(
-            [*machine.event.values(), *machine.kept.values()], arrived.__getitem__
-        )
-        ended = arrived | dict(zip(machine.event, events, strict=False))
+        count, at_event = len(machine.event), [*machine.event.values(), *machine.kept.values()]
+        events = slopes.tangents(at_event, arrived.__getitem__)
+        ended = arrived | dict(zip(machine.event, events[:count], strict=True))
         event = slopes.written(ended if shifts else {key: ended[key] for key in machine.event})
-        kept = slopes.written(
-            dict(zip(machine.kept, events[len(machine.event) :], strict=True)), True
-        )
+        kept = slopes.written(dict(zip(machine.kept, events[count:], strict=True)), kept=True)
 
-    def at_end(key: Any) -> Tangent:
+    def at_end(key: Hashable) -> Tangent:
         return {k: d for k, d in slopes.of(key).items() if key not in ended or k in ended[key]}
 
     found = slopes.tangents(machine.outputs, at_end)
     step, event = machine.step | step, machine.event | event
-    weights: dict[Label, Any] = {}
+    weights: dict[Label, Node] = {}
     if own_noises:
-        weights = _weigh(step, event, slopes, drifts, shifted, own_noises, seeds, turn)
+        weights = _weigh(step, event, slopes, drifts, shifted, own_noises, seeds, degree)
     levels = baselines or [0.0] * len(found)
-    outputs = [
-        tangent.get(label, ZERO) + (output - level) * weights.get(label, ZERO)
-        for output, tangent, labels, level in zip(machine.outputs, found, by, levels, strict=True)
-        for label in labels
-    ]
+    outputs = tuple(
+        found[k].get(label, ZERO) + (machine.outputs[k] - levels[k]) * weights.get(label, ZERO)
+        for k, label in wanted
+    )
     start = dict.fromkeys([*step, *watch, *event], ZERO) | machine.start | start
-    stages = {
-        "watch": machine.watch | watch,
-        "kept": machine.kept | kept,
-        "step": step,
-        "event": event,
-    }
-    return replace(machine, start=start, **stages, outputs=tuple(outputs))  # type: ignore[arg-type]
+    watch, kept = machine.watch | watch, machine.kept | kept
+    return replace(
+        machine, start=start, step=step, watch=watch, event=event, kept=kept, outputs=outputs
+    )
 
 
 def _drift(asset: Tangent, shift: Shift) -> Tangent:
-    """By each label, the drift in an asset's own noise that undoes its move."""
+    """For each label, the drift in an asset's own noise that cancels the asset's derivative."""
     inverse = -1 / asset[shift]
     return {label: move * inverse for label, move in asset.items() if not isinstance(label, Shift)}
 
 
-def _held(tangent: Tangent, key: Any, drifts: list[Tangent]) -> Tangent:
+def _held(tangent: Tangent, key: Hashable, drifts: list[Tangent]) -> Tangent:
+    """A state's derivatives once the drifts are applied. A held asset has none."""
     if isinstance(key, int) and key < len(drifts):
         return {}
     held = {label: d for label, d in tangent.items() if not isinstance(label, Shift)}
@@ -216,34 +218,35 @@ def _weigh(
     slopes: _Slopes,
     drifts: list[Tangent],
     shifted: Callable[[Node], Tangent],
-    own_noises: list[dict[int, Value]],
+    own_noises: Sequence[dict[int, Value]],
     seeds: Seeds,
-    turn: int,
-) -> dict[Label, Any]:
-    """Add the states that sum, over intervals and assets, div(drift) - drift·noise."""
+    degree: int,
+) -> dict[Label, Node]:
+    """The state that holds each label's weight. Its updates are added to `step` and `event`.
+
+    The weight is the sum, over intervals and assets, of div(drift) - drift·noise.
+    """
     wanted = [move.detail for j in range(len(drifts)) for move in slopes.of(j).values()]
-    needed, second = Machine(step, step, 0).pruned(wanted).step, _Slopes(shifted, (turn, "shift"))
+    needed, second = Machine(step, step, 0).pruned(wanted).step, _Slopes(shifted, (degree, "shift"))
     while second.grown:
         second.grown = False
         curvatures = second.stage(needed, True)
-    sums = {
-        f: ("noise", f, turn) for f in {k for own in own_noises for f in own for k in seeds.dual(f)}
-    }
+    factors = {k for own in own_noises for f in own for k in seeds.dual(f)}
+    sums = {f: ("noise", f, degree) for f in factors}
     step |= curvatures | {key: state(key) + increment(f) for f, key in sums.items()}
     event |= dict.fromkeys([*curvatures, *sums.values()], ZERO)
-    terms: dict[Label, Any] = {}
+    terms: dict[Label, Node] = {}
     for j, (drift, own) in enumerate(zip(drifts, own_noises, strict=True)):
-        score = total(
-            a * total(b * state(sums[k]) for k, b in seeds.dual(f).items()) for f, a in own.items()
-        )
-        for (label, size), change in zip(
-            drift.items(), second.tangents(drift.values(), second.of), strict=True
-        ):
-            terms[label] = terms.get(label, ZERO) + change.get(Shift(j, turn), ZERO) - size * score
-    weights = {
-        label: state(Slope("weight", label, turn))
-        for label, term in terms.items()
-        if not is_literal(term, 0)
-    }
-    event |= {weight.detail: weight + terms[label] for label, weight in weights.items()}
+        score = total(a * seeds.dual_sum(f, lambda k: state(sums[k])) for f, a in own.items())
+        changes = second.tangents(drift.values(), second.of)
+        for (label, size), change in zip(drift.items(), changes, strict=True):
+            terms[label] = (
+                terms.get(label, ZERO) + change.get(Shift(j, degree), ZERO) - size * score
+            )
+    weights = {}
+    for label, term in terms.items():
+        if not is_literal(term, 0):
+            key = Slope("weight", label, degree)
+            weights[label] = state(key)
+            event[key] = weights[label] + term
     return weights

@@ -104,6 +104,11 @@ class Scheme(Properties):
         """The number of normals that a step takes."""
         return self.machine.factors
 
+    @property
+    def own_directions(self) -> np.ndarray:
+        """`asset_directions`, or the identity matrix if every combination qualifies."""
+        return np.eye(self.factors) if self.asset_directions is None else self.asset_directions
+
     def parts(self) -> list[tuple[float, "Scheme"]]:
         """The schemes whose expectations are summed, each with its weight."""
         return [(1 - self.blend[0], self), self.blend] if self.blend else [(1.0, self)]

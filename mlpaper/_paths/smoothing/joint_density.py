@@ -15,21 +15,20 @@ from ..grid import Grid
 from ..payoffs.options import Density
 from ..problem import Paths
 
-_NUDGE, _FAR, _MOST_ITERATIONS = 1e-6, 9.0, 60
+_NUDGE = 1e-6  # the step in y of the differences that give the Jacobian
+_FAR, _MOST_ITERATIONS = 18.0, 60  # Newton's method gives up beyond this y, or so many steps
 
 
 @dataclass(frozen=True)
 class JointDensity(Transformed):
-    """φ(y)/|det ∂S/∂y| at the y, one normal for each asset, that takes the assets to the point."""
+    """A sample is φ(y)/|det ∂S/∂y|, at the normals y that take the assets S to the point."""
 
     inner: Paths
     tag = "JointDensity"
 
     def __post_init__(self) -> None:
         grid = self.inner.grid_of(max(16, min(self.inner.facts.stable_size, 1 << 14)))
-        bridges = np.random.default_rng(0).standard_normal(
-            (grid.steps, self._directions.shape[1], 8)
-        )
+        bridges = np.random.default_rng(0).standard_normal((grid.steps, self.inner.factors, 8))
         jacobians = self._linearise(grid, bridges, np.zeros((len(self._directions), 8)))[1]
         square = jacobians.shape[1] == jacobians.shape[2]
         rows = jacobians / np.maximum(np.linalg.norm(jacobians, axis=2, keepdims=True), 1e-300)
@@ -57,31 +56,24 @@ class JointDensity(Transformed):
         out = scratch.take((depth, len(points), stream.capacity))
 
         def evaluate(samples: int) -> np.ndarray:
-            z = (
-                stream.draw_block()[:, :samples]
-                .reshape(self.size(level), -1, samples)
-                .astype(float)
-            )
+            z = stream.draw_block()[:, :samples].astype(float)
+            z = z.reshape(self.size(level), -1, samples)
             weights = self.inner.grid(level).weights
             ends = np.einsum("df,dg,gn->fn", directions, directions, np.tensordot(weights, z, 1))
             z -= weights[:, None, None] * ends
             for below in range(depth):
                 if below:
                     z = z.reshape(-1, self.refinement, *z.shape[1:]).sum(1) / self.refinement**0.5
+                grid = self.inner.grid(level - below)
                 for k, point in enumerate(points):
-                    out[below, k, :samples] = self._density(
-                        self.inner.grid(level - below), z, point
-                    )
+                    out[below, k, :samples] = self._density(grid, z, point)
             return out
 
         return evaluate
 
     @property
     def _directions(self) -> np.ndarray:
-        scheme = self.inner.discretised
-        return (
-            np.eye(scheme.factors) if scheme.asset_directions is None else scheme.asset_directions
-        )
+        return self.inner.discretised.own_directions
 
     def _linearise(
         self, grid: Grid, bridges: np.ndarray, y: np.ndarray
@@ -95,7 +87,7 @@ class JointDensity(Transformed):
         return values[0], np.stack([(v - values[0]) / _NUDGE for v in values[1:]], axis=2)
 
     def _density(self, grid: Grid, bridges: np.ndarray, point: np.ndarray) -> np.ndarray:
-        """Damped Newton from y = 0. A sample whose root is out of reach contributes nothing."""
+        """The samples at one point, by damped Newton steps. A root out of reach gives zero."""
         y, busy = np.zeros((len(point), bridges.shape[2])), np.arange(bridges.shape[2])
         density = np.zeros(len(busy))
         for _ in range(_MOST_ITERATIONS):
@@ -109,9 +101,8 @@ class JointDensity(Transformed):
             height = np.exp(-0.5 * (y[:, busy[found]] ** 2).sum(axis=0)) / volume[found]
             density[busy[found]] = height / (2 * np.pi) ** (len(point) / 2)
             density[busy[np.isnan(length)]] = np.nan
-            busy = busy[
-                (length >= 1e-7) & (volume > 0) & (np.abs(y[:, busy]).max(axis=0) < 2 * _FAR)
-            ]
+            near = np.abs(y[:, busy]).max(axis=0) < _FAR
+            busy = busy[(length >= 1e-7) & (volume > 0) & near]
             if not len(busy):
                 break
         return density

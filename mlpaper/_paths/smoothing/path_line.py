@@ -17,7 +17,8 @@ from ..path_loop import Grids
 from ..payoffs.kinks import Kink
 from .replays import Replay
 
-# `sizes` has each interval's finest step, that step's root, and its weight in the end point.
+# `own` is each sample's own y. `sizes` has three numbers for each interval: the length of its
+# finest step, the square root of that length, and the weight of such a step in the end point.
 _PATH = layout(
     vectors="own",
     integers="record line intervals knots counts sizes fineness direction x z coarse tape replayed",
@@ -26,11 +27,9 @@ _PATH = layout(
 
 @inline
 def _walk(path: Record, machine: Record, z: Memory) -> None:
-    x, fine, tape = (
-        pointer_at(path.x, np.float64),
-        pointer_at(path.z, np.float64),
-        pointer_at(path.tape, np.float64),
-    )
+    """Run a machine from the start to the maturity, on the noises `z`."""
+    x, fine = pointer_at(path.x, np.float64), pointer_at(path.z, np.float64)
+    tape = pointer_at(path.tape, np.float64)
     knots, sizes = pointer_at(path.knots, np.float64), pointer_at(path.sizes, np.float64)
     fineness, width = path.fineness, machine.factors * WIDTH
     restart(machine, x, WIDTH)
@@ -48,6 +47,7 @@ def _walk(path: Record, machine: Record, z: Memory) -> None:
 
 
 def _statistic(path: Record, y: Memory, out: Memory) -> None:
+    """Write the statistic of the recorded paths at one vector of y."""
     machine, x = machine_at(path.line), pointer_at(path.x, np.float64)
     store(x, 0, load(y, 0))
     _walk(path, machine, pointer_at(path.replayed, np.float64))
@@ -59,7 +59,7 @@ _STATISTIC = line.line_kernel(_statistic, _PATH)
 
 @inline
 def _take_out_y(path: Record, counts: Memory, factors: int) -> None:
-    """What is left of the normals is a Brownian bridge along the direction."""
+    """Store the samples' own y and subtract it from the normals, which leaves a Brownian bridge."""
     z, direction = pointer_at(path.z, np.float64), pointer_at(path.direction, np.float64)
     sizes, y = pointer_at(path.sizes, np.float64), splat(0.0, z)
     for removing in False, True:
@@ -107,10 +107,8 @@ def _smooth(
             path.counts = counts.ctypes.data + 8 * grid * path.intervals
             path.replayed = path.tape if record.taped else path.coarse if grid else path.z
             _walk(path, record, noises)
-            payoff, target = (
-                (at(terms, 0), at(rule, 0), factor),
-                at(out, grid * outputs * stride + start),
-            )
+            payoff = at(terms, 0), at(rule, 0), factor
+            target = at(out, grid * outputs * stride + start)
             call(preintegrate, (lines[0], *payoff, at(path.own, 0), target, outputs, stride))
 
 
@@ -125,14 +123,16 @@ def smoothed_paths(
     replay: Replay,
     kink: Kink,
     grids: Grids,
-    direction: np.ndarray,
     rule: np.ndarray,
     factor: float,
-    care: dict[str, int],
+    flags: dict[str, int],
     stream: Stream,
     scratch: Scratch,
 ) -> BlockFunction:
-    """`rule` is Laguerre's, `factor` multiplies the payoff, and `care` has the line's flags."""
+    """A block function for the payoff's integral over y, times `factor`.
+
+    `rule` comes from `laguerre_rule`, and `flags` are fields of `line.LAYOUT`.
+    """
     (grid, ratio, depth), machine = grids, replay.record.machine
     z, h = scratch.take((grid.steps, machine.factors, WIDTH)), np.diff(grid.knots) / grid.counts
     coarse = scratch.take((grid.steps // ratio, *z.shape[1:])) if replay.line.machine.watch else z
@@ -143,26 +143,22 @@ def smoothed_paths(
         intervals=len(h),
         knots=grid.knots,
         sizes=np.transpose([h, np.sqrt(h), np.sqrt(h / grid.knots[-1])]),
-        direction=direction,
+        direction=replay.direction,
         x=scratch.take((len(replay.line.rows), WIDTH)).ctypes.data,
         z=z.ctypes.data,
         coarse=coarse.ctypes.data,
         tape=scratch.take((grid.steps, len(machine.tape), WIDTH)).ctypes.data,
     )
-    lines = scratch.record(line.LAYOUT, line=_STATISTIC.address, context=path.ctypes.data, **care)
-    terms, counts = (
-        np.append(kink.profile, kink.strike),
-        grid.counts // ratio ** np.arange(depth)[:, None],
-    )
-    out = scratch.take((depth, len(terms) - len(kink.profile), stream.capacity))
-    run, arguments = (
-        _SMOOTH.run,
-        (PREINTEGRATE.address, counts, grid.steps, ratio, terms, rule, factor, out),
-    )
+    flags = flags | {"identifies": stream.identifies}
+    lines = scratch.record(line.LAYOUT, line=_STATISTIC.address, context=path.ctypes.data, **flags)
+    terms = np.append(kink.profile, kink.strike)
+    counts = grid.counts // ratio ** np.arange(depth)[:, None]
+    out = scratch.take((depth, np.size(kink.strike), stream.capacity))
+    arguments = path, lines, PREINTEGRATE.address, counts, grid.steps, ratio, terms, rule, factor
 
     def evaluate(samples: int, alive: Replay = replay) -> np.ndarray:
-        """It keeps the replay, whose machine code and tables `path` points to."""
-        run(stream.record, path, lines, *arguments)
+        """`alive` holds the replay, since `path` has only the addresses of its code and tables."""
+        _SMOOTH.run(stream.record, *arguments, out)
         if kink.constant:
             out[..., :samples] += kink.constant
         return out

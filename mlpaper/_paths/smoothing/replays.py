@@ -1,10 +1,12 @@
-"""A path's statistic for many values of one normal y, with all that y does not move done once.
+"""Split a machine so that a path's statistic is cheap to evaluate at many values of one normal y.
 
-The formulas say which states y moves, and where they are linear in it.
+The formulas show which states y moves, and which terms are linear in y. All that does not depend on
+y is computed once for each path and recorded on a tape. Only the rest is replayed for each y.
 """
 
+from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,14 +35,18 @@ Y = "y"
 
 
 class Replay(NamedTuple):
-    """`record` runs once a path, and `line` once for each y: on the record's tape, if any."""
+    """`record` runs once for each path. `line` runs once for each y, and reads the record's tape.
+
+    y moves the standardised end points of the Brownian motions along `direction`.
+    """
 
     record: Kernels
     line: Kernels
+    direction: np.ndarray
 
 
-def replay(machine: Machine, direction: np.ndarray, maturity: float) -> Replay:
-    """y moves the standardised end points of the Brownian motions along `direction`."""
+def split_by_y(machine: Machine, direction: np.ndarray, maturity: float) -> Replay:
+    """The machine, split into the part that does not depend on y and the part that does."""
     machine, loadings = machine.pruned(), direction / np.sqrt(maturity)
     if machine.mixing is not None:
         loadings[: len(machine.mixing)] = machine.mixing @ loadings[: len(machine.mixing)]
@@ -49,10 +55,12 @@ def replay(machine: Machine, direction: np.ndarray, maturity: float) -> Replay:
     record, line = (_whole if unsplit else _split)(machine, slopes)
     rows: Rows = {Y: 0}
     kernels = Kernels(line, rows=rows)
-    return Replay(Kernels(record, kernels.borrowed, rows), kernels)
+    return Replay(Kernels(record, kernels.borrowed, rows), kernels, direction)
 
 
 def _whole(machine: Machine, slopes: list[Node]) -> tuple[Machine, Machine]:
+    """An empty record, and a line that repeats the whole path with y added to its noises."""
+
     def shifted(formulas: Formulas) -> Formulas:
         moved = substituted(
             formulas.values(),
@@ -65,6 +73,7 @@ def _whole(machine: Machine, slopes: list[Node]) -> tuple[Machine, Machine]:
 
 
 def _split(machine: Machine, slopes: list[Node]) -> tuple[Machine, Machine]:
+    """A record that tapes a and b for each term a + b·y, and a line that reads them as noises."""
     moved = {*machine.event, *states_in([*machine.event.values(), *machine.kept.values()])}
     while True:
         lines = _lines(machine.step, slopes, moved)
@@ -76,21 +85,19 @@ def _split(machine: Machine, slopes: list[Node]) -> tuple[Machine, Machine]:
     def part(formulas: Formulas, moving: bool) -> Formulas:
         return {key: node for key, node in formulas.items() if (key in moved) == moving}
 
-    record = Machine(
-        part(machine.start, False), part(machine.step, False), machine.factors, machine.mixing
-    )
+    fixed_start, fixed_step = part(machine.start, False), part(machine.step, False)
+    record = Machine(fixed_start, fixed_step, machine.factors, machine.mixing)
     steps = part(machine.step, True)
     growths = {key: log_growth(node, key) for key, node in steps.items()}
-    if not (machine.event or machine.kept) and all(
-        g is not None and lines[id(g)] for g in growths.values()
-    ):
-        return _in_logarithms(machine, record, {key: lines[id(g)] for key, g in growths.items()})
+    linear = {key: ab for key, g in growths.items() if g is not None and (ab := lines[id(g)])}
+    if len(linear) == len(steps) and not (machine.event or machine.kept):
+        return _in_logarithms(machine, record, linear)
     tape: dict[int, tuple[Node, Node]] = {}
 
     def taped(node: Node) -> Node:
-        return (
-            tape.setdefault(id(node), (node, noise(len(tape))))[1] if node.varies & LANE else node
-        )
+        if not node.varies & LANE:
+            return node
+        return tape.setdefault(id(node), (node, noise(len(tape))))[1]
 
     new: dict[int, Node] = {}
 
@@ -104,16 +111,18 @@ def _split(machine: Machine, slopes: list[Node]) -> tuple[Machine, Machine]:
         if node.args and lines[id(node)] is None:
             new[id(node)] = build(node.op, tuple(map(replayed, node.args)), node.detail)
     steps = {key: replayed(node) for key, node in steps.items()}
-    line = replace(
-        machine, start=part(machine.start, True), step=steps, factors=len(tape), mixing=None
-    )
+    start = part(machine.start, True)
+    line = replace(machine, start=start, step=steps, factors=len(tape), mixing=None)
     return replace(record, tape=tuple(node for node, _ in tape.values())), line
 
 
 def _in_logarithms(
-    machine: Machine, record: Machine, growths: dict[Any, Any]
+    machine: Machine, record: Machine, growths: dict[Hashable, Line]
 ) -> tuple[Machine, Machine]:
-    """Then the end is its value at y = 0 times the exponential of a multiple of y."""
+    """The record and the line, if every step multiplies a moving state by exp(a + b·y).
+
+    The final state is then its value at y = 0 times exp(y·Σb), so the line takes no steps.
+    """
     start, step, ends = dict(record.start), dict(record.step), {}
     for key, (growth, slope) in growths.items():
         start[key], step[key] = machine.start[key], state(key) * np.exp(growth)
@@ -125,7 +134,9 @@ def _in_logarithms(
     return replace(record, start=start, step=step), Machine({}, {}, 0, outputs=tuple(outputs))
 
 
-def _lines(step: Formulas, slopes: list[Node], moved: set[Any]) -> dict[int, Line | None]:
+def _lines(step: Formulas, slopes: list[Node], moved: set[Hashable]) -> dict[int, Line | None]:
+    """Each node as a + b·y. It is None if it is nonlinear, or reads a state that y has `moved`."""
+
     def seed(node: Node) -> Line | None:
         if node.op == "noise":
             return node, slopes[node.detail]

@@ -16,14 +16,17 @@ from ..._core.problem import BlockFunction, Needs
 from ..._core.transform import Transformed
 from ..._methods.preintegration.direction import PROBES, fixed_paths, gradients, steepest_direction
 from ..._random.stream import Stream
+from ..path_loop import simulation
 from ..payoffs.options import Density
 from ..problem import Paths
 
 _Y = np.linspace(-8, 8, 257)
 _STEPS, _MOST_STEPS = 64, 1024
-_NEIGHBOURS = 4  # cells of the scan, on each side of a root
+_NEIGHBOURS = 4  # so many cells of the scan, on each side of a root, count as near it
+# A cell is rough if its slopes and its rise differ by more than `_MISMATCH`. A density is rough if
+# more than `_ROUGH_SHARE` of the cells near its roots are.
 _MISMATCH, _ROUGH_SHARE = 0.03, 2e-3
-_WIDTH = 0.8  # of a step's noise, so that the kernel blurs about as the scheme does
+_WIDTH = 0.8  # the bandwidth over one step's noise; the kernel then blurs as the scheme does
 
 
 def is_rough(problem: Paths, direction: np.ndarray | None = None) -> bool:
@@ -34,23 +37,21 @@ def is_rough(problem: Paths, direction: np.ndarray | None = None) -> bool:
 
 
 def _points(problem: Paths) -> np.ndarray:
-    """Over (coordinate, point)."""
+    """The points at which the density is wanted, over (coordinate, point)."""
     assert isinstance(problem.payoff, Density)
     coordinates = problem.model.assets if problem.is_joint_density else 1
     return np.reshape(problem.payoff.strike, (-1, coordinates)).T
 
 
 class Scan:
-    """One coordinate along y, on some fixed paths. Arrays are over (path, cell between two y)."""
+    """One coordinate as a function of y, on fixed paths. Arrays are over (path, cell of `_Y`)."""
 
     def __init__(self, problem: Paths, row: int, direction: np.ndarray | None = None) -> None:
         self._problem, self._row = problem.adapted(Needs(stable=True)), row
-        self._grid = problem.grid_of(
-            min(max(_STEPS, 4 * self._problem.facts.stable_size), _MOST_STEPS)
-        )
-        self.steps = self._grid.steps
+        steps = min(max(_STEPS, 4 * self._problem.facts.stable_size), _MOST_STEPS)
+        self._grid = problem.grid_of(steps)
         if direction is None:
-            slopes = gradients(self._coordinate, problem.discretised.factors, self._grid.weights)
+            slopes = gradients(self._coordinate, problem.factors, self._grid.weights)
             direction = steepest_direction(slopes)
         self._direction = direction[:, None]
         self._values = self._along(_Y)
@@ -67,14 +68,15 @@ class Scan:
         return any((wrong & near).sum() > _ROUGH_SHARE * near.sum() for near in nears)
 
     def noises(self) -> np.ndarray:
-        """About what one step moves the statistic at each point, times the root of the steps."""
-        last = np.abs(self._along(_Y, 1.0) - self._values)[:, 1:] * self.steps**0.5
+        """For each point, the typical move of the statistic in one step, times √steps."""
+        last = np.abs(self._along(_Y, 1.0) - self._values)[:, 1:] * self._grid.steps**0.5
         # An average hardly feels its last step.
         sizes = np.maximum(last, np.abs(self._rises) / (_Y[1] - _Y[0]))
         chosen = (sizes[near if near.any() else ...] for near in map(self._near, self._points))
         return np.array([np.median(size[size > 0]) for size in chosen])
 
     def _near(self, point: float) -> np.ndarray:
+        """A mask of the cells near which the statistic crosses the point."""
         crosses = np.pad(np.diff(self._values > point), [(0, 0), (_NEIGHBOURS, _NEIGHBOURS)])
         windows = np.lib.stride_tricks.sliding_window_view(crosses, 2 * _NEIGHBOURS + 1, axis=1)
         return np.asarray(windows.any(axis=2))
@@ -83,8 +85,9 @@ class Scan:
         return self._problem.underlying(normals, self._grid)[self._row]
 
     def _along(self, y: np.ndarray, last_shock: float = 0.0) -> np.ndarray:
+        """The coordinate over (path, y), with `last_shock` added to the last step's normal."""
         scheme, direction, rows = self._problem.discretised, self._direction, []
-        paths = fixed_paths(scheme.factors, self.steps)
+        paths = fixed_paths(scheme.factors, self._grid.steps)
         weights = self._grid.weights[:, None, None]
         paths -= weights * direction * (weights * direction * paths).sum(axis=(0, 1))
         paths[-1] += last_shock * direction
@@ -96,7 +99,11 @@ class Scan:
 
 @dataclass(frozen=True)
 class RoughDensity(Transformed):
-    """The kernel's variance is in proportion to the time step, so the levels see its bias too."""
+    """A Gaussian kernel estimate of a density.
+
+    The kernel's variance is proportional to the time step, so the differences between levels show
+    its bias together with the scheme's.
+    """
 
     inner: Paths
     tag = "RoughDensity"
@@ -129,7 +136,7 @@ class RoughDensity(Transformed):
         self, level: int, stream: Stream, scratch: Scratch, depth: int
     ) -> BlockFunction:
         paths = self.inner
-        statistic = paths.unpaid(paths.grids(level, depth), stream, scratch)
+        statistic = simulation(paths.underlying_kernels, paths.grids(level, depth), stream, scratch)
         points = _points(paths)[..., None]
         steps = np.array([self.size(level - below) for below in range(depth)])
         widths = self._widths[..., None] / np.sqrt(steps).reshape(-1, 1, 1, 1)
@@ -147,6 +154,6 @@ class RoughDensity(Transformed):
 
     @functools.cached_property
     def _widths(self) -> np.ndarray:
-        """On a grid of one step, over (coordinate, point)."""
+        """The bandwidths for a grid of one step, over (coordinate, point)."""
         rows = range(len(_points(self.inner)))
         return _WIDTH * np.array([Scan(self.inner, row).noises() for row in rows])

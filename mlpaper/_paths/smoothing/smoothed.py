@@ -1,4 +1,13 @@
-"""Numerical smoothing (Bayer, Ben Hammouda and Tempone): integrate over one normal exactly."""
+"""Numerical smoothing: integrate the payoff over one normal, between its kinks or jumps.
+
+The payoff is a function of one statistic of the path, such as the final price. The normal y is a
+combination of the Brownian motions' end points. Given the other normals, the statistic is a
+function of y, and the payoff is integrated between the roots of statistic = strike. The integral is
+a smooth function of the other normals.
+
+See Bayer, Ben Hammouda and Tempone, Numerical smoothing and hierarchical approximations for
+efficient option pricing and density estimation.
+"""
 
 import dataclasses
 import functools
@@ -25,13 +34,13 @@ from ..._methods.preintegration.direction import (
 from ..._methods.preintegration.integrals import laguerre_rule
 from ..._random.stream import Stream
 from ..grid import Grid
-from ..payoffs.contract import Contract
-from ..payoffs.kinks import Kink
+from ..kernels import Kernels
+from ..path_loop import simulated
 from ..payoffs.statistics import Extreme, Rebound
 from ..problem import Paths
 from .joint_density import JointDensity
 from .path_line import smoothed_paths
-from .replays import Replay, replay
+from .replays import Replay, split_by_y
 from .rough_density import RoughDensity, is_rough
 
 _PROBE_STEPS = 8
@@ -51,7 +60,7 @@ def smooth_paths(
                 f"direction={direction!r} and laguerre={laguerre!r} do not apply to a joint "
                 "density, which solves for every asset's own factor; leave them out"
             )
-        joint = JointDensity(problem)
+        joint = JointDensity(problem)  # raises if the assets have no joint density
         return RoughDensity(problem) if is_rough(problem) else joint
     along = _direction(problem, direction)
     if is_rough(problem, along):
@@ -60,30 +69,34 @@ def smooth_paths(
 
 
 def _probed(problem: Paths) -> tuple[Paths, Grid]:
+    """The problem under a stable scheme, and a grid on which its paths resemble the model's."""
     problem = problem.adapted(Needs(stable=True))
     steps = max(_PROBE_STEPS, min(problem.size(0), 256), min(problem.facts.stable_size, 4096))
     return problem, problem.grid_of(steps)
 
 
+def _statistic(problem: Paths, grid: Grid, normals: np.ndarray) -> np.ndarray:
+    outputs = [problem.kink().statistic]
+    kernels = problem.once("statistic", lambda: Kernels(problem.priced[0].giving(outputs)))
+    return simulated(kernels, normals, grid)[0]
+
+
 def path_gradients(problem: Paths) -> np.ndarray:
-    """Of the statistic, over (factor, path), on some fixed paths."""
+    """The statistic's slope in each factor's end point, over (factor, path), on fixed paths."""
     problem, grid = _probed(problem)
-    return gradients(
-        lambda z: problem.statistic(z, grid), problem.discretised.factors, grid.weights
-    )
+    return gradients(functools.partial(_statistic, problem, grid), problem.factors, grid.weights)
 
 
 def path_change(problem: Paths, moved: Paths) -> np.ndarray:
-    """How far the statistic moves on the same paths, with the model of `moved`."""
+    """The change in the statistic on fixed paths, when the model becomes that of `moved`."""
     problem, grid = _probed(problem)
-    normals = fixed_paths(problem.discretised.factors, grid.steps).reshape(-1, PROBES)
-    before, after = (
-        p.statistic(normals, grid) for p in (problem, moved.replace(scheme=problem.scheme))
-    )
-    return np.nan_to_num(after - before)
+    normals = fixed_paths(problem.factors, grid.steps).reshape(-1, PROBES)
+    after = _statistic(moved.replace(scheme=problem.scheme), grid, normals)
+    return np.nan_to_num(after - _statistic(problem, grid, normals))
 
 
 def _direction(problem: Paths, direction: str | ArrayLike | None) -> np.ndarray:
+    """The unit vector of the weights that the factors' end points have in y."""
     scheme = problem.discretised
     if isinstance(direction, str):
         check.choice("direction", direction, ["equal"])
@@ -101,12 +114,13 @@ class SmoothedPaths(Transformed):
     direction: tuple[float, ...]
     laguerre: int | None = None
     careful: bool = False
+    """True if roots must be found to full precision, as quadrature and differences need."""
     matched: int = dataclasses.field(default=0, repr=False)
     """How many derivatives will be taken of the samples, up to 2."""
     tag = "SmoothedPaths"
 
     def __post_init__(self) -> None:
-        if len(self.direction) != self.inner.discretised.factors:  # under another scheme
+        if len(self.direction) != self.inner.factors:  # the scheme was changed
             check.assign(self, direction=tuple(_direction(self.inner, None).tolist()))
 
     @functools.cached_property
@@ -117,19 +131,13 @@ class SmoothedPaths(Transformed):
         )
 
     def cost(self, level: int, depth: int) -> float:
-        inner, outputs, finest = self.inner, math.prod(self.shape), self.size(level)
-        values, overhead = (17, 25 + 20 * outputs) if self._thorough else (9, 15)
+        outputs = math.prod(self.shape)
+        evaluations, overhead = (17, 25 + 20 * outputs) if self._thorough else (9, 15)
         overhead += outputs * (self.laguerre or 0) // 2  # a node costs one exponential
-        sizes, intervals = [self.size(level - below) for below in range(depth)], len(inner.timeline)
-        return inner.drawing(level) + sum(
-            finest * record.works["mix"]
-            + sum(
-                record.work(n, finest, intervals)
-                + values * line.work(n, finest, intervals)
-                + overhead
-                for n in sizes
-            )
-            for record, line in self._replays
+        work = functools.partial(self.inner.stepping_work, level, depth)
+        return self.inner.drawing_work(level) + sum(
+            work(record) + evaluations * work(line) + depth * overhead
+            for record, line, _ in self._replays
         )
 
     def layout(self, level: int) -> Layout:
@@ -141,7 +149,7 @@ class SmoothedPaths(Transformed):
         return dataclasses.replace(self, careful=True, matched=2)
 
     def by_importance(self, level: int, normals: np.ndarray) -> np.ndarray:
-        # y goes last: it now only drives the part that smoothing missed, if there is one.
+        # y takes the least important normal, since it drives only what the integral missed.
         factors = len(self.direction)
         ends = np.concatenate([normals[: factors - 1], normals[-1:]])
         ends = np.einsum("ij,jk->ik", rotation(np.array(self.direction)), ends)
@@ -150,44 +158,27 @@ class SmoothedPaths(Transformed):
     def block_function(
         self, level: int, stream: Stream, scratch: Scratch, depth: int
     ) -> BlockFunction:
-        inner, rule = self.inner, laguerre_rule(self.laguerre)
-        care = {
-            "thorough": self._thorough,
-            "matched": self.matched,
-            "identifies": stream.identifies,
-        }
-        # A contract's formula has its discounts in it.
-        factor = 1.0 if isinstance(inner.payoff, Contract) else inner.discount_factor
-        shared = (
-            inner.grids(level, depth),
-            np.array(self.direction),
-            rule,
-            factor,
-            care,
-            stream,
-            scratch,
-        )
-        parts = zip(inner.priced, self._replays, self._kinks, strict=True)
-        return weighted_sum(
-            stream, [(p.weight, smoothed_paths(r, kink, *shared)) for p, r, kink in parts]
-        )
+        inner, parts = self.inner, []
+        for k, replay in enumerate(self._replays):
+            part = smoothed_paths(
+                replay,
+                inner.kink(k),
+                inner.grids(level, depth),
+                laguerre_rule(self.laguerre),
+                inner.kink_discount,
+                {"thorough": self._thorough, "matched": self.matched},
+                stream,
+                scratch,
+            )
+            parts.append((inner.priced[k].weight, part))
+        return weighted_sum(stream, parts)
 
     @functools.cached_property
     def _replays(self) -> list[Replay]:
         inner, direction = self.inner, np.array(self.direction)
-        parts = zip(inner.priced, self._kinks, strict=True)
-        return inner.once(
-            ("replays", self.direction),
-            lambda: [
-                replay(p.giving([kink.statistic]), direction, inner.maturity) for p, kink in parts
-            ],
-        )
-
-    @property
-    def _kinks(self) -> list[Kink]:
-        kinks = self.inner.kinks
-        assert not isinstance(kinks, str)
-        return kinks
+        machines = (p.giving([inner.kink(k).statistic]) for k, p in enumerate(inner.priced))
+        replays = (split_by_y(machine, direction, inner.maturity) for machine in machines)
+        return inner.once(("replays", self.direction), lambda: list(replays))
 
     def adapted(self, needs: Needs) -> Problem:
         inner = self.inner.adapted(needs)
@@ -196,6 +187,6 @@ class SmoothedPaths(Transformed):
 
     @functools.cached_property
     def _thorough(self) -> bool:
-        """Only a sampled digital at one strike can do without the statistic's Hermite series."""
-        profile = self._kinks[0].profile
+        """True if the statistic's Hermite series is needed. One sampled digital needs none."""
+        profile = self.inner.kink().profile
         return bool(self.careful or profile.slope or profile.spike or math.prod(self.shape) > 1)
