@@ -82,6 +82,7 @@ class Seeds:
             return {x: self.dual_sum(x.point or 0, noise) for x in pairs}
         if node.op not in ("time", "step", "scale"):
             return self._parameter(node)
+        # Moving today or the maturity shifts and stretches the intervals.
         start, length = self._timeline.starts, self._timeline.ends - self._timeline.starts
         found = {}
         for label in self._starts | self._ends:
@@ -102,7 +103,7 @@ class _Slopes:
     """The states that hold derivatives. One is added only when a formula makes it nonzero."""
 
     def __init__(self, seed: Callable[[Node], Tangent], degree: Hashable) -> None:
-        self._seed, self._turn = seed, degree
+        self._seed, self._degree = seed, degree
         self.labels: dict[Hashable, dict[Hashable, None]] = {}
         """For each state, the labels by which it has a derivative, as an ordered set."""
         self.grown = True
@@ -110,7 +111,7 @@ class _Slopes:
     def key(self, key: Hashable, label: Hashable) -> Hashable:
         if isinstance(key, Kept):
             return Kept(self.key(key.key, label), key.date)
-        return Slope(key, label, self._turn)
+        return Slope(key, label, self._degree)
 
     def of(self, key: Hashable) -> Tangent:
         """The states that hold one state's derivatives."""
@@ -121,8 +122,9 @@ class _Slopes:
         self, nodes: Collection[Node], states: Callable[[Hashable], Tangent], in_step: bool = False
     ) -> list[Tangent]:
         found = tangents(nodes, lambda x: states(x.detail) if x.op == "state" else self._seed(x))
-        for label in (label for tangent in found for label, d in tangent.items() if d is JUMPS):
-            raise Jump(label, in_step)
+        jumps = [label for tangent in found for label, d in tangent.items() if d is JUMPS]
+        if jumps:
+            raise Jump(jumps[0], in_step)
         return found
 
     def written(self, found: dict[Hashable, Tangent], kept: bool = False) -> Formulas:
@@ -168,6 +170,7 @@ def differentiated(
         slopes.grown = False
         step, watch = slopes.stage(machine.step, True), slopes.stage(machine.watch, True)
         drifts = [_drift(slopes.of(shift.asset), shift) for shift in shifts]
+        # The derivatives at the end of an interval: `arrived` before its event, `ended` after.
         arrived = {key: _held(slopes.of(key), key, drifts) for key in machine.start}
         count, at_event = len(machine.event), [*machine.event.values(), *machine.kept.values()]
         events = slopes.tangents(at_event, arrived.__getitem__)
@@ -207,8 +210,9 @@ def _held(tangent: Tangent, key: Hashable, drifts: list[Tangent]) -> Tangent:
         return {}
     held = {label: d for label, d in tangent.items() if not isinstance(label, Shift)}
     for shift, response in tangent.items():
-        for label, drift in drifts[shift.asset].items() if isinstance(shift, Shift) else ():
-            held[label] = held.get(label, ZERO) + response * drift
+        if isinstance(shift, Shift):
+            for label, drift in drifts[shift.asset].items():
+                held[label] = held.get(label, ZERO) + response * drift
     return held
 
 
@@ -240,9 +244,8 @@ def _weigh(
         score = total(a * seeds.dual_sum(f, lambda k: state(sums[k])) for f, a in own.items())
         changes = second.tangents(drift.values(), second.of)
         for (label, size), change in zip(drift.items(), changes, strict=True):
-            terms[label] = (
-                terms.get(label, ZERO) + change.get(Shift(j, degree), ZERO) - size * score
-            )
+            divergence = change.get(Shift(j, degree), ZERO)
+            terms[label] = terms.get(label, ZERO) + divergence - size * score
     weights = {}
     for label, term in terms.items():
         if not is_literal(term, 0):

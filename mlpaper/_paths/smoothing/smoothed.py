@@ -132,6 +132,7 @@ class SmoothedPaths(Transformed):
 
     def cost(self, level: int, depth: int) -> float:
         outputs = math.prod(self.shape)
+        # The statistic is evaluated at the nodes of its series, or else at a few and near a root.
         evaluations, overhead = (17, 25 + 20 * outputs) if self._thorough else (9, 15)
         overhead += outputs * (self.laguerre or 0) // 2  # a node costs one exponential
         work = functools.partial(self.inner.stepping_work, level, depth)
