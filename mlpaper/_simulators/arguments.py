@@ -1,7 +1,6 @@
-"""The arguments of a simulator's calls. A sample's depend on the seed and its number alone."""
+"""The arguments of a simulator's calls. They depend only on the seed and the sample's place."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
@@ -13,15 +12,15 @@ from .._random.sobol import sobol_normals
 from .._random.stream import round_up
 from .simulator import Simulator
 
-Request = tuple[Place, Any, Any]
+Request = tuple[Place, object, object]
 """A place, with the level and the x to call the function with."""
 
-_INPUTS_HELD, _SAMPLES_HELD = 1 << 18, 1 << 10
+_INPUTS_HELD, _SAMPLES_HELD = 1 << 18, 1 << 10  # at most so many are drawn at once
 _LEAST_UNIFORM = 2.0**-53
 
 
 def requests(job: Job, level: int, wanted: np.ndarray, first: int = 0) -> Iterator[Request]:
-    """For the places that are `wanted`, over (sample from `first` on, side)."""
+    """A request for each true entry of `wanted`, whose axes are (sample - `first`, side)."""
     problem, samples, sides = job.problem, np.flatnonzero(wanted.any(axis=1)), len(wanted.T)
     assert isinstance(problem, Simulator)
     inputs = [problem.inputs_of(level - side) for side in range(sides)]
@@ -43,7 +42,11 @@ def request(job: Job, place: Place) -> Request:
 
 
 def _uniforms(job: Job, level: int, first: int, count: int) -> np.ndarray:
-    """Over (sample, input). Sobol' samples go through the scrambles of one point, then the next."""
+    """Uniforms of shape (samples, inputs).
+
+    With Sobol' points, successive samples take every scramble of one point, and then the next
+    point.
+    """
     dimension, key = job.problem.dimension(level), job.key(level)
     if job.quasi:
         point, skipped = divmod(first, job.scrambles)

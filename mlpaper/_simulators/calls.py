@@ -1,4 +1,4 @@
-"""One call of a simulator, wherever it runs; as a script, a process that serves such calls.
+"""One call of a simulator. Run as a script, this module is a process that serves such calls.
 
 It imports nothing of mlpaper, so that the process starts quickly.
 """
@@ -13,37 +13,51 @@ import threading
 import time
 import traceback
 from collections.abc import Callable
-from typing import Any, BinaryIO
+from contextlib import suppress
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
-Reply = tuple[Any, float, str | None, Any, list[str] | None]
-"""The output, the seconds, what went wrong if anything did, its exception or traceback, and the
-label of each of the output's entries, if they have any."""
-Parcel = list[tuple[Any, Any]]
-"""The level and the x of some calls."""
+Solver = Callable[..., object]
+"""The user's `function(level, x)`."""
+Parcel = list[tuple[object, object]]
+"""The level and the x of some calls that are sent together."""
 
 
-def call(function: Callable[[Any, Any], Any], level: Any, x: Any) -> Reply:
-    """The output is an array of floats; or, if it cannot be one, its description."""
+class Reply(NamedTuple):
+    """What came of one call. The call succeeded if there is no `trouble`."""
+
+    seconds: float
+    output: np.ndarray = np.empty(0)
+    labels: list[str] | None = None
+    """A name for each entry of the output, if it came from pandas or xarray."""
+    trouble: str | None = None
+    """What went wrong, as the end of a sentence that begins with "the simulator"."""
+    cause: BaseException | str | None = None
+    """The exception, or its traceback if it was raised in another process."""
+    remedy: str | None = None
+    """What to do about a failure that is no fault of the sample. Such a one is never skipped."""
+
+
+def call(function: Solver, level: object, x: object) -> Reply:
+    """Time one call, and convert its output to an array of floats."""
     started = time.perf_counter()
     try:
         output = function(level, x)
     except (Exception, SystemExit) as error:
-        return None, time.perf_counter() - started, f"raised {error!r}", error, None
+        return Reply(time.perf_counter() - started, trouble=f"raised {error!r}", cause=error)
     seconds = time.perf_counter() - started
-    try:
+    with suppress(ValueError, TypeError):
         array = np.asanyarray(output)
         if array.dtype.kind in "biuf" and array.size:
             array = np.asarray(np.ma.filled(array.astype(float), np.nan))
-            return array, seconds, None, None, _labels(output)
-    except (ValueError, TypeError):
-        pass
-    return repr(output)[:200], seconds, None, None, None
+            return Reply(seconds, array, _labels(output))
+    remedy = "Return a real number, or an array of them"
+    return Reply(seconds, trouble=f"returned {output!r:.200}", remedy=remedy)
 
 
 def _labels(output: object) -> list[str] | None:
-    """Those of a pandas or xarray object, in the order of its flattened entries."""
+    """The labels of a pandas or xarray object, in the order of its flattened entries."""
     if (dims := getattr(output, "dims", ())) and hasattr(output, "get_index"):
         axes = [[f"{name}={label}" for label in output.get_index(name)] for name in dims]
         return [", ".join(sorted(cell)) for cell in itertools.product(*axes)]
@@ -52,13 +66,14 @@ def _labels(output: object) -> list[str] | None:
 
 
 def sendable(reply: Reply) -> Reply:
-    """An exception may not survive pickling, and its traceback does not."""
-    output, seconds, trouble, cause, labels = reply
-    return output, seconds, trouble, cause and "".join(traceback.format_exception(cause)), labels
+    """The reply with its exception as text, since a traceback does not survive pickling."""
+    if isinstance(reply.cause, BaseException):
+        return reply._replace(cause="".join(traceback.format_exception(reply.cause)))
+    return reply
 
 
 def _read(source: BinaryIO, requests: queue.SimpleQueue[bytes]) -> None:
-    """When the run ends, or is killed, this process and those that it started end too."""
+    """Queue the requests. When the pipe closes, end this process and any that it has started."""
     try:
         while True:
             requests.put(pickle.load(source))
@@ -89,7 +104,8 @@ def _serve() -> None:
     send(None)
     while True:
         for level, x in pickle.loads(requests.get()):
-            send(sendable(call(function, level, x)))
+            # A plain tuple, because here the class is `__main__.Reply`, which the parent lacks.
+            send(tuple(sendable(call(function, level, x))))
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ _EXAMPLE = "SciPy distributions, such as [stats.norm(0, 1), stats.uniform(2, 3)]
 
 
 class _Group(NamedTuple):
-    """Numbers that one call makes: from which of a sample's uniforms, into which of its places."""
+    """Inputs whose quantiles take one call. It reads a sample's `uniforms` and fills `places`."""
 
     quantile: Quantile
     uniforms: np.ndarray
@@ -23,6 +23,8 @@ class _Group(NamedTuple):
 
 
 def _keeping_whole(name: str) -> Callable[["Whole", object], object]:
+    """An arithmetic method of `Whole`. Its result is `Whole` if the other operand is whole too."""
+
     def method(self: "Whole", other: object) -> object:
         result = getattr(np.float64, name)(self, other)
         return _whole(result) if isinstance(other, Whole | Integral) else result
@@ -31,7 +33,10 @@ def _keeping_whole(name: str) -> Callable[["Whole", object], object]:
 
 
 class Whole(np.float64):
-    """A float that can also count and index. NumPy would truncate arrays made from an int."""
+    """A discrete input's value: a float that can also serve as a count or an index.
+
+    An int would not do, since NumPy truncates what is stored in an array that was made from one.
+    """
 
     def __index__(self) -> int:
         return int(self)
@@ -48,30 +53,33 @@ for _name in "add", "sub", "mul", "floordiv", "mod", "pow":
 class Counts(np.ndarray):
     """An array of floats whose whole entries come out as `Whole`."""
 
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: Any) -> Any:  # as varied as NumPy's own
         return _whole(super().__getitem__(index))
 
     def __iter__(self) -> Iterator[Any]:
         return map(self.__getitem__, range(len(self)))
 
-    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+    def __array_wrap__(
+        self, array: np.ndarray, context: object = None, return_scalar: bool = False
+    ) -> Any:
         return array[()] if return_scalar else np.asarray(array)
 
 
-def _whole(value: Any) -> Any:
+def _whole(value: object) -> object:
     return Whole(value) if isinstance(value, float) and value.is_integer() else value
 
 
 class Inputs:
-    """One level's distributions: one, a list or a dict, each of a number or an array.
+    """One level's distributions, given alone, in a list or in a dict. Each gives a number or array.
 
-    A number keeps the uniform that it had on the levels `below`, by its position or name and its
-    index in an array. New ones take the next uniforms, which Sobol' points spread less evenly.
+    To couple the levels, each number keeps the uniform that it had on the levels `below`. It is
+    known by its position or name, and by its index in an array. New numbers take the next uniforms,
+    which Sobol' points spread less evenly.
     """
 
     def __init__(self, given: Any, below: "Inputs | None", name: str = "inputs") -> None:
         self._is_dict, self._is_list = hasattr(given, "items"), check.is_collection(given)
-        entries = dict(given.items() if self._is_dict else enumerate(_listed(given)))
+        entries = dict(given.items() if self._is_dict else enumerate(listed(given)))
         if not entries:
             raise ValueError(f"{name}={given!r} is empty; pass {_EXAMPLE}")
         self.dimension: int = below.dimension if below else 0
@@ -80,9 +88,10 @@ class Inputs:
         names = {key: f"{name}[{key!r}]" if self._is_list else name for key in entries}
         kinds: dict[Hashable, list[Hashable]] = {}
         shapes: dict[Hashable, tuple[int, ...]] = {}
-        uniforms, self._size = {}, 0
+        uniforms, self._size = {}, 0  # `_size` counts the numbers in one sample
         for key, law in entries.items():
-            kinds.setdefault(kind := _kind(law), []).append(key)
+            kind = _kind(law)
+            kinds.setdefault(kind, []).append(key)
             if kind not in shapes:
                 shapes[kind] = _shape(names[key], law)
             uniforms[key] = self._claim(key, shapes[kind], names[key])
@@ -111,14 +120,17 @@ class Inputs:
         }
 
     def values(self, uniforms: np.ndarray) -> np.ndarray:
-        """Each sample's numbers in a row, from its uniforms in a row."""
+        """The inputs, of shape (samples, numbers), from uniforms of shape (samples, dimension)."""
         values = np.empty((len(uniforms), self._size))
         for group in self._groups:
             values[:, group.places] = group.quantile(uniforms[:, group.uniforms])
         return values
 
     def chances(self, values: np.ndarray, new_laws_too: bool) -> np.ndarray:
-        """The discrete inputs' distribution functions at these; quantiles show them roughly."""
+        """The discrete inputs' distribution functions at `values`, for a checksum.
+
+        Their quantiles are steps, which may not move when a parameter changes a little.
+        """
         each = (
             law.cdf(values[:, self._places[key]])
             for key, law in self._laws.items()
@@ -127,10 +139,11 @@ class Inputs:
         )
         return np.concatenate([[], *map(np.ravel, each)])
 
-    def argument(self, row: np.ndarray) -> Any:
+    def argument(self, row: np.ndarray) -> object:
         """One sample's numbers, arranged as the distributions were. The function may alter them."""
         if self._is_list and self._are_numbers and not self._is_dict:
             return row.copy().view(Counts) if self._discrete else row.copy()
+        parts: dict[Hashable, object]
         parts = {key: row[at] if at.ndim else float(row[at]) for key, at in self._places.items()}
         for key in self._discrete:
             part = parts[key]
@@ -138,7 +151,7 @@ class Inputs:
         return parts if self._is_dict else list(parts.values()) if self._is_list else parts[0]
 
     def _claim(self, key: Hashable, shape: tuple[int, ...], name: str) -> np.ndarray:
-        """The uniforms of an entry, some of which it may have had."""
+        """The indices of an entry's uniforms: those that it had on coarser levels, and new ones."""
         had = self._uniforms.get(key, np.zeros([0] * len(shape), int) if shape else np.array(-1))
         if had.ndim != len(shape):
             raise ValueError(
@@ -153,18 +166,18 @@ class Inputs:
         return np.asarray(every[tuple(map(slice, shape))])
 
 
-def _listed(given: Any) -> list[Any]:
+def listed(given: Any) -> list[object]:
     return list(given) if check.is_collection(given) else [given]
 
 
+# SciPy's distributions have no common base class, so a `law` is known by its attributes.
 def _kind(law: Any) -> Hashable:
-    """The same for laws whose quantiles SciPy can give in one call, which takes 0.1 ms."""
+    """A key shared by the laws whose quantiles SciPy can give in one call, which takes 0.1 ms."""
     from scipy import stats
 
-    family: Any = getattr(law, "dist", None)
-    named = family is not None and type(family) is type(getattr(stats, str(family.name), None))
+    named = hasattr(law, "dist") and type(law.dist) is type(getattr(stats, str(law.dist.name), 0))
     if named and all(map(np.isscalar, (*law.args, *law.kwds.values()))):
-        return family.name, len(law.args), *law.kwds
+        return law.dist.name, len(law.args), *law.kwds
     return id(law)
 
 
@@ -182,12 +195,12 @@ def _shape(name: str, law: Any) -> tuple[int, ...]:
         raise TypeError(f"{name}={law!r} lacks its parameters; pass {_EXAMPLE}") from error
 
 
-def _is_multivariate_normal(law: Any) -> bool:
+def _is_multivariate_normal(law: object) -> bool:
     return type(law).__name__ == "multivariate_normal_frozen"
 
 
 def _joint_quantile(laws: list[Any]) -> Quantile:
-    """For laws of one kind, along the second axis of its argument."""
+    """The quantile function of laws of one kind. Its argument has a column for each law."""
     first = laws[0]
     if _is_multivariate_normal(first):
         root = _square_root(first.cov)

@@ -27,7 +27,10 @@ _BROKEN_PIPE = EOFError, OSError, ValueError, pickle.UnpicklingError
 
 
 class Processes:
-    """Each is started when it is first needed, and again after it has hung or crashed."""
+    """A pool with one thread to tend each process.
+
+    A process starts when it is first needed, and again after it has hung or crashed.
+    """
 
     def __init__(self, count: int, function: bytes, timeout: float | None) -> None:
         self._function, self._timeout = function, timeout
@@ -47,15 +50,16 @@ class Processes:
                 _kill(process)
         self._tenders.shutdown(cancel_futures=True)
         for process in self._running.values():
-            _bury(process)
+            _reap(process)
 
     def _calls(self, parcel: Parcel) -> list[Reply]:
-        """Replies come one by one, so what a hang or a crash cut off can be sent again."""
+        """Make a parcel's calls. After a hang or a crash, send the rest to a new process."""
         replies, last = [], None
         for done in range(len(parcel)):
             process = self._running.get(threading.get_ident()) or self._start()
             unsent = [] if process is last else [cloudpickle.dumps(parcel[done:])]
-            replies.append(self._next_reply(last := process, unsent))
+            replies.append(self._next_reply(process, unsent))
+            last = process
         return replies
 
     def _next_reply(self, process: subprocess.Popen[bytes], unsent: list[bytes]) -> Reply:
@@ -64,22 +68,20 @@ class Processes:
         try:
             if alarm:
                 alarm.start()
-            reply: Reply = _ask(process, *unsent)
-        except _BROKEN_PIPE:
-            pass
-        else:
-            if not (alarm and time.perf_counter() - started >= alarm.interval):
-                return reply
+            with suppress(*_BROKEN_PIPE):
+                reply = Reply._make(_ask(process, *unsent))
+                if not (alarm and time.perf_counter() - started >= alarm.interval):
+                    return reply
         finally:
             if alarm:
                 alarm.cancel()
         seconds = time.perf_counter() - started
         with self._lock:
             del self._running[threading.get_ident()]
-        code = _bury(process)
+        code = _reap(process)
         if self._timeout and seconds >= self._timeout:
-            return None, seconds, hung(self._timeout), None, None
-        return None, seconds, f"ended its process, with exit code {code}", None, None
+            return timed_out(seconds, self._timeout)
+        return Reply(seconds, trouble=f"ended its process, with exit code {code}")
 
     def _start(self) -> subprocess.Popen[bytes]:
         with self._lock:
@@ -104,11 +106,12 @@ class Processes:
         return process
 
 
-def hung(timeout: float) -> str:
-    return f"took longer than timeout={timeout:g} seconds"
+def timed_out(seconds: float, timeout: float) -> Reply:
+    return Reply(seconds, trouble=f"took longer than timeout={timeout:g} seconds")
 
 
 def _ask(process: subprocess.Popen[bytes], *messages: bytes) -> Any:
+    """Send the messages, and unpickle the process's next answer."""
     assert process.stdin and process.stdout
     process.stdin.write(b"".join(map(pickle.dumps, messages)))
     process.stdin.flush()
@@ -116,14 +119,15 @@ def _ask(process: subprocess.Popen[bytes], *messages: bytes) -> Any:
 
 
 def _kill(process: subprocess.Popen[bytes]) -> None:
-    """With any program that it has started."""
+    """Kill the process, and any program that it has started."""
     with suppress(ProcessLookupError, PermissionError):
         if process.returncode is None and hasattr(os, "killpg"):
             os.killpg(process.pid, signal.SIGKILL)
         process.kill()
 
 
-def _bury(process: subprocess.Popen[bytes]) -> int:
+def _reap(process: subprocess.Popen[bytes]) -> int:
+    """Kill the process if it still runs, close its pipes, and return its exit code."""
     with suppress(subprocess.TimeoutExpired):
         process.wait(0.2)  # for its own exit code, if it is on its way out
     _kill(process)

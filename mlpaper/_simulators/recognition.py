@@ -18,15 +18,17 @@ from .._core.saving.record import Place, Record
 from .arguments import request
 from .callers import Callers
 from .calls import Reply, call
-from .failures import aligned, failure_in, shown
+from .failures import checked, shown
 from .inputs import Inputs
 from .simulator import Simulator
 
-_NUMBERS_DRAWN = 1 << 16
-_WIDER, _FARTHEST = 1.75, 5.0  # in deviations, so that the draws reach the tails
+_NUMBERS_DRAWN = 1 << 16  # for the checksum of a level's inputs
+_WIDER, _FARTHEST = 1.75, 5.0  # in standard deviations, so that the draws reach the tails
 _ROUNDING = 1e-7
 _MOST_CHECKING_SECONDS = 5.0
-_NEGLIGIBLE = 0.1  # of the spread over the count, which is about the least error of Sobol' points
+# Outputs agree if they differ by this share of σ/N, about the least error of N Sobol' points.
+_NEGLIGIBLE = 0.1
+# A change counts as noise up to this many times the difference between two repeats.
 _NOISE = 10  # on five calls, chance gives a larger ratio once in 20,000 times
 _DIFFERENT = "the earlier run is of a different problem: {}. Pass the same one, or start afresh"
 
@@ -41,14 +43,14 @@ def _label(thing: object) -> int:
 
 
 def _checksum(inputs: Inputs, every_pmf: bool = False) -> float:
-    """Moves with any name or distribution, but hardly with another machine's rounding."""
+    """A number that changes with any name or distribution, but hardly with a machine's rounding."""
     count = max(min(_NUMBERS_DRAWN // inputs.dimension, 256), 2)
     normals = ndtri(_fixed_uniforms(count * inputs.dimension)).reshape(count, -1)
     values = inputs.values(ndtr((_WIDER * normals).clip(-_FARTHEST, _FARTHEST)))
-    numbers = np.nan_to_num(np.append(values, inputs.chances(values, every_pmf))).clip(
-        -1e200, 1e200
-    )
-    # Like a logarithm, so that small units count as much as any; and a shift adds up.
+    numbers = np.append(values, inputs.chances(values, every_pmf))
+    numbers = np.nan_to_num(numbers).clip(-1e200, 1e200)
+    # arcsinh acts as a logarithm, so that inputs in small units count as much as any.
+    # The weights are all positive, so that a shift of a distribution does not cancel.
     terms = (1 + _fixed_uniforms(numbers.size)) * np.arcsinh(1e30 * numbers)
     return math.fsum(terms) + _label(inputs.names) / 2**16
 
@@ -72,11 +74,11 @@ def recognise(job: Job, callers: Callers) -> int:
             same_ladder &= ours[0] == label
             if not (
                 abs(ours[1] - inputs) < _ROUNDING
-                # Release 6083150 took SciPy's new laws for discrete once they had a pmf.
+                # Files of release 6083150 treat SciPy's new-style continuous laws as discrete.
                 or abs(_checksum(problem.inputs_of(level), True) - inputs) < _ROUNDING
             ):
                 raise ValueError(_DIFFERENT.format(f"it had other inputs on level {level}"))
-    places = _telling_places(record, finest) if problem.verify or not same_ladder else []
+    places = _places_to_repeat(record, finest) if problem.verify or not same_ladder else []
     replies = _repeat(job, callers, places)
     if difference := _difference(record, replies, problem.skip_failures):
         if not same_ladder:
@@ -93,10 +95,10 @@ def recognise(job: Job, callers: Callers) -> int:
         )
     if problem.skip_failures and (problem.verify or about.get("timeout") != problem.timeout):
         retried = _repeat(job, callers, _failed_places(record, finest))
-        if mended := {at: r for at, r in retried.items() if not failure_in(r, record.shape)}:
+        if mended := {at: r for at, r in retried.items() if not r.trouble}:
             record.forget_failures()
-        for place, (output, seconds, *_) in mended.items():
-            record.add(place, seconds, output)
+        for place, reply in mended.items():
+            record.add(place, reply.seconds, reply.output)
     about["timeout"] = problem.timeout
     return len(replies)
 
@@ -104,21 +106,25 @@ def recognise(job: Job, callers: Callers) -> int:
 def _repeat(job: Job, callers: Callers, places: list[Place]) -> dict[Place, Reply]:
     assert isinstance(job.problem, Simulator)
     replies = callers.calls(request(job, place) for place in places)
-    return {place: aligned(reply, job.problem.record) for place, reply in replies}
+    return {place: checked(reply, job.problem.record) for place, reply in replies}
+
+
+def _saved(record: Record, place: Place) -> np.ndarray:
+    return record.outputs[place.level][place.sample, place.side]
 
 
 def _difference(record: Record, replies: dict[Place, Reply], may_fail: bool) -> str | None:
     """The first reply that differs from the record, in words.
 
-    If calls `may_fail`, a failure is let pass as long as some others succeed and agree.
+    If calls `may_fail`, failures are ignored as long as some other calls succeed and agree.
     """
-    whole = {at: reply for at, reply in replies.items() if not failure_in(reply, record.shape)}
-    for place, (output, _, trouble, *_) in (whole if may_fail and whole else replies).items():
-        before = record.outputs[place.level][place[1:]]
-        if place not in whole or _differ(record, place, output, before):
+    succeeded = {place: reply for place, reply in replies.items() if not reply.trouble}
+    for place, reply in (succeeded if may_fail and succeeded else replies).items():
+        before = _saved(record, place)
+        if reply.trouble or _differ(record, place, reply.output, before):
             return (
                 f"on level {place.solved_on} its function gave {shown(before.squeeze())}, and for "
-                f"the same x this one {trouble or f'gives {shown(output)}'}"
+                f"the same x this one {reply.trouble or f'gives {shown(reply.output)}'}"
             )
     return None
 
@@ -126,9 +132,9 @@ def _difference(record: Record, replies: dict[Place, Reply], may_fail: bool) -> 
 def _is_noise(record: Record, first: dict[Place, Reply], second: dict[Place, Reply]) -> bool:
     """True if two repeats of the same calls differ about as much as they differ from the record."""
     rows = [
-        [record.outputs[at.level][at[1:]], first[at][0].ravel(), second[at][0].ravel()]
-        for at in first
-        if not (failure_in(first[at], record.shape) or failure_in(second[at], record.shape))
+        [_saved(record, place), first[place].output.ravel(), second[place].output.ravel()]
+        for place in first
+        if not (first[place].trouble or second[place].trouble)
     ]
     if not rows:
         return False
@@ -147,9 +153,10 @@ def _differ(record: Record, place: Place, one: np.ndarray, other: np.ndarray) ->
 
 
 def check_workers(job: Job, made: list[Place]) -> None:
-    """Raises, and forgets the calls that workers have `made`, if this process gives other outputs.
+    """Raise if this process gives other outputs than the workers gave for the calls `made`.
 
-    A few are repeated here, the cheapest first, within a tenth of the time that they all took.
+    A few of those calls are repeated here, the cheapest first, within a tenth of the time that they
+    all took. If one differs, the record forgets them all.
     """
     problem = job.problem
     assert isinstance(problem, Simulator)
@@ -159,24 +166,24 @@ def check_workers(job: Job, made: list[Place]) -> None:
     on_each_level = {place.solved_on: place for place in ordered}.values()
     # A setting that acts on few calls, such as a cap, is likeliest to act on the extremes.
     cheapest = [place for place in ordered if place.solved_on == ordered[0].solved_on]
-    totals = [record.outputs[place.level][place[1:]].sum() for place in cheapest]
+    totals = [_saved(record, place).sum() for place in cheapest]
     extremes = cheapest[np.argmax(totals)], cheapest[np.argmin(totals)]
     for place in dict.fromkeys([*extremes, ordered[0], *on_each_level]):
         if (left := left - seconds[place]) < 0:
             return
-        theirs = record.outputs[place.level][place[1:]]
-        ours = aligned(call(problem.function, *request(job, place)[1:]), record)
-        if failure_in(ours, record.shape):  # the solver may run only on the workers
+        theirs = _saved(record, place)
+        ours = checked(call(problem.function, *request(job, place)[1:]), record)
+        if ours.trouble:  # the solver may run only on the workers
             return
-        if not _differ(record, place, ours[0], theirs):
+        if not _differ(record, place, ours.output, theirs):
             continue
-        again = aligned(call(problem.function, *request(job, place)[1:]), record)
-        if failure_in(again, record.shape) or _differ(record, place, ours[0], again[0]):
-            return  # it does not even agree with itself
+        again = checked(call(problem.function, *request(job, place)[1:]), record)
+        if again.trouble or _differ(record, place, ours.output, again.output):
+            return  # the function does not even agree with itself
         message = (
             f"on level {place.solved_on} a worker's call gave {shown(theirs.squeeze())}, and for "
-            f"the same x this process gives {shown(ours[0])}. {WORKERS_DIFFER}; or, if both are "
-            "right, give the Simulator verify=False"
+            f"the same x this process gives {shown(ours.output)}. {WORKERS_DIFFER}; or, if both "
+            "are right, give the Simulator verify=False"
         )
         for level, *at in made:
             record.seconds[level][*at], record.outputs[level][*at] = np.nan, np.nan
@@ -184,7 +191,7 @@ def check_workers(job: Job, made: list[Place]) -> None:
 
 
 def _failed_places(record: Record, finest: float) -> list[Place]:
-    """One on each level that has any, to show whether the function has been mended."""
+    """One failed call on each level that has any, to show whether the function has been mended."""
     places = (
         Place(level, sample, side)
         for level, outputs in record.outputs.items()
@@ -196,17 +203,20 @@ def _failed_places(record: Record, finest: float) -> list[Place]:
     return [*{place.solved_on: place for place in places}.values()]
 
 
-def _telling_places(record: Record, finest: float) -> list[Place]:
-    """To repeat: the coarsest level's extremes and some between, and one on each finer level."""
+def _places_to_repeat(record: Record, finest: float) -> list[Place]:
+    """The calls to repeat.
+
+    On the coarsest level they are those with the least and the greatest output, and some between.
+    On each finer level there is one, with the least and the greatest output by turns.
+    """
     places: dict[int, list[Place]] = {}
     for level, outputs in sorted(record.outputs.items()):
         for side in (1, 0) if level <= finest else ():
             totals = outputs[:, side].sum(axis=1)
             ranked = np.argsort(totals, kind="stable")[: np.isfinite(totals).sum()]
             if len(ranked) and level - side not in places:
-                spread = np.linspace(
-                    0, len(ranked) - 1, np.clip(len(ranked) // 20, 2, 9), dtype=int
-                )
+                count = np.clip(len(ranked) // 20, 2, 9)
+                spread = np.linspace(0, len(ranked) - 1, count, dtype=int)
                 chosen = ranked[spread] if not places else ranked[[-((level - side) % 2)]]
                 places[level - side] = [Place(level, k, side) for k in np.unique(chosen).tolist()]
     return [place for some in places.values() for place in some]

@@ -19,20 +19,21 @@ from .._random.stream import round_up
 from .arguments import Request, request, requests
 from .callers import Callers
 from .evidence import tally_of
-from .failures import aligned, failure_in
+from .failures import checked, simulator_error
 from .recognition import check_workers, marks, recognise
 from .simulator import Simulator
 
+# When failures are skipped, a level needs so many successes, and is given up after so many samples.
 _FEWEST_SURVIVORS, _MOST_TRIES = 4, 64
-_GROWTH_BETWEEN_CHECKS = 8  # of the number of calls that workers have made
-_PATIENCE = 5  # times the longest call so far, for those in flight when one fails
+_GROWTH_BETWEEN_CHECKS = 8  # workers are checked again when their calls have grown by this factor
+_PATIENCE = 5  # after a failure, calls in flight get this many times the longest call to finish
 
 
 class CallSampler(Sampler):
-    """A term's tally is of the first samples in the record, as many as were asked for.
+    """Samples a simulator. A term's tally is of the record's first samples, as many as were asked.
 
-    So the record is only a cache, and a run that goes on from a kill retraces its steps for
-    nothing. Terms of one level share their samples, which spares new ones if levels are dropped.
+    So the record is only a cache, and a run that resumes after a kill retraces its steps at no
+    cost. Terms on one level share their samples, which saves calls if coarser levels are dropped.
     """
 
     keeps_time = True
@@ -46,8 +47,8 @@ class CallSampler(Sampler):
     ) -> None:
         assert isinstance(job.problem, Simulator)
         super().__init__(job, None, progress)
-        self._given, self._callers = job.problem, Callers(job.problem, workers, executor)
-        self._workers = self._callers
+        self._given = job.problem
+        self._workers = self._callers = Callers(job.problem, workers, executor)
         self._busy = self._waited = 0.0
         self._made_elsewhere: list[Place] = []
         self._checked = self._repeated = 0
@@ -71,18 +72,15 @@ class CallSampler(Sampler):
 
     @property
     def cost(self) -> float:
-        """With declared work, that of the tallies alone, so that the cache moves no decision."""
+        """The work so far. Declared work counts only if tallied, so the cache moves no decision."""
         if self.problem.work is None:
             return self.whole_cost
-        counts = [
-            (level, self.count(Term(level, 1)), self.count(Term(level, 2)))
-            for level in sorted({term.level for term in self.tallies})
-        ]
-        cost = self.problem.cost
-        return sum(
-            max(alone - pairs, 0) * cost(level, 1) + (pairs and pairs * cost(level, 2))
-            for level, alone, pairs in counts
-        )
+        total = 0.0
+        for level in sorted({term.level for term in self.tallies}):
+            alone, pairs = self.count(Term(level, 1)), self.count(Term(level, 2))
+            work = pairs * self.problem.cost(level, 2) if pairs else 0.0
+            total += max(alone - pairs, 0) * self.problem.cost(level, 1) + work
+        return total
 
     @property
     def whole_cost(self) -> float:
@@ -101,7 +99,7 @@ class CallSampler(Sampler):
 
     @property
     def pace(self) -> float:
-        """The wall time of a unit of work, idle workers and all."""
+        """The wall time of a unit of work, including the time that workers are idle."""
         counts = {term: self.count(term) for term in self.tallies}
         seconds = sum(
             n * self.problem.seconds(t.level - k) for t, n in counts.items() for k in range(t.depth)
@@ -176,22 +174,25 @@ class CallSampler(Sampler):
         if any(self.record.finished(*term[:2]) < n for term, n in counts.items()):
             level = max(term.level for term in counts)
             raise OutOfTime(level, self.problem.seconds(level))
-        if thin := {term: 2 * n for term, n in counts.items() if self._is_thin(term, n)}:
-            self.reach(counts | thin)
+        if doubled := {term: 2 * n for term, n in counts.items() if self._has_too_few(term, n)}:
+            self.reach(counts | doubled)
 
     def _paid(self, term: Term) -> int:
+        """How many of the term's samples are tallied, alone or as the fine side of a pair."""
         return max(self.count(term), self.count(term._replace(depth=2)))
 
-    def _is_thin(self, term: Term, count: int) -> bool:
-        """Whether so many samples failed that the rest say too little."""
+    def _has_too_few(self, term: Term, count: int) -> bool:
+        """True if so many of the first `count` samples failed that too few are left."""
         failures = self.record.failures(term.level, term.depth, count)
         return bool(failures) and count - failures < _FEWEST_SURVIVORS
 
     def _mark(self, level: int) -> None:
+        """Record the checksums by which a later run recognises the levels up to this one."""
         known = self.record.about["marks"]
         known += [marks(self.problem, k) for k in range(len(known), level + 1)]
 
     def _evaluate(self, counts: Mapping[Term, int]) -> None:
+        """Make and record the calls that are missing from each term's first samples."""
         problem, record = self.problem, self.record
         longest_first = sorted(counts, key=lambda term: (-self.sample_cost(term), -term.level))
         wanted = (each for term in longest_first for each in self._requests(term, counts[term]))
@@ -202,20 +203,20 @@ class CallSampler(Sampler):
         ahead = 1 if self.deadline < math.inf else 2
         replies = self._callers.calls(wanted, ahead, lambda at: usual[at.solved_on] or math.inf)
         for place, reply in replies:
-            if failure := failure_in(reply := aligned(reply, record), record.shape):
-                if problem.skip_failures and self._is_hopeless(place.level):
-                    remedy = "Nearly all samples of this level fail, so they cannot be skipped"
-                    failure = failure._replace(remedy=failure.remedy or remedy)
-                if failure.remedy or not problem.skip_failures:
-                    error = error or failure.error(problem, request(self.job, place))
-                    longest = max(reply[1], *map(problem.seconds, work), 0.2)
-                    self._callers.wind_up(_PATIENCE * longest)
-                    continue
-            output, seconds = None if failure else reply[0], reply[1]
+            reply = checked(reply, record)
+            if reply.trouble and problem.skip_failures and self._is_hopeless(place.level):
+                remedy = "Nearly all samples of this level fail, so they cannot be skipped"
+                reply = reply._replace(remedy=reply.remedy or remedy)
+            if reply.trouble and (reply.remedy or not problem.skip_failures):
+                error = error or simulator_error(problem, request(self.job, place), reply)
+                longest = max(reply.seconds, *map(problem.seconds, work), 0.2)
+                self._callers.wind_up(_PATIENCE * longest)
+                continue
+            output, seconds = None if reply.trouble else reply.output, reply.seconds
             record.add(place, seconds, output)
             if self.journal:
                 self.journal.add(place, seconds, output)
-            if self._callers.are_elsewhere and problem.verify and not failure:
+            if self._callers.are_elsewhere and problem.verify and not reply.trouble:
                 self._made_elsewhere.append(place)
             busy += seconds
             self._advance(seconds if problem.work is None else work[place.solved_on])
@@ -233,21 +234,21 @@ class CallSampler(Sampler):
                 raise
 
     def _requests(self, term: Term, count: int) -> Iterator[Request]:
-        """Those not yet made, of the samples that should end in time."""
+        """The calls that a term lacks. No sample is begun that would end after the deadline."""
         missing = np.isnan(self.record.seconds[term.level][:count, : term.depth])
         latest = self.deadline - self.problem.seconds(term.level)
-        for each in requests(self.job, term.level, missing):
-            if not each[0].side and time.perf_counter() > latest:
+        for place, level, x in requests(self.job, term.level, missing):
+            if place.side == 0 and time.perf_counter() > latest:
                 return
-            yield each
+            yield place, level, x
 
     def _is_hopeless(self, level: int) -> bool:
         depth = 1 if level == self.ledger.coarsest else 2
         count = self.record.finished(level, depth)
-        return count >= _MOST_TRIES and self._is_thin(Term(level, depth), count)
+        return count >= _MOST_TRIES and self._has_too_few(Term(level, depth), count)
 
     def _tally(self, counts: Mapping[Term, int]) -> None:
-        """As far as they have finished, and without a gap in the levels."""
+        """Tally the finished samples. A level is left out until the one below has some."""
         self.problem.read_timings()
         scrambles = self.job.scrambles
         for term in sorted(counts):

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, NoReturn
 
 from .. import _checks as check
@@ -11,7 +11,7 @@ from .._core.problem import Problem
 from .._core.saving.recipe import Recipe
 from .._core.saving.record import Record
 from .._limits import MOST_LEVELS
-from .inputs import Inputs
+from .inputs import Inputs, listed
 
 # Where no order is declared, the bias is fitted by one term of each of these.
 _FAST_ORDER, _SLOW_ORDER = 2.0, 0.5
@@ -59,25 +59,29 @@ class Simulator(Problem):
         the function yourself.
     """
 
-    function: Callable[[Any, Any], Any]
-    inputs: Any
-    work: Callable[[Any], float] | Sequence[float] | None = None
+    function: Callable[..., object]
+    inputs: object
+    work: Callable[..., float] | Sequence[float] | None = None
     _: KW_ONLY
-    fidelities: Sequence[Any] | None = None
-    refinement: Any = 2
+    fidelities: Sequence[object] | None = None
+    refinement: Any = 2  # a float, although `Problem` declares an int
     order: float | None = None
     timeout: float | None = None
     skip_failures: bool = False
     verify: bool = True
+    record: Record = field(init=False, repr=False, compare=False)
+    _inputs: list[Inputs] = field(init=False, repr=False, compare=False)
+    _seconds: dict[int, float | None] = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         check.instance("function", self.function, Callable, "a function of a level and its inputs")
         for name in "order", "timeout":
             if getattr(self, name) is not None:
                 check.assign(self, **{name: check.number(name, getattr(self, name), above=0)})
+        if check.is_collection(self.inputs) and not hasattr(self.inputs, "items"):
+            check.assign(self, inputs=listed(self.inputs))  # a generator can be read only once
         check.assign(
             self,
-            inputs=_kept(self.inputs),
             refinement=check.number("refinement", self.refinement, above=1),
             skip_failures=check.flag("skip_failures", self.skip_failures),
             verify=check.flag("verify", self.verify),
@@ -93,9 +97,9 @@ class Simulator(Problem):
             given = getattr(self, name)
             if given is None or (name == "work" and callable(given)):
                 continue
-            listed = check.is_collection(given) and not isinstance(given, dict | set)
-            if not listed or not 0 < len(entries := tuple(given)) <= MOST_LEVELS:
-                raise (ValueError if listed else TypeError)(
+            is_list = check.is_collection(given) and not isinstance(given, dict | set)
+            if not is_list or not 0 < len(entries := tuple(given)) <= MOST_LEVELS:
+                raise (ValueError if is_list else TypeError)(
                     f"{name}={given!r} cannot be used here; pass {what}a list with an entry for "
                     f"each of 1 to {MOST_LEVELS} levels, cheapest first"
                 )
@@ -110,7 +114,7 @@ class Simulator(Problem):
                 )
 
     def _start(self, record: Record) -> None:
-        check.assign(self, _record=record, _inputs=[])
+        check.assign(self, record=record, _inputs=[])
         self.read_timings()
 
     def recorded_in(self, record: Record) -> "Simulator":
@@ -118,10 +122,6 @@ class Simulator(Problem):
         twin = copy.copy(self)
         twin._start(record)
         return twin
-
-    @property
-    def record(self) -> Record:
-        return vars(self)["_record"]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -138,7 +138,7 @@ class Simulator(Problem):
             flaw=self._flaw,
             why_no_normals=_TOO_EXPENSIVE,
             size_name="size",
-            cost_unit=self._cost_unit,
+            cost_unit="seconds" if self.work is None else "units of work",
             labels=lambda: tuple(self.record.about.get("labels") or ()) or None,
         )
 
@@ -155,30 +155,30 @@ class Simulator(Problem):
         """False if the levels are just different models, whose differences need not fall."""
         return self.fidelities is None or self.order is not None
 
-    @property
-    def _cost_unit(self) -> str:
-        return "seconds" if self.work is None else "units of work"
-
     def _flaw(self) -> str | None:
-        """The levels may be listed backwards. Timed costs are noisy, so they must fall by far."""
+        """A warning if the levels seem to be listed backwards.
+
+        Timed costs are noisy, so the last level must then be three times as quick as another.
+        """
         last = self.finest if self.work and self.finest else max(self.record.seconds, default=0)
         costs = [self._work(level) for level in range(last + 1)]
         is_timed = self.work is None
         if costs[-1] * (3 if is_timed else 1) >= max(costs) or (is_timed and max(costs) < 1e-3):
             return None
         return (
-            f"the levels cost {', '.join(f'{cost:.2g}' for cost in costs)} {self._cost_unit}, so "
-            "the last is not the most expensive, yet the answer is its mean. List the cheapest "
+            f"the levels cost {', '.join(f'{cost:.2g}' for cost in costs)} {self.facts.cost_unit}, "
+            "so the last is not the most expensive, yet the answer is its mean. List the cheapest "
             "model first and the best last"
         )
 
-    def fidelity(self, level: int) -> Any:
+    def fidelity(self, level: int) -> object:
         """What the user's functions are given for this level."""
         return level if self.fidelities is None else self.fidelities[level]
 
     def inputs_of(self, level: int) -> Inputs:
-        known: list[Inputs] = vars(self)["_inputs"]
-        if not _varies(self.inputs):
+        known = self._inputs
+        # A family of distributions, such as `stats.norm`, can be called too.
+        if not callable(self.inputs) or hasattr(self.inputs, "ppf"):
             known[:] = known or [Inputs(self.inputs, None)]
             return known[0]
         while len(known) <= level:
@@ -186,7 +186,7 @@ class Simulator(Problem):
             known.append(Inputs(self.inputs(fidelity), below, f"inputs({fidelity!r})"))
         return known[level]
 
-    def size(self, level: int) -> Any:
+    def size(self, level: int) -> int:
         return self.refinement**level
 
     def dimension(self, level: int) -> int:
@@ -205,15 +205,15 @@ class Simulator(Problem):
 
     def seconds(self, level: int) -> float:
         """The time of one call as it was last measured, or else a guess from the levels below."""
-        if (timed := vars(self)["_seconds"].get(level)) is not None:
-            return float(timed)
+        if (timed := self._seconds.get(level)) is not None:
+            return timed
         if level == 0:
             return 1e-6
         if self.work is not None:
             growth = self._work(level) / self._work(level - 1)
         else:
             growth = self.seconds(level - 1) / self.seconds(level - 2) if level > 1 else 0
-        return self.seconds(level - 1) * (max(growth, self.refinement))
+        return self.seconds(level - 1) * max(growth, self.refinement)
 
     def read_timings(self) -> None:
         levels = range(max(self.record.seconds, default=-1) + 1)
@@ -227,14 +227,3 @@ class Simulator(Problem):
 
     def block_function(self, *_: object) -> NoReturn:
         raise ValueError(_TOO_EXPENSIVE.format(what="given normals"))
-
-
-def _varies(inputs: Any) -> bool:
-    """A family of distributions, such as `stats.norm`, can be called too."""
-    return callable(inputs) and not hasattr(inputs, "ppf")
-
-
-def _kept(inputs: Any) -> Any:
-    """A generator would be spent by its first use."""
-    is_list = check.is_collection(inputs) and not hasattr(inputs, "items")
-    return list(inputs) if is_list else inputs

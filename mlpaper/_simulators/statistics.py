@@ -2,9 +2,9 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.optimize import isotonic_regression
 
 from .. import _checks as check
@@ -20,16 +20,16 @@ from .._core.tables import Check, Checks
 from .evidence import CallEvidence, tally_of
 from .simulator import Simulator
 
-_VAGUEST = 0.3
-_NEIGHBOURS = 8
-_MOST_BLURRED = 1 << 14
+_VAGUEST = 0.3  # a variance with a larger relative standard error has not converged
+_NEIGHBOURS = 8  # the indicator of a point is smoothed over so many of the nearest pairs
+_MOST_BLURRED = 1 << 14  # samples from which the bias of that smoothing is estimated
 _ATOM = 0.01  # the share of samples with one value that is no accident of rounding
 
 
 def variance(result: Result) -> Result:
     """The variance of a `Simulator`'s output, with its error, from the samples of a run.
 
-    Each level adds the difference of two sample variances. The run's tolerance is not for this.
+    Each level adds the difference of two sample variances. The run's tolerance does not apply.
 
     Parameters
     ----------
@@ -61,10 +61,10 @@ def variance(result: Result) -> Result:
     return warned(dataclasses.replace(found, converged=False, checks=checks), failure)
 
 
-def cdf(result: Result, at: Any, *, output: int | tuple[int, ...] | None = None) -> Result:
+def cdf(result: Result, at: ArrayLike, *, output: int | tuple[int, ...] | None = None) -> Result:
     """The chance that a `Simulator`'s output is at most each of some values, from a run's samples.
 
-    The error bars hold point by point. The run's tolerance is not for them.
+    The error bars hold point by point. The run's tolerance does not apply to them.
 
     Parameters
     ----------
@@ -94,7 +94,7 @@ def cdf(result: Result, at: Any, *, output: int | tuple[int, ...] | None = None)
     deviations = ((ends[1] - ends[0] + 1) / len(coarsest)) ** (0.5 if has_atom else 1)
     deviations[0] = 1
     evidence = _evidence(result, below, given.shape, deviations)
-    blur = 0 if has_atom else _blur(coarsest[:_MOST_BLURRED, 0], pairs, points)
+    blur = 0 if has_atom else _smoothing_bias(coarsest[:_MOST_BLURRED, 0], pairs, points)
     value, order = evidence.value.copy(), points.argsort()
     value[order] = isotonic_regression(value[order], weights=1 / evidence.variance[order]).x
     found = _derived(result, "cdf", evidence, value, 1.0, blur)
@@ -103,23 +103,27 @@ def cdf(result: Result, at: Any, *, output: int | tuple[int, ...] | None = None)
 
 
 def _width(pairs: np.ndarray, point: float) -> float:
-    """Few pairs straddle a point, and each would make the curve jump; so the nearest few share."""
+    """The distance over which to smooth the indicator of `point`, on a level with these pairs.
+
+    Few pairs straddle a point, and each of them would make the unsmoothed curve jump.
+    """
     distances = np.abs(point - pairs).min(axis=1)
     return float(np.sort(distances[np.isfinite(distances)])[:_NEIGHBOURS][-1])
 
 
 def _below(values: np.ndarray, point: float, width: float) -> np.ndarray:
-    """Whether they are at most `point`, rising smoothly from `width` beyond it."""
+    """The indicator of `values <= point`, smoothed over `width` on each side."""
     if not width:
         return (values <= point).astype(float)
     near = ((point - values) / width).clip(-1, 1)
     return (1 + near * (2 - np.abs(near))) / 2
 
 
-def _blur(values: np.ndarray, levels: list[np.ndarray], points: np.ndarray) -> np.ndarray:
-    """What smoothing would lose if each level's differences were added to the coarsest `values`.
+def _smoothing_bias(values: np.ndarray, levels: list[np.ndarray], points: np.ndarray) -> np.ndarray:
+    """The bias of smoothing at each point, judged by adding each level's differences to `values`.
 
-    It matters where the density changes within the width, as at the end of the output's range.
+    These are the coarsest level's samples. The bias matters where the density changes within the
+    width, as at the end of the output's range.
     """
     lost = np.zeros(len(points))
     for pairs in levels:
@@ -131,7 +135,7 @@ def _blur(values: np.ndarray, levels: list[np.ndarray], points: np.ndarray) -> n
     return lost
 
 
-def _column(output: Any, shape: tuple[int, ...]) -> int:
+def _column(output: int | tuple[int, ...] | None, shape: tuple[int, ...]) -> int:
     places = np.arange(np.prod(shape, dtype=int)).reshape(shape)
     try:
         return int(places[() if output is None else output].item())
@@ -141,6 +145,7 @@ def _column(output: Any, shape: tuple[int, ...]) -> int:
 
 
 def _kept(result: Result) -> tuple[Ledger, Record]:
+    """The run's ledger (its tallies) and its record (its outputs). Raises if it kept no outputs."""
     check.instance("result", result, Result, "the result of a run of a Simulator")
     if not (result._state and result._state.ledger.record):
         raise ValueError(
@@ -153,7 +158,7 @@ def _kept(result: Result) -> tuple[Ledger, Record]:
 
 
 def _outputs(result: Result, term: Term) -> np.ndarray:
-    """Over (sample, side, output); NaN on both sides if one of them failed."""
+    """A term's outputs, of shape (samples, sides, outputs). Both sides are NaN if one failed."""
     ledger, record = _kept(result)
     count = ledger.tallies[term].difference.count
     outputs = record.outputs[term.level][:count, : term.depth]
@@ -167,7 +172,10 @@ def _evidence(
     deviations: np.ndarray | None = None,
     as_independent: bool = False,
 ) -> Evidence:
-    """For the mean of a `statistic` of each term's outputs, both over (sample, side, output)."""
+    """The multilevel estimate, with its errors, of the mean of a `statistic` of the outputs.
+
+    The statistic takes and returns arrays of shape (samples, sides, outputs).
+    """
     from scipy.stats import uniform
 
     ledger, record = _kept(result)
@@ -186,9 +194,14 @@ def _evidence(
 
 
 def _derived(
-    result: Result, name: str, evidence: Evidence, value: np.ndarray, most: float, blur: Any = 0.0
+    result: Result,
+    name: str,
+    evidence: Evidence,
+    value: np.ndarray,
+    most: float,
+    blur: ArrayLike = 0,
 ) -> Result:
-    """Of a statistic that lies between 0 and `most`."""
+    """The result for a statistic that lies between 0 and `most`. `blur` adds to its error."""
     problem = evidence.problem
     shape = (len(evidence.terms), -1)[: 1 + len(evidence.problem.shape)]
     columns = {key: result._columns[key] for key in ("level", "samples")} | {

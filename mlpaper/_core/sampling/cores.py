@@ -10,13 +10,13 @@ _MEMBERSHIPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def usable_cores() -> int:
-    """Those that it may run on; fewer if a container or a service has a quota of CPU time."""
+    """The cores that this process may run on, or fewer if it has a quota of CPU time."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min([cores or 1, *map(math.ceil, _quotas())])
 
 
 def _quotas() -> Iterator[float]:
-    """In cores, for version 2 and version 1 of Linux's control groups."""
+    """The CPU quotas, in cores, of versions 2 and 1 of Linux's control groups."""
     for folder in _cpu_groups():
         for files in ["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]:
             with suppress(OSError, ValueError):  # no such file, or the quota "max"

@@ -1,7 +1,9 @@
-"""The scouts' two inner loops. In NumPy they took longer than an easy problem's whole run."""
+"""The two inner loops of the scouts, which sample far out to look for rare, large outputs.
+
+They are compiled because in NumPy they would take longer than an easy problem's whole run.
+"""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -40,14 +42,17 @@ def _weigh(
 
 
 WEIGH = Kernel(_weigh, _TABLE, _TABLE, _TABLE, _TABLE, _ROW, _ROW)
-"""The normal density over a mixture's, at the columns of `ends`, which fill whole vectors.
+"""Importance weights: the standard normal density over that of the scouts' mixture.
 
-A row of `spheres` has a spread, and a row of `rays` the mean and spread along that row of `units`.
-Each ends with the logarithm of its count over its volume. `logs` has room for a vector each.
+The points are the columns of `ends`, which fill whole vectors. The mixture has widened normals
+(`spheres`) and normals that are moved along one direction (`rays`). A row of `spheres` holds a
+standard deviation. A row of `rays` holds the mean and standard deviation along that row of `units`.
+Each row ends with the logarithm of its count over its volume. `logs` is work space, with a vector
+for each component.
 """
 
 
-def _sum_excess(values: Memory, weights: Memory, extremes: Memory, count: Any, out: Memory) -> None:
+def _sum_excess(values: Memory, weights: Memory, extremes: Memory, count: int, out: Memory) -> None:
     for k in range(len(values)):
         mean = square = hint = largest = 0.0
         for i in range(len(weights)):
@@ -63,4 +68,7 @@ def _sum_excess(values: Memory, weights: Memory, extremes: Memory, count: Any, o
 
 
 SUM_EXCESS = Kernel(_sum_excess, _TABLE, _ROW, _TABLE, INT, _TABLE)
-"""Writes the fields of `Unseen` as rows."""
+"""Sums how far the weighted `values` lie beyond the `extremes` that a run has seen.
+
+It writes the fields of `Unseen` as the rows of `out`, with a column for each output.
+"""

@@ -1,4 +1,4 @@
-"""Samples of a term at places of our choosing, for the searches that look for rare events."""
+"""Samples of a term at chosen values of some normals, for the searches for rare events."""
 
 import math
 from collections.abc import Callable
@@ -13,18 +13,18 @@ from ..._random.stream import Stream, round_up
 from ..problem import Problem
 
 _NUMBERS_AT_ONCE = 1 << 18
-_MOST_SPLITS = 6
+_MOST_SPLITS = 6  # how often a block that raises is halved, to save the samples that do not
 
 
 def fixed_normals(rows: int, count: int) -> np.ndarray:
-    """The same on every call, and of no run's stream."""
+    """Normals that are the same on every call, from a stream that no run uses."""
     stream = Stream(EXACT, 1, rows * count, Scratch(), (1, 1))
     stream.start(0, rows * count)
     return stream.draw_block()[0, : rows * count].reshape(rows, count)
 
 
 class Steered:
-    """The coordinates along `directions` are given, and the other normals drawn from `key`."""
+    """Samples a term at given coordinates along `directions`. `key` draws the other normals."""
 
     def __init__(
         self, problem: Problem, level: int, depth: int, directions: Directions, key: np.ndarray
@@ -35,7 +35,7 @@ class Steered:
         self.sample_cost = problem.cost(level, depth) + self._dimension + 10 + 3 * directions.size
 
     def normals(self, rows: int, count: int, scratch: Scratch) -> np.ndarray:
-        """Fresh ones, shape (rows, count)."""
+        """Fresh normals, of shape (rows, count)."""
         stream, self._blocks = Stream(EXACT, 1, rows * count, scratch, self._key), self._blocks + 1
         stream.start(self._blocks, rows * count)
         return stream.draw_block()[0, : rows * count].reshape(rows, count)
@@ -65,7 +65,11 @@ class Steered:
         ends: np.ndarray,
         splits: int,
     ) -> np.ndarray:
-        """A user's function may raise this far out. What can be is saved; the rest are NaN."""
+        """The differences, with NaN for the samples on which a user's function raises.
+
+        It may well do so this far out. The samples are then halved, by how far out their `ends`
+        lie.
+        """
         try:
             values = evaluate(normals)
             return values[0] - values[1] if self._depth == 2 else values[0].copy()
