@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from itertools import chain
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -28,7 +28,7 @@ from ._simulators.simulator import Simulator
 if TYPE_CHECKING:
     import xarray as xr
 
-_BATCHES = 16
+_BATCHES = 16  # a level's samples are split into so many, for the jackknife error of the kurtosis
 _Batches = dict[tuple[int, Kind], list[Tally]]
 
 
@@ -52,9 +52,9 @@ def diagnose(
     Parameters
     ----------
     levels : int, optional
-        By default 6. Of a `Simulator` 4, or all its fidelities.
+        By default 6. For a `Simulator` the default is 4, or all its fidelities.
     samples : int, or one int for each level, optional
-        By default 100,000, or 20 of a `Simulator`.
+        By default 100,000, or 20 for a `Simulator`.
     normals : str or approximation
         An approximation adds the cheap term and the correction, measured beside the exact level.
     fit_from : int, optional
@@ -88,11 +88,14 @@ def diagnose(
     usual, least = (20, 5) if is_simulator else (100_000, 2 * _BATCHES)
     counts = _counts(usual if samples is None else samples, levels, least)
     kinds = list(Kind) if job.normals else [Kind.EXACT]
-    sample = _single_samples if is_simulator else _batched_samples
-    job, batches = sample(job, counts, kinds, running)
+    if isinstance(problem, Simulator):
+        job, batches = _simulator_batches(problem, job, counts, running)
+    else:
+        batches = _batches(job, counts, kinds, running)
     problem = job.problem
 
     def measure(kind: Kind, side: int, start: int = 0) -> dict[str, np.ndarray]:
+        """Each statistic by level, of the difference (`side` 0), the fine (1) or the coarse (2)."""
         rows = [
             _statistics([tally.moments[side] for tally in batches[level, kind]])
             for level in range(start, levels)
@@ -100,36 +103,29 @@ def diagnose(
         names, shape = rows[0] if rows else {}, (len(rows), -1)[: 1 + len(problem.shape)]
         return {n: np.reshape([row[n] for row in rows], shape) for n in names}
 
+    size_name = problem.facts.size_name
+    taken = [sum(t.difference.count for t in batches[k, Kind.EXACT]) for k in range(levels)]
     columns = {
         "level": np.arange(levels),
-        problem.facts.size_name: np.array([problem.size(level) for level in range(levels)]),
-        "samples": np.array(
-            [sum(t.difference.count for t in batches[k, Kind.EXACT]) for k in range(levels)]
-        ),
+        size_name: np.array([problem.size(level) for level in range(levels)]),
+        "samples": np.array(taken),
         "cost": np.array([job.cost(_term(level)) for level in range(levels)], float),
         **measure(Kind.EXACT, 0),
     }
-    for prefix, kind, side in [
-        ("fine", Kind.EXACT, 1),
-        *((k.name.lower(), k, 0) for k in kinds[1:]),
-    ]:
-        columns |= {f"{prefix}_{name}": column for name, column in measure(kind, side).items()}
-    columns["telescoping"] = _telescoping(
-        columns, measure(Kind.EXACT, 2, start=1), problem.facts.accuracy
-    )
+    columns |= {f"fine_{name}": column for name, column in measure(Kind.EXACT, 1).items()}
+    for kind in kinds[1:]:
+        columns |= {f"{kind.name.lower()}_{name}": each for name, each in measure(kind, 0).items()}
+    coarse = measure(Kind.EXACT, 2, start=1)
+    columns["telescoping"] = _telescoping(columns, coarse, problem.facts.accuracy)
     dataset = level_dataset(columns).assign_attrs(seed=str(job.seed))
-    dataset = dataset.assign(
-        _rates(dataset.isel(level=slice(first, None)), problem.facts.size_name)
-    )
+    dataset = dataset.assign(_rates(dataset.isel(level=slice(first, None)), size_name))
     if show:
         for output in range(dataset.sizes.get("output", 1)):
             print(_convergence_table(dataset.isel(output=output, missing_dims="ignore")))
     return dataset
 
 
-def _batched_samples(
-    job: Job, counts: list[int], kinds: list[Kind], running: Running
-) -> tuple[Job, _Batches]:
+def _batches(job: Job, counts: list[int], kinds: list[Kind], running: Running) -> _Batches:
     terms = {
         (level, kind): [_term(level, kind, batch) for batch in range(_BATCHES)]
         for level in range(len(counts))
@@ -138,28 +134,24 @@ def _batched_samples(
     with running.sampler(job, Goal()) as sampler:
         wanted = {t: (counts[t.level] + t.replicate) // _BATCHES for t in chain(*terms.values())}
         sampler.reach_given(wanted, np.inf, sides=True)
-    return job, {key: [sampler.tallies[term] for term in some] for key, some in terms.items()}
+    return {key: [sampler.tallies[term] for term in some] for key, some in terms.items()}
 
 
-def _single_samples(
-    job: Job, counts: list[int], _: list[Kind], running: Running
+def _simulator_batches(
+    problem: Simulator, job: Job, counts: list[int], running: Running
 ) -> tuple[Job, _Batches]:
-    """The job, which has learnt its shape and its costs; and batches of what was not skipped."""
-    problem = job.problem
-    assert isinstance(problem, Simulator)
+    """The job, with the shape and the costs that it has learnt, and batches of the good samples."""
     if problem.fidelities is not None:
-        work = problem.work[: len(counts)] if isinstance(problem.work, tuple) else problem.work
-        problem = dataclasses.replace(
-            problem, fidelities=problem.fidelities[: len(counts)], work=work
-        )
+        used = slice(len(counts))
+        work = problem.work[used] if isinstance(problem.work, tuple) else problem.work
+        problem = dataclasses.replace(problem, fidelities=problem.fidelities[used], work=work)
     job = dataclasses.replace(job, problem=problem)
     result = warned(run("diagnose", job, Goal(), running, counts)[0], None)
     assert result._state and result._state.ledger.record
     record, batches = result._state.ledger.record, _Batches()
     for level in range(len(counts)):
-        outputs = record.outputs[level][
-            : max(counts[level], result._columns["samples"][level]), : _term(level).depth
-        ]
+        count = max(counts[level], result._columns["samples"][level])
+        outputs = record.outputs[level][:count, : _term(level).depth]
         outputs = outputs[np.isfinite(outputs).all(axis=(1, 2))]
         parts = np.array_split(outputs, min(_BATCHES, len(outputs)))
         batches[level, Kind.EXACT] = [tally_of(part) for part in parts]
@@ -188,7 +180,7 @@ def _term(level: int, kind: Kind = Kind.EXACT, batch: int = 0) -> Term:
     return Term(level, 2 if level else 1, kind, batch)
 
 
-def _counts(samples: Any, levels: int, least: int) -> list[int]:
+def _counts(samples: object, levels: int, least: int) -> list[int]:
     several = check.is_collection(samples)
     counts = labels.entries("samples", samples, MOST_LEVELS) if several else [samples] * levels
     if len(counts) != levels:
@@ -223,17 +215,17 @@ def _statistics(batches: list[Moments]) -> dict[str, np.ndarray]:
 def _telescoping(
     columns: dict[str, np.ndarray], coarse: dict[str, np.ndarray], accuracy: float
 ) -> np.ndarray:
+    """The gap, in standard errors, between each level's coarse mean and the fine mean below."""
     scores = np.zeros_like(columns["mean"])
     if coarse:
         below = columns["fine_mean"][:-1]
         error = np.hypot(coarse["mean_stderr"], columns["fine_mean_stderr"][:-1])
-        scores[1:] = (coarse["mean"] - below) / (
-            error + max(accuracy, 1e-12) * np.abs(below) + 1e-300
-        )
+        rounding = max(accuracy, 1e-12) * np.abs(below)
+        scores[1:] = (coarse["mean"] - below) / (error + rounding + 1e-300)
     return scores
 
 
-def _rates(fitted: "xr.Dataset", size_name: str) -> dict[str, Any]:
+def _rates(fitted: "xr.Dataset", size_name: str) -> dict[str, "xr.DataArray"]:
     import xarray as xr
 
     rates = {}

@@ -24,7 +24,7 @@ from ._limits import MOST_NORMALS_HELD
 from ._random.stream import Stream
 
 # Below this share of the squared mean, a variance from sums of squares is mostly rounding. It is
-# then taken from the spread between so many batches.
+# then taken from the spread between `_BATCHES` batches.
 _LOST_VARIANCE, _BATCHES = 1e-11, 64
 _OWN_SAMPLES = (
     "a LevelFunction draws its own samples, so it cannot take {what}; use plain mlmc or diagnose, "
@@ -32,7 +32,7 @@ _OWN_SAMPLES = (
 )
 
 
-def ladder_facts(order: float) -> Facts:
+def _ladder_facts(order: float) -> Facts:
     """What is known of a user's own levels. Their order is not taken on trust."""
     return Facts(weak_order=order, least_order=order / 2, own_ladder=True, size_name="size")
 
@@ -78,7 +78,9 @@ class Levels(Problem):
     @functools.cached_property
     def shape(self) -> tuple[int, ...]:
         rows = self.dimension(0)
-        z = np.random.default_rng(0).standard_normal((rows, min(rows, 3) + 2 + (rows == 5)))
+        # Not as many samples as normals, so that a function that confuses the axes is caught.
+        samples = 6 if rows == 5 else min(rows, 3) + 2
+        z = np.random.default_rng(0).standard_normal((rows, samples))
         shape = np.shape(self._outputs(0, z, 1)[0])
         if shape[-1:] != z.shape[1:] or len(shape) > 2:
             raise ValueError(
@@ -89,7 +91,7 @@ class Levels(Problem):
 
     @functools.cached_property
     def facts(self) -> Facts:
-        return ladder_facts(self.order).but(calls_python=True)
+        return _ladder_facts(self.order).but(calls_python=True)
 
     def size(self, level: int) -> int:
         return self.refinement ** (self.first + level)
@@ -123,6 +125,7 @@ class Levels(Problem):
         return evaluate
 
     def _outputs(self, level: int, z: np.ndarray, depth: int) -> list[np.ndarray]:
+        """The outputs of `depth` levels, from `level` down, on the normals `z`."""
         with np.errstate(all="ignore"):
             fine = self.function(self.first + level, z.copy() if depth > 1 else z)
             if isinstance(fine, tuple):
@@ -156,12 +159,11 @@ class LevelFunction(Problem):
             self,
             refinement=check.integer("refinement", self.refinement, at_least=2),
             order=check.number("order", self.order, above=0),
-            _trials={},
         )
 
     @functools.cached_property
     def facts(self) -> Facts:
-        return ladder_facts(self.order).but(why_no_normals=_OWN_SAMPLES)
+        return _ladder_facts(self.order).but(why_no_normals=_OWN_SAMPLES)
 
     def size(self, level: int) -> int:
         return self.refinement**level
@@ -173,12 +175,10 @@ class LevelFunction(Problem):
         return self._trial(level)[1]
 
     def may_lose_variance(self, level: int) -> bool:
+        """True if two trial samples are so alike that their sums of squares may cancel."""
         sums = self._trial(level)[0]
         means, squares = sums[[0, 4]] / 2, sums[[1, 5]] / 2
         return bool((squares - means**2 < 100 * _LOST_VARIANCE * means**2).any())
-
-    def sums(self, level: int, samples: int) -> np.ndarray:
-        return self._call(level, samples)[0]
 
     def starting_at(self, size: int) -> NoReturn:
         raise ValueError(_OWN_SAMPLES.format(what="a single level"))
@@ -188,19 +188,17 @@ class LevelFunction(Problem):
 
     def _trial(self, level: int) -> tuple[np.ndarray, float]:
         """The sums over two samples, and the cost of one."""
-        trials = vars(self)["_trials"]
+        trials = vars(self).setdefault("_trials", {})
         if level not in trials:
-            sums, cost = self._call(level, 2)
+            sums, cost = self.sums_and_cost(level, 2)
             trials[level] = sums, check.number("the function's cost", cost, above=0) / 2
         return trials[level]
 
-    def _call(self, level: int, samples: int) -> tuple[np.ndarray, float]:
+    def sums_and_cost(self, level: int, samples: int) -> tuple[np.ndarray, float]:
+        """The function's six sums and its cost, checked."""
         returned = self.function(level, samples)
-        if (
-            not isinstance(returned, tuple | list)
-            or len(returned) != 2
-            or np.shape(returned[0]) != (6,)
-        ):
+        is_pair = isinstance(returned, tuple | list) and len(returned) == 2
+        if not is_pair or np.shape(returned[0]) != (6,):
             raise ValueError(
                 f"function={self.function!r} returned {returned!r}; return (sums, cost), with "
                 "the six sums of Y, Y², Y³, Y⁴, P and P²"
@@ -222,7 +220,7 @@ class _SumsPolicy(Policy):
     sampler = _SumsSampler
 
     def may_start_at(self, evidence: Evidence, level: int) -> bool:
-        """A level function gives no level alone but its first."""
+        """No coarse level can be dropped, since the function gives only differences above 0."""
         return False
 
 
@@ -230,17 +228,18 @@ policy_for.register(LevelFunction, lambda _: _SumsPolicy())
 
 
 def _tally(task: Task) -> Tally:
+    """Run a task on a `LevelFunction`, and turn its sums into moments."""
     problem, level, sizes = task.job.problem, task.term.level, task.block_sizes
     assert isinstance(problem, LevelFunction)
     blocks = task.first_block + len(sizes)
     if batched := problem.may_lose_variance(level):
         parts = (np.diff(np.linspace(0, n, 1 + min(_BATCHES, n), dtype=int)) for n in sizes)
         sizes = np.concatenate([*parts]).tolist()
-    sums = np.array([problem.sums(level, n) for n in sizes])
+    sums = np.array([problem.sums_and_cost(level, n)[0] for n in sizes])
     *difference, fine, squared = sums.sum(axis=0)
     moments = []
     for column, powers in (0, difference), (4, [fine, squared, np.nan, np.nan]):
-        side = moments_from_sums(task.samples, powers)
+        side = _moments_from_sums(task.samples, powers)
         is_lost = batched and side.variance < _LOST_VARIANCE * side.mean**2
         moments.append(_from_batches(np.array(sizes), sums[:, column]) if is_lost else side)
     # The coarse side's variance is not among the sums, so this is the most that it can be.
@@ -249,7 +248,7 @@ def _tally(task: Task) -> Tally:
     return Tally([*moments, Moments.without_extremes(np.c_[coarse])], blocks)
 
 
-def moments_from_sums(count: int, sums: Sequence[float]) -> Moments:
+def _moments_from_sums(count: int, sums: Sequence[float]) -> Moments:
     """Central moments from the sums of the first four powers. Unknown sums may be NaN."""
     mean, (s1, s2, s3, s4) = sums[0] / count, sums
     m2, m3 = s2 - mean * s1, s3 - mean * (3 * s2 - 2 * mean * s1)

@@ -17,16 +17,18 @@ from .._core.sampling.steering import Steered
 from .._random.directions import Directions
 from .._random.drift import lane_routes
 
-_MOST_STORED, _MOST_KEPT = 1 << 23, 64
-_SPREADS = (2.5, 5.0, 10.0)
-_MOST_STAGES = 12
+_MOST_STORED = 1 << 23  # numbers in one batch
+_MOST_KEPT = 64  # outputs whose values a batch keeps
+_SPREADS = (2.5, 5.0, 10.0)  # standard deviations of the wide samples that look for rare regions
+_MOST_STAGES = 12  # of the walk towards one region
+# If wide samples find little, and there are few axes, samples are taken this far out along each.
 _MOST_AXES, _AXIS_REACH = 16, 4.5
 _SAME_ROUTE = 1.5  # drifts closer than this, in standard deviations, sample the same region
 
 
 @dataclass(frozen=True)
 class Batch:
-    """`count` samples with W ~ N(centre, spread²), of which only those with Y ≠ 0 are kept."""
+    """Samples with W ~ N(centre, spread²). Only the *hits*, which have Y ≠ 0, are kept."""
 
     centre: np.ndarray
     spread: float
@@ -39,7 +41,7 @@ class Batch:
     """Y, shape (hits, outputs); of many outputs, an even selection."""
 
     def log_density(self, ends: np.ndarray) -> np.ndarray:
-        """Relative to the standard normal's."""
+        """The log of the density of this batch's law, over the standard normal density."""
         squares = (ends**2).sum(axis=1)
         distance = squares - 2 * ends @ self.centre + self.centre @ self.centre
         return 0.5 * (squares - distance / self.spread**2) - len(self.centre) * np.log(self.spread)
@@ -57,7 +59,7 @@ class Pool:
         self.log_terms = self.log_weights + 2 * self.log_sizes
 
     def log_second_moment(self, routes: np.ndarray) -> tuple[float, float]:
-        """Under a mixture of routes; and the effective number of samples behind the estimate."""
+        """The log second moment under a mixture of routes, and its effective sample size."""
         shares = np.log(np.bincount(lane_routes(len(routes))) / WIDTH)
         exponents = routes @ self.ends.T + (shares - 0.5 * (routes**2).sum(axis=1))[:, None]
         terms = self.log_terms - np.logaddexp.reduce(exponents, axis=0)
@@ -67,9 +69,8 @@ class Pool:
     def log_variance(self, routes: np.ndarray) -> float:
         means, signs = logsumexp(self.log_weights[:, None], 0, self.values, return_sign=True)
         second = self.log_second_moment(routes)[0]
-        return second + np.log(
-            max(-np.expm1(2 * means[signs != 0].max(initial=-np.inf) - second), 1e-3)
-        )
+        squared_mean = 2 * means[signs != 0].max(initial=-np.inf)
+        return second + np.log(max(-np.expm1(squared_mean - second), 1e-3))
 
     def best_drift(self, start: np.ndarray) -> np.ndarray:
         """Newton's method with step halving. The Hessian is I plus a weighted covariance of W."""
@@ -77,9 +78,8 @@ class Pool:
         def objective(drift: np.ndarray) -> tuple[float, np.ndarray]:
             terms = self.log_terms - self.ends @ drift
             weights = np.exp(terms - terms.max())
-            return 0.5 * drift @ drift + terms.max() + np.log(
-                weights.sum()
-            ), weights / weights.sum()
+            total = weights.sum()
+            return 0.5 * drift @ drift + terms.max() + np.log(total), weights / total
 
         drift, (value, weights) = start, objective(start)
         for _ in range(50):
@@ -102,6 +102,8 @@ def _solved(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 class DriftSearch:
+    """Draws batches of one term's samples around drifts of its choice, and counts their cost."""
+
     def __init__(
         self, problem: Problem, level: int, depth: int, directions: Directions, tuning: Tuning
     ) -> None:
@@ -110,17 +112,18 @@ class DriftSearch:
         self.zero, self.batches = np.zeros(self.size), list[Batch]()
         self.batch_size = int(np.clip(48 * self.size, 512, 4096))
         self._outputs, self._tolerance = int(np.prod(problem.shape)), tuning.tolerance
-        self.most_samples = _MOST_STORED // (self.size + self._outputs)
+        self._most_samples = _MOST_STORED // (self.size + self._outputs)
         self.scales: np.ndarray | None = None
-        """What each output is measured in, if not all in the same."""
-        self._unused = 0
+        """The unit of each output, if their units differ."""
+        self._discarded = 0  # samples that are paid for, but are in none of the batches
 
     @property
     def cost(self) -> float:
-        return (self._unused + sum(batch.count for batch in self.batches)) * self._probe.sample_cost
+        samples = self._discarded + sum(batch.count for batch in self.batches)
+        return samples * self._probe.sample_cost
 
     def sample(self, centre: np.ndarray, count: int, spread: float = 1.0) -> Batch:
-        count = min(count, self.most_samples)
+        count = min(count, self._most_samples)
         self._afford(self.cost + count * self._probe.sample_cost)
         self._scratch.release()
         ends = centre[:, None] + spread * self._probe.normals(self.size, count, self._scratch)
@@ -130,17 +133,16 @@ class DriftSearch:
         sizes = np.maximum(values.max(axis=0), -values.min(axis=0))
         hits = (sizes > 0) & (sizes < np.inf)
         kept = np.linspace(0, len(values) - 1, min(len(values), _MOST_KEPT), dtype=int)
-        self.batches.append(
-            Batch(centre, spread, count, ends.T[hits], sizes[hits], values[kept].T[hits])
-        )
-        return self.batches[-1]
+        batch = Batch(centre, spread, count, ends.T[hits], sizes[hits], values[kept].T[hits])
+        self.batches.append(batch)
+        return batch
 
     def weigh_outputs(self) -> None:
-        """Under a relative tolerance, measure each output in its own, so that small ones count."""
+        """Under a relative tolerance, scale each output by its own, so that small outputs count."""
         if self._outputs == 1 or not np.ptp(self._tolerance(np.array([0, 1e100]))):
             return
         pool = Pool([self.sample(self.zero, 2 * self.batch_size, s) for s in (1, *_SPREADS[:2])])
-        self._unused, self.batches = sum(batch.count for batch in self.batches), []
+        self._discarded, self.batches = sum(batch.count for batch in self.batches), []
         means = np.exp(pool.log_weights) @ np.abs(pool.values)
         if (found := means > 0).any():
             places = np.linspace(0, self._outputs - 1, len(means))[found]
@@ -148,7 +150,10 @@ class DriftSearch:
             self.scales = self._tolerance(np.exp(logs))
 
     def follow(self, start: np.ndarray) -> np.ndarray | None:
-        """Move towards the best drift nearby, in stages that each sample around the last."""
+        """Move towards the best drift nearby, in stages that each sample around the last drift.
+
+        Returns None if no sample around `start` is a hit.
+        """
         drift, own, count = start, [], self.batch_size
         for _ in range(_MOST_STAGES):
             own.append(self.sample(drift, count))
@@ -163,7 +168,7 @@ class DriftSearch:
         return drift
 
     def explore(self, known: list[np.ndarray]) -> list[np.ndarray]:
-        """Add a route to every region that pays, however rare; none at all if there are too many.
+        """The `known` routes, and one to each other region with hits. Empty if there are too many.
 
         Widened normals reach rare regions in all directions at once, and any hit that lies beyond
         no known route starts a new one.

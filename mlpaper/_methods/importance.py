@@ -1,4 +1,9 @@
-"""Multilevel importance sampling (Kebaier and Lelong): a drift on each level's normals."""
+"""Multilevel importance sampling (Kebaier and Lelong): a drift on each level's normals.
+
+For any drift λ, E[Y(W)] = E[Y(W + λ)·exp(-λ·W - ½|λ|²)]. Each level takes the λ that minimises the
+variance of its own difference Y. If Y is large in several separate regions, the samples are shared
+among several drifts, one for each region. Such a drift is called a *route*.
+"""
 
 import dataclasses
 import functools
@@ -17,11 +22,15 @@ from .._random.drift import shift_stream
 from .._random.stream import Stream
 from .drift_search import DriftSearch, Pool, is_new
 
-_PAPER_MOST = 500_000
-_SEARCH_SHARE = 0.03  # of a level's planned samples; one in a search costs about two
-_FIRST_SETTLED, _LONG, _MOST_EXPLORED = 2, 2.0, 2
-_SETTLED = 0.5  # a drift that moved less than this between two levels may be inherited unseen
-_LEAST_GAIN = 1.15
+_PAPER_MOST = 500_000  # pilot samples, under the paper's rule
+# A level inherits the drifts of the level below if they have settled, and if a search would take
+# more than this share of its planned samples. A sample in a search costs about two.
+_SEARCH_SHARE = 0.03
+# From this level on, drifts have settled if they moved by fewer standard deviations than this.
+_FIRST_SETTLED, _SETTLED = 2, 0.5
+# A drift longer than this starves other regions of samples, so the first levels look for them.
+_LONG, _MOST_EXPLORED = 2.0, 2
+_LEAST_GAIN = 1.15  # a drift must divide the variance by this much to be used
 
 
 def importance(problem: Problem, *, pilot: int | str | None = None) -> Problem:
@@ -48,33 +57,39 @@ def importance(problem: Problem, *, pilot: int | str | None = None) -> Problem:
     average approximation, Algorithm 1.
     """
     require_normals(problem, "a drift")
-    if pilot is not None:
-        named = isinstance(pilot, str)
-        pilot = (
-            check.choice("pilot", pilot, ["paper"])
-            if named
-            else check.integer("pilot", pilot, at_least=16)
-        )
+    if isinstance(pilot, str):
+        check.choice("pilot", pilot, ["paper"])
+    elif pilot is not None:
+        pilot = check.integer("pilot", pilot, at_least=16)
     return Importance(problem.inner if isinstance(problem, Importance) else problem, pilot)
 
 
 @dataclass(frozen=True)
 class Importance(Transformed):
-    """Until it is `tuned`, it has no routes and samples as the inner problem does."""
+    """A problem under a drift. Until it is `tuned` to a level, it samples as the inner one does."""
 
     pilot: int | str | None = None
     routes: np.ndarray | None = field(default=None, repr=False, compare=False)
+    """The drifts in use, one to a row, as coordinates `along` the problem's directions."""
     found: np.ndarray | None = field(default=None, repr=False, compare=False)
     """A drift for each region that pays, whether or not this level uses them."""
     along: Directions | None = field(default=None, repr=False, compare=False)
     gain: float = field(default=1.0, repr=False)
+    """The estimated factor by which the variance falls."""
     settled: bool = field(default=False, repr=False)
     explored: int = field(default=0, repr=False)
+    """How many levels so far have searched for new regions."""
     scales: np.ndarray | None = field(default=None, repr=False, compare=False)
+    """The unit in which the search measures each output."""
     tag, stays_outermost = "Importance", True
 
     def cost(self, level: int, depth: int) -> float:
-        return self.inner.cost(level, depth) + self._overhead(level)
+        cost = self.inner.cost(level, depth)
+        if self.routes is None or not self.routes.any():
+            return cost
+        along = self._drift_directions(level)
+        shifting = (0.05 + 0.05 * len(along.shapes)) * along.rows
+        return cost + (shifting + len(self.routes) * (0.5 + 0.04 * along.size))
 
     def for_quadrature(self) -> "Importance":
         raise ValueError(
@@ -99,7 +114,7 @@ class Importance(Transformed):
         inner = self.inner.block_function(level, stream, scratch, depth)
         if self.routes is None or not self.routes.any():
             return inner
-        along = self._drifted(level)
+        along = self._drift_directions(level)
         weigh = shift_stream(stream, along.fitted(self.routes), along, scratch)
         return lambda samples: weigh(inner(samples), samples)
 
@@ -117,26 +132,24 @@ class Importance(Transformed):
         return evaluate if self.routes is None or len(self.routes) == 1 else shuffled
 
     def tuned(self, level: int, depth: int, tuning: Tuning) -> tuple[Problem, float]:
-        along, below, planned = self._drifted(level), tuning.below, tuning.planned
+        along, planned = self._drift_directions(level), tuning.planned
         search = DriftSearch(self.inner, level, depth, along, tuning)
-        none = dataclasses.replace(self, routes=search.zero[None], along=along)
+        undrifted = dataclasses.replace(self, routes=search.zero[None], along=along)
         if not self.facts.is_random:
-            return none, 0.0
+            return undrifted, 0.0
         if self.pilot is not None:
             size = self.size(level)
-            count = (
-                min(planned * size // (size + 15), _PAPER_MOST)
-                if self.pilot == "paper"
-                else self.pilot
-            )
-            return none._from_pilot(max(int(count), 16), search), search.cost
+            by_paper = min(planned * size // (size + 15), _PAPER_MOST)
+            count = by_paper if self.pilot == "paper" else self.pilot
+            return undrifted._from_pilot(max(int(count), 16), search), search.cost
 
-        if isinstance(below, Importance):
-            search.scales = below.scales
+        if isinstance(tuning.below, Importance):
+            below, search.scales = tuning.below, tuning.below.scales
         else:
+            below = Importance(self.inner)  # as if a level below had found nothing
             search.weigh_outputs()
-        start, none = search.zero[None], dataclasses.replace(none, scales=search.scales)
-        if isinstance(below, Importance) and below.found is not None and below.routes is not None:
+        start, undrifted = search.zero[None], dataclasses.replace(undrifted, scales=search.scales)
+        if below.found is not None and below.routes is not None:
             start = along.fitted(below.found)
             small = _SEARCH_SHARE * planned < 2 * len(start) * search.batch_size
             if below.settled and small and depth == 2:
@@ -144,32 +157,32 @@ class Importance(Transformed):
                 return dataclasses.replace(below, routes=routes, along=along, gain=np.nan), 0.0
         found: list[np.ndarray] = []
         for route in map(search.follow, start):
-            found = [*found, route] if route is not None and is_new(route, found) else found
-        # A short drift starves no region of samples; a long one must know of them all. Regions
-        # that the first two levels lack are left to the scouts.
-        long = not found or np.linalg.norm(found, axis=1).max() > _LONG
-        explored = below.explored if isinstance(below, Importance) else 0
-        if exploring := not found or not explored or (long and explored < _MOST_EXPLORED):
+            if route is not None and is_new(route, found):
+                found.append(route)
+        # Regions that the first two levels lack are left to the scouts.
+        long = bool(found) and np.linalg.norm(found, axis=1).max() > _LONG
+        exploring = not found or below.explored < (_MOST_EXPLORED if long else 1)
+        if exploring:
             found = search.explore(found)
         if not found:
-            return none, search.cost
+            return undrifted, search.cost
         moved = np.linalg.norm(np.array(found)[:, None] - start, axis=2).min(axis=1).max()
         settled = level >= _FIRST_SETTLED and moved < _SETTLED
-        return dataclasses.replace(
-            none._best(found, search),
-            found=np.array(found),
-            settled=settled,
-            explored=explored + exploring,
-        ), search.cost
+        explored, best = below.explored + exploring, undrifted._best(found, search)
+        best = dataclasses.replace(best, found=np.array(found), settled=settled, explored=explored)
+        return best, search.cost
 
-    def _drifted(self, level: int) -> Directions:
-        """A fixed pilot fits the paper's drift, which is constant in time."""
+    def _drift_directions(self, level: int) -> Directions:
+        """The directions of the drift. A fixed pilot fits only drifts that are constant in time."""
         if self.along and self.along.rows == self.dimension(level):
             return self.along
         return self.directions(level) if self.pilot is None else self.directions(level).end_points()
 
     def _from_pilot(self, count: int, search: DriftSearch) -> "Importance":
-        """The pilot's drift; but, outside the paper's rule, not one that starves another region."""
+        """Fit one drift to `count` undrifted samples.
+
+        Except under the paper's rule, look for other regions too, which that drift would starve.
+        """
         fitted, found = self, []
         if len(search.sample(search.zero, count).ends):
             pool = Pool(search.batches)
@@ -186,18 +199,11 @@ class Importance(Transformed):
         scores = [pool.log_variance(options[0])]
         for option in options[1:]:
             # A drift fitted to few samples looks better on them than it is.
-            flattery = min(2 * search.size / pool.log_second_moment(option)[1], 1)
-            second, variance = pool.log_second_moment(option)[0], pool.log_variance(option)
-            scores.append(np.logaddexp(variance, second + np.log(flattery)) + np.log(_LEAST_GAIN))
+            second, effective = pool.log_second_moment(option)
+            overfit = second + np.log(min(2 * search.size / effective, 1))
+            scores.append(np.logaddexp(pool.log_variance(option), overfit) + np.log(_LEAST_GAIN))
         return self._with(options[int(np.argmin(scores))], pool)
 
     def _with(self, routes: np.ndarray, pool: Pool) -> "Importance":
         gain = pool.log_variance(np.zeros_like(routes[:1])) - pool.log_variance(routes)
         return dataclasses.replace(self, routes=routes, gain=float(np.exp(min(gain, 700))))
-
-    def _overhead(self, level: int) -> float:
-        if self.routes is None or not self.routes.any():
-            return 0.0
-        along = self._drifted(level)
-        shifting = (0.05 + 0.05 * len(along.shapes)) * along.rows
-        return shifting + len(self.routes) * (0.5 + 0.04 * along.size)

@@ -20,9 +20,11 @@ def fit_power(x: ArrayLike, y: ArrayLike, stderr: ArrayLike = 0.0) -> tuple[floa
 
 
 def power_law(x: ArrayLike, y: ArrayLike, stderr: ArrayLike = 0.0) -> PowerLaw:
-    """NaN if under two points stand out from their noise.
+    """Fit |y| ≈ c·xᵖ by iteratively reweighted least squares.
 
-    A point lost in noise is fitted as it is, not by its logarithm, and counts for what it is worth.
+    A point that stands out from its noise is fitted by its logarithm. A point that is lost in noise
+    is fitted by its value, since its logarithm would be biased. The result is NaN if fewer than two
+    points stand out.
     """
     logs, values, errors = np.broadcast_arrays(np.log(np.asarray(x, float)), y, stderr)
     clear = np.abs(values) > 3 * errors
@@ -32,6 +34,8 @@ def power_law(x: ArrayLike, y: ArrayLike, stderr: ArrayLike = 0.0) -> PowerLaw:
     sizes = np.where(clear, np.abs(values), values * np.sign(values[clear][-1]))
     design = np.stack([logs - logs.mean(), np.ones_like(logs)], axis=1)
     fit, misfit = np.linalg.lstsq(design[clear], np.log(sizes[clear]))[0], 1e-9
+    # Damped Gauss–Newton steps. `misfit` is the relative scatter that the errors do not explain,
+    # and is adjusted until χ² per degree of freedom is 1.
     for _ in range(150):
         model = np.exp(np.clip(design @ fit, -150, 150))
         residuals = np.where(clear, np.log(np.where(clear, sizes / model, 1)), sizes / model - 1)

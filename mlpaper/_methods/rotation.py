@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -14,8 +15,8 @@ from .._core.problem import Problem, require_normals, stabilised
 from .._core.sampling.steering import fixed_normals
 from .._core.transform import Transformed, transformed
 
-_FEWEST, _MOST, _PER_FACTOR = 16, 64, 4  # normals that are turned
-_POINTS, _MOST_WORK = 32, 1 << 22
+_FEWEST, _MOST, _PER_FACTOR = 16, 64, 4  # normals that are rotated, in all and per Brownian motion
+_POINTS, _MOST_WORK = 32, 1 << 22  # gradients are taken at so many points, within this work
 
 
 def rotate(problem: Problem) -> Problem:
@@ -30,10 +31,10 @@ def rotate(problem: Problem) -> Problem:
     Liu and Owen (2023), Preintegration via active subspace.
     """
     require_normals(problem, "a rotation")
-    return transformed(problem, lambda p: Rotated(p, _gradients_products(stabilised(p))))
+    return transformed(problem, lambda p: Rotated(p, _gradient_products(stabilised(p))))
 
 
-def _gradients_products(problem: Problem) -> np.ndarray:
+def _gradient_products(problem: Problem) -> np.ndarray:
     """The mean of ∇f·∇fᵀ in the leading normals, with every output weighted alike."""
     size = int(np.clip(_PER_FACTOR * problem.directions(0).factors, _FEWEST, _MOST))
     level, stable = 0, problem.facts.stable_size
@@ -54,17 +55,18 @@ def _gradients_products(problem: Problem) -> np.ndarray:
     normals = fixed_normals(dimension, points)[:, None].repeat(moves.shape[1], axis=1)
     normals[:size] += moves[:, :, None]
     with np.errstate(all="ignore"):
-        values = problem.evaluate(
-            level, problem.by_importance(level, normals.reshape(dimension, -1))
-        )
-        values = values[0].reshape(outputs, -1, points)
+        normals = problem.by_importance(level, normals.reshape(dimension, -1))
+        values = problem.evaluate(level, normals)[0].reshape(outputs, -1, points)
         slopes = np.nan_to_num(values[:, :size] - values[:, size:], posinf=0, neginf=0)
     slopes /= np.maximum(np.abs(slopes).max(axis=(1, 2), keepdims=True), 1e-300)
     return np.einsum("kin,kjn->ij", slopes, slopes)
 
 
 def _turn(matrix: Memory, normals: Memory, turned: Memory) -> None:
-    """Two rows at a time, which halves the loads. `turned` has a vector for each row."""
+    """Multiply the leading rows of `normals` by `matrix`, in place. `turned` is work space.
+
+    Two rows of the matrix are taken at a time, which halves the loads. So it has an even number.
+    """
     (rows, size), samples = matrix.shape, normals.shape[1]
     for i in range(0, samples, WIDTH):
         for j in range(0, rows, 2):
@@ -84,6 +86,7 @@ _TURN = Kernel(_turn, array_of(np.float64, 2), array_of(np.float64, 2), array_of
 @dataclass(frozen=True)
 class Rotated(Transformed):
     products: np.ndarray = field(repr=False, compare=False)
+    """The mean of ∇f·∇fᵀ, whose eigenvectors are the new axes."""
     tag = "Rotated"
 
     def cost(self, level: int, depth: int) -> float:
@@ -93,26 +96,25 @@ class Rotated(Transformed):
         return self.inner.for_quadrature()
 
     def by_importance(self, level: int, normals: np.ndarray) -> np.ndarray:
-        """In place, if the samples fill whole vectors."""
+        """Rotate, in place if the samples fill whole vectors. Then apply the inner map."""
         if (size := self._turned(level)) > 1:
-            if size not in self._matrices:
-                self._matrices[size] = self._matrix(size)
-            matrix, samples = self._matrices[size], normals.shape[1]
-            padded = (
-                np.pad(normals, [(0, 0), (0, -samples % WIDTH)]) if samples % WIDTH else normals
-            )
-            _TURN.run(matrix, padded := np.ascontiguousarray(padded), np.empty(len(matrix) * WIDTH))
-            normals = padded[:, :samples]
+            matrix, samples = self._matrix(size), normals.shape[1]
+            if samples % WIDTH:
+                normals = np.pad(normals, [(0, 0), (0, -samples % WIDTH)])
+            normals = np.ascontiguousarray(normals)
+            _TURN.run(matrix, normals, np.empty(len(matrix) * WIDTH))
+            normals = normals[:, :samples]
         return self.inner.by_importance(level, normals)
 
     def _turned(self, level: int) -> int:
         return min(len(self.products), self.dimension(level))
 
     @functools.cached_property
-    def _matrices(self) -> dict[int, np.ndarray]:
-        return {}
+    def _matrix(self) -> Callable[[int], np.ndarray]:
+        return functools.cache(self._eigenvectors)
 
-    def _matrix(self, size: int) -> np.ndarray:
+    def _eigenvectors(self, size: int) -> np.ndarray:
+        """The rotation of the first `size` normals, padded to an even number of rows."""
         # The bridge's own order breaks ties, so that rounding cannot decide them.
         products = self.products[:size, :size]
         order = np.diag(1 / np.arange(1.0, size + 1)) * (1e-7 * np.trace(products) + 1e-100)

@@ -7,7 +7,6 @@ import math
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -37,6 +36,8 @@ def stack(*problems: Problem) -> Problem:
 
 @dataclass(frozen=True)
 class Stacked(Transformed):
+    """The `parts` side by side. `inner` is the first, and answers for what they have in common."""
+
     parts: tuple[Problem, ...]
     names: tuple[str, ...] | None = dataclasses.field(default=None, repr=False)
     tag = "Stacked"
@@ -81,7 +82,7 @@ class Stacked(Transformed):
         each = [part.facts.labels or [""] * math.prod(part.shape) for part in self.parts]
         return tuple(label or str(k) for k, label in enumerate(itertools.chain(*each)))
 
-    def with_inner(self, change: Callable[[Any], Problem]) -> "Stacked":
+    def with_inner(self, change: Callable[[Problem], Problem]) -> "Stacked":
         parts = tuple(map(change, self.parts))
         same = all(map(operator.is_, parts, self.parts))
         return self if same else dataclasses.replace(self, inner=parts[0], parts=parts)

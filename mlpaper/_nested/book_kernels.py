@@ -1,11 +1,11 @@
-"""Inner samples of a portfolio's value, for one vector of scenarios at a time.
+"""Kernels that value a portfolio at the horizon, for one vector of scenarios at a time.
 
-An inner sample is a growth factor for each pair of asset and maturity. The factors do not depend
-on the scenario, so the same ones serve at any spots. They are kept while they fit in cache, and
-otherwise drawn again, so memory is flat in the level.
+An option is worth the mean of max(side·(S·G - K), 0), discounted. S is its asset's price in the
+scenario, and G is the lognormal growth from the horizon to its maturity. An inner sample is a G for
+each pair of asset and maturity. These do not depend on the scenario, so the same ones serve at any
+spots. They are kept while they fit in cache, and otherwise drawn again from a saved place in the
+stream. So memory does not grow with the level.
 """
-
-from typing import Any
 
 import numpy as np
 
@@ -25,14 +25,20 @@ from .._random.stream import (
     stream_at,
 )
 
-# Tables have a row for each
-# - point of `Scenarios`: median price, log spread, stock held, start of its row in `loadings`,
-#   first normal of its stage, parent, pull;
-# - growth: asset, log mean, log spread;
-# - option: point, growth, side, strike, discounted quantity;
-# - series: asset, first option, last option + 1, 1/reach, start in `coefficients`, terms.
-# The `options` that are sampled come first. The `far_options` are valued by Black–Scholes, and the
-# rest by their series. `others` and `first` receive the value outside and in the first asset.
+# The tables of a BOOK, with their columns. A "spread" is the standard deviation of a logarithm.
+# - `point_table`, a row for each point of `Scenarios`: median price, spread, stock held, start of
+#   its row in `loadings`, first normal of its stage, parent, pull;
+# - `growth_table`: asset, mean of log G, spread of G;
+# - `option_table`: point, growth, side (1 for a call, -1 for a put), strike, discounted quantity;
+# - `series_table`: asset, first option, last option + 1, 1/reach, start in `coefficients`, terms.
+# The `options` that are sampled come first. The next `far_options` are valued by Black–Scholes, and
+# the rest by their series. The value of the positions on the first asset is summed in `first`, and
+# that of the rest in `others`.
+# Growths are drawn `chunk` samples at a time, into `factors`, which has `room` for so many samples
+# of each. `kept` counts the halves of the inner samples that it holds. `places` are the stream's
+# states at the start, the middle and the end of the inner samples.
+# Smoothing moves a scenario by y along `direction`, and so its log prices by y·`rates`. `own` is
+# the scenario's own y.
 BOOK = layout(
     vectors="own others first",
     floats="today",
@@ -47,28 +53,24 @@ _POINT_COLUMNS, _SERIES_COLUMNS = 7, 6
 
 
 @inline
-def doubles(address: int) -> Any:
+def doubles(address: int) -> Memory:
     return pointer_at(address, np.float64)
 
 
 @inline
-def _place(book: Record, index: int) -> Any:
+def _place(book: Record, index: int) -> Memory:
     return at(pointer_at(book.places, np.uint64), index * PLACE_WORDS)
 
 
 @inline
 def begin_scenarios(book: Record) -> None:
-    """Draw the outer normals, and what fixes the inner ones."""
-    stream = stream_at(book.stream)
+    """Draw the outer normals and any Sobol' shifts, and note where the inner normals start."""
+    stream, shifts = stream_at(book.stream), pointer_at(book.shifts, np.uint64)
     draw_doubles(stream, doubles(book.outer), book.points)
     if book.sobol:
         draw_doubles(stream, doubles(book.normals), book.assets)
         for i in range(0, book.assets * WIDTH, WIDTH):
-            store(
-                pointer_at(book.shifts, np.uint64),
-                i,
-                shift_from_normal(load(doubles(book.normals), i)),
-            )
+            store(shifts, i, shift_from_normal(load(doubles(book.normals), i)))
     save_place(stream, _place(book, 0))
     book.kept = 0
 
@@ -79,7 +81,7 @@ def end_scenarios(book: Record) -> None:
 
 
 @inline
-def _correlated(loadings: Memory, count: int, z: Memory) -> Any:
+def _correlated(loadings: Memory, count: int, z: Memory) -> Lanes:
     mixed = loadings[0] * load(z, 0)
     for factor in range(1, count):
         mixed += loadings[factor] * load(z, factor * WIDTH)
@@ -88,13 +90,12 @@ def _correlated(loadings: Memory, count: int, z: Memory) -> Any:
 
 @inline
 def correlate_scenarios(book: Record) -> None:
-    logs = doubles(book.logs)
+    """Set `logs` to each point's log(price/median), as `Scenarios.logs` does."""
+    logs, outer = doubles(book.logs), doubles(book.outer)
     for j in range(book.points):
         point = at(doubles(book.point_table), j * _POINT_COLUMNS)
         loadings, first = at(doubles(book.loadings), int(point[3])), int(point[4])
-        move = point[1] * _correlated(
-            loadings, j - first + 1, at(doubles(book.outer), first * WIDTH)
-        )
+        move = point[1] * _correlated(loadings, j - first + 1, at(outer, first * WIDTH))
         if first:
             move += point[6] * load(logs, int(point[5]) * WIDTH)
         store(logs, j * WIDTH, move)
@@ -102,6 +103,7 @@ def correlate_scenarios(book: Record) -> None:
 
 @inline
 def _sobol_normals(book: Record, start: int, count: int) -> None:
+    """Set `normals` to `count` Sobol' points from `start` on, with each scenario's own shift."""
     stream, shifts = stream_at(book.stream), pointer_at(book.shifts, np.uint64)
     numbers, filled, written = pointer_at(book.sobol, np.uint64), 0, 0
     for sample in range(start, start + count):
@@ -154,21 +156,29 @@ def _add_payoffs(book: Record, slot: int, count: int, weight: float) -> None:
         _add(book, option[0], (weight * option[4]) * paid)
 
 
+@inline
+def black_scholes_lanes(side: float, forward: Lanes, strike: float, spread: float) -> Lanes:
+    """An option's undiscounted value, times its `side`."""
+    d = side * (log(forward * (1 / strike)) * (1 / spread) + 0.5 * spread)
+    return forward * normal_cdf(d) - strike * normal_cdf(d - side * spread)
+
+
 @subroutine
 def _add_priced(book: Record, first: int, last: int) -> None:
+    """Add the Black–Scholes values of the options in these rows of the table."""
     for index in range(first, last):
         option = at(doubles(book.option_table), 5 * index)
         growth = at(doubles(book.growth_table), 3 * int(option[1]))
         side, strike, spread = option[2], option[3], growth[2]
         spot = load(doubles(book.spots), int(option[0]) * WIDTH)
         forward = spot * np.exp(growth[1] + 0.5 * spread * spread)
-        d = side * (log(forward * (1 / strike)) * (1 / spread) + 0.5 * spread)
-        worth = forward * normal_cdf(d) - strike * normal_cdf(d - side * spread)
+        worth = black_scholes_lanes(side, forward, strike, spread)
         _add(book, option[0], (side * option[4]) * worth)
 
 
 @inline
 def _add_series(book: Record, y: Lanes) -> None:
+    """Add each Chebyshev series; or, if a scenario lies beyond its reach, price its options."""
     for index in range(book.series):
         series = at(doubles(book.series_table), _SERIES_COLUMNS * index)
         j, coefficients = int(series[0]), at(doubles(book.coefficients), int(series[4]))
@@ -184,7 +194,7 @@ def _add_series(book: Record, y: Lanes) -> None:
 
 @subroutine
 def _value_unsampled(book: Record, y: Lanes) -> None:
-    """Set the spots, and `others` and `first` to what needs no inner samples."""
+    """Set the spots. Set `others` and `first` to the value of all that needs no inner samples."""
     zero, rates = splat(0.0, y), doubles(book.rates)
     store(book.others, 0, zero)
     store(book.first, 0, zero)
@@ -200,6 +210,7 @@ def _value_unsampled(book: Record, y: Lanes) -> None:
 
 @subroutine
 def _add_sampled(book: Record, first_half: int, last_half: int) -> None:
+    """Add the sampled options' mean payoffs, over one or both halves of the inner samples."""
     edges, keeps = (0, book.inner_samples // 2, book.inner_samples), book.room > book.chunk
     weight = 1 / max(edges[last_half + 1] - edges[first_half], 1)
     for half in range(first_half, last_half + 1):
@@ -241,4 +252,8 @@ def _value_halves(books: Memory, out: Memory) -> None:
 
 
 VALUE_HALVES = Kernel(_value_halves, array_of(BOOK), array_of(np.float64, 2))
-"""Rows: today's value less the other assets', by half; the first asset's, by half; its normal."""
+"""Writes five rows, with a column for each scenario.
+
+Rows 0 and 1 are today's value less that of the `others`, by each half of the inner samples. Rows 2
+and 3 are the value of the positions on the `first` asset, likewise. Row 4 is that asset's normal.
+"""

@@ -1,8 +1,11 @@
-"""A portfolio's loss as a function of one outer normal, and the loops that integrate over it."""
+"""A portfolio's loss along a line in the outer normals, and the loops that integrate over it.
+
+The line's coordinate y is a standard normal. See `_methods/preintegration` for the integral.
+"""
 
 import numpy as np
 
-from .._compiler.elementary import exp, log, normal_cdf
+from .._compiler.elementary import exp
 from .._compiler.kernel import Kernel, inline
 from .._compiler.kinds import Memory, Record
 from .._compiler.memory import INT, array_of, at, call, layout
@@ -12,13 +15,12 @@ from .._random.stream import stream_at
 from .book_kernels import (
     BOOK,
     begin_scenarios,
+    black_scholes_lanes,
     correlate_scenarios,
     doubles,
     end_scenarios,
     revalue,
 )
-
-_DOUBLES = array_of(np.float64)
 
 
 def _sampled_loss(book: Record, y: Memory, out: Memory) -> None:
@@ -31,6 +33,7 @@ SAMPLED_LOSS = line.line_kernel(_sampled_loss, BOOK)
 
 @inline
 def _take_out_direction(book: Record) -> None:
+    """Project the outer normals off `direction`, and keep their coordinate along it in `own`."""
     outer, direction = doubles(book.outer), doubles(book.direction)
     own = splat(0.0, outer)
     for j in range(book.assets):
@@ -43,33 +46,25 @@ def _take_out_direction(book: Record) -> None:
 def _smooth_book(
     books: Memory, lines: Memory, preintegrate: int, terms: Memory, rule: Memory, out: Memory
 ) -> None:
-    """Rows of `out`: all inner samples, the first half, the second half; as many as it has."""
+    """The one to three rows of `out` use all inner samples, the first half and the second."""
     book, (rows, outputs, stride) = books[0], out.shape
+    payoff = at(terms, 0), at(rule, 0), 1.0
     for start in range(0, stream_at(book.stream).samples, WIDTH):
         begin_scenarios(book)
         _take_out_direction(book)
         correlate_scenarios(book)
         for row in range(rows):
             book.first_half, book.last_half = row == 2, row != 1
-            payoff, target = (
-                (at(terms, 0), at(rule, 0), 1.0),
-                at(out, row * outputs * stride + start),
-            )
+            target = at(out, row * outputs * stride + start)
             call(preintegrate, (lines[0], *payoff, at(book.own, 0), target, outputs, stride))
         end_scenarios(book)
 
 
-SMOOTH_BOOK = Kernel(
-    _smooth_book,
-    array_of(BOOK),
-    array_of(line.LAYOUT),
-    INT,
-    _DOUBLES,
-    _DOUBLES,
-    array_of(np.float64, 3),
-)
+_INTEGRATOR = array_of(line.LAYOUT), INT, array_of(np.float64), array_of(np.float64)
+SMOOTH_BOOK = Kernel(_smooth_book, array_of(BOOK), *_INTEGRATOR, array_of(np.float64, 3))
 
-# A line that needs only a vector of `known` values, from lane `start` of a block on.
+# The context of a line on which the part of the loss that does not depend on y is already `known`.
+# `start` is the place of the current vector of samples in its block.
 KNOWN = layout(vectors="known", floats="median spread stock", integers="start options table")
 
 
@@ -80,10 +75,7 @@ def _first_asset_loss(context: Record, y: Memory, out: Memory) -> None:
     for index in range(context.options):
         option = at(doubles(context.table), 5 * index)
         side, forward, strike, spread = option[0], option[1] * spot, option[2], option[3]
-        d = side * (log(forward * (1 / strike)) * (1 / spread) + 0.5 * spread)
-        loss -= (side * option[4]) * (
-            forward * normal_cdf(d) - strike * normal_cdf(d - side * spread)
-        )
+        loss -= (side * option[4]) * black_scholes_lanes(side, forward, strike, spread)
     store(out, 0, loss)
 
 
@@ -109,6 +101,4 @@ def _smooth_known(
 
 
 _TABLE = array_of(np.float64, 2)
-SMOOTH_KNOWN = Kernel(
-    _smooth_known, array_of(KNOWN), array_of(line.LAYOUT), INT, _DOUBLES, _DOUBLES, _TABLE, _TABLE
-)
+SMOOTH_KNOWN = Kernel(_smooth_known, array_of(KNOWN), *_INTEGRATOR, _TABLE, _TABLE)

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
 
@@ -21,15 +21,15 @@ from .option_table import OptionTable
 from .portfolio import Portfolio
 from .problem import ConditionalLoss
 from .scenarios import Scenarios
-from .series import fitted
+from .series import Series, fitted
 
-_FAR = 3.0  # standard deviations
-_ROWS_AT_ONCE = 128
-_MOST_ROWS_KEPT = 1 << 16  # 8 MB
+_FAR = 3.0  # an option is far if it pays only beyond so many standard deviations
+_ROWS_AT_ONCE = 128  # vectors of inner normals that are drawn together
+_MOST_ROWS_KEPT = 1 << 16  # vectors of growth factors, 8 MB; more are drawn again when needed
 
 
 class _Tables(NamedTuple):
-    """As `book_kernels` describes them."""
+    """The tables whose columns `book_kernels` lists."""
 
     points: np.ndarray
     loadings: np.ndarray
@@ -50,7 +50,7 @@ class Loss(ConditionalLoss):
         The real-world expected return up to the horizon; by default the model's rate. Prices grow
         at this less the dividend, and neither dividends nor interest are counted in the loss.
     inner_samples : int
-        Their number on level 0.
+        The number of inner samples on level 0.
     antithetic : bool
         Whether a level's coarse output averages both halves of its inner samples.
     sobol : bool
@@ -59,14 +59,14 @@ class Loss(ConditionalLoss):
         Whether the assets stay correlated after the horizon. Each option is on one asset, so the
         loss is the same either way; but correlation adds inner noise, and work of order assets².
 
-    Scenarios move with the model's volatility. A position's own only values it.
+    Scenarios move with the model's volatility. A position's own volatility only values it.
 
     Xu and Wang's standard method has `antithetic=False, sobol=False, correlated=True`.
     """
 
     book: Portfolio
     horizon: float
-    drift: Any = None
+    drift: Any = None  # a number, or any collection with or without labels
     _: KW_ONLY
     inner_samples: int = 32
     antithetic: bool = True
@@ -90,6 +90,8 @@ class Loss(ConditionalLoss):
             raise ValueError(f"drift={self.drift} does not fit; pass one number, or {model.assets}")
         self.check_sampling()
         check.assign(self, outer_normals=self._scenarios.count, _today=self.book.value())
+        vols = model.each("vol")[[p.asset for p in self.book.positions]]
+        check.assign(self, is_random=bool(vols.any()))
 
     @property
     def expiring(self) -> list[Position]:
@@ -99,10 +101,6 @@ class Loss(ConditionalLoss):
     def factors(self) -> int:
         return self.book.model.assets
 
-    @functools.cached_property
-    def is_random(self) -> bool:
-        return bool(self.book.model.each("vol")[[p.asset for p in self.book.positions]].any())
-
     @property
     def has_inner_noise(self) -> bool:
         return bool(self._tables.growths[:, 2].any())
@@ -110,13 +108,14 @@ class Loss(ConditionalLoss):
     def stabilised(self) -> "Loss":
         if isinstance(self, FarOptionsPriced) or not self._is_far.any():
             return self
-        return FarOptionsPriced(**{f.name: getattr(self, f.name) for f in dataclasses.fields(self)})
+        return FarOptionsPriced(**self._arguments())
 
     def priced(self) -> "AllOptionsPriced":
-        fields: Any = {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}
-        return AllOptionsPriced(
-            **fields | {"inner_samples": 1, "sobol": False, "correlated": False}
-        )
+        """The same loss, with Black–Scholes in place of all inner samples."""
+        return AllOptionsPriced(**self._arguments(inner_samples=1, sobol=False, correlated=False))
+
+    def _arguments(self, **changes: object) -> dict[str, Any]:
+        return {f.name: getattr(self, f.name) for f in dataclasses.fields(self)} | changes
 
     def dimension(self, inner_samples: int) -> int:
         return self.outer_normals + self.factors * (1 if self.sobol else inner_samples)
@@ -154,36 +153,27 @@ class Loss(ConditionalLoss):
     def half_values(
         self, inner_samples: int, stream: Stream, scratch: Scratch
     ) -> Callable[[int], np.ndarray]:
-        """A function of a block, with the rows of `VALUE_HALVES`."""
-        record, out = (
-            self.record(inner_samples, stream, scratch),
-            scratch.take((5, stream.capacity)),
-        )
+        """A function that evaluates a block of samples, and returns the rows of `VALUE_HALVES`."""
+        record = self.record(inner_samples, stream, scratch)
+        out = scratch.take((5, stream.capacity))
 
         def values(samples: int) -> np.ndarray:
             VALUE_HALVES.run(record, out)
             return out[:, :samples]
 
-        key = (
-            type(self),
-            id(self.book),
-            self.horizon,
-            self.drift,
-            self.sobol,
-            self.correlated,
-            inner_samples,
-        )
-        return functools.partial(stream.once, key, values)
+        # Stacked problems on losses that agree in all this share one evaluation of each block.
+        key = type(self), id(self.book), self.horizon, self.drift, self.sobol, self.correlated
+        return functools.partial(stream.once, (*key, inner_samples), values)
 
     def record(
-        self, inner_samples: int, stream: Stream, scratch: Scratch, direction: Any = None
+        self, inner_samples: int, stream: Stream, scratch: Scratch, along: Sequence[float] = ()
     ) -> np.ndarray:
-        """What the kernels work on. With a `direction`, they will revalue along it."""
+        """The `BOOK` that the kernels work on. They can revalue it `along` a direction."""
         (points, loadings, *_), assets = self._tables, self.factors
         chunk, columns = max(1, _ROWS_AT_ONCE // assets), max(1, (inner_samples - 1).bit_length())
-        keeps = direction is not None and self._keeps(inner_samples)
+        keeps = bool(along) and self._keeps(inner_samples)
         room = max(inner_samples, chunk + 1) if keeps else chunk
-        direction = np.zeros(assets) if direction is None else np.array(direction)
+        direction = np.array(along) if along else np.zeros(assets)
         growing = self._options.sampled_growths
         rows = dict.fromkeys(("outer", "logs", "spots"), len(points))
         rows |= {"shifts": assets, "normals": chunk * assets, "factors": growing * room + 1}
@@ -214,7 +204,7 @@ class Loss(ConditionalLoss):
 
     @functools.cached_property
     def _is_far(self) -> np.ndarray:
-        """Which options have their value in inner samples too rare for any level to see."""
+        """True for each option whose value lies in inner samples too rare for any level to see."""
         points, _, growths, options = self._tables
         point, growth, side, strike, _ = options.T
         _, mean, spread = growths[growth.astype(int)].T
@@ -222,6 +212,7 @@ class Loss(ConditionalLoss):
         return (spread > 0) & ((gap > _FAR * spread) | ((side > 0) & (spread > _FAR)))
 
     def _keeps(self, inner_samples: int) -> bool:
+        """True if the growth factors of so many inner samples are few enough to be kept."""
         return inner_samples * self._options.growths <= _MOST_ROWS_KEPT
 
     @functools.cached_property
@@ -242,9 +233,8 @@ class Loss(ConditionalLoss):
             if left < 0:
                 point, left = self._scenarios.point(p.asset, p.maturity), 0.0
             growth = growths.setdefault((p.asset, left, vol if left else 0.0), len(growths))
-            options.append(
-                (point, growth, p.side, p.strike, p.units * math.exp(-model.rate * left))
-            )
+            discounted = p.units * math.exp(-model.rate * left)
+            options.append((point, growth, p.side, p.strike, discounted))
         dividends = model.each("dividend").tolist()
         rows = [
             (j, (model.rate - (dividends[j] + vol**2 / 2)) * left, vol * math.sqrt(left))
@@ -268,6 +258,7 @@ class AllOptionsPriced(FarOptionsPriced):
     """The same loss with no inner noise. Only options with no time value are left to "sample"."""
 
     tag = "AllOptionsPriced"
+    _series: list[Series]
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -280,7 +271,7 @@ class AllOptionsPriced(FarOptionsPriced):
         return False
 
     def roughly(self, outer: np.ndarray) -> np.ndarray:
-        if not vars(self)["_series"]:
+        if not self._series:
             return super().roughly(outer)
         scratch, normals = Scratch(), np.zeros((self.dimension(1), outer.shape[1]))
         normals[: len(outer)] = outer
@@ -295,7 +286,7 @@ class AllOptionsPriced(FarOptionsPriced):
 
     @functools.cached_property
     def _options(self) -> OptionTable:
-        return OptionTable(*self._tables[2:], self._is_far, vars(self)["_series"])
+        return OptionTable(*self._tables[2:], self._is_far, self._series)
 
     @functools.cached_property
     def _is_far(self) -> np.ndarray:

@@ -1,7 +1,6 @@
 """A book's options in the order that the kernels want: sampled, priced one by one, in series."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -9,7 +8,10 @@ from .series import PRICING_WORK, TERM_WORK, Series
 
 
 class OptionTable:
-    """From the growths and options of `book_kernels`, and which of the latter are `priced`.
+    """The tables of growths and options that `book_kernels` describes, sorted for the kernels.
+
+    `priced` marks the options that are valued by Black–Scholes, unless one of the `series` has
+    them.
 
     Attributes
     ----------
@@ -19,6 +21,8 @@ class OptionTable:
         How many growths the inner samples need. They come first.
     work
         The declared work of all that is not sampled.
+    fields
+        The fields of a `BOOK` that describe these tables. They hold addresses, so keep this object.
     """
 
     def __init__(
@@ -28,6 +32,7 @@ class OptionTable:
         priced: np.ndarray | bool = False,
         series: Sequence[Series] = (),
     ) -> None:
+        # Group 0 is sampled, group 1 is priced, and each later group is one series.
         group = np.broadcast_to(priced, len(options)).astype(int)
         for number, one in enumerate(series, 2):
             group[one.options] = number
@@ -42,20 +47,16 @@ class OptionTable:
         columns = [one.asset for one in series], edges[1:-1], edges[2:]
         scales = [1 / one.reach for one in series]
         self._series = np.column_stack([*columns, scales, terms.cumsum() - terms, terms])
-        self._sampled, self.options = int(edges[0]), int(edges[1])
+        self.options, far_options = int(edges[1]), int(edges[1] - edges[0])
         self.growths, self.sampled_growths = len(set(growth[group < 2])), int(sampled.sum())
-        self.work = PRICING_WORK * (self.options - self._sampled) + TERM_WORK * int(terms.sum())
-
-    @property
-    def fields(self) -> dict[str, Any]:
-        """Those of a `BOOK`."""
-        return {
+        self.work = PRICING_WORK * far_options + TERM_WORK * int(terms.sum())
+        self.fields = {
             "growths": self.sampled_growths,
             "growth_table": self._growths.ctypes.data,
-            "options": self._sampled,
-            "far_options": self.options - self._sampled,
+            "options": self.options - far_options,
+            "far_options": far_options,
             "option_table": self._options.ctypes.data,
-            "series": len(self._series),
+            "series": len(series),
             "series_table": self._series.ctypes.data,
             "coefficients": self._coefficients.ctypes.data,
         }

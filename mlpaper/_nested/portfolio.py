@@ -2,10 +2,12 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from datetime import date
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
 from .. import _checks as check
@@ -15,11 +17,14 @@ from .._labels import Names, key
 from .._limits import MOST_ASSETS
 from .._paths.models.gbm import GBM
 from .books import listing, read_book
+from .books.columns import Heading
 from .books.position import Position
 
+Numbers = np.ndarray | float
 
-def black_scholes(side: Any, forward: Any, strike: Any, spread: Any) -> Any:
-    """Undiscounted; `side` is 1 for a call and -1 for a put, and `spread` is σ√T."""
+
+def black_scholes(side: Numbers, forward: Numbers, strike: Numbers, spread: Numbers) -> np.ndarray:
+    """An option's undiscounted value. `side` is 1 for a call, -1 for a put; `spread` is σ√T."""
     d = np.log(forward / strike) / spread + spread / 2
     return side * (forward * ndtr(side * d) - strike * ndtr(side * (d - spread)))
 
@@ -57,11 +62,11 @@ class Portfolio:
     def __init__(
         self,
         model: GBM,
-        options: Any,
+        options: object,
         assets: Sequence[str] | None = None,
-        today: Any = None,
+        today: date | np.datetime64 | str | None = None,
         *,
-        columns: Mapping[Any, str | None] | None = None,
+        columns: Mapping[Heading, str | None] | None = None,
         decimal: str | None = None,
         dayfirst: bool | None = None,
         sheet: str | int | None = None,
@@ -71,7 +76,8 @@ class Portfolio:
         if model.curves:
             raise ValueError(f"model={model!r} has a Curve, which a book cannot take; pass numbers")
         given = model.names if assets is None else _checked_names(model, assets)
-        # The model's own names keep its order, but plain lists could then follow either.
+        # If `assets` lists the model's names in another order, the model's order holds. An
+        # unlabelled list could then follow either order, so `_check_order` refuses it.
         places = labels.order(given, model.names) if labels.overlap(given, model.names) else None
         self._other_order = given if places and places != sorted(places) else None
         self.names = model.names if self._other_order else given
@@ -79,7 +85,7 @@ class Portfolio:
             self._check_order(f"the model's {name}", getattr(model, name))
         named = {key(name): number for number, name in enumerate(self.names or range(model.assets))}
 
-        def numbering(used: list[Any]) -> dict[str, int]:
+        def numbering(used: Iterable[object]) -> dict[str, int]:
             if assets is not None:
                 return named
             return labels.numbering("the asset column", used, self.names, model.assets)
@@ -112,35 +118,34 @@ class Portfolio:
         rows = listing(self.positions, self.names, self._unit, self.model.each("vol"))
         value = self.value()
         worth = f"{self!r}, worth {value:,.{2 if abs(value) >= 1 else 6}f}"
-        return "\n".join([worth + f" on {self.today}" * bool(self.today), rows, *self._notes])
+        heading = f"{worth} on {self.today}" if self.today else worth
+        return "\n".join([heading, rows, *self._notes])
 
     def _repr_pretty_(self, printer: Any, _: bool) -> None:
         printer.text(str(self))
 
-    def value(self, spot: Any = None, time: float = 0.0) -> Any:
+    def value(self, spot: object = None, time: float = 0.0) -> Any:
         """The Black–Scholes value at `time`, for spots of shape (assets, ...) or today's.
 
         Labelled spots are aligned, and a table may have the assets as its rows or its columns.
         """
-        spot = self.model.each("spot") if spot is None else np.atleast_1d(self._spots(spot))
-        if len(spot) != self.model.assets:
+        spots = self.model.each("spot") if spot is None else np.atleast_1d(self._spots(spot))
+        if len(spots) != self.model.assets:
             raise ValueError(
-                f"spot has {len(spot)} rows; pass one for each of {self.model.assets} assets"
+                f"spot has {len(spots)} rows; pass one for each of {self.model.assets} assets"
             )
-        self.check_alive("time", time)
-        total = self.value_of(self.positions, spot, time)
-        return total if np.ndim(total) else float(total)
-
-    def check_alive(self, name: str, time: float) -> None:
         if ended := next((p for p in self.positions if p.side and p.maturity < time), None):
             raise ValueError(
-                f"{self._unit} {ended.row}: maturity={ended.maturity} is before {name}={time}, so "
-                f"its payoff depends on an earlier price; take an earlier {name}, or use a Loss, "
+                f"{self._unit} {ended.row}: maturity={ended.maturity} is before time={time}, so "
+                "its payoff depends on an earlier price; take an earlier time, or use a Loss, "
                 "which follows the prices there"
             )
+        total = self.value_of(self.positions, spots, time)
+        return total if np.ndim(total) else float(total)
 
-    def value_of(self, positions: Iterable[Position], spot: np.ndarray, time: float) -> Any:
-        rate, total = self.model.rate, np.float64(0)
+    def value_of(self, positions: Iterable[Position], spot: np.ndarray, time: float) -> np.ndarray:
+        """The value of some positions, none of which has expired by `time`."""
+        rate, total = self.model.rate, np.zeros(())
         carries = rate - self.model.each("dividend")
         for position, vol in self.with_vols(positions):
             worth = spot[position.asset]
@@ -158,14 +163,14 @@ class Portfolio:
         vols = self.model.each("vol").tolist()
         return [(position, position.vol or vols[position.asset]) for position in positions]
 
-    def aligned(self, name: str, values: Any) -> Any:
+    def aligned(self, name: str, values: object) -> ArrayLike:
         """`values` in the model's order, by the book's names for the assets or by the model's."""
         result = labels.aligned(name, values, self._matching(labels.of(values)) or self.names)
         if self._other_order and np.ndim(result) == 1:  # scenarios come from `Loss.spots`
             self._check_order(name, result)
         return result
 
-    def _check_order(self, name: str, values: Any) -> None:
+    def _check_order(self, name: str, values: object) -> None:
         if self._other_order and labels.goes_by_place(values, self.names):
             raise ValueError(
                 f"{name} does not name the assets, and could follow assets="
@@ -174,9 +179,11 @@ class Portfolio:
             )
 
     def _matching(self, given: Names | None) -> Names | None:
+        """The book's names for the assets or the model's, whichever the `given` labels match."""
         return next((n for n in (self.names, self.model.names) if labels.order(given, n)), None)
 
-    def _spots(self, spot: Any) -> np.ndarray:
+    def _spots(self, spot: object) -> np.ndarray:
+        """The user's spots as an array, with the assets on its first axis in the model's order."""
         if axes := labels.axes(spot):
             fitting = [labels.along(axis) if len(axis) <= MOST_ASSETS else None for axis in axes]
             named = (i for i, x in enumerate(fitting) if labels.are_names(x) and self._matching(x))
@@ -191,7 +198,7 @@ class Portfolio:
         return np.asarray(self.aligned("spot", spot), float)
 
 
-def _checked_names(model: GBM, assets: Iterable[Any]) -> Names:
+def _checked_names(model: GBM, assets: Iterable[Hashable]) -> Names:
     names, own = tuple(itertools.islice(assets, model.assets + 1)), model.names
     if not len(set(map(key, names))) == len(names) == model.assets:
         raise ValueError(f"assets={assets!r} does not fit; pass {model.assets} different names")

@@ -1,4 +1,10 @@
-"""Nested expectations: a function of a loss that is itself an expectation, given a scenario."""
+"""Nested expectations: E[f(L)], where the loss L = E[X | scenario] is itself an expectation.
+
+Level l replaces L by the mean of m·2ˡ inner samples of X. Its coarse output uses half of the same
+samples. The antithetic coarse output averages f over both halves, so the difference between the
+levels vanishes wherever f is linear. See Giles and Haji-Ali, Multilevel nested simulation for
+efficient risk estimation.
+"""
 
 import dataclasses
 import functools
@@ -6,9 +12,9 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .. import _checks as check
 from .._compiler.kernel import Portable
@@ -23,9 +29,12 @@ from .._random.directions import Directions
 from .._random.sobol import shifted_normals
 from .._random.stream import Stream
 
+# `Nested.stable_samples` probes the inner tail in `_SCENARIOS` scenarios. It takes `_WIDENED` inner
+# samples with normals that are `_WIDER` times as spread out, and as many plain ones. With more
+# than `_MOST_WIDENED` inner normals, the weights of such samples are too uneven to tell anything.
 _SCENARIOS, _WIDENED, _WIDER, _MOST_WIDENED = 16, 1024, 3.0, 8
-_MOST_STRATIFIED = 64  # inner normals; Sobol' points gain little in more
-_MISSED = 0.02  # of the loss's spread
+_MISSED = 0.02  # a tail matters if it moves the inner mean by this share of the loss's spread
+_MOST_STRATIFIED = 64  # inner normals; with more, Sobol' points gain little
 _TOO_FEW_INNER_SAMPLES = (
     "part of the inner mean lies in a tail too rare for {size}. It needs {stable} and more to "
     "compare with; allow more, or sample that tail under a drift of your own"
@@ -38,34 +47,26 @@ class ConditionalLoss(Portable, ABC):
     inner_samples: int
     antithetic: bool
     outer_normals: int
+    is_random = True
 
-    def exceeds(self, threshold: Any) -> "NestedProblem":
+    def exceeds(self, threshold: ArrayLike) -> "NestedProblem":
         """The problem P(loss > threshold). A sequence of thresholds gives the whole curve."""
-        return NestedProblem(
-            self, Digital(check.numbers("threshold", threshold)), self.inner_samples
-        )
+        payoff = Digital(check.numbers("threshold", threshold))
+        return NestedProblem(self, payoff, self.inner_samples)
 
-    def excess(self, threshold: Any) -> "NestedProblem":
+    def excess(self, threshold: ArrayLike) -> "NestedProblem":
         """The problem E[max(loss - threshold, 0)]."""
         return NestedProblem(self, Call(check.numbers("threshold", threshold)), self.inner_samples)
 
     def check_sampling(self) -> None:
-        check.assign(
-            self,
-            inner_samples=check.integer(
-                "inner_samples", self.inner_samples, at_least=1, at_most=MOST_STEPS
-            ),
-            antithetic=check.flag("antithetic", self.antithetic),
-        )
+        count = check.integer("inner_samples", self.inner_samples, at_least=1, at_most=MOST_STEPS)
+        antithetic = check.flag("antithetic", self.antithetic)
+        check.assign(self, inner_samples=count, antithetic=antithetic)
 
     @property
     def factors(self) -> int:
-        """The leading outer normals, among which a direction is chosen."""
+        """How many leading outer normals may be combined into a direction for smoothing."""
         return self.outer_normals
-
-    @property
-    def is_random(self) -> bool:
-        return True
 
     @property
     def has_inner_noise(self) -> bool:
@@ -73,15 +74,16 @@ class ConditionalLoss(Portable, ABC):
 
     @property
     def stable_samples(self) -> int:
-        """The fewest inner samples that see what the inner mean is made of."""
+        """The fewest inner samples that reach the tails on which the inner mean depends."""
         return 1
 
     def stabilised(self) -> "ConditionalLoss":
+        """The same loss, in a form that does not depend on rare inner samples, if it has one."""
         return self
 
     @abstractmethod
     def dimension(self, inner_samples: int) -> int:
-        """The normals of one scenario; the outer ones come first."""
+        """How many normals one scenario takes. The outer ones come first."""
 
     @abstractmethod
     def cost(self, inner_samples: int) -> float: ...
@@ -90,15 +92,14 @@ class ConditionalLoss(Portable, ABC):
     def half_means(
         self, inner_samples: int, stream: Stream, scratch: Scratch
     ) -> Callable[[int], np.ndarray]:
-        """A function of a block: X's mean over each half of the inner samples, (2, samples)."""
+        """A function that evaluates a block of samples, given their number.
+
+        It returns the mean of X over each half of the inner samples, with shape (2, samples).
+        """
 
     @abstractmethod
     def roughly(self, outer: np.ndarray) -> np.ndarray:
-        """The loss for normals of shape (outer_normals or factors, samples), to steer by."""
-
-
-def halves(inner_samples: int) -> np.ndarray:
-    return np.array([inner_samples // 2, inner_samples - inner_samples // 2])
+        """An approximate loss, to guide searches. `outer` has `outer_normals` or `factors` rows."""
 
 
 @dataclass(frozen=True)
@@ -157,16 +158,20 @@ class NestedProblem(Problem):
     def starting_at(self, size: int) -> "NestedProblem":
         return dataclasses.replace(self, inner_samples=size)
 
-    def replace(self, **changes: Any) -> "NestedProblem":
+    def replace(self, **changes: object) -> "NestedProblem":
         """A copy with some arguments of its loss changed."""
         loss = dataclasses.replace(self.loss, **changes)  # type: ignore[type-var]
         size = loss.inner_samples if "inner_samples" in changes else self.inner_samples
         return dataclasses.replace(self, loss=loss, inner_samples=size)
 
-    def ladder(
-        self, depth: int, stream: Stream, scratch: Scratch, outputs: Callable[[int, int, int], Any]
+    def fine_and_coarse(
+        self, depth: int, stream: Stream, scratch: Scratch, outputs: Callable[..., np.ndarray]
     ) -> BlockFunction:
-        """Fine and coarse outputs from `outputs(samples, first half used, last half used)`."""
+        """The block function that couples two levels.
+
+        `outputs(samples, first, last)` gives the payoffs from halves `first` to `last` of the inner
+        samples, which are numbered 0 and 1.
+        """
         out = scratch.take((at_most_two(depth), math.prod(self.shape), stream.capacity))
 
         def evaluate(samples: int) -> np.ndarray:
@@ -182,24 +187,22 @@ class NestedProblem(Problem):
         self, level: int, stream: Stream, scratch: Scratch, depth: int
     ) -> BlockFunction:
         size, (side, slope, jump, _) = self.size(level), self.payoff.profile
-        means, strikes = (
-            self.loss.half_means(size, stream, scratch),
-            np.c_[np.ravel(self.payoff.strike)],
-        )
+        means = self.loss.half_means(size, stream, scratch)
+        strikes = np.reshape(self.payoff.strike, (-1, 1))
 
         def outputs(samples: int, first: int, last: int) -> np.ndarray:
             distance = side * (pooled(means(samples), size, first, last) - strikes)
+            # A loss that is NaN must stay so, hence `0 * distance`.
             return np.where(distance > 0, slope * distance + jump, 0 * distance)
 
-        return self.ladder(depth, stream, scratch, outputs)
+        return self.fine_and_coarse(depth, stream, scratch, outputs)
 
 
 def pooled(half_means: np.ndarray, inner_samples: int, first: int, last: int) -> np.ndarray:
-    counts = halves(inner_samples)
-    return (
-        sum(counts[h] * half_means[h] for h in range(first, last + 1))
-        / counts[first : last + 1].sum()
-    )
+    """The mean over halves `first` to `last`. The second half has any odd sample."""
+    counts = np.array([inner_samples // 2, inner_samples - inner_samples // 2])
+    total = sum(counts[h] * half_means[h] for h in range(first, last + 1))
+    return total / counts[first : last + 1].sum()
 
 
 @dataclass(frozen=True)
@@ -213,7 +216,7 @@ class Nested(ConditionalLoss):
     inner : function
         From those scenarios and normals of shape (inner_normals, m, n) to X, of shape (m, n).
     inner_samples : int
-        m on level 0.
+        The number m of inner samples on level 0.
     antithetic : bool
         Whether the coarse output averages both halves of the inner samples.
     sobol : bool, optional
@@ -222,8 +225,8 @@ class Nested(ConditionalLoss):
         `estimate` or a risk measure chooses.
     """
 
-    outer: Callable[[np.ndarray], Any]
-    inner: Callable[[Any, np.ndarray], np.ndarray]
+    outer: Callable[[np.ndarray], object]
+    inner: Callable[..., np.ndarray]
     outer_normals: int = 1
     inner_normals: int = 1
     _: KW_ONLY
@@ -253,6 +256,7 @@ class Nested(ConditionalLoss):
         return self.sobol is None and self.inner_normals <= _MOST_STRATIFIED
 
     def mean(self, outer: np.ndarray, inner: np.ndarray) -> np.ndarray:
+        """The mean of X over the inner samples, for each scenario."""
         with np.errstate(all="ignore"):
             values = check.real("inner", self.inner(self.outer(outer.copy()), inner.copy()))
         if values.shape != inner.shape[1:]:
@@ -264,7 +268,10 @@ class Nested(ConditionalLoss):
 
     @functools.cached_property
     def stable_samples(self) -> int:
-        """How far out the inner mean still lies, by widened normals in a few scenarios."""
+        """One over the probability of the rarest tail that still moves the inner mean.
+
+        The tails are explored by importance sampling, with widened normals, in a few scenarios.
+        """
         count, generator = self.inner_normals, np.random.default_rng(0)
         if count > _MOST_WIDENED:
             return 1
@@ -277,10 +284,11 @@ class Nested(ConditionalLoss):
             with np.errstate(all="ignore"):
                 values = self.inner(self.outer(outer), z[:, :, None].repeat(_SCENARIOS, axis=2))
         except Exception:
-            return 1  # these normals are of our choosing
+            return 1  # the user's functions need not work this far out
         values = np.nan_to_num(np.asarray(values, float), posinf=0, neginf=0)
         spread = np.median(values[:_WIDENED], axis=0).std() + values[:_WIDENED].mean(axis=0).std()
         deviations = values - np.median(values[:_WIDENED], axis=0)
+        # From the most extreme sample inwards: the tail's probability, and its part of the mean.
         order = np.argsort(-np.abs(deviations), axis=0, kind="stable")
         chances = weights[order].cumsum(axis=0)
         beyond = (weights[order] * np.take_along_axis(deviations, order, axis=0)).cumsum(axis=0)

@@ -4,47 +4,51 @@ import bisect
 import math
 from collections.abc import Iterable
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._paths.models.assets import cholesky
 from .._paths.models.gbm import GBM
 
 Point = tuple[int, float]
-_MOST_TOGETHER = 1024  # their factor takes 8 MB
+"""An asset and a time."""
+_MOST_TOGETHER = 1024  # points that are drawn at once; their Cholesky factor takes 8 MB
 
 
 class _Stage(NamedTuple):
-    """Points that are drawn together: `pull` times their `parents`, plus a fresh normal each."""
+    """Points that are drawn together.
+
+    Their log(price/median) is `pull` times that of their `parents`, plus `spreads` times the
+    product of `loadings` with their own normals.
+    """
 
     points: slice
     parents: np.ndarray
-    pull: Any
+    pull: np.ndarray | float
     spreads: np.ndarray
     loadings: np.ndarray
 
 
 class Scenarios:
-    """A point is an asset on a date, and has one outer normal. The horizon's come first.
+    """A point is an asset on a date, and has one outer normal. The points at the horizon are first.
 
-    The expiries follow by a Brownian bridge: all at once or, if they are many, date by date.
+    The prices at earlier expiries follow by a Brownian bridge, all at once or date by date,
+    whichever is less work.
     """
 
-    def __init__(
-        self, model: GBM, horizon: float, drift: Any, expiries: Iterable[tuple[int, float]]
-    ) -> None:
-        count, early = model.assets, sorted(expiries, key=lambda pair: pair[::-1])
+    def __init__(self, model: GBM, horizon: float, drift: ArrayLike, ends: Iterable[Point]) -> None:
+        count, early = model.assets, sorted(ends, key=lambda point: point[::-1])
         self._model, self._horizon, self._bridging = model, horizon, np.zeros((0, 0))
         spreads = model.each("vol") * math.sqrt(horizon)
         self._stages = [_Stage(slice(0, count), np.zeros(count, int), 0, spreads, model.loadings)]
         points = [(asset, horizon) for asset in range(count)]
         if early:
-            firsts = sorted(dict(reversed(early)).values())
+            firsts = sorted(dict(reversed(early)).values())  # each asset's first expiry
             sizes = {time: bisect.bisect_right(firsts, time) for _, time in early}
-            together = len(early) <= _MOST_TOGETHER and _work(len(early)) < sum(
-                map(_work, sizes.values())
-            )
+            work_by_date = sum(map(_work, sizes.values()))
+            together = len(early) <= _MOST_TOGETHER and _work(len(early)) < work_by_date
             points += self._all_at_once(early) if together else self._date_by_date(early, sizes)
         self._places = {point: place for place, point in enumerate(points)}
         assets, times = map(np.array, zip(*points, strict=True))
@@ -60,9 +64,10 @@ class Scenarios:
         return early
 
     def _date_by_date(self, early: list[Point], sizes: dict[float, int]) -> list[Point]:
-        """The latest first. A date has the assets with an expiry then or before.
+        """Add a stage for each date, the latest first, with the assets that have expired by then.
 
-        Ranked by their first expiry, those are the leading ones, so one factor serves all dates.
+        If assets are ranked by their first expiry, these are always the leading ones. So one
+        Cholesky factor serves all dates.
         """
         ranked = np.array(list(dict.fromkeys(asset for asset, _ in early)))
         own, vols = self._model.loadings[ranked], self._model.each("vol")[ranked]
@@ -75,7 +80,7 @@ class Scenarios:
             parents, later = np.arange(start, start + size), time
         return points
 
-    def _add(self, parents: np.ndarray, pull: Any, spreads: np.ndarray) -> None:
+    def _add(self, parents: np.ndarray, pull: np.ndarray | float, spreads: np.ndarray) -> None:
         size = len(parents)
         points = slice(self.count, self.count + size)
         self._stages.append(_Stage(points, parents, pull, spreads, self._bridging[:size, :size]))
@@ -111,17 +116,15 @@ class Scenarios:
         return logs
 
     def tables(self, stock: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Points and loadings, as `book_kernels` describes them."""
+        """The table of points and the flat loadings, as `book_kernels` describes them."""
         rows, held = [], np.pad(stock, (0, self.count - len(stock)))
         for stage in self._stages:
-            ranks = np.arange(len(stage.spreads))
-            earlier = stage.points.start > 0
-            offsets = (
-                len(stock) ** 2 + ranks * len(self._bridging) if earlier else ranks * len(stock)
-            )
-            columns = self.medians[stage.points], stage.spreads, held[stage.points], offsets
-            columns += stage.points.start, stage.parents, stage.pull  # type: ignore[assignment]
-            rows.append(np.column_stack(np.broadcast_arrays(*columns)))
+            own, ranks = stage.points, np.arange(len(stage.spreads))
+            # The horizon's square of loadings comes first, and then the one that the bridge uses.
+            start, width = (len(stock) ** 2, len(self._bridging)) if own.start else (0, len(stock))
+            prices = self.medians[own], stage.spreads, held[own]
+            bridge = start + ranks * width, own.start, stage.parents, stage.pull
+            rows.append(np.column_stack(np.broadcast_arrays(*prices, *bridge)))
         loadings = np.append(self._stages[0].loadings, self._bridging)
         return np.ascontiguousarray(np.concatenate(rows)), loadings
 
@@ -131,7 +134,7 @@ def _work(points: int) -> float:
 
 
 def _factor(covariance: np.ndarray) -> np.ndarray:
-    """The plain factorisation is ten times as fast, but refuses a singular matrix."""
+    """A Cholesky factor. NumPy's is ten times as fast as ours, but refuses a singular matrix."""
     with suppress(np.linalg.LinAlgError):
         if (lower := np.linalg.cholesky(covariance)).diagonal().min() > 1e-4:
             return lower

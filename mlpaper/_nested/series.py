@@ -1,6 +1,8 @@
 """Many options on one asset, as one Chebyshev series in its log price.
 
-A scenario then costs the same however many positions a book has.
+The options' total Black–Scholes value is interpolated at Chebyshev points, and the series is cut
+where its coefficients become negligible. A scenario then costs the same however many positions a
+book has. See Trefethen, Approximation Theory and Approximation Practice.
 """
 
 from typing import NamedTuple
@@ -19,8 +21,9 @@ _FEWEST_OPTIONS, _MOST_TERMS = 8, 1024
 class Series(NamedTuple):
     asset: int
     options: np.ndarray
-    """Their rows in the table."""
+    """The rows of the option table that the series replaces."""
     reach: float
+    """The series' variable is log(price/median)/reach, which must lie between -1 and 1."""
     coefficients: np.ndarray
 
 
@@ -34,9 +37,9 @@ def fitted(assets: np.ndarray, growths: np.ndarray, options: np.ndarray) -> list
         rows = rows[np.argsort(-spread[rows], kind="stable")]
         # A kink that is smoothed over s has coefficients like exp(-(k·s/reach)²/2).
         terms = np.ceil(8 * reach / spread[rows] + 2 * reach + 24)
-        saved = (PRICING_WORK * np.arange(1, len(rows) + 1) - TERM_WORK * terms)[
-            terms <= _MOST_TERMS
-        ]
+        # The work saved if the series takes the first 1, 2, ... options, the smoothest first.
+        saved = PRICING_WORK * np.arange(1, len(rows) + 1) - TERM_WORK * terms
+        saved = saved[terms <= _MOST_TERMS]
         if len(saved) < _FEWEST_OPTIONS or saved.max() <= 0:
             continue
         rows, count = rows[: saved.argmax() + 1], int(terms[saved.argmax()])

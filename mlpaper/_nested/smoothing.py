@@ -1,10 +1,15 @@
-"""Preintegration of nested problems (Xu and Wang), over one combination of the outer normals."""
+"""Preintegration of nested problems (Xu and Wang), over one combination of the outer normals.
+
+Write the outer normals as y·d plus a part orthogonal to the unit vector d. With all else fixed, the
+payoff is integrated over y, piece by piece between the points where the loss crosses the threshold.
+This removes the payoff's kink or jump, so the differences between levels fall faster.
+"""
 
 import ctypes
 import functools
 import math
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
@@ -28,13 +33,17 @@ from .book_lines import FIRST_ASSET_LOSS, KNOWN, SAMPLED_LOSS, SMOOTH_BOOK, SMOO
 from .loss import Loss
 from .problem import ConditionalLoss, Nested, NestedProblem, pooled
 
-_DIRECTIONAL, _FEW_INNER_SAMPLES = 0.75, 128
-_SMALL_BOOK = 100  # steps; the pilots and scouts of a larger one, smoothed, outlast most plain runs
+_DIRECTIONAL = 0.75  # the share of the squared gradient that one direction must hold
+_FEW_INNER_SAMPLES = 128  # a loss that needs more is too expensive to evaluate repeatedly
+_SMALL_BOOK = 100  # work per scenario; on a larger book, smoothed pilots outlast most plain runs
 
 
 def smoothing_pays(loss: ConditionalLoss) -> bool:
-    """At a guess. It takes many more evaluations, so they must be cheap; and where there are no
-    inner samples to make noise, one direction must hold most of the gradient."""
+    """A guess at whether smoothing saves work.
+
+    Smoothing evaluates the loss many more times, so the loss must be cheap. If there is no inner
+    noise to remove, one direction must also hold most of the gradient.
+    """
     if loss.has_inner_noise:
         return loss.stable_samples <= _FEW_INNER_SAMPLES
     if loss.cost(1) > _SMALL_BOOK:
@@ -43,7 +52,9 @@ def smoothing_pays(loss: ConditionalLoss) -> bool:
     return bool(sizes[0] ** 2 >= _DIRECTIONAL * (sizes**2).sum())
 
 
-def smooth_nested(problem: NestedProblem, direction: Any, laguerre: int | None) -> "SmoothedNested":
+def smooth_nested(
+    problem: NestedProblem, direction: object, laguerre: int | None
+) -> "SmoothedNested":
     loss, count = problem.loss, problem.loss.factors
     if isinstance(direction, str):
         check.choice("direction", direction, ["first"])
@@ -68,6 +79,8 @@ def smooth_nested(problem: NestedProblem, direction: Any, laguerre: int | None) 
 
 @dataclass(frozen=True)
 class SmoothedNested(Transformed):
+    """A nested problem, integrated along `direction`. `laguerre` is as in `smooth`."""
+
     inner: NestedProblem
     direction: tuple[float, ...]
     laguerre: int | None
@@ -90,15 +103,18 @@ class SmoothedNested(Transformed):
         return (19 if self.inner.payoff.profile.slope else 5) + 4 * math.prod(self.shape)
 
     def _integrator(
-        self, address: Any, context: np.ndarray, stream: Stream, scratch: Scratch
-    ) -> tuple[Any, ...]:
-        """The leading arguments of `SMOOTH_BOOK` and `SMOOTH_KNOWN`."""
+        self, address: int, context: np.ndarray, stream: Stream, scratch: Scratch
+    ) -> tuple[object, ...]:
+        """The leading arguments of `SMOOTH_BOOK` and `SMOOTH_KNOWN`, for the loss at `address`."""
         payoff, thorough = self.inner.payoff, bool(self.inner.payoff.profile.slope)
         care = {"thorough": thorough, "matched": False, "identifies": stream.identifies}
         lines = scratch.record(line.LAYOUT, line=address, context=context.ctypes.data, **care)
         return context, lines, PREINTEGRATE.address, payoff.parameters, laguerre_rule(self.laguerre)
 
-    def _integrate(self, integrator: tuple[Any, ...], known: Any, own: np.ndarray) -> np.ndarray:
+    def _integrate(
+        self, integrator: tuple[object, ...], known: np.ndarray | float, own: np.ndarray
+    ) -> np.ndarray:
+        """The smoothed payoffs, given each sample's `known` part of the loss and its `own` y."""
         given = np.zeros((2, round_up(len(own), WIDTH)))
         given[0, : len(own)], given[1, : len(own)] = known, own
         out = np.empty((math.prod(self.shape), given.shape[1]))
@@ -151,13 +167,11 @@ class FirstAsset(SmoothedNested):
         model, size = loss.book.model, self.size(level)
         vol, carry = model.each("vol")[0], model.rate - model.each("dividend")[0]
         held = [p for p in loss.book.positions if p.asset == 0]
-        table = [
-            (p.side, math.exp(carry * left), p.strike, max(own * left**0.5, 1e-12), held_now)
-            for p, own in loss.book.with_vols(held)
-            if p.side
-            for left in [p.maturity - loss.horizon]
-            for held_now in [p.units * math.exp(-model.rate * left)]
-        ]
+        table = []
+        for p, own_vol in loss.book.with_vols(p for p in held if p.side):
+            left = p.maturity - loss.horizon
+            spread, units = max(own_vol * left**0.5, 1e-12), p.units * math.exp(-model.rate * left)
+            table.append((p.side, math.exp(carry * left), p.strike, spread, units))
         context = scratch.record(
             KNOWN,
             median=loss.spots(np.zeros((model.assets, 1)))[0, 0],
@@ -173,7 +187,7 @@ class FirstAsset(SmoothedNested):
             rows = values(samples)
             return self._integrate(integrator, pooled(rows, size, first, last), rows[4])
 
-        return self.inner.ladder(depth, stream, scratch, outputs)
+        return self.inner.fine_and_coarse(depth, stream, scratch, outputs)
 
 
 @dataclass(frozen=True)
@@ -201,14 +215,13 @@ class SmoothedSamplers(SmoothedNested):
                 y, start = array_at(at_y, WIDTH), context["start"][0]
                 lanes = slice(start, start + WIDTH)
                 # Every vector of samples is scanned at the same nodes: do the whole block at once.
-                if y[0] not in scanned and (y == y[0]).all():
-                    scanned[y[0]] = loss.mean(rest + direction * y[0], inner)
-                if y[0] in scanned and (y == y[0]).all():
-                    array_at(out, WIDTH)[:] = scanned[y[0]][lanes]
+                if (y == y[0]).all():
+                    if y[0] not in scanned:
+                        scanned[y[0]] = loss.mean(rest + direction * y[0], inner)
+                    values = scanned[y[0]][lanes]
                 else:
-                    array_at(out, WIDTH)[:] = loss.mean(
-                        rest[:, lanes] + direction * y, inner[..., lanes]
-                    )
+                    values = loss.mean(rest[:, lanes] + direction * y, inner[..., lanes])
+                array_at(out, WIDTH)[:] = values
 
             callback, local = Callback(along, *[ctypes.c_int64] * 3), Scratch()
             context = local.record(KNOWN)
@@ -217,4 +230,4 @@ class SmoothedSamplers(SmoothedNested):
             raise_callback_error()
             return values[:, :samples]
 
-        return self.inner.ladder(depth, stream, scratch, outputs)
+        return self.inner.fine_and_coarse(depth, stream, scratch, outputs)

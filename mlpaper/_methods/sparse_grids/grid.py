@@ -1,4 +1,9 @@
-"""Differences of tensor Gauss–Hermite rules, the terms of a sparse grid."""
+"""Differences of tensor Gauss–Hermite rules, the terms of a sparse grid.
+
+Let Qᵣ be the rule with 2ʳ + 1 points, except that Q₀ has only the origin. An *index* gives a rule r
+to each coordinate, and its *difference* is the tensor product of the Qᵣ - Qᵣ₋₁. A sparse grid's
+estimate is the sum of the differences of a set of indices.
+"""
 
 import bisect
 import functools
@@ -27,10 +32,10 @@ def _rule(number: int) -> tuple[np.ndarray, np.ndarray, float]:
 
 class _Tensor(NamedTuple):
     nodes: np.ndarray
-    """Those with no coordinate at zero, flattened from (coordinate, point)."""
+    """The nodes that have no coordinate at zero, flattened from (coordinate, node)."""
     weights: np.ndarray
     combination: np.ndarray
-    """The weight in the difference of each of `Index.lower`."""
+    """The coefficient, in an index's difference, of the sum of each row in `Index.lower`."""
 
 
 @functools.cache
@@ -98,13 +103,12 @@ class SparseGrid:
             if rules[k] > 1:
                 at_origin = run if rules[k] == 2 else 2 * run
                 lower += parent.lower[at_origin : at_origin + run]
-        self.indices.append(
-            Index(row, coordinates, (*rules,), 2 * index.points, parents, {}, lower)
-        )
-        return self.indices[row]
+        child = Index(row, coordinates, tuple(rules), 2 * index.points, parents, {}, lower)
+        self.indices.append(child)
+        return child
 
     def evaluate(self, indices: Iterable[Index]) -> None:
-        """Sum over the own points of each. Those of the origin are summed already."""
+        """Evaluate the function on each index's own points, and keep their weighted sum."""
         unknown = np.empty((len(self.indices) - len(self._sums), self._sums.shape[1]))
         self._sums = np.concatenate([self._sums, unknown])
         batch, points = [], 0
@@ -118,7 +122,7 @@ class SparseGrid:
             self._sum(batch)
 
     def differences(self, indices: Sequence[Index]) -> np.ndarray:
-        """Over (index, output). Needs the `lower` of each to have been evaluated."""
+        """The differences, of shape (indices, outputs). Each index's `lower` must be evaluated."""
         out, by_length = np.empty((len(indices), self._sums.shape[1])), defaultdict(list)
         for k, index in enumerate(indices):
             by_length[len(index.lower)].append(k)
@@ -134,9 +138,8 @@ class SparseGrid:
         starts, total = counts.cumsum() - counts, int(counts.sum())
         # An index's nodes in one coordinate are a run within that coordinate's row of `points`.
         owners = np.arange(len(batch)).repeat([len(index.rules) for index in batch])
-        firsts = (
-            total * np.array([c for index in batch for c in index.coordinates]) + starts[owners]
-        )
+        coordinates = np.array([c for index in batch for c in index.coordinates])
+        firsts = total * coordinates + starts[owners]
         runs, points = counts[owners], np.zeros((self.dimension, total))
         places = (firsts + runs - runs.cumsum()).repeat(runs) + np.arange(runs.sum())
         points.ravel()[places] = np.concatenate(nodes)
