@@ -218,3 +218,9 @@ def test_mc_does_not_vouch_for_a_bias_that_its_survey_could_not_measure():
     growing = Ladder(lambda level, z: 1e-5 * 1.2**level + 1e-9 * z)
     with pytest.warns(ml.ConvergenceWarning, match="survey"):
         assert not ml.mc(growing, 1e-2, max_level=3, drop_levels=False, seed=1).converged
+
+
+def test_a_single_level_keeps_to_a_small_share_for_the_bias():
+    problem = ml.Paths(ml.GBM(100, 0.2), ml.Call(100))
+    result = ml.mc(problem, 0.1, bias_share=0.02, seed=1)
+    assert result.converged and result.bias**2 <= 0.02 * 0.1**2

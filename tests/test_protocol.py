@@ -20,6 +20,7 @@ from mlpaper._core.facts import FACT_NAMES, Facts
 from mlpaper._core.problem import Needs, Problem
 from mlpaper._core.richardson import extrapolated
 from mlpaper._core.saving.recipe import parts, recipe_of, same_recipe
+from mlpaper._random.given import GivenStream
 from mlpaper.compendium.work_precision import KinkIgnored
 
 PLAIN = ml.Paths(ONE, CALL, steps=2)
@@ -50,6 +51,11 @@ EXAMPLES = {
     "Simulator": second_release.RUNS["simulator"][1],
 }
 TAKE_NORMALS = [name for name in EXAMPLES if name not in ("LevelFunction", "Simulator")]
+# Problems that have no inner one, and transforms whose expectation is not that of the inner one.
+OTHER_MEANS = [
+    *("Paths", "Levels", "NestedProblem", "Derivatives", "Sensitivity", "Extrapolated"),
+    *("JointDensity", "RoughDensity", "Stacked"),
+]
 
 
 def _kinds(base):
@@ -103,6 +109,29 @@ def test_a_sample_is_a_function_of_its_own_normals(name):
 def test_the_levels_telescope(name):
     levels = ml.diagnose(EXAMPLES[name](), levels=3, samples=1600, seed=1)
     assert (abs(levels.telescoping) < SIGMAS).all()
+
+
+@pytest.mark.parametrize("name", [name for name in TAKE_NORMALS if name not in OTHER_MEANS])
+def test_a_transform_keeps_the_mean_of_its_inner_problem(name):
+    problem = EXAMPLES[name]()
+    ours, inner = (p.evaluate(1, _normals(p, 1, 4000))[0].copy() for p in (problem, problem.inner))
+    error = np.sqrt((ours.var(axis=1) + inner.var(axis=1)) / 4000)
+    assert (abs(ours.mean(axis=1) - inner.mean(axis=1)) < SIGMAS * error).all()
+
+
+@pytest.mark.parametrize("name", TAKE_NORMALS)
+def test_a_problem_that_says_it_streams_never_holds_its_normals(name, monkeypatch):
+    problem, held, draw_block = EXAMPLES[name](), [], GivenStream.draw_block
+    monkeypatch.setattr(GivenStream, "draw_block", lambda self: held.append(1) or draw_block(self))
+    normals = _normals(problem, 1, 64)
+    problem.evaluate(1, given := normals.copy(), depth=2)
+    assert not (held and problem.facts.streams)
+    assert np.array_equal(given, normals)
+
+
+def test_a_transform_cannot_hide_a_drift():
+    with pytest.raises(TypeError, match="wraps a drift"):
+        ml.mlmc(KinkIgnored(ml.importance(PLAIN)), 0.1)
 
 
 @pytest.mark.parametrize("name", TAKE_NORMALS)

@@ -2,11 +2,16 @@
 
 This is the adaptive algorithm of Giles (2008), Multilevel Monte Carlo path simulation, section 5.
 While the variance is too large, take more samples, in the proportions that cost least. While the
-bias is too large, add a level. We differ from the paper in three ways:
+bias is too large, add a level. Here the squared bias may take up to half of tol², and the variance
+takes the rest. A level is added, if `max_level` and `max_cost` allow it, for any of three reasons:
 
-- The tolerance is not split evenly. A level is added whenever that makes the whole run cheaper.
-- Coarse levels are dropped if they cost more than they save.
-- Nothing is decided until the scouts have measured the tails.
+- The cheapest plan that meets the tolerance has more levels (`allocation.cheapest_plan`). While the
+  variance is still far too large, the bias must also exceed its share beyond any doubt.
+- The levels have not settled: their means do not fall, or fine and coarse outputs still disagree.
+- No term needs more samples, and yet the error is too large.
+
+Unlike the paper, we fit the bias to several levels (`bias.py`), we drop coarse levels that cost
+more than they save, and we decide nothing until the scouts have measured the tails (`tails.py`).
 
 Deciding is a pure function. It takes no samples and changes nothing.
 """
@@ -144,7 +149,7 @@ class Policy:
         if (coarsest := self.best_coarsest(evidence, more_levels, cost)) > evidence.coarsest:
             return DropLevels(coarsest, forecast=cost)
 
-        # A level is never taken away, so early on it is added only if it is surely needed.
+        # A fine level is kept for good, so early on it is added only if it is surely needed.
         level_pays = more_levels and (not target.is_early or (evidence.fit.least > most_bias).any())
         if spare and (level_pays or not verdict.settled):
             return AddLevel(evidence.finest + 1, forecast=cost)

@@ -26,7 +26,8 @@ BlockFunction = Callable[[int], np.ndarray]
 
 It returns an array of shape (depth, outputs, stream.capacity): the outputs of the level, then those
 of coarser levels on the same normals. Only the first columns are filled, one for each sample. The
-next call overwrites the array.
+array must be contiguous. The caller may write to it, and the next call overwrites it. The normals
+of `stream.draw_block()` are not the function's own, and it must not write to them.
 """
 
 

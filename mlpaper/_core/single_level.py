@@ -119,7 +119,7 @@ def _choose_level(survey: Outcome, goal: Goal) -> tuple[int, np.ndarray] | None:
     if not survey.verdict:
         return None
     evidence = survey.verdict.evidence
-    allowed = _BIAS_SHARE * goal.error(evidence.value) ** 2
+    allowed = min(_BIAS_SHARE, goal.most_bias) * goal.error(evidence.value) ** 2
     level, bias = evidence.finest, evidence.bias
     if survey.failure:
         return level, bias

@@ -12,12 +12,17 @@ from .._compiler.memory import Scratch
 from .._random.directions import Directions
 from .._random.stream import Stream
 from .facts import Facts
-from .problem import BlockFunction, Layout, Needs, Problem
+from .problem import BlockFunction, Layout, Needs, Problem, Tuning
 
 
 @dataclass(frozen=True)
 class Transformed(Problem):
-    """A problem that is like its `inner` one, except where a subclass says otherwise."""
+    """A problem that is like its `inner` one, except where a subclass says otherwise.
+
+    A transform must keep the levels telescoping: the coarse output of a level has the mean of the
+    fine output of the level below. The inner problem's outputs may already be weighted or averaged,
+    so only their means can be relied on. A transform must therefore be linear in them.
+    """
 
     inner: Problem
     stays_outermost: ClassVar[bool] = False
@@ -63,6 +68,12 @@ class Transformed(Problem):
 
     def adapted(self, needs: Needs) -> Problem:
         return self.with_inner(lambda inner: inner.adapted(needs))
+
+    def tuned(self, level: int, depth: int, tuning: Tuning) -> tuple[Problem, float]:
+        """Only the outermost transform is tuned, so a drift inside this one would be lost."""
+        if any(isinstance(inner, Transformed) and inner.stays_outermost for inner in self.inners):
+            raise TypeError(f"{type(self).__name__} wraps a drift; make it with `transformed`")
+        return self, 0.0
 
     def for_quadrature(self) -> Problem:
         return self.with_inner(lambda inner: inner.for_quadrature())

@@ -31,24 +31,27 @@ class Candidates:
     """Unless it `may_fit` them, the first guess has no control or rotation, which take work."""
 
     def __init__(self, problem: Problem, seed: int, may_fit: bool) -> None:
-        self._problem, self._fitting = problem, may_fit and not isinstance(problem, Importance)
+        self._problem, self._may_fit = problem, may_fit and not isinstance(problem, Importance)
         self._seed, self._jobs = seed, dict[Method, Job]()
-        cores: list[Any] = originals(problem)
-        self._core = core = cores[0]
-        self._payoff: Any = getattr(core, "payoff", None)
+        problems: list[Any] = originals(problem)
+        self._original = original = problems[0]
+        self._payoff: Any = getattr(original, "payoff", None)
+        # The problem is bare if the user has applied no transform.
         self._is_bare = isinstance(problem, Paths | NestedProblem)
-        self._of_paths = all(isinstance(c, Paths) for c in cores)
-        free = self._of_paths and all(c.scheme is None and c.model == core.model for c in cores)
-        promising = core.promising_schemes if free else ()
-        if promising and self._is_bare and core.model.dates_scheme and core.is_on_dates:
-            promising = (core.model.dates_scheme,)
+        self._of_paths = all(isinstance(c, Paths) for c in problems)
+        free = self._of_paths and all(
+            c.scheme is None and c.model == original.model for c in problems
+        )
+        promising = original.promising_schemes if free else ()
+        if promising and self._is_bare and original.model.dates_scheme and original.is_on_dates:
+            promising = (original.model.dates_scheme,)
         self.schemes: list[Any] = [s for s in promising if _takes(problem, s)] or [None]
 
     def first(self) -> Method:
-        if isinstance(self._core, LevelFunction):
+        if isinstance(self._original, LevelFunction):
             return Method()
         # A scheme that is otherwise second in line may be the one that can be conditioned.
-        gaussian = (s for s in self.schemes if s and self._core.under(s).conditionally_gaussian)
+        gaussian = (s for s in self.schemes if s and self._original.under(s).conditionally_gaussian)
         scheme = next(gaussian, self.schemes[0])
         suits = scheme == self.schemes[0] or self._conditions(scheme)
         return self._guess(scheme if suits else self.schemes[0])
@@ -63,52 +66,56 @@ class Candidates:
         return _MARGIN if likeliest else _SECOND_SCHEME_MARGIN
 
     def neighbours(self, method: Method, rare: bool) -> Iterator[Method]:
-        """The likeliest to help come first, and plain sampling last."""
-        if isinstance(self._core, LevelFunction):
+        if isinstance(self._original, LevelFunction):
             return
-        profile, biased = self._profile, not self._paths(method.scheme).facts.unbiased
-        unfitted = {"controlled": False, "rotated": False}
-        drift: dict[str, Any] = {"drifted": not method.drifted, **unfitted}
-        changed: list[dict[str, Any]] = []
-        if profile and not profile.spike and not (method.conditioned and self._of_paths):
-            changed.append({"smoothed": not method.smoothed, "controlled": False})
-            if rare and self._payoff.on in (Max(), Min()):
-                # Smoothing along one direction blurs the several routes to such an event.
-                changed.insert(0, {**drift, "drifted": True, "smoothed": False})
-        if biased and self._can_extrapolate(method.scheme):
-            changed.append({"richardson": 1 - method.richardson})
-        if biased and self._of_paths and method.normals == "exact":
-            changed.append({"antithetic": not method.antithetic})
-        if not isinstance(self._problem, Importance):
-            changed.insert(len(changed) * (not rare), drift)
-        if method.controlled or (method.scrambles and not (self._of_paths or method.drifted)):
-            changed.append({"controlled": False} if method.controlled else {"rotated": True})
+        profile, is_biased = self._profile, not self._paths(method.scheme).facts.unbiased
+        may_smooth = profile and not profile.spike and not (method.conditioned and self._of_paths)
+        may_drift = not isinstance(self._problem, Importance)
+        # A control and a rotation are fitted to samples without a drift.
+        other_drift = method.but(drifted=not method.drifted, controlled=False, rotated=False)
+        if rare and may_drift:
+            yield other_drift
+        if rare and may_smooth and self._payoff.on in (Max(), Min()):
+            # Smoothing along one direction blurs the several routes to such an event.
+            yield other_drift.but(drifted=True, smoothed=False)
+        if may_smooth:
+            yield method.but(smoothed=not method.smoothed, controlled=False)
+        if is_biased and self._can_extrapolate(method.scheme):
+            yield method.but(richardson=1 - method.richardson)
+        if is_biased and self._of_paths and method.normals == "exact":
+            yield method.but(antithetic=not method.antithetic)
+        if may_drift:
+            yield other_drift
+        if method.controlled:
+            yield method.but(controlled=False)
+        elif method.scrambles and not (self._of_paths or method.drifted):
+            yield method.but(rotated=True)
         if profile and method.conditioned and self._of_paths:
-            changed.append({"conditioned": False, "smoothed": True, "controlled": False})
-        pseudo = {"scrambles": 0, "rotated": False}
-        cheap = {**pseudo, "normals": "dyadic", "antithetic": False}
-        changed.append(
-            cheap if method.scrambles else {"scrambles": FEW_SCRAMBLES, "normals": "exact"}
-        )
-        yield from (method.but(**change) for change in changed)
+            yield method.but(conditioned=False, smoothed=True, controlled=False)
+        if method.scrambles:
+            yield method.but(scrambles=0, rotated=False, normals="dyadic", antithetic=False)
+        else:
+            yield method.but(scrambles=FEW_SCRAMBLES, normals="exact")
         for scheme in self.schemes:
             if scheme != method.scheme and not method.conditioned:
                 guess = self._guess(scheme)
-                yield guess.but(**drift | {"drifted": True}) if method.drifted else guess
-        yield method.but(**pseudo, normals="exact")
+                drifted = guess.but(drifted=True, controlled=False, rotated=False)
+                yield drifted if method.drifted else guess
+        yield method.but(scrambles=0, rotated=False, normals="exact")
 
     def _guess(self, scheme: str | None) -> Method:
+        """The method that is likeliest to be cheapest with this scheme."""
         conditioned = self._conditions(scheme)
         steps = self._steps(scheme, conditioned)
         method = Method(scheme, steps, conditioned=conditioned, scrambles=FEW_SCRAMBLES)
-        loss = self._core.loss if self._is_bare and not self._of_paths else None
+        loss = self._original.loss if self._is_bare and not self._of_paths else None
         method = method.but(sobol=isinstance(loss, Nested) and loss.may_take_sobol)
         method = method.but(smoothed=self._should_smooth(method))
         if not self._of_paths:
-            return method.but(rotated=self._fitting and method.conditioned)
+            return method.but(rotated=self._may_fit and method.conditioned)
         paths, problem = self._paths(scheme), method.applied(self._problem)
         has_noise = problem.facts.is_random
-        if self._fitting and has_noise:
+        if self._may_fit and has_noise:
             one_normal = problem.facts.unbiased and problem.dimension(0) == 1
             rotated = not (one_normal or isinstance(self._problem, Rotated))
             method = method.but(
@@ -126,9 +133,11 @@ class Candidates:
         return self._is_bare and can_condition(Method(scheme).applied(self._problem))
 
     def _paths(self, scheme: str | None) -> Any:
-        return self._core.replace(scheme=scheme) if scheme else self._core
+        """The problem under all the transforms, with this scheme."""
+        return self._original.replace(scheme=scheme) if scheme else self._original
 
     def _steps(self, scheme: str | None, conditioned: bool) -> int | None:
+        """The steps of level 0, if we may choose them and would not keep the default."""
         if not isinstance(self._problem, Paths):
             return None
         paths = self._paths(scheme)
@@ -154,15 +163,15 @@ class Candidates:
 
     @property
     def _profile(self) -> Profile | None:
-        """Of the payoff, if it is still to be smoothed and can be."""
+        """The payoff's kink or jump, if it can be smoothed and has not been."""
         if not isinstance(problem := self._problem, Paths):
             return self._payoff.profile if self._is_bare else None
         return None if isinstance(problem.kinks, str) else problem.kinks[0].profile
 
     def _can_extrapolate(self, scheme: str | None) -> bool:
         """A bias slower than the scheme's order survives extrapolation, whose noise hides it."""
-        if not isinstance(self._core, Paths):
-            return isinstance(self._core, Levels)
+        if not isinstance(self._original, Paths):
+            return isinstance(self._original, Levels)
         paths = self._paths(scheme)
         # First-order schemes in logarithms often beat that order, and extrapolating then harms.
         irregular = paths.facts.weak_order == 1 and paths.discretised.logarithmic

@@ -76,7 +76,8 @@ def estimate(
     ends there. For a longer one, pilot runs predict the cost of other schemes, transforms,
     extrapolation and normals. The choice rests on declared work and the seed, never on the clock.
     A scheme or a transform that the problem already has is kept. `result.call` repeats the run, and
-    `result.alternatives` shows what else was tried. The options, such as `rtol`, are `mlmc`'s.
+    `result.alternatives` shows what else was tried. The options, such as `rtol`, are `mlmc`'s,
+    but for `samples`, `normals` and `richardson`, which it chooses itself.
     A `Simulator` is too expensive for pilot runs, and goes to `mlqmc`.
     """
     return warned(*_choice(problem, tol, seed, options).run())

@@ -156,6 +156,7 @@ class Chooser(Generic[Choice]):
                 break
             self.costs[method], self._looks_rare = forecast, True
         if failure:
+            # The last failure is kept, since earlier runs met only our own limit on their cost.
             method = min(stopped, key=lambda each: _error(stopped[each]))
         pilot = min(self.outcomes, key=self.costs.__getitem__, default=method)
         return method, with_rough_value(stopped[method], self.outcomes.get(pilot)), failure

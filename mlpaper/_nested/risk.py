@@ -1,4 +1,10 @@
-"""Value at risk and expected shortfall, from multilevel estimates of the loss's tail."""
+"""Value at risk and expected shortfall, from multilevel estimates of the loss's tail.
+
+The value at risk v solves P(loss > v) = 1 - level. The search estimates that probability at three
+points, and interpolates. An error e in the probability is an error e/density in v. The search also
+keeps a bracket: the nearest points that are surely on each side of v. It falls back on bisection of
+the bracket where the loss has an atom, since no density exists there.
+"""
 
 import dataclasses
 import time
@@ -21,13 +27,14 @@ from .loss import Loss
 from .problem import ConditionalLoss, Nested, NestedProblem
 from .smoothing import smooth_nested, smoothing_pays
 
-_GUESSES, _INTERPOLATIONS, _MOST_ROUNDS = 2048, 8, 40
+_GUESSES = 2048  # scenarios for the first guess
+_INTERPOLATIONS, _MOST_ROUNDS = 8, 40  # rounds before bisection takes over, and in all
 _SURE = 4  # standard errors, by which a point must lie on one side of the quantile
 _MODEST_RUN = 5e8  # steps; on a large book, a pilot run with smoothing or a drift costs as much
 _MOST_DRIFTED = 400  # outer normals; for more, a drift search cannot hold the samples that it needs
 # Tolerances on a tail probability, relative to it: to bracket the quantile, and to interpolate.
 _COARSE, _ROUGH = 0.25, 0.05
-_STEEP = 3  # a fall in probability between two points, relative to the tail
+_EVEN, _STEEP = 1.5, 3  # falls in probability across the points, relative to the tail
 
 
 def value_at_risk(
@@ -43,11 +50,11 @@ def value_at_risk(
     A `Loss` is valued by Black–Scholes in place of inner samples. Rough runs of `mlqmc` close in
     on the quantile. A last one estimates the exceedance probability at three
     points around it; that is inverted, and its errors are divided by the density. The result's
-    `levels` are those of that run. The options are `mlmc`'s, but for `rtol`, `resume` and
-    `checkpoint`.
+    `levels` are those of that run. The options are `mlmc`'s, but for `rtol`, `samples`, `normals`,
+    `richardson`, `resume` and `checkpoint`.
     """
     search = _Search(loss, level, seed, **options)
-    result = search.quantile(check.number("tol", tol, above=0))[0]
+    result = search.quantile(check.number("tol", tol, above=0)).result
     return warned(search.finish("value_at_risk", result), search.failure)
 
 
@@ -66,10 +73,10 @@ def expected_shortfall(
     """
     search = _Search(loss, level, seed, **options)
     tol = check.number("tol", tol, above=0)
-    quantile, density = search.quantile(10 * tol)
+    quantile, density, is_bracketed = search.quantile(10 * tol)
     while True:
         error = np.hypot(quantile.stderr, quantile.bias)
-        if density == np.inf:
+        if is_bracketed:
             # Taken at the bracket's top, the sum is too large by at most its width: take off half.
             start, misplaced, allowed = quantile.value + error, error, 0.6 * tol
             sharper = max(error / 2, allowed)
@@ -79,7 +86,7 @@ def expected_shortfall(
             sharper = np.sqrt(0.2 * tol * search.tail / density) if density else tol
         if search.failure or misplaced <= allowed:
             break
-        quantile, density = search.quantile(sharper)
+        quantile, density, is_bracketed = search.quantile(sharper)
     failure = search.failure
     excess = search.run(search.loss.excess(start), (tol - allowed) * search.tail)
     if search.is_beyond_every_loss(start, excess):
@@ -94,6 +101,14 @@ def expected_shortfall(
         bias=excess.bias / search.tail + misplaced,
     )
     return warned(search.finish("expected_shortfall", result), search.failure)
+
+
+class _Quantile(NamedTuple):
+    result: Result
+    density: float = 0.0
+    """The density of the loss at the quantile, or 0 if it is not known."""
+    is_bracketed: bool = False
+    """True if the result is the middle of a bracket, and its bias is half the width."""
 
 
 class _Way(NamedTuple):
@@ -138,19 +153,19 @@ class _Search:
         if isinstance(loss, Nested) and loss.may_take_sobol:
             self.loss = dataclasses.replace(loss, sobol=True)
         self.tail = 1 - check.number("level", level, above=0, below=1)
-        self._job, (self._goal, self._running) = (
-            make_job(self.loss.exceeds(0), seed, quasi=True),
-            split_options(options),
-        )
+        self._job = make_job(self.loss.exceeds(0), seed, quasi=True)
+        self._goal, self._running = split_options(options)
         for name in {"rtol", "resume", "checkpoint"} & set(options):
             raise TypeError(f"{name} does not apply to a search made of several runs; leave it out")
         self._smoothed = smooth_nested(self.loss.exceeds(0), None, None)
         self._smooths = smoothing_pays(self.loss)
         self._runs, self._cost = 0, 0.0
         self.failure: str | None = None
-        self._accuracy = _COARSE * min(self.tail, 1 - self.tail)
-        self._centre, self._width, self._spread, self._top = self._first_guess()
-        # The nearest points that are surely on each side of the quantile, with their chances.
+        self._smaller_tail = min(self.tail, 1 - self.tail)
+        # The next run estimates the probabilities at centre and centre ± width, to this accuracy.
+        self._accuracy = _COARSE * self._smaller_tail
+        self._centre, self._width, self._top = self._first_guess()
+        # The nearest points that are surely on each side of the quantile, with their probabilities.
         self._below, self._above = (-np.inf, 1.0), (np.inf, 0.0)
 
     def run(self, problem: NestedProblem, tol: float, rtol: float | None = None) -> Result:
@@ -181,77 +196,80 @@ class _Search:
             checks=Checks((*result.checks, Check("search", not self.failure, found))),
         )
 
-    def quantile(self, tol: float) -> tuple[Result, float]:
-        """The value at risk, and the loss's density there: infinite if it is only bracketed."""
-        smaller_tail = min(self.tail, 1 - self.tail)
-        if not self._runs:
-            # Points closer than the tolerance are needless, and dear near a largest possible loss.
-            self._width = max(self._width, min(1.9 * tol, self._spread))
+    def quantile(self, tol: float) -> _Quantile:
+        """The value at risk. Each round moves, narrows or sharpens the three points."""
         for round_ in range(_MOST_ROUNDS):
-            if (late := round_ + 1 - _INTERPOLATIONS) > 0:
-                if 0 < self._above[0] - self._below[0] < np.inf:
-                    return self._bracketed(tol), np.inf
-                # No point is yet sure to lie on one side, where the chances are nearly level.
-                self._accuracy = min(self._accuracy, _ROUGH * smaller_tail / late)
-            if abs((self._top - self._centre) / self._width - np.array([-1, 0, 1])).min() < 0.25:
-                self._centre -= self._width / 2  # at a largest possible loss the bias falls slowly
+            if (overdue := round_ + 1 - _INTERPOLATIONS) > 0:
+                if 0 < self._bracket_width < np.inf:
+                    return self._by_bisection(tol)
+                # No point is yet sure to lie on one side, since the probabilities are nearly level.
+                self._accuracy = min(self._accuracy, _ROUGH * self._smaller_tail / overdue)
             grid = self._centre + self._width * np.array([-1.0, 0.0, 1.0])
-            # A point far from the quantile need only be known to be far.
-            rtol = 0.8 * self._accuracy / self.tail
-            curve = self.run(self.loss.exceeds(grid), self._accuracy, rtol)
-            high, middle, low = curve.value
+            curve = self._probabilities(grid)
             found = dataclasses.replace(curve, value=self._centre, stderr=np.inf, bias=np.inf)
             if self.failure and curve.value.any():
-                return found, 0.0
-            self.failure = None
+                return _Quantile(found)
+            self.failure = None  # probabilities that are all zero only say that the points are far
             self._narrow_bracket(grid, curve)
-            (below, before), (above, after) = self._below, self._above
-            if before - after > _STEEP * smaller_tail and 0 < above - below <= 2 * tol:
-                # As near a largest possible loss, where points any closer are very dear.
-                return self._middle(curve), np.inf
-            if not high > self.tail > low:
-                self._centre += self._width * (1 if low >= self.tail else -1)
+            fall = (self._below[1] - self._above[1]) / self._smaller_tail
+            if fall > _STEEP and 0 < self._bracket_width <= 2 * tol:
+                # The loss is nearly an atom here, as near its largest possible value. Points any
+                # closer together would cost several times as much.
+                return self._middle_of_bracket(curve)
+            if not curve.value[0] > self.tail > curve.value[2]:
+                self._centre += self._width * (1 if curve.value[2] >= self.tail else -1)
                 self._width *= 2
                 continue
-            side = 2 if middle > self.tail else 0
-            density = abs(middle - curve.value[side]) / self._width
-            root, doubt = _invert(grid, curve.value, self.tail, side)
-            stderr, bias = (float(x[[1, side]].max() / density) for x in (curve.stderr, curve.bias))
-            found = dataclasses.replace(curve, value=root, stderr=stderr, bias=bias + doubt)
+            found, density = _interpolated(grid, curve, self.tail)
+            error = np.hypot(found.stderr, found.bias)
+            fall = (curve.value[0] - curve.value[2]) / self._smaller_tail
             # Errors carry over from probabilities only if the density is about even on the grid.
-            spread = (high - low) / smaller_tail
-            even = spread < 1.5 and self._accuracy <= _ROUGH * smaller_tail
-            if even and np.hypot(stderr, bias + doubt) <= tol:
-                return found, density
-            floor = max(self._width / 8, 0.99 * tol * (above - below > 2 * tol))
-            if spread < _STEEP:
-                needed = min(max(0.85 * tol * density, self._accuracy / 30), _ROUGH * smaller_tail)
-                self._accuracy = min(self._accuracy, needed)
-                floor = max(self._width / 8, 6 * self._accuracy / density)
-            wanted = min(0.4 * smaller_tail / density, 4 * np.hypot(stderr, bias + doubt))
-            self._centre, self._width = root, max(wanted, floor)
+            if error <= tol and fall < _EVEN and self._accuracy <= _ROUGH * self._smaller_tail:
+                return _Quantile(found, density)
+            self._close_in(found.value, error, density, fall < _STEEP, tol)
         self.failure = f"the search for the quantile did not settle near {self._centre:.6g}"
-        return found, 0.0
+        return _Quantile(found)
 
-    def _bracketed(self, tol: float) -> Result:
-        """By cutting the bracket in four, since near an atom no interpolation settles."""
+    def _probabilities(self, grid: np.ndarray) -> Result:
+        # A point far from the quantile need only be known to be far, so rtol is given too.
+        return self.run(self.loss.exceeds(grid), self._accuracy, 0.8 * self._accuracy / self.tail)
+
+    def _close_in(
+        self, root: float, error: float, density: float, is_gentle: bool, tol: float
+    ) -> None:
+        """Centre the next points on the root, four errors apart or as near as is useful."""
+        least = max(self._width / 8, 0.99 * tol if self._bracket_width > 2 * tol else 0)
+        if is_gentle:
+            # The density now says what accuracy the tolerance needs. Its estimate is rough, so the
+            # accuracy is tightened by steps. The points must still differ by more than the noise.
+            needed = max(0.85 * tol * density, self._accuracy / 30)
+            self._accuracy = min(self._accuracy, needed, _ROUGH * self._smaller_tail)
+            least = max(self._width / 8, 6 * self._accuracy / density)
+        wanted = min(0.4 * self._smaller_tail / density, 4 * error)
+        self._centre, self._width = root, max(wanted, least)
+
+    def _by_bisection(self, tol: float) -> _Quantile:
+        """Cut the bracket in four, again and again, since near an atom no interpolation settles."""
         while True:
-            (below, _), (above, _) = self._below, self._above
-            grid = np.linspace(below, above, 5)[1:-1]
-            curve = self.run(
-                self.loss.exceeds(grid), self._accuracy, 0.8 * self._accuracy / self.tail
-            )
+            before = self._bracket_width
+            grid = np.linspace(self._below[0], self._above[0], 5)[1:-1]
+            curve = self._probabilities(grid)
             if not self.failure:
                 self._narrow_bracket(grid, curve)
-            if self.failure or (width := self._above[0] - self._below[0]) <= 2 * tol:
-                return self._middle(curve)
-            if width > 0.6 * (above - below):
+            if self.failure or self._bracket_width <= 2 * tol:
+                return self._middle_of_bracket(curve)
+            if self._bracket_width > 0.6 * before:  # the points were too close to call
                 self._accuracy /= 3
 
-    def _middle(self, curve: Result) -> Result:
-        below, above = self._below[0], self._above[0]
-        self._centre, self._width = (below + above) / 2, abs(above - below) / 4
-        return dataclasses.replace(curve, value=self._centre, stderr=0.0, bias=2 * self._width)
+    @property
+    def _bracket_width(self) -> float:
+        return self._above[0] - self._below[0]
+
+    def _middle_of_bracket(self, curve: Result) -> _Quantile:
+        self._centre = (self._below[0] + self._above[0]) / 2
+        self._width = abs(self._bracket_width) / 4
+        found = dataclasses.replace(curve, value=self._centre, stderr=0.0, bias=2 * self._width)
+        return _Quantile(found, is_bracketed=True)
 
     def _narrow_bracket(self, grid: np.ndarray, curve: Result) -> None:
         margins = _SURE * np.hypot(curve.stderr, curve.bias)
@@ -261,8 +279,8 @@ class _Search:
             elif chance + margin < self.tail:
                 self._above = min(self._above, (point, chance))
 
-    def _first_guess(self) -> tuple[float, float, float, float]:
-        """A quantile of the rough loss and its uncertainty; the loss's spread, and its maximum."""
+    def _first_guess(self) -> tuple[float, float, float]:
+        """A quantile of the rough loss and its uncertainty, and the loss's maximum if it has one."""
         shape = self.loss.outer_normals, _GUESSES
         outer = np.random.default_rng(self._job.key(0)).standard_normal(shape)
         losses = self.loss.roughly(outer)
@@ -275,19 +293,23 @@ class _Search:
         spread = losses.std() if np.ptp(losses) else np.ptp(far) / 100
         if not 0 < spread < np.inf:
             raise ValueError(f"loss={self.loss!r} is constant or not finite; check its inputs")
-        levels = 1 - self.tail + min(self.tail, 1 - self.tail) * np.array([-0.6, 0, 0.6])
+        levels = 1 - self.tail + self._smaller_tail * np.array([-0.6, 0, 0.6])
         low, centre, high = np.quantile(losses, levels)
         top = losses.max() if far.max() < losses.max() + 0.01 * spread else np.inf
-        return float(centre), float(max((high - low) / 2, 0.02 * spread)), float(spread), float(top)
+        return float(centre), float(max((high - low) / 2, 0.02 * spread)), float(top)
 
 
-def _invert(grid: np.ndarray, chances: np.ndarray, tail: float, side: int) -> tuple[float, float]:
-    """Where the chance is `tail`, between the middle point and `side`; and how sure that is.
+def _interpolated(grid: np.ndarray, curve: Result, tail: float) -> tuple[Result, float]:
+    """The point at which the probability is `tail`, with its errors, and the density there.
 
-    Tails are nearly straight on the normal scale, so the error is that of ignoring their bend.
+    Tails are nearly straight on the normal scale. The error of ignoring their bend counts as bias.
     """
-    scores = ndtri(chances.clip(1e-3 * tail, 1 - 1e-3 * (1 - tail)))
+    side = 2 if curve.value[1] > tail else 0
+    density = abs(curve.value[1] - curve.value[side]) / abs(grid[1] - grid[side])
+    scores = ndtri(curve.value.clip(1e-3 * tail, 1 - 1e-3 * (1 - tail)))
     slopes, gap = np.diff(grid) / np.minimum(np.diff(scores), -1e-12), ndtri(tail) - scores[1]
-    straight = grid[1] + slopes[side // 2] * gap
+    root = float(grid[1] + slopes[side // 2] * gap)
     bend = (slopes[1] - slopes[0]) / (scores[2] - scores[0]) * gap * (ndtri(tail) - scores[side])
-    return float(straight), float(min(abs(bend), grid[1] - grid[0]))
+    stderr, bias = (float(x[[1, side]].max() / density) for x in (curve.stderr, curve.bias))
+    bias += float(min(abs(bend), grid[1] - grid[0]))
+    return dataclasses.replace(curve, value=root, stderr=stderr, bias=bias), density

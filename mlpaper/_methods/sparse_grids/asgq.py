@@ -228,8 +228,8 @@ def _adapt(
     """The value, its error estimate, the number of evaluations, and why it stopped short.
 
     The `swept` coordinates are refined into the tails, where the integrand may bend. `extremes`
-    receives its lowest and highest values. If `cautious`, the first points in few dimensions aim at a
-    far smaller error, since on a rough integrand low rules can agree by chance.
+    receives its lowest and highest values. If `cautious`, the first points in few dimensions aim at
+    a far smaller error, since on a rough integrand low rules can agree by chance.
     """
     dimension = problem.dimension(0)
     spare = _CHEAP_POINTS if cautious and dimension <= _FEW else 0
