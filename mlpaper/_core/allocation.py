@@ -19,9 +19,9 @@ MOST_LEVELS_AHEAD = 30
 # A count grows at most by these factors in one round: the first if its variance has been measured,
 # and the second while that is mostly an allowance, which fades as samples come.
 _GROWTH, _CAUTIOUS_GROWTH = 16, 2
-_MOST_DOUBLINGS = 3  # of Sobol' points, whose gain is hard to foresee
-WORTH_DROPPING = 0.95
-"""Lower levels are dropped if a level alone takes under this share of their effort."""
+_MOST_DOUBLINGS = (
+    3  # of Sobol' points, whose gain is hard to foresee, so that a long step overshoots
+)
 
 
 def efforts(evidence: Evidence, variances: np.ndarray) -> np.ndarray:
@@ -91,21 +91,12 @@ def cheapest_plan(
 def efforts_ahead(
     evidence: Evidence, effort: np.ndarray, extra: np.ndarray, pilot: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The effort that so many `extra` levels would add, and the work of their pilot samples."""
-    growth = evidence.cost_growth
-    trend = effort_trend(effort.reshape(len(effort), -1)[:, 0], growth)
-    pilots = (np.cumsum(growth**extra) - 1) * pilot * evidence.costs[-1]
-    return (np.cumsum(trend**extra) - 1) * effort[-1], pilots
+    """The effort that so many `extra` levels would add, and the work of their pilot samples.
 
-
-def effort_trend(effort: np.ndarray, cost_growth: float) -> float:
-    """The expected ratio of the next level's effort to the finest one's.
-
-    It is the last such ratio, but between those for variances that fall like h² (Milstein's scheme)
-    and like √h (Euler's scheme with a payoff that jumps).
+    Each is taken to need the effort of the finest level so far, as it does with Euler's scheme.
     """
-    trend = effort[-1] / effort[-2] if len(effort) > 1 and effort[-2] else 1.0
-    return min(max(trend, cost_growth**-0.5), cost_growth**0.25)
+    pilots = (np.cumsum(evidence.cost_growth**extra) - 1) * pilot * evidence.costs[-1]
+    return extra * effort[-1], pilots
 
 
 def worth_starting_at(evidence: Evidence, more_levels: int, cost: float) -> dict[int, float]:
@@ -133,7 +124,7 @@ def worth_starting_at(evidence: Evidence, more_levels: int, cost: float) -> dict
         variance = tally.variance(1) * margin + evidence.tails.to_come[replaced].sum(axis=0)
         alone = (variance * evidence.counts[index] ** (p - 1)) * samples.cost_alone(term) ** p
         alone = alone ** (1 / (1 + p))
-        if (alone < WORTH_DROPPING * before).all():
+        if (alone < before).all():
             share = 1 - (1 - (before - alone) / effort.sum(axis=0)) ** (1 + 1 / p)
             # The samples on the replaced terms are lost, and about as many must be taken anew.
             lost = 2 * evidence.counts[replaced] @ evidence.costs[replaced]

@@ -27,7 +27,6 @@ UNSEEN_DEVIATIONS = 2
 ROUNDING = 1e-13
 """A deviation under this share of the mean is taken to be rounding."""
 
-_ZEROS_TRUSTED = 1 << 14  # fewer samples cost next to nothing, and may end before a first hit
 _LONG_DRIFT = 1.5  # deviations; under a longer one the weights have a variance of about 10 or more
 _MOST_SOBOL_POWER = 1.6  # a faster fall seldom lasts, so no forecast counts on it
 
@@ -105,7 +104,7 @@ class Evidence:
         deviations = self._shared_deviations(seen, found)
         self.unvaried = ~(self.means.any(axis=0) | self.plain_variances.any(axis=0) | found)
         # The "plus two" rule also bounds a probability that no sample has met.
-        if self.unvaried.all() and scouts and self.counts[0] >= _ZEROS_TRUSTED:
+        if self.unvaried.all() and scouts:
             one_hit = facts.hit_size / self.counts.min()
             if (one_hit < NEGLIGIBLE**2 * self.tolerance).all():
                 self.surely_zero, self.unvaried[:] = True, False
@@ -124,7 +123,7 @@ class Evidence:
         # A correction may have seen nothing but float32's rounding, so it sets no scale.
         main = [term.kind != Kind.CORRECTION for term in self.terms]
         largest = seen[main].max(axis=0)
-        if not self.problem.facts.is_analytic:
+        if not self.problem.facts.is_analytic:  # or else it is a constant, and needs no samples
             sizes = np.abs(self.means[main]).max(axis=0)
             largest = np.where(largest > ROUNDING * sizes, largest, sizes)
         largest = np.where((largest > 0) | found, largest, largest.max())
@@ -134,6 +133,7 @@ class Evidence:
                 # Where approximate normals move a sample across a jump, it is the whole jump.
                 deviations[index] = np.maximum(deviations[index], deviations[index - 1])
             elif term.level > self.coarsest:
+                # A level may not yet have met the event that makes the level below vary.
                 below = seen[self.levels == term.level - 1].max(axis=0)
                 deviations[index] = np.maximum(deviations[index], below / self.problem.refinement)
         return deviations
@@ -234,15 +234,15 @@ class Evidence:
             tallies = [self.samples.tallies[term] for term in terms]
             mean = sum(tally.difference.mean for tally in tallies)
             variance = sum(tally.variance() / tally.difference.count for tally in tallies)
-            # A dropped level has no scouts, so the next one's error stands in for what it missed.
-            floor = errors[0] * self.counts[self._first_terms[1]] / tallies[0].difference.count
-            error = np.maximum(np.sqrt(variance), np.minimum(floor, errors[0]) / 2)
-            means, errors = np.vstack([mean, means]), np.vstack([error, errors])
+            means, errors = np.vstack([mean, means]), np.vstack([np.sqrt(variance), errors])
         return Bias(self.problem, means, errors, self.differences)
 
     @functools.cached_property
     def dropped(self) -> list[list[Term]]:
-        """The differences up to the coarsest level, by level, if the fit of the bias needs them."""
+        """The differences up to the coarsest level, by level, if the fit of the bias needs them.
+
+        They no longer add to the value. But they have many samples, and pin down the faster term.
+        """
         dropped: list[list[Term]] = []
         if self.differences and self.problem.facts.least_order < self.problem.facts.weak_order:
             for level in range(self.coarsest, self.stable, -1):
@@ -268,23 +268,6 @@ class Evidence:
     def means_grow(self) -> bool:
         """True if the finest mean is clearly no smaller than the last, so the bias has no bound."""
         return self.differences > 1 and self.fit.growth(self.rounding) > 0.95
-
-    @property
-    def allowances(self) -> np.ndarray | float:
-        """The variance that was added for what the samples may have missed."""
-        return 0.0 if self.surely_zero else self.variances - self.seen_variances
-
-    @property
-    def paths_disagree(self) -> bool:
-        """True if fine and coarse outputs still differ about as much as they vary at all.
-
-        Such coarse levels may all miss a rare event alike, so their small means prove nothing.
-        """
-        # Some differences never fall, as for a density. Fine grids are trusted all the same.
-        if self.problem.size(self.finest) >= 64 * self.problem.size(self.stable):
-            return False
-        variances = self.by_level(self.plain_variances + self.allowances)
-        return bool((variances[-1] > 0.5 * variances.max(axis=0) + 0.1 * self.value**2).any())
 
     @property
     def cost_growth(self) -> float:

@@ -5,9 +5,9 @@ While the variance is too large, take more samples, in the proportions that cost
 bias is too large, add a level. Here the squared bias may take up to half of tol², and the variance
 takes the rest. A level is added, if `max_level` and `max_cost` allow it, for any of three reasons:
 
-- The cheapest plan that meets the tolerance has more levels (`allocation.cheapest_plan`). While the
-  variance is still far too large, the bias must also exceed its share beyond any doubt.
-- The levels have not settled: their means do not fall, or fine and coarse outputs still disagree.
+- The cheapest plan that meets the tolerance has more levels (`allocation.cheapest_plan`). This
+  counts only once the variance is near tol², since until then the level means are mostly noise.
+- The levels have not settled: the finest mean is clearly no smaller than the one before.
 - No term needs more samples, and yet the error is too large.
 
 Unlike the paper, we fit the bias to several levels (`bias.py`), we drop coarse levels that cost
@@ -149,9 +149,7 @@ class Policy:
         if (coarsest := self.best_coarsest(evidence, more_levels, cost)) > evidence.coarsest:
             return DropLevels(coarsest, forecast=cost)
 
-        # A fine level is kept for good, so early on it is added only if it is surely needed.
-        level_pays = more_levels and (not target.is_early or (evidence.fit.least > most_bias).any())
-        if spare and (level_pays or not verdict.settled):
+        if spare and ((more_levels and not target.is_early) or not verdict.settled):
             return AddLevel(evidence.finest + 1, forecast=cost)
 
         if variance_is_met:  # so what stands in the way is the noise in the estimate of the bias
@@ -257,10 +255,8 @@ def _target(verdict: Verdict) -> _Target:
         variance = goal.variance_left(verdict.allowed, verdict.bias)
         return _Target(False, verdict.allowed, variance, bias)
     # Under rtol the tolerance is as unsure as the value. Hope for the best, so that no run is
-    # given up for a forecast that is too high, but not for much more than the scouts have found.
+    # given up for a forecast that is too high.
     expected = evidence.tolerance**2
     allowed = goal.error(np.abs(evidence.value) + 2 * np.sqrt(evidence.variance)) ** 2
-    if evidence.tails.scouted:
-        allowed = np.minimum(allowed, 9 * expected)
     bias = evidence.fit.proven if has_levels else verdict.bias
     return _Target(True, allowed, _EARLY_AIM * expected, bias)

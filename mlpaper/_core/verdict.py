@@ -82,11 +82,8 @@ class Verdict:
 
     @functools.cached_property
     def settled(self) -> bool:
-        """True if the levels have begun to converge, as the estimate of the bias assumes."""
-        if self.limits.finest is None:
-            return True
-        evidence = self.evidence
-        return not (evidence.means_grow or (self.spare_levels and evidence.paths_disagree))
+        """True if the means of the levels have begun to fall, as the fit of the bias assumes."""
+        return self.limits.finest is None or not self.evidence.means_grow
 
     @property
     def precise(self) -> bool:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._core.allocation import MOST_LEVELS_AHEAD, cheapest_plan, effort_trend, efforts
+from .._core.allocation import MOST_LEVELS_AHEAD, cheapest_plan, efforts
 from .._core.evidence import Evidence
 from .._core.policy import policy_for
 
@@ -18,9 +18,8 @@ def predicted_samples(evidence: Evidence, cost: float) -> dict[int, int]:
             bias = evidence.likely_bias
             more_levels, _ = cheapest_plan(evidence, allowed, bias, MOST_LEVELS_AHEAD, pilot)
             ahead = np.arange(1, more_levels + 1)
-            trend = effort_trend(effort, growth) ** ahead
-            shares = np.append(shares, shares[-1] * trend / growth**ahead)
-            effort = np.append(effort, effort[-1] * trend)
+            shares = np.append(shares, shares[-1] / growth**ahead)
+            effort = np.append(effort, np.full(more_levels, effort[-1]))
             counts = np.append(counts, np.full(more_levels, pilot))
         counts = np.maximum(counts, cost * shares / max(effort.sum(), 1e-300))
     return dict(enumerate(map(int, counts), evidence.coarsest))

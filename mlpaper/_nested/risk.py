@@ -34,7 +34,7 @@ _MODEST_RUN = 5e8  # steps; on a large book, a pilot run with smoothing or a dri
 _MOST_DRIFTED = 400  # outer normals; for more, a drift search cannot hold the samples that it needs
 # Tolerances on a tail probability, relative to it: to bracket the quantile, and to interpolate.
 _COARSE, _ROUGH = 0.25, 0.05
-_EVEN, _STEEP = 1.5, 3  # falls in probability across the points, relative to the tail
+_STEEP = 3  # a fall in probability across the points, relative to the tail
 
 
 def value_at_risk(
@@ -223,8 +223,8 @@ class _Search:
             found, density = _interpolated(grid, curve, self.tail)
             error = np.hypot(found.stderr, found.bias)
             fall = (curve.value[0] - curve.value[2]) / self._smaller_tail
-            # Errors carry over from probabilities only if the density is about even on the grid.
-            if error <= tol and fall < _EVEN and self._accuracy <= _ROUGH * self._smaller_tail:
+            # Rougher probabilities say too little of the density, by which errors are divided.
+            if error <= tol and self._accuracy <= _ROUGH * self._smaller_tail:
                 return _Quantile(found, density)
             self._close_in(found.value, error, density, fall < _STEEP, tol)
         self.failure = f"the search for the quantile did not settle near {self._centre:.6g}"
@@ -280,7 +280,7 @@ class _Search:
                 self._above = min(self._above, (point, chance))
 
     def _first_guess(self) -> tuple[float, float, float]:
-        """A quantile of the rough loss and its uncertainty, and the loss's maximum if it has one."""
+        """A quantile of the rough loss and its uncertainty, and the loss's maximum if any."""
         shape = self.loss.outer_normals, _GUESSES
         outer = np.random.default_rng(self._job.key(0)).standard_normal(shape)
         losses = self.loss.roughly(outer)

@@ -73,11 +73,9 @@ class CallEvidence(Evidence):
     constants, such as a boundary value, so it counts in `stderr` but no samples are spent on it."""
 
     def _guess_deviations(self, seen: np.ndarray) -> np.ndarray:
-        coarsest = self._shared_deviations(seen, False)[0]
-        # The coarse sides of the next two levels are further looks at the coarsest one's tails.
-        sides = [tally.moments[2].deviation for tally in self.tallies[1:3]]
+        largest = self._shared_deviations(seen, False)[0]
         deviations = seen.copy()
-        deviations[0] = np.max([coarsest, *sides], axis=0)
+        deviations[0] = largest
         for index in range(1, len(seen)):
             deviations[index] = self._of_difference(index, seen, deviations[index - 1])
 
@@ -173,11 +171,6 @@ class CallEvidence(Evidence):
                 "allows for a change not yet seen, and is not held to the tolerance"
             )
         return "the samples varied"
-
-    @property
-    def allowances(self) -> float:
-        """They only show a want of samples here, which further levels would not mend."""
-        return 0.0
 
     @property
     def cost_growth(self) -> float:

@@ -6,7 +6,6 @@ import math
 import numpy as np
 
 from .. import _checks as check
-from .._core.allocation import WORTH_DROPPING
 from .._core.evidence import Evidence
 from .._core.goal import Goal
 from .._core.policy import (
@@ -76,8 +75,8 @@ class CallPolicy(Policy):
         evidence, samples, goal = verdict.evidence, verdict.evidence.samples, verdict.goal
         work = min(samples.seconds_left / samples.pace, goal.max_cost - samples.cost)
         whole = samples.cost + work
-        # Until the run is well on, the bias that the samples suggest is mostly their noise.
-        bias = evidence.likely_bias if work < 3 * samples.cost else evidence.fit.proven
+        # With so few samples, only a bias that their noise cannot explain is worth a level.
+        bias = evidence.fit.proven
         more_levels = allocation.levels_worth(
             evidence,
             bias if verdict.settled else None,
@@ -105,7 +104,7 @@ class CallPolicy(Policy):
         variances = [coarse.variance, *(tally.difference.variance for tally in tallies[1:])]
         together = np.sqrt(variances * evidence.costs[: len(tallies), None]).sum(axis=0)
         alone = np.sqrt(fine.variance * evidence.problem.cost(level, 1))
-        return bool((alone < WORTH_DROPPING * together).all())
+        return bool((alone < together).all())
 
     def search_work(self, evidence: Evidence) -> float:
         return _SEARCH_PILOTS * (evidence.goal.pilot or 0) * evidence.costs.sum()

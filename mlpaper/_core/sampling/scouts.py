@@ -1,8 +1,12 @@
 """Scouts: a small weighted sample from a much wider law, to see what a term's samples have not.
 
-They never enter the estimate. Their law is a mixture of spheres, on which all the problem's
-directions are widened alike, and rays, which go far along one line. Each look after the first aims
-rays at the largest outputs found so far.
+This is defensive importance sampling whose values never enter the estimate. The scouts' law is a
+mixture of normal laws over the problem's `directions`. A *sphere* widens all the directions alike.
+A *ray* goes far out along one line. Each scout is weighted by the normal density over that of the
+whole mixture; see Owen and Zhou (2000), Safe and effective importance sampling.
+
+Scouts go out in batches, called *looks*. Each look after the first is twice as large as the last,
+and aims rays at the largest outputs that have been found.
 """
 
 import functools
@@ -18,12 +22,20 @@ from ..problem import Problem
 from .scout_kernels import SUM_EXCESS, WEIGH
 from .steering import Steered
 
+# The standard deviations of the spheres, and the quarters of their scouts that each takes. An event
+# of probability 10⁻⁶ lies 4.75 deviations out, which the second reaches with one scout in 35.
 _SPREADS, _QUARTERS = np.array([1.0, 2.5, 5.0]), np.array([1, 2, 1])
-_FIRST, _FIRST_ON_DIFFERENCE, _MOST = 1024, 128, 1 << 15
-_MOST_STORED, _SLIGHT_WORK = 1 << 23, 1e7
+# The scouts of a first look. Several dimensions take twice as many, or corners are missed. A
+# difference takes few, since it inherits the rays of the coarsest level.
+_FIRST, _FIRST_ON_DIFFERENCE = 1024, 128
+_MOST, _MOST_STORED = 1 << 15, 1 << 23  # scouts of one look, and their numbers in memory
+_SLIGHT_WORK = 1e7  # steps that a look may always take
+# In many dimensions a sphere's weights are degenerate, so a first look also goes along each axis.
 _MOST_AXES, _AXIS_REACH, _ON_AN_AXIS = 128, 4.0, 16
-_NEW_RAYS, _BEST, _FURTHEST = 8, 256, 5.5
-_LARGEST, _OUTPUTS_AT_ONCE = 1e100, 16
+_NEW_RAYS, _BEST = 8, 256  # the rays of a later look, and the scouts from which they are chosen
+_FURTHEST = 5.5  # deviations; nothing beyond is likely enough to matter
+_LARGEST = 1e100  # a larger output means that a scheme or a function has broken down
+_OUTPUTS_AT_ONCE = 16
 
 
 class Unseen(NamedTuple):
@@ -40,9 +52,9 @@ class Unseen(NamedTuple):
 
 
 class Scouts:
-    """Those of one term. `rays` are where to begin, in another level's coordinates.
+    """The scouts of one term. `rays` are where to begin, in another level's coordinates.
 
-    If samples are dear, a look takes no more than a few times the `planned` number of them.
+    If samples are expensive, a look takes no more than a few times the `planned` number of them.
     """
 
     def __init__(
@@ -60,7 +72,7 @@ class Scouts:
         affordable = max(4 * planned, _SLIGHT_WORK / self._steered.sample_cost)
         self._most = int(max(min(_MOST_STORED // (outputs + self.size), affordable, _MOST), 32))
         self._inherited = None if rays is None else directions.fitted(rays)
-        self._ends, self._values = np.empty((self.size, 0)), np.empty((outputs, 0))
+        self._places, self._values = np.empty((self.size, 0)), np.empty((outputs, 0))
         self._units, self._rays, self._on_spheres = np.empty((0, self.size)), np.empty((0, 3)), 0
         self._weights = np.empty(0)
         self._aimed: np.ndarray | None = None
@@ -93,38 +105,38 @@ class Scouts:
         each = count // 2 // len(rays) if len(rays) else 0
         each = min(each, 2 * _ON_AN_AXIS) if self._uses_axes else each
         rays, on_spheres = rays[: each and None], (count - each * len(rays)) // 4 * 4
-        ends = self._steered.normals(self.size, on_spheres + each * len(rays), scratch)
+        places = self._steered.normals(self.size, on_spheres + each * len(rays), scratch)
         # Stratified, so that in one dimension the gaps between scouts are even.
         starts, widths, spreads = _strata(on_spheres)
-        ends[0, :on_spheres] = ndtri(starts + widths * ndtr(ends[0, :on_spheres]))
-        ends[:, :on_spheres] *= spreads
+        places[0, :on_spheres] = ndtri(starts + widths * ndtr(places[0, :on_spheres]))
+        places[:, :on_spheres] *= spreads
         if each:
-            self._put_on_rays(ends[:, on_spheres:].reshape(self.size, len(rays), each), rays)
-        values = self._steered.differences(ends, scratch)
+            self._put_on_rays(places[:, on_spheres:].reshape(self.size, len(rays), each), rays)
+        values = self._steered.differences(places, scratch)
         self._on_spheres += on_spheres
-        self.looks, self.count = self.looks + 1, self.count + ends.shape[1]
+        self.looks, self.count = self.looks + 1, self.count + places.shape[1]
         # Where a scheme or a function breaks down, the run's own samples are left to report it.
         if not (kept := np.maximum(values.max(axis=0), -values.min(axis=0)) < _LARGEST).all():
-            ends, values = ends[:, kept], values[:, kept]
-        self._ends = np.ascontiguousarray(np.concatenate([self._ends, ends], axis=1))
+            places, values = places[:, kept], values[:, kept]
+        self._places = np.ascontiguousarray(np.concatenate([self._places, places], axis=1))
         self._values = np.ascontiguousarray(
             np.concatenate([self._values, values], axis=1) if self._values.size else values
         )
         self.found_anything |= values.any(axis=1)
         self._weights, self._aimed, self._last = self._weigh(), None, None
 
-    def _put_on_rays(self, ends: np.ndarray, rays: np.ndarray) -> None:
-        """Move and widen `ends`, over (coordinate, ray, scout), along their rays."""
+    def _put_on_rays(self, places: np.ndarray, rays: np.ndarray) -> None:
+        """Move and widen `places`, over (coordinate, ray, scout), along their rays."""
         reaches = np.sqrt(np.einsum("rk,rk->r", rays, rays))[:, None]
         units, spreads = rays / reaches, np.maximum(reaches / 3, 1.5)
-        along = np.einsum("rk,krn->rn", units, ends)
-        ends += units.T[:, :, None] * (reaches + (spreads - 1) * along)
-        rows = np.concatenate([reaches, spreads, np.log(ends.shape[2] / spreads)], axis=1)
+        along = np.einsum("rk,krn->rn", units, places)
+        places += units.T[:, :, None] * (reaches + (spreads - 1) * along)
+        rows = np.concatenate([reaches, spreads, np.log(places.shape[2] / spreads)], axis=1)
         self._units = np.ascontiguousarray(np.concatenate([self._units, units]))
         self._rays = np.concatenate([self._rays, rows])
 
     def unseen(self, extremes: np.ndarray) -> Unseen:
-        """Beyond the lowest and highest of the samples, given as two rows."""
+        """What lies beyond the lowest and highest of the samples, which are given as two rows."""
         if self._last is None or self._last[0] != extremes.tobytes():
             fields = np.empty((len(Unseen._fields), len(self._values)))
             SUM_EXCESS.run(self._values, self._weights, extremes.copy(), self.count, fields)
@@ -132,7 +144,10 @@ class Scouts:
         return self._last[1]
 
     def room(self, mean: np.ndarray) -> np.ndarray:
-        """From `mean` to the nearer end of their range: no spread about it has a larger excess."""
+        """The distance from `mean` to the nearer end of the scouts' range.
+
+        An output that spreads within that range and keeps its mean has no larger mean excess.
+        """
         high, low = (
             self._values.max(axis=1, initial=-np.inf),
             self._values.min(axis=1, initial=np.inf),
@@ -154,7 +169,7 @@ class Scouts:
 
     @property
     def rays(self) -> np.ndarray:
-        """Towards each distinct region of large outputs."""
+        """A ray towards each distinct region of large outputs."""
         if self._aimed is None:
             self._aimed = self._aim() if self.size > 1 and len(self._weights) else self._units[:0]
         return self._aimed
@@ -172,20 +187,25 @@ class Scouts:
 
     def _weigh(self) -> np.ndarray:
         """The normal density over the mixture's, so that the weights sum to about 1."""
-        ends, count = self._ends, self._ends.shape[1]
+        places, count = self._places, self._places.shape[1]
         if count % WIDTH:
-            ends = np.concatenate([ends, np.zeros((self.size, -count % WIDTH))], axis=1)
+            places = np.concatenate([places, np.zeros((self.size, -count % WIDTH))], axis=1)
         spheres = _spheres(self.size, self._on_spheres)
-        logs, weights = np.empty((len(spheres) + len(self._rays)) * WIDTH), np.empty(ends.shape[1])
-        WEIGH.run(ends, spheres, self._units, self._rays, logs, weights)
+        logs, weights = (
+            np.empty((len(spheres) + len(self._rays)) * WIDTH),
+            np.empty(places.shape[1]),
+        )
+        WEIGH.run(places, spheres, self._units, self._rays, logs, weights)
         return weights[:count]
 
     def _towards_largest(self, large: np.ndarray) -> list[np.ndarray]:
-        """Rays to the nearest of the largest outputs, and to their mean, which holds up in many
-        dimensions."""
-        if not (ends := self._ends[:, large]).size:
+        """Rays to the nearest of the largest outputs, and to their mean.
+
+        In many dimensions one scout's place is mostly noise, which the mean averages away.
+        """
+        if not (places := self._places[:, large]).size:
             return []
-        rays = [ends[:, np.einsum("kn,kn->n", ends, ends).argmin()], ends.mean(axis=1)]
+        rays = [places[:, np.einsum("kn,kn->n", places, places).argmin()], places.mean(axis=1)]
         return [ray * min(1, _FURTHEST / np.linalg.norm(ray)) for ray in rays]
 
     def _aim(self) -> np.ndarray:
@@ -200,26 +220,25 @@ class Scouts:
                 own = deviations**2 * np.sqrt(weights)
             own /= np.maximum(own.max(axis=1, keepdims=True), 1e-300)
             scores = np.maximum(scores, own.max(axis=0))
-        lengths = np.sqrt(np.einsum("kn,kn->n", self._ends, self._ends))
-        scores[lengths < 2] = 0
+        lengths = np.sqrt(np.einsum("kn,kn->n", self._places, self._places))
         # Each output's best scout scores 1, and only a stable sort breaks ties alike everywhere.
         kept = np.argsort(-scores, kind="stable")[: _BEST * (1 + self.size // 8)]
-        ends, lengths, scores = self._ends[:, kept], lengths[kept], scores[kept]
+        places, lengths, scores = self._places[:, kept], lengths[kept], scores[kept]
         least = 0.6 * np.minimum(lengths, 5)
         rays = self._towards_largest(large)
         while len(rays) < _NEW_RAYS and scores[best := scores.argmax()] > 1e-12:
-            ray = ends[:, best]
-            near = (ray @ ends > lengths[best] * least) & (scores > 1e-3 * scores[best])
+            ray = places[:, best]
+            near = (ray @ places > lengths[best] * least) & (scores > 1e-3 * scores[best])
             near[best] = True
             pull = np.sqrt(scores) * near
-            ray = ends @ pull / pull.sum()
-            scores[near | (ray @ ends > 0.8 * (ray @ ray) ** 0.5 * lengths)] = 0
+            ray = places @ pull / pull.sum()
+            scores[near | (ray @ places > 0.8 * (ray @ ray) ** 0.5 * lengths)] = 0
             rays.append(ray)
         return np.reshape(rays, (-1, self.size))
 
 
 def _in_groups(outputs: np.ndarray) -> list[np.ndarray]:
-    """So that working arrays stay small, however many the outputs."""
+    """The outputs in small groups, so that working arrays stay small however many they are."""
     return [outputs[k : k + _OUTPUTS_AT_ONCE] for k in range(0, len(outputs), _OUTPUTS_AT_ONCE)]
 
 

@@ -33,9 +33,12 @@ from .grid import HIGHEST_RULE, SparseGrid
 
 _MOST_NORMALS = 1 << 14
 _POINTS_AT_ONCE, _NUMBERS_AT_ONCE = 2048, 1 << 21
-_GROWTH = 2, 1000  # times the range of the values at the nodes, before and after a sweep
+# A rule is exact for polynomials, so scouts only count values beyond so many times the range at the
+# nodes: before the tails have been swept, and after.
+_GROWTH = 2, 1000
+# On a rough integrand low rules can agree by chance. In few dimensions, points are cheap enough for
+# the first of them to aim at a far smaller error.
 _FEW, _CHEAP_POINTS, _SHARPER = 6, 4096, 100
-_ESCAPING = 0.1
 _TAIL_RULE, _MOST_SWEPT = 4, 16  # that rule has nodes out to 6.9
 
 
@@ -93,7 +96,6 @@ def asgq(
         )
         points, allowed = points + used, np.maximum(tol, rtol * np.abs(value))
         if scouts:
-            # A rule is exact for polynomials, so it allows for some growth beyond its nodes.
             unseen = scouts.unseen(extremes + _GROWTH[far] * (extremes - extremes[::-1])).mean
         if (unseen <= allowed).all() or (failure and value.any()):
             break
@@ -266,10 +268,6 @@ def _adapt(
         value += differences[:, 0].sum(axis=0)
         exhausted = [index.row for index in chosen if HIGHEST_RULE in index.rules]
         beyond_rules = sum(frontier.errors[exhausted], beyond_rules)
-        if cautious and isinstance(problem, Transformed):
-            # What smoothing missed has kinks, so some of it escapes every rule.
-            missed = [k for k, index in enumerate(fresh) if index.coordinates[-1] == dimension - 1]
-            beyond_rules = sum(_ESCAPING * np.abs(differences[missed, 0]), beyond_rules)
         frontier.add(fresh, differences[:, 0], np.abs(differences).max(axis=1))
         error = beyond_rules + frontier.error
         allowed = np.maximum(np.maximum(tol, rtol * np.abs(value)), 1e-150)
