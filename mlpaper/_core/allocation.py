@@ -19,9 +19,7 @@ MOST_LEVELS_AHEAD = 30
 # A count grows at most by these factors in one round: the first if its variance has been measured,
 # and the second while that is mostly an allowance, which fades as samples come.
 _GROWTH, _CAUTIOUS_GROWTH = 16, 2
-_MOST_DOUBLINGS = (
-    3  # of Sobol' points, whose gain is hard to foresee, so that a long step overshoots
-)
+_MOST_DOUBLINGS = 3  # of Sobol' points; their gain is hard to foresee, so a long step overshoots
 
 
 def efforts(evidence: Evidence, variances: np.ndarray) -> np.ndarray:

@@ -122,7 +122,7 @@ class Bias:
         means, errors = means / unit, errors / unit
         # Higher powers make coarse levels stray from the model, most of all the first stable one.
         # If they were trusted, they would pass for a slow term and call for needless levels.
-        misfit = _MISFIT * 1.3**distances + 0.3 * self._refinement ** -distances[::-1]
+        misfit = _MISFIT + 0.3 * self._refinement ** -distances[::-1]
         misfit = misfit * np.maximum(np.abs(means), 1e-3 * design[:, 1:])
         # The second set of weights is for a fit without sampling noise, whose variance lasts.
         weights = 1 / (np.array([errors**2, 0 * errors]) + misfit**2)

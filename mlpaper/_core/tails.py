@@ -22,7 +22,9 @@ NEGLIGIBLE = 0.3
 
 _ENOUGH_SCOUTS = 10  # a mean of fewer weighted values can be off by more than its own size
 _MOST_LOOKS = 4
-_HINT = 0.1  # of the tolerance; too few scouts that hint at less cannot matter
+# Scouts look again if one of them hints at this share of the tolerance. The first look at the
+# coarsest level has no rays to follow, so it may find a region only far from its nearest point.
+_HINT, _FIRST_HINT = 0.1, 0.01
 _RAREST = 1e-6  # the probability of an event that must be found, if it matters
 
 
@@ -62,8 +64,7 @@ def assess_tails(samples: Samples, value: np.ndarray, goal: Goal) -> Tails:
         explained = unseen.sum(axis=0)
         if problem.facts.is_conditional_mean:  # finer grids spread it, and that is no bias
             explained = explained + probe.room(value)
-        # Both are rough estimates, so only an excess of more than twofold counts.
-        beyond = np.maximum(probe.unseen(whole_range).mean - 2 * explained, 0)
+        beyond = np.maximum(probe.unseen(whole_range).mean - explained, 0)
 
     tolerance = goal.error(np.abs(value) + unseen.sum(axis=0) + beyond)
     to_come, negligible = np.zeros_like(unseen), NEGLIGIBLE * tolerance
@@ -90,9 +91,13 @@ def assess_tails(samples: Samples, value: np.ndarray, goal: Goal) -> Tails:
 
 def is_unsure(scouts: Scouts, found: Unseen, is_coarsest: bool, error: np.ndarray) -> bool:
     """True if the scouts saw signs of more than they could measure, compared with `error`."""
-    unsure = (found.hint > _HINT * error) & (found.effective < _ENOUGH_SCOUTS)
+    is_first = is_coarsest and scouts.looks == 1
+    hinted = found.hint > (_FIRST_HINT if is_first else _HINT) * error
+    unsure = hinted & (found.effective < _ENOUGH_SCOUTS)
     if is_coarsest and scouts.size > 2 and scouts.looks < _MOST_LOOKS - 1:
-        # In several dimensions a corner is first found far from its nearest point, with a weight
-        # that says nothing. So any output that would matter at the rarest probability is followed.
+        # In several dimensions a second region can lie behind one that is well measured.
+        unsure |= hinted & is_first
+        # A corner is first found far from its nearest point, with a weight that says nothing. So
+        # any output that would matter at the rarest probability is followed.
         unsure |= _RAREST * found.largest > NEGLIGIBLE * error
     return bool(unsure.any()) and scouts.looks < _MOST_LOOKS
