@@ -13,7 +13,7 @@ These rules have their tests elsewhere:
 | the fit of two powers | `test_a_slow_term_behind_a_fast_one_is_not_understated` |
 | a simulator's missed deviations and skew | `test_simulators.py` |
 | the sweep and the growth of `asgq` | `test_sparse_grids.py` |
-| a ray to each distinct region | `test_importance.py` |
+| no point at a largest possible loss | `test_the_shortfall_of_a_long_option_is_its_premium` |
 
 Four rules have no such test: the cap on the power of Sobol' points, the tolerance that allows for
 the unseen, and the chooser's margins and patience. They only move forecasts, mostly of long runs.
@@ -123,6 +123,12 @@ SAVINGS = {
         ),
         8.6e5,
     ),
+    "the points of a search start a tolerance apart": (
+        lambda **more: ml.value_at_risk(
+            ml.Nested(lambda z: -z[0] ** 2, lambda y, z: y + 0.3 * z[0]), tol=0.03, **more
+        ),
+        9e7,
+    ),
 }  # fmt: skip
 
 
@@ -190,6 +196,12 @@ def test_the_rounding_of_float32_is_no_spread():
     problem = ml.Paths(ml.GBM(100, 0.2), ml.Digital(40, cash=0.1), scheme="exact")
     result = ml.mc(problem, steps=1, samples=(1000, 1000), normals="dyadic", scout=False, seed=1)
     assert result.stderr > 0.1 / 1000
+
+
+def test_coarse_levels_that_all_miss_a_rare_event_are_not_trusted():
+    problem = ml.Paths(ml.GBM(1, 0.5), ml.Digital(5))
+    errors = [ml.mlqmc(problem, 8e-5, seed=k).value - ml.reference_value(problem) for k in range(6)]
+    assert np.sqrt(np.mean(np.square(errors))) < 1.1 * 8e-5
 
 
 def test_a_skewed_simulator_takes_the_samples_of_cochrans_rule():

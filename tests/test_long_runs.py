@@ -401,3 +401,9 @@ def test_every_kind_of_run_goes_on_from_a_checkpoint_of_the_second_release(name,
     assert_agrees(old, new.value, slack=2 * tol)
     # The file now has today's format, and goes on from that too.
     assert estimator(problem(), tol, checkpoint=path).seed == 1
+
+
+def test_a_problem_made_of_numpy_integers_is_saved(tmp_path):
+    ladder = ml.Levels(lambda k, z: z[0], 1, refinement=np.int64(2), first=np.int64(1))
+    ml.mlmc(ladder, samples=[20, 20], seed=1).save(tmp_path / "run.nc")
+    assert ml.load(tmp_path / "run.nc").converged

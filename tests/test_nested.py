@@ -246,3 +246,16 @@ def test_a_bad_cell_names_its_row(change, message):
 def test_bad_input_is_named(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def test_a_risk_measure_passes_on_the_users_error():
+    calls = []
+
+    def inner(scenarios, z):
+        calls.append(1)
+        if len(calls) == 12:
+            raise ValueError("the user's own")
+        return scenarios + z[0]
+
+    with pytest.raises(ValueError, match="the user's own"):
+        ml.value_at_risk(ml.Nested(lambda z: z[0], inner), 0.9, tol=0.1, seed=1)

@@ -337,7 +337,7 @@ def test_a_solver_that_does_not_repeat_itself_need_not_lose_its_run():
     with pytest.warns(UserWarning, match="does not repeat its own outputs.*verify=False"):
         assert run(0.1, resume=earlier).value == earlier.value
     with pytest.raises(ValueError, match="its function gave"):
-        run(0.1, shift=30, resume=earlier)
+        run(0.1, shift=3, resume=earlier)
     assert run(0.1, verify=False, resume=earlier).value == earlier.value
 
 

@@ -227,7 +227,7 @@ def test_a_plan_does_not_spend_the_budget_and_a_short_resume_does(monkeypatch):
 
     def slow(level, x):
         clock[0] += 4**level
-        if level == 3 and clock[0] < 1e5:
+        if clock[0] - 4**level == 520:  # the first call after two pilots
             raise KeyboardInterrupt
         return lognormal(level, x)
 

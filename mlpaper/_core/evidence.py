@@ -234,7 +234,10 @@ class Evidence:
             tallies = [self.samples.tallies[term] for term in terms]
             mean = sum(tally.difference.mean for tally in tallies)
             variance = sum(tally.variance() / tally.difference.count for tally in tallies)
-            means, errors = np.vstack([mean, means]), np.vstack([np.sqrt(variance), errors])
+            # A dropped level has no scouts, so the next one's error stands in for what it missed.
+            floor = errors[0] * self.counts[self._first_terms[1]] / tallies[0].difference.count
+            error = np.maximum(np.sqrt(variance), np.minimum(floor, errors[0]) / 2)
+            means, errors = np.vstack([mean, means]), np.vstack([error, errors])
         return Bias(self.problem, means, errors, self.differences)
 
     @functools.cached_property
@@ -268,6 +271,24 @@ class Evidence:
     def means_grow(self) -> bool:
         """True if the finest mean is clearly no smaller than the last, so the bias has no bound."""
         return self.differences > 1 and self.fit.growth(self.rounding) > 0.95
+
+    @property
+    def allowances(self) -> np.ndarray | float:
+        """The variance that was added for what the samples may have missed."""
+        return 0.0 if self.surely_zero else self.variances - self.seen_variances
+
+    @property
+    def paths_disagree(self) -> bool:
+        """True if fine and coarse outputs still differ about as much as they vary at all.
+
+        Such coarse levels may all miss a rare event alike, so their small means prove nothing.
+        A difference that is small beside the value itself hides no such event.
+        """
+        # Some differences never fall, as for a density. Fine grids are trusted all the same.
+        if self.problem.size(self.finest) >= 64 * self.problem.size(self.stable):
+            return False
+        variances = self.by_level(self.plain_variances + self.allowances)
+        return bool((variances[-1] > 0.5 * variances.max(axis=0) + 0.1 * self.value**2).any())
 
     @property
     def cost_growth(self) -> float:

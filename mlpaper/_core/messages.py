@@ -31,7 +31,7 @@ def described_checks(verdict: Verdict) -> Checks:
         "telescoping": evidence.mismatch or telescoping,
         "well posed": facts.flaw or "no slip was found in the problem",
     }
-    return Checks(Check(name, passed, details[name]) for name, passed in verdict.checks.items())
+    return Checks(Check(name, bool(ok), details[name]) for name, ok in verdict.checks.items())
 
 
 def failure(verdict: Verdict, stopped: str | None = None) -> str | None:

@@ -7,7 +7,8 @@ takes the rest. A level is added, if `max_level` and `max_cost` allow it, for an
 
 - The cheapest plan that meets the tolerance has more levels (`allocation.cheapest_plan`). This
   counts only once the variance is near tol², since until then the level means are mostly noise.
-- The levels have not settled: the finest mean is clearly no smaller than the one before.
+- The levels have not settled: the finest mean is clearly no smaller than the one before, or fine
+  and coarse outputs still differ as much as they vary.
 - No term needs more samples, and yet the error is too large.
 
 Unlike the paper, we fit the bias to several levels (`bias.py`), we drop coarse levels that cost

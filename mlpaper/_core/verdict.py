@@ -82,8 +82,11 @@ class Verdict:
 
     @functools.cached_property
     def settled(self) -> bool:
-        """True if the means of the levels have begun to fall, as the fit of the bias assumes."""
-        return self.limits.finest is None or not self.evidence.means_grow
+        """True if the levels have begun to converge, as the fit of the bias assumes."""
+        if self.limits.finest is None:
+            return True
+        evidence = self.evidence
+        return not (evidence.means_grow or (self.spare_levels and evidence.paths_disagree))
 
     @property
     def precise(self) -> bool:

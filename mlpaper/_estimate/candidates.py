@@ -30,6 +30,8 @@ _MARGIN, _SECOND_SCHEME_MARGIN = 2, 8
 class Candidates:
     """Unless it `may_fit` them, the first guess has no control or rotation, which take work."""
 
+    failures = FloatingPointError, ValueError
+
     def __init__(self, problem: Problem, seed: int, may_fit: bool) -> None:
         self._problem, self._may_fit = problem, may_fit and not isinstance(problem, Importance)
         self._seed, self._jobs = seed, dict[Method, Job]()

@@ -43,6 +43,10 @@ Choice = TypeVar("Choice", bound=Choosable)
 class Candidates(Protocol[Choice]):
     """The methods that apply to a problem."""
 
+    @property
+    def failures(self) -> tuple[type[Exception], ...]:
+        """The errors that rule out only the method that meets them, as an unstable scheme does."""
+
     def first(self) -> Choice:
         """The method that is likeliest to be cheapest."""
 
@@ -110,7 +114,7 @@ class Chooser(Generic[Choice]):
             result, outcome = run(
                 _name(job), job, self._goal, running, spent=self.spent, budget=budget
             )
-        except (FloatingPointError, ValueError):
+        except self._candidates.failures:
             self.costs[method] = math.inf
             return
         self._begun[method] = result
@@ -189,8 +193,7 @@ class Chooser(Generic[Choice]):
                 self.spent + reserved,
                 lambda _, predicted: _pilot_work(min(predicted, least)),
             )
-        except (FloatingPointError, ValueError):
-            # What rules out one method, such as an unstable scheme, need not rule out all.
+        except self._candidates.failures:
             self.costs[method] = math.inf
             return
         self._spent_on_pilots += cost

@@ -27,6 +27,7 @@ from .loss import Loss
 from .problem import ConditionalLoss, Nested, NestedProblem
 from .smoothing import smooth_nested, smoothing_pays
 
+_POINTS = np.array([-1.0, 0.0, 1.0])
 _GUESSES = 2048  # scenarios for the first guess
 _INTERPOLATIONS, _MOST_ROUNDS = 8, 40  # rounds before bisection takes over, and in all
 _SURE = 4  # standard errors, by which a point must lie on one side of the quantile
@@ -122,6 +123,7 @@ class _Ways(NamedTuple):
     plain: Job
     smoothed: Problem
     smoothing_pays: bool
+    failures: tuple[type[Exception], ...] = ()  # all these ways call the same functions
 
     def first(self) -> _Way:
         return _Way(self.smoothing_pays)
@@ -164,7 +166,7 @@ class _Search:
         self._smaller_tail = min(self.tail, 1 - self.tail)
         # The next run estimates the probabilities at centre and centre ± width, to this accuracy.
         self._accuracy = _COARSE * self._smaller_tail
-        self._centre, self._width, self._top = self._first_guess()
+        self._centre, self._width, self._spread, self._top = self._first_guess()
         # The nearest points that are surely on each side of the quantile, with their probabilities.
         self._below, self._above = (-np.inf, 1.0), (np.inf, 0.0)
 
@@ -198,13 +200,19 @@ class _Search:
 
     def quantile(self, tol: float) -> _Quantile:
         """The value at risk. Each round moves, narrows or sharpens the three points."""
+        if not self._runs:
+            # Points closer than the tolerance are needless. Near a largest possible loss they also
+            # cost up to forty times as much.
+            self._width = max(self._width, min(1.9 * tol, self._spread))
         for round_ in range(_MOST_ROUNDS):
             if (overdue := round_ + 1 - _INTERPOLATIONS) > 0:
                 if 0 < self._bracket_width < np.inf:
                     return self._by_bisection(tol)
                 # No point is yet sure to lie on one side, since the probabilities are nearly level.
                 self._accuracy = min(self._accuracy, _ROUGH * self._smaller_tail / overdue)
-            grid = self._centre + self._width * np.array([-1.0, 0.0, 1.0])
+            if np.abs((self._top - self._centre) / self._width - _POINTS).min() < 0.25:
+                self._centre -= self._width / 2  # at a largest possible loss the bias falls slowly
+            grid = self._centre + self._width * _POINTS
             curve = self._probabilities(grid)
             found = dataclasses.replace(curve, value=self._centre, stderr=np.inf, bias=np.inf)
             if self.failure and curve.value.any():
@@ -279,8 +287,8 @@ class _Search:
             elif chance + margin < self.tail:
                 self._above = min(self._above, (point, chance))
 
-    def _first_guess(self) -> tuple[float, float, float]:
-        """A quantile of the rough loss and its uncertainty, and the loss's maximum if any."""
+    def _first_guess(self) -> tuple[float, float, float, float]:
+        """A quantile of the rough loss and its uncertainty; the loss's spread and maximum."""
         shape = self.loss.outer_normals, _GUESSES
         outer = np.random.default_rng(self._job.key(0)).standard_normal(shape)
         losses = self.loss.roughly(outer)
@@ -296,7 +304,7 @@ class _Search:
         levels = 1 - self.tail + self._smaller_tail * np.array([-0.6, 0, 0.6])
         low, centre, high = np.quantile(losses, levels)
         top = losses.max() if far.max() < losses.max() + 0.01 * spread else np.inf
-        return float(centre), float(max((high - low) / 2, 0.02 * spread)), float(top)
+        return float(centre), float(max((high - low) / 2, 0.02 * spread)), float(spread), float(top)
 
 
 def _interpolated(grid: np.ndarray, curve: Result, tail: float) -> tuple[Result, float]:

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from typing import cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .. import _checks as check
 from .._compiler.callback import Callback, array_at, raise_callback_error
@@ -53,7 +54,7 @@ def smoothing_pays(loss: ConditionalLoss) -> bool:
 
 
 def smooth_nested(
-    problem: NestedProblem, direction: object, laguerre: int | None
+    problem: NestedProblem, direction: str | ArrayLike | None, laguerre: int | None
 ) -> "SmoothedNested":
     loss, count = problem.loss, problem.loss.factors
     if isinstance(direction, str):

@@ -173,6 +173,11 @@ class CallEvidence(Evidence):
         return "the samples varied"
 
     @property
+    def allowances(self) -> float:
+        """Here they only show a want of samples, which further levels would not mend."""
+        return 0.0
+
+    @property
     def cost_growth(self) -> float:
         if self.finest < 1:
             return super().cost_growth

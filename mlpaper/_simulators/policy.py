@@ -75,8 +75,8 @@ class CallPolicy(Policy):
         evidence, samples, goal = verdict.evidence, verdict.evidence.samples, verdict.goal
         work = min(samples.seconds_left / samples.pace, goal.max_cost - samples.cost)
         whole = samples.cost + work
-        # With so few samples, only a bias that their noise cannot explain is worth a level.
-        bias = evidence.fit.proven
+        # Until the run is well on, the bias that the samples suggest is mostly their noise.
+        bias = evidence.likely_bias if work < 3 * samples.cost else evidence.fit.proven
         more_levels = allocation.levels_worth(
             evidence,
             bias if verdict.settled else None,

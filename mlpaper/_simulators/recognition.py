@@ -6,12 +6,12 @@ run a program. So a few of its calls are repeated.
 
 import math
 import re
-import warnings
 import zlib
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import fdtri, ndtr, ndtri
 
+from .. import _checks as check
 from .._core.sampling.job import Job
 from .._core.sampling.workers import WORKERS_DIFFER
 from .._core.saving.record import Place, Record
@@ -28,8 +28,7 @@ _ROUNDING = 1e-7
 _MOST_CHECKING_SECONDS = 5.0
 # Outputs agree if they differ by this share of σ/N, about the least error of N Sobol' points.
 _NEGLIGIBLE = 0.1
-# A change counts as noise up to this many times the difference between two repeats.
-_NOISE = 10  # on five calls, chance gives a larger ratio once in 20,000 times
+_FALSE_REFUSALS = 1e-3  # of a noisy function that has not changed, in an F-test
 _DIFFERENT = "the earlier run is of a different problem: {}. Pass the same one, or start afresh"
 
 
@@ -88,10 +87,10 @@ def recognise(job: Job, callers: Callers) -> int:
                 f"{_DIFFERENT.format(difference)}; if it is the same, but does not repeat its "
                 "outputs, give the Simulator verify=False"
             )
-        warnings.warn(
-            "the simulator does not repeat its own outputs, so a small change in it since the "
-            "earlier run would go unseen. Give it verify=False to vouch that it is the same",
-            stacklevel=1,
+        check.warn(
+            "the simulator does not repeat its own outputs, so a change in it of a few times its "
+            "noise would go unseen, and make the answer wrong. Start afresh if you have edited it; "
+            "if not, give it verify=False"
         )
     if problem.skip_failures and (problem.verify or about.get("timeout") != problem.timeout):
         retried = _repeat(job, callers, _failed_places(record, finest))
@@ -140,7 +139,8 @@ def _is_noise(record: Record, first: dict[Place, Reply], second: dict[Place, Rep
         return False
     saved, one, other = np.swapaxes(rows, 0, 1)
     changes, noises = (np.linalg.norm(one - x, axis=0) for x in (saved, other))
-    return bool((changes <= _NOISE * noises + _ROUNDING * np.abs(saved).max(axis=0)).all())
+    ratio = np.sqrt(fdtri(len(rows), len(rows), 1 - _FALSE_REFUSALS / saved.shape[1]))
+    return bool((changes <= ratio * noises + _ROUNDING * np.abs(saved).max(axis=0)).all())
 
 
 def _differ(record: Record, place: Place, one: np.ndarray, other: np.ndarray) -> bool:
