@@ -9,6 +9,7 @@ These rules have their tests elsewhere:
 | a misleading coarsest level | `test_a_pole_that_only_coarse_grids_reach_is_left_behind` |
 | the variance to come | `test_an_enormous_variance_gets_a_drift_or_a_warning_with_the_cause` |
 | no telescoping test under a long drift | `test_a_rare_event_along_one_of_five_normals` |
+| no level while the means are mostly noise | `test_a_mean_that_is_only_noise_gets_samples_and_no_level` |
 | means that grow | `test_a_blow_up_is_reported_as_one` |
 | the fit of two powers | `test_a_slow_term_behind_a_fast_one_is_not_understated` |
 | a simulator's missed deviations and skew | `test_simulators.py` |
@@ -20,6 +21,7 @@ the unseen, and the chooser's margins and patience. They only move forecasts, mo
 """
 
 import functools
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -30,8 +32,10 @@ from test_policy import decide, verdict
 
 import mlpaper as ml
 from mlpaper._core.bias import Bias
+from mlpaper._core.evidence import Evidence
 from mlpaper._core.facts import Facts
 from mlpaper._core.policy import Sample
+from mlpaper._core.sampling.job import Job, Term
 from mlpaper._core.sampling.scouts import Unseen
 from mlpaper._core.tails import is_unsure
 
@@ -105,8 +109,9 @@ SAVINGS = {
         1.28e5,
     ),
     "a constant in closed form needs no samples": (
-        _paths(ml.mlmc, ml.GBM(100, 0.01), ml.Digital(50), tol=1e-6, transform=ml.condition),
-        1e5,
+        _paths(ml.mlmc, ml.Heston(100, 1e-4, 1, 1e-4, 0.01, -0.3), ml.Digital(50), tol=1e-6,
+               transform=ml.condition),
+        2e6,
     ),
     "rare hits pause even a short run": (
         _paths(ml.estimate, ml.CIR(0.0214, 0.237, 0.00483, 0.0074, -0.0024), ml.Call(0.02212),
@@ -169,6 +174,19 @@ def test_a_level_that_has_hardly_varied_may_yet_vary_like_the_one_below():
     assert evidence.level_errors[-1] > 1 / 512
 
 
+def test_a_dropped_level_that_has_not_varied_does_not_prove_the_bias_small():
+    evidence = verdict([512] * 4, [5, 0, 0, 0], [1, 0, 0, 0.5]).evidence
+    tallies, alone = evidence.samples.tallies, Term(2, 1)
+    samples = replace(
+        evidence.samples,
+        job=Job(ml.Levels(lambda level, z: z[0], 1), 0),
+        tallies=tallies | {alone: tallies[Term(0, 1)]},
+        costs=evidence.samples.costs | {alone: 4},
+        coarsest=2,
+    )
+    assert Evidence(samples, evidence.goal).bias > evidence.level_errors[-1] / 4
+
+
 def test_a_count_grows_by_steps_and_by_small_ones_while_its_variance_is_a_guess():
     action = decide([512] * 3, [5, 0, 0], [1, 0.1, 1e-12], tol=1e-4)
     assert [*action.counts.values()] == [16 * 512, 16 * 512, 2 * 512]
@@ -193,7 +211,7 @@ def test_a_correction_may_yet_move_a_sample_across_a_jump():
 
 
 def test_the_rounding_of_float32_is_no_spread():
-    problem = ml.Paths(ml.GBM(100, 0.2), ml.Digital(40, cash=0.1), scheme="exact")
+    problem = ml.Paths(ml.GBM(100, 0.2), lambda s: 0.1 + 1e-12 * s + (s < 30), scheme="exact")
     result = ml.mc(problem, steps=1, samples=(1000, 1000), normals="dyadic", scout=False, seed=1)
     assert result.stderr > 0.1 / 1000
 
@@ -242,6 +260,10 @@ def _half_space(z, beyond=RARE):
     return z.sum(axis=0) > beyond * np.sqrt(len(z))
 
 
+def _either_side(z):
+    return 0.5 * (abs(z[-1] - z[1] + z[2]) > RARE * np.sqrt(3))
+
+
 def _band(z):
     return (z[0] > norm.isf(3e-6)) & (z[0] < norm.isf(2e-6))
 
@@ -249,7 +271,8 @@ def _band(z):
 # The event on a level, the number of normals, and how many of 100 seeds may miss it.
 MISSES = {
     "scouts are stratified": (lambda k, z: _band(z), 1, 0),
-    "several dimensions get more scouts, and rays along the axes": (lambda k, z: _corner(z), 5, 4),
+    "several dimensions get more scouts": (lambda k, z: _corner(z), 7, 36),
+    "a first look goes along each axis": (lambda k, z: _either_side(z), 40, 36),
     "large outputs are followed, by the nearest and the mean": (lambda k, z: _corner(z), 6, 16),
     "too few scouts look again": (lambda k, z: (k > 0) * _half_space(z), 8, 55),
     "differences follow the rays of the coarsest level": (
@@ -266,8 +289,17 @@ def test_a_rule_finds_rare_events(rule):
     event, normals, most = MISSES[rule]
     problem = ml.Levels(lambda k, z: np.exp(0.3 * z[0]) + 5e4 * event(k, z), normals)
     estimator = ml.mlmc if normals == 8 else functools.partial(ml.mc, steps=1)
-    runs = (estimator(problem, 0.01, seed=seed, max_cost=4e6, workers=1) for seed in range(100))
+    options = {"max_cost": max(4e6, 1e6 * normals), "workers": 1}
+    runs = (estimator(problem, 0.01, seed=seed, **options) for seed in range(100))
     assert sum(run.stderr < 0.015 for run in runs) <= most
+
+
+@pytest.mark.filterwarnings("ignore::mlpaper.ConvergenceWarning")
+def test_each_region_of_large_outputs_gets_its_own_ray():
+    problem = ml.Levels(lambda k, z: np.exp(0.3 * z[0]) + 5e4 * _either_side(z), 12)
+    runs = (ml.mc(problem, 0.01, steps=1, seed=seed, max_cost=1.2e7) for seed in range(40))
+    # The two regions add 0.025 each.
+    assert np.median([run.stderr for run in runs]) > 0.045
 
 
 def test_a_first_look_follows_even_a_faint_hint_that_is_well_measured():

@@ -47,7 +47,7 @@ class Candidates:
         promising = original.promising_schemes if free else ()
         if promising and self._is_bare and original.model.dates_scheme and original.is_on_dates:
             promising = (original.model.dates_scheme,)
-        self.schemes: list[Any] = [s for s in promising if _takes(problem, s)] or [None]
+        self.schemes: list[str | None] = [s for s in promising if _takes(problem, s)] or [None]
 
     def first(self) -> Method:
         if isinstance(self._original, LevelFunction):
@@ -134,7 +134,7 @@ class Candidates:
     def _conditions(self, scheme: str | None) -> bool:
         return self._is_bare and can_condition(Method(scheme).applied(self._problem))
 
-    def _paths(self, scheme: str | None) -> Any:
+    def _paths(self, scheme: str | None) -> Paths:
         """The problem under all the transforms, with this scheme."""
         return self._original.replace(scheme=scheme) if scheme else self._original
 
@@ -182,7 +182,7 @@ class Candidates:
         )
 
 
-def _takes(problem: Any, scheme: str) -> bool:
+def _takes(problem: Problem, scheme: str) -> bool:
     """Under some schemes, the parts of a stack need different numbers of normals."""
     try:
         return not isinstance(problem, Transformed) or bool(problem.replace(scheme=scheme))

@@ -95,7 +95,7 @@ class Node:
     shape, ndim, size = (), 0, 1
 
     # NumPy's functions are defined in terms of nodes, so `arrays.py` registers these two hooks.
-    __array_ufunc__: ClassVar[Callable[..., Any]]
+    __array_ufunc__: ClassVar[Callable[..., object]]
     __array_function__: ClassVar[Callable[..., object]]
 
     def __init__(

@@ -22,7 +22,7 @@ class Terminal(UserFunction):
         self._takes_arrays = takes_arrays
         super().__init__("payoff", function, assets, outputs)
 
-    def _call(self, function: Callable[..., Any], inputs: np.ndarray) -> list[Value]:
+    def _call(self, function: Callable[..., object], inputs: np.ndarray) -> list[Value]:
         x = inputs[:, None] if self._takes_arrays else inputs
         return np.asarray(function(x if len(x) > 1 else x[0]), object).ravel().tolist()
 
