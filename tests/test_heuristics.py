@@ -9,7 +9,7 @@ These rules have their tests elsewhere:
 | a misleading coarsest level | `test_a_pole_that_only_coarse_grids_reach_is_left_behind` |
 | the variance to come | `test_an_enormous_variance_gets_a_drift_or_a_warning_with_the_cause` |
 | no telescoping test under a long drift | `test_a_rare_event_along_one_of_five_normals` |
-| no level while the means are mostly noise | `test_a_mean_that_is_only_noise_gets_samples_and_no_level` |
+| no level is added early | `test_a_mean_that_is_only_noise_gets_samples_and_no_level` |
 | means that grow | `test_a_blow_up_is_reported_as_one` |
 | the fit of two powers | `test_a_slow_term_behind_a_fast_one_is_not_understated` |
 | a simulator's missed deviations and skew | `test_simulators.py` |
