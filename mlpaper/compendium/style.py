@@ -103,7 +103,8 @@ def guide(
     # The label goes at the line's middle, on the side that faces away from the points.
     rising, up = (heights[-1] > heights[0]) == (where[-1] > where[0]), shift > 1
     left = rising == up
-    middle = np.abs(np.log(x / np.sqrt(x[0] * x[-1]))).argmin()
+    # Two points can be equally near it, and every machine must choose the same one.
+    middle = np.abs(np.log(x / np.sqrt(x[0] * x[-1]))).round(6).argmin()
     axis.annotate(
         label,
         (where[middle], heights[middle]),
