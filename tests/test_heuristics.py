@@ -9,7 +9,8 @@ These rules have their tests elsewhere:
 | a misleading coarsest level | `test_a_pole_that_only_coarse_grids_reach_is_left_behind` |
 | the variance to come | `test_an_enormous_variance_gets_a_drift_or_a_warning_with_the_cause` |
 | no telescoping test under a long drift | `test_a_rare_event_along_one_of_five_normals` |
-| no level is added early | `test_a_mean_that_is_only_noise_gets_samples_and_no_level` |
+| no level is added too early | `test_a_mean_that_is_only_noise_gets_samples_and_no_level` |
+| nor too late | `test_a_bias_beyond_doubt_gets_its_level_before_the_samples` |
 | means that grow | `test_a_blow_up_is_reported_as_one` |
 | the fit of two powers | `test_a_slow_term_behind_a_fast_one_is_not_understated` |
 | a simulator's missed deviations and skew | `test_simulators.py` |
@@ -95,7 +96,7 @@ SAVINGS = {
                transform=lambda p: ml.sensitivity(p, ["vol", "rate"])),
         9e5,
     ),
-    "no level is added early, and the noisiest sharpen the bias": (
+    "no level is added too early, and the noisiest sharpen the bias": (
         lambda **more: ml.mlqmc(_SLOW, 0.00537, **more),
         4.6e6,
     ),
@@ -146,8 +147,8 @@ def test_a_rule_saves_work(rule):
 # The fit of the bias, on made-up means.
 
 
-def _bias(means, error=1e-3):
-    problem = SimpleNamespace(refinement=2, facts=Facts())
+def _bias(means, error=1e-3, **facts):
+    problem = SimpleNamespace(refinement=2, facts=Facts().but(**facts))
     return Bias(problem, np.c_[means], np.full((len(means), 1), error), len(means))
 
 
@@ -160,6 +161,11 @@ def test_a_change_of_sign_does_not_hide_the_bias():
     levels = np.arange(1.0, 200)
     means = 2**-levels - 8 * 4**-levels  # it vanishes on level 3
     assert _bias(means[:3]).size > means[3:].sum()
+
+
+def test_levels_far_below_the_finest_do_not_pass_for_a_slow_term():
+    means = 2 ** -np.r_[0.3 * np.arange(8), 2.1 + np.arange(1, 5)]  # slow, and then of order 1
+    assert _bias(means, 0.005, least_order=0.3).size < 12 * means[-1]
 
 
 def test_noise_of_both_signs_does_not_pass_for_bias():

@@ -66,6 +66,10 @@ def test_a_mean_that_is_only_noise_gets_samples_and_no_level():
     assert isinstance(decide([512] * 3, [5.0, 0.01, 0.008]), Sample)
 
 
+def test_a_bias_beyond_doubt_gets_its_level_before_the_samples():
+    assert isinstance(decide([512] * 3, LARGE_BIAS), AddLevel)
+
+
 def test_a_mean_near_zero_by_chance_does_not_end_the_ladder():
     assert isinstance(decide([10**5] * 3, [5.0, 0.1, 0.0], [1.0, 0.02, 10.0], alone=1e3), AddLevel)
 

@@ -61,8 +61,7 @@ class Bias:
         self.noise_by_level: np.ndarray | None = None
         fit = self._one_power()
         # Where the means change sign, a fit comes out too small. A level that stands out does not.
-        sure = np.maximum(self._sizes - 2 * self._errors, 0) * fit.decay**self._distances
-        self.proven = sure.max(axis=0) * fit.decay / (1 - fit.decay)
+        self.proven = self._beyond_noise(fit.decay)
         if problem.facts.least_order < self._order:
             fit, self.noise_by_level = self._two_powers(means, errors, problem.facts.least_order)
         self.decay = fit.decay
@@ -71,6 +70,11 @@ class Bias:
         # the driver would sample for ever to be rid of it.
         shrinkable = np.maximum(fit.square - fit.variance, 0) + 2 * fit.lasting
         self.likely = np.maximum(np.sqrt(shrinkable), self.proven)
+
+    @property
+    def least(self) -> np.ndarray:
+        """What `proven` would be if the means fell as fast as the declared order allows."""
+        return self._beyond_noise(self._refinement**-self._order)
 
     def growth(self, rounding: np.ndarray, margin: float = 0.0) -> float:
         """The largest ratio, over the outputs, of the finest mean to the one before it.
@@ -84,6 +88,10 @@ class Bias:
         clear = sizes[-1] > 3 * errors[-1] + 10 * rounding
         before = np.maximum(sizes[-2] + margin * errors[-2], 1e-9 * sizes[-1].clip(1e-200))
         return float((clear * sizes[-1] / before).max())
+
+    def _beyond_noise(self, decay: np.ndarray | float) -> np.ndarray:
+        sure = np.maximum(self._sizes - 2 * self._errors, 0) * decay**self._distances
+        return sure.max(axis=0) * decay / (1 - decay)
 
     def _one_power(self) -> _Fit:
         """Fit each of a grid of orders, and average the fits by their posterior probabilities.
@@ -120,9 +128,10 @@ class Bias:
         design, tails = decays**-distances, decays / (1 - decays)
         unit = np.maximum(((np.abs(means) + errors) / design[:, 1:])[-_LEVELS:].max(axis=0), 1e-300)
         means, errors = means / unit, errors / unit
-        # Higher powers make coarse levels stray from the model, most of all the first stable one.
-        # If they were trusted, they would pass for a slow term and call for needless levels.
-        misfit = _MISFIT + 0.3 * self._refinement ** -distances[::-1]
+        # Higher powers make a level stray from the model, the more so the further it is from the
+        # finest and the nearer to the first stable one. If such levels were trusted, they would
+        # pass for a slow term and call for needless levels.
+        misfit = _MISFIT * 1.3**distances + 0.3 * self._refinement ** -distances[::-1]
         misfit = misfit * np.maximum(np.abs(means), 1e-3 * design[:, 1:])
         # The second set of weights is for a fit without sampling noise, whose variance lasts.
         weights = 1 / (np.array([errors**2, 0 * errors]) + misfit**2)

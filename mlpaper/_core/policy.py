@@ -5,8 +5,8 @@ While the variance is too large, take more samples, in the proportions that cost
 bias is too large, add a level. Here the squared bias may take up to half of tol², and the variance
 takes the rest. A level is added, if `max_level` and `max_cost` allow it, for any of three reasons:
 
-- The cheapest plan that meets the tolerance has more levels (`allocation.cheapest_plan`). This
-  counts only once the variance is near tol², since until then the level means are mostly noise.
+- The cheapest plan that meets the tolerance has more levels (`allocation.cheapest_plan`). Until
+  the variance is near tol², the level means are noisy, so the bias must also be surely too large.
 - The levels have not settled: the finest mean is clearly no smaller than the one before, or fine
   and coarse outputs still differ as much as they vary.
 - No term needs more samples, and yet the error is too large.
@@ -150,7 +150,10 @@ class Policy:
         if (coarsest := self.best_coarsest(evidence, more_levels, cost)) > evidence.coarsest:
             return DropLevels(coarsest, forecast=cost)
 
-        if spare and ((more_levels and not target.is_early) or not verdict.settled):
+        # A level is kept for good, so early on it must surely be needed. Waiting even then would
+        # take a third more rounds.
+        level_pays = more_levels and (not target.is_early or (evidence.fit.least > most_bias).any())
+        if spare and (level_pays or not verdict.settled):
             return AddLevel(evidence.finest + 1, forecast=cost)
 
         if variance_is_met:  # so what stands in the way is the noise in the estimate of the bias
