@@ -5,14 +5,17 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import stats
 
 import mlpaper as ml
-from mlpaper._core.problem import Problem
 
 from .harness import ROOT, Row, pin, release, seconds, times
+
+if TYPE_CHECKING:  # this module also runs under the release, which has no such folder
+    from mlpaper._core.problem import Problem
 
 _SEEDS, _ROUNDS = 8, 9
 
@@ -32,7 +35,7 @@ def _seasonal() -> ml.Paths:
     return ml.Paths(model, ml.Call(0.3))
 
 
-_PROBLEMS: dict[str, Callable[[], Problem]] = {
+_PROBLEMS: dict[str, Callable[[], "Problem"]] = {
     "a Heston call": lambda: ml.Paths(ml.Heston(100, 0.04, 2, 0.04, 0.3, -0.7), ml.Call(100)),
     "a function of the price": lambda: ml.Paths(ml.GBM(100, 0.2), lambda x: np.minimum(x, 110)),
     "a contract": _cliquet,

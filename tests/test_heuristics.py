@@ -233,6 +233,18 @@ def test_a_skewed_simulator_takes_the_samples_of_cochrans_rule():
     assert np.median([ml.mlmc(problem, 0.3, seed=seed).cost for seed in range(9)]) > 60
 
 
+def test_a_simulators_counts_do_not_overshoot():
+    """They foresee that allowances fade and that the bias sharpens, and long steps stop short."""
+    problem = ml.Simulator(
+        lambda level, x: x[0] * (1 + 0.1 * 4.0**-level * x[1]),
+        [stats.lognorm(0.5), stats.norm(1, 1)],
+        lambda level: 0.005 * 4**level,
+        order=2,
+    )
+    # The least work is 60, and it takes 95 without these rules.
+    assert np.mean([ml.mlmc(problem, 0.01014, seed=seed).cost for seed in range(20)]) < 86
+
+
 def test_a_simulators_level_is_not_dropped_by_luck():
     problem = ml.Simulator(
         lambda k, x: x**k, stats.uniform(), lambda k: 10**k, fidelities=[1, 2, 3]

@@ -16,18 +16,29 @@ _LEAST_STEP = 0.03  # of the count that lags most, since each round tallies all 
 def for_small_samples(evidence: Evidence, variance: np.ndarray) -> dict[Term, int]:
     """The next counts on the way to `variance`. No count more than doubles."""
     now, costs, power = evidence.counts, evidence.costs, evidence.power
-    relative, ideal = (evidence.variances / variance).max(axis=1), now
-    effort = efforts(evidence, relative)
-    # A term that already has more than its share leaves more of the variance to those that lag.
-    for _ in range(len(now) + 1):
+    allowances, ideal = evidence.variances - evidence.seen_variances, now
+    weights = np.ones_like(allowances)
+    if not np.isnan(evidence.bias).any() and (noises := evidence.fit.noise_by_level) is not None:
+        # Samples also take the noise out of the bias, which leaves more of the tolerance.
+        last = slice(-evidence.differences, None)
+        noises = noises[last] * (noises[last].sum(axis=0) < variance)
+        weights[last] += noises / (evidence.level_errors[last] ** 2).clip(1e-300)
+        variance = variance + noises.sum(axis=0)
+    # The counts are a fixed point, since the allowances fade as samples come, and since a term
+    # that has more than its share leaves the others less to do.
+    for _ in range(2 * len(now) + 4):
         lags = ideal >= np.minimum(1, (ideal / now).max()) * now
-        left = 1 - (relative / now)[~lags].sum()
+        faded = allowances * ((now / np.maximum(ideal, now)) ** (2 - power))[:, None]
+        relative = (weights * (evidence.seen_variances + faded) / variance).max(axis=1)
+        effort, left = efforts(evidence, relative), 1 - (relative / now)[~lags].sum()
         ideal = effort / costs * (effort[lags].sum() / max(left, 0.1)) ** (1 / power)
     lags_most = ideal / now == (ideal / now).max()
     if evidence.samples.job.quasi:
         return by_term(evidence, _doubled(evidence, lags_most | (ideal > np.sqrt(2) * now)))
+    # A long step stops short, since the bias and the variances often shrink on the way.
+    ideal = np.maximum(0.85 * ideal, np.minimum(1.005 * ideal, 1.1 * now))
     least = now * (1 + _LEAST_STEP * lags_most)
-    return by_term(evidence, np.ceil(np.clip(1.005 * ideal, least, 2 * now)))
+    return by_term(evidence, np.ceil(np.clip(ideal, least, 2 * now)))
 
 
 def _doubled(evidence: Evidence, chosen: np.ndarray) -> np.ndarray:
