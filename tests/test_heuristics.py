@@ -241,7 +241,7 @@ def test_a_simulators_counts_do_not_overshoot():
         lambda level: 0.005 * 4**level,
         order=2,
     )
-    # The least work is 60, and it takes 95 without these rules.
+    # The least work is 60, and it takes 94 without these rules.
     assert np.mean([ml.mlmc(problem, 0.01014, seed=seed).cost for seed in range(20)]) < 86
 
 
