@@ -21,6 +21,10 @@ MOST_LEVELS_AHEAD = 30
 _GROWTH, _CAUTIOUS_GROWTH = 16, 2
 _MOST_DOUBLINGS = 3  # of Sobol' points; their gain is hard to foresee, so a long step overshoots
 
+_LONG_ROUND = 3e6  # steps; a longer round is worth splitting, to see whether its last half is needed
+# The share of the squared error that goes to the noise in the bias, if the value is from one grid.
+_BIAS_NOISE = 0.15
+
 
 def efforts(evidence: Evidence, variances: np.ndarray) -> np.ndarray:
     """Each term's effort, for variances (in units of ε²) whose last axis is the term."""
@@ -40,6 +44,8 @@ def allocate(evidence: Evidence, variance: np.ndarray) -> dict[Term, int]:
     if evidence.samples.job.quasi:
         # Sobol' points are balanced in powers of two. At least one count must double.
         doublings = np.clip(np.round(np.log2(np.maximum(ideal / now, 1))), 0, _MOST_DOUBLINGS)
+        if now * 2**doublings @ evidence.costs > _LONG_ROUND:
+            doublings -= doublings > 1
         if not doublings.any():
             doublings[np.argmax(ideal / now)] = 1
         return by_term(evidence, 2 ** (np.ceil(np.log2(now)) + doublings))
@@ -51,9 +57,19 @@ def allocate(evidence: Evidence, variance: np.ndarray) -> dict[Term, int]:
     return by_term(evidence, np.ceil(counts / unit) * unit)
 
 
+def measure_bias(evidence: Evidence, allowed: np.ndarray) -> dict[Term, int]:
+    """More samples of the finest difference, if it is no part of the value and is too noisy."""
+    excess = (evidence.bias_noise / (_BIAS_NOISE * allowed)).max()
+    if excess <= 1:
+        return {}
+    ladder = evidence.ladder
+    doublings = np.clip(np.round(np.log2(excess) / ladder.power), 1, _MOST_DOUBLINGS)
+    return {ladder.terms[-1]: int(ladder.counts[-1] * 2**doublings)}
+
+
 def sharpen_bias(evidence: Evidence) -> dict[Term, int]:
     """Twice the samples on the levels whose noise does most to blur the estimate of the bias."""
-    samples = evidence.samples
+    samples, evidence = evidence.samples, evidence.ladder
     levels = range(evidence.finest - evidence.differences + 1, evidence.finest + 1)
     groups = [[term for term in evidence.terms if term.level == level] for level in levels]
     if (noises := evidence.fit.noise_by_level) is None:
@@ -91,21 +107,27 @@ def efforts_ahead(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The effort that so many `extra` levels would add, and the work of their pilot samples.
 
-    Each is taken to need the effort of the finest level so far, as it does with Euler's scheme.
+    Each is taken to need the effort of the finest difference so far, as with Euler's scheme.
     """
-    pilots = (np.cumsum(evidence.cost_growth**extra) - 1) * pilot * evidence.costs[-1]
-    return extra * effort[-1], pilots
+    ladder, each = evidence.ladder, effort[-1]
+    if evidence.finest == evidence.coarsest and ladder is not evidence:
+        each = efforts(ladder, (ladder.expected_variances / ladder.tolerance**2).max(axis=1))[-1]
+    pilots = (np.cumsum(evidence.cost_growth**extra) - 1) * pilot * ladder.costs[-1]
+    return extra * each, pilots
 
 
 def worth_starting_at(evidence: Evidence, more_levels: int, cost: float) -> dict[int, float]:
     """The work that would be saved by starting the sum at a finer level, for each level that saves.
 
     A level alone can take less effort than the coarsest level and all the differences up to it.
-    `more_levels` and `cost` are those of the cheapest plan.
+    With Sobol' points even the finest can, since they gain little on differences. Its difference
+    must then still be sampled, but only for the bias. `more_levels` and `cost` are those of the
+    cheapest plan.
     """
     samples, p = evidence.samples, evidence.power
     effort = efforts(evidence, evidence.expected_variances.T).T
-    kept = FIRST_LEVELS if evidence.problem.facts.finest is None else 1
+    has_bias = evidence.problem.facts.finest is None
+    kept = samples.job.fewest_levels if has_bias else 1
     last = min(evidence.finest, evidence.finest + more_levels + 1 - kept)
     savings = {}
     for level in range(evidence.coarsest + 1, last + 1):
@@ -122,6 +144,8 @@ def worth_starting_at(evidence: Evidence, more_levels: int, cost: float) -> dict
         variance = tally.variance(1) * margin + evidence.tails.to_come[replaced].sum(axis=0)
         alone = (variance * evidence.counts[index] ** (p - 1)) * samples.cost_alone(term) ** p
         alone = alone ** (1 / (1 + p))
+        if has_bias and level == evidence.finest + more_levels:
+            alone = alone + effort[-1] * evidence.bias_weight ** (2 / (1 + p))
         if (alone < before).all():
             share = 1 - (1 - (before - alone) / effort.sum(axis=0)) ** (1 + 1 / p)
             # The samples on the replaced terms are lost, and about as many must be taken anew.

@@ -36,6 +36,7 @@ from .sampling.sampler import OutOfTime, OverBudget, Sampler
 from .verdict import Budget, Limits, Verdict
 
 _LARGEST_SIZE = 1 << 20  # of the finest level, unless max_level says otherwise
+_TIGHTENINGS = 2, 1.4, 1.18, 1.08
 _SCOUTING_SHARE = 0.01  # of a long run's cost
 
 
@@ -75,6 +76,34 @@ def drive(
     return Outcome(verdict, messages.failure(verdict, limit), forecast)
 
 
+def use_up_budget(
+    sampler: Sampler, goal: Goal, stopped: Outcome, known_bias: np.ndarray | None = None
+) -> Outcome:
+    """After a stop at the user's `max_cost`, buy the least error that the rest of it allows.
+
+    The run meets ever tighter tolerances in turn. When one is too costly, the step is halved. An
+    attempt that is given up can leave a new level with few samples, so the best sum is kept.
+    """
+    if not stopped.verdict or not goal.given_max_cost < stopped.forecast < math.inf:
+        return stopped
+    verdict, error_model = stopped.verdict, policy_for(sampler.job.problem).error_model
+    reached = verdict.excess
+    for step in _TIGHTENINGS:
+        while 1 < reached < math.inf:
+            factor = max(reached / step, 1)
+            last, failure, _ = drive(sampler, goal.loosened(factor), known_bias)
+            if last and factor * last.excess < reached:
+                verdict = Verdict(error_model(last.evidence.samples, goal), verdict.limits)
+                reached = factor * last.excess
+            if failure:
+                break
+    if verdict.passed:
+        return Outcome(verdict)
+    spent = sampler.spent + sampler.cost
+    limit = messages.cost_limit(sampler.job.problem, stopped.forecast, spent, goal.max_cost)
+    return Outcome(verdict, messages.failure(verdict, limit), stopped.forecast)
+
+
 def spend(sampler: Sampler, goal: Goal, counts: dict[Term, int]) -> Outcome:
     """Take the samples that the user has asked for, and assess them."""
     sampler.ledger.coarsest = 0
@@ -101,7 +130,7 @@ def _act(sampler: Sampler, goal: Goal, action: Action) -> Stop | None:
         case AddLevel(level):
             _take_pilot(sampler, pilot, [level], sampler.ledger.coarsest)
         case DropLevels(coarsest):
-            last = problem.facts.finest or coarsest + FIRST_LEVELS - 1
+            last = problem.facts.finest or coarsest + sampler.job.fewest_levels - 1
             _take_pilot(sampler, pilot, range(coarsest, last + 1), coarsest)
         case Scout(keys):
             for level, depth in keys:

@@ -8,15 +8,19 @@ to the variance of that sum. V is the variance of its samples. The second part a
 deviations of the size d that the term or its neighbours have shown. It is the "plus two" rule for a
 proportion, of Agresti and Coull (1998), Approximate is better than "exact" for interval estimation
 of binomial proportions. The third part, u, is what scouts found beyond the samples; see `tails.py`.
-The bias is fitted in `bias.py`.
+
+The bias is fitted in `bias.py`, to the differences of a *ladder* of three levels or more. Usually
+those are the terms of the value. But the value may start higher up the ladder, and even come from
+its finest grid alone. The differences below it then only measure the bias.
 """
 
+import dataclasses
 import functools
 
 import numpy as np
 
 from .bias import Bias
-from .goal import Goal
+from .goal import FIRST_LEVELS, Goal
 from .problem import stable_level
 from .sampling.job import Kind, Term
 from .sampling.sampler import Samples
@@ -202,9 +206,23 @@ class Evidence:
     # The bias.
 
     @property
+    def ladder(self) -> "Evidence":
+        """The evidence of the sum whose differences measure the bias. It may be this one."""
+        return self._longer_sum or self
+
+    @functools.cached_property
+    def _longer_sum(self) -> "Evidence | None":
+        """If this sum is too short, the last longer one that the run has sampled."""
+        highest = self.finest + 1 - FIRST_LEVELS
+        starts = [t.level for t in self.samples.tallies if t.depth == 1 and t.level <= highest]
+        if self.coarsest <= highest or not starts or self.problem.facts.finest is not None:
+            return None
+        return type(self)(dataclasses.replace(self.samples, coarsest=max(starts)), self.goal)
+
+    @property
     def differences(self) -> int:
         """How many levels are the difference of two stable grids, and so say something of bias."""
-        return max(self.finest - max(self.coarsest, self.stable), 0)
+        return max(self.finest - max(self.ladder.coarsest, self.stable), 0)
 
     @functools.cached_property
     def bias(self) -> np.ndarray:
@@ -214,7 +232,24 @@ class Evidence:
             return self.rounding
         if not self.differences or facts.finest is not None:
             return np.full_like(self.value, np.nan)
-        return np.maximum(self.fit.size, self.tails.beyond) + self.rounding
+        size = np.maximum(self.fit.size, np.sqrt(self.fit.likely**2 + self.bias_noise))
+        return np.maximum(size, self.tails.beyond) + self.rounding
+
+    @property
+    def bias_noise(self) -> np.ndarray:
+        """The variance that the finest difference adds to the bias, unless the value counts it."""
+        if self.finest > self.coarsest or not self.differences:
+            return np.zeros_like(self.value)
+        return (self.bias_weight * self.ladder.level_errors[-1]) ** 2
+
+    @property
+    def bias_weight(self) -> np.ndarray:
+        """The ratio of the bias to the finest difference, for an order of at most 2.
+
+        A higher order is not counted on, since the finest difference is what would disprove it.
+        """
+        decay = np.maximum(self.fit.decay, self.problem.refinement**-2.0)
+        return decay / (1 - decay)
 
     @property
     def rounding(self) -> np.ndarray:
@@ -228,6 +263,8 @@ class Evidence:
 
     @functools.cached_property
     def fit(self) -> Bias:
+        if self.ladder is not self:
+            return self.ladder.fit
         last = slice(-max(self.differences, 1), None)
         means, errors = self.by_level(self.means)[last], self.level_errors[last]
         for terms in reversed(self.dropped):
@@ -287,7 +324,8 @@ class Evidence:
         # Some differences never fall, as for a density. Fine grids are trusted all the same.
         if self.problem.size(self.finest) >= 64 * self.problem.size(self.stable):
             return False
-        variances = self.by_level(self.plain_variances + self.allowances)
+        ladder = self.ladder
+        variances = ladder.by_level(ladder.plain_variances + ladder.allowances)
         return bool((variances[-1] > 0.5 * variances.max(axis=0) + 0.1 * self.value**2).any())
 
     @property

@@ -1,7 +1,7 @@
 """The error that a run seeks, and the limits within which it must stay."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -62,6 +62,10 @@ class Goal:
     def most_bias(self) -> float:
         """The largest share of the squared error that the squared bias may take."""
         return self.bias_share or 0.5
+
+    def loosened(self, factor: float) -> "Goal":
+        tol, rtol = (given and factor * given for given in (self.tol, self.rtol))
+        return replace(self, tol=tol, rtol=rtol)
 
     def error(self, value: np.ndarray) -> np.ndarray:
         """The root-mean-square error that is allowed: max(tol, rtol·|value|)."""

@@ -113,8 +113,7 @@ def _stability(verdict: Verdict) -> str:
 def _error(verdict: Verdict) -> str:
     if not verdict.goal.has_tolerance:
         return "the time was given" if verdict.goal.seconds else "the samples were given"
-    shares = np.sqrt((verdict.evidence.variance + verdict.bias**2) / verdict.allowed)
-    return f"stderr and bias come to {shares.max():.2g} of the tolerance"
+    return f"stderr and bias come to {verdict.excess:.2g} of the tolerance"
 
 
 def _growth(verdict: Verdict) -> float:
@@ -125,7 +124,10 @@ def _settling(verdict: Verdict) -> str:
     if verdict.limits.finest is None:
         return "the grids were given"
     if verdict.settled:
-        return "the differences between levels are falling"
+        if (ladder := verdict.evidence.ladder) is verdict.evidence:
+            return "the differences between levels are falling"
+        first = f"{ladder.problem.facts.size_name}={ladder.problem.size(ladder.coarsest)}"
+        return f"the differences from {first} on are falling; the first only measure the bias"
     if (growth := _growth(verdict)) > _BLOW_UP:
         return (
             f"the levels blow up: the finest one's mean is {growth:.2g} times the last. Check "

@@ -62,7 +62,8 @@ def mlmc(
     max_level : int, optional
         The finest level allowed; by default the last with at most 2²⁰ steps.
     max_cost : float
-        A run that is predicted to cost more steps than this, pilots included, stops at once.
+        The most steps to spend, pilots included. If the tolerance would cost more, they buy the
+        least error that they can. At the default limit, such a run stops at once instead.
     pilot : int, optional
         Samples with which each term of the first three levels starts: 512, or 10 of a `Simulator`.
     bias_share : float, optional

@@ -12,7 +12,7 @@ takes the rest. A level is added, if `max_level` and `max_cost` allow it, for an
 - No term needs more samples, and yet the error is too large.
 
 Unlike the paper, we fit the bias to several levels (`bias.py`), we drop coarse levels that cost
-more than they save, and we decide nothing until the scouts have measured the tails (`tails.py`).
+more than they save (with Sobol' points, even all but the finest), and we decide nothing until the scouts have measured the tails (`tails.py`).
 
 Deciding is a pure function. It takes no samples and changes nothing.
 """
@@ -124,6 +124,8 @@ class Policy:
             return Scout(verdict.unsure_scouts)
         has_room = evidence.coarsest + FIRST_LEVELS <= (verdict.limits.finest or 0)
         if evidence.tails.coarsest_misleads and verdict.goal.drop_levels and has_room:
+            if evidence.finest == evidence.coarsest:
+                return AddLevel(evidence.finest + 1)
             return DropLevels(evidence.coarsest + 1)
         if evidence.lacks_spread:
             return self._search(verdict)
@@ -146,8 +148,10 @@ class Policy:
         more_levels, cost = allocation.cheapest_plan(
             evidence, target.allowed, target.bias, spare, self.later_samples
         )
-        cost = max(cost, evidence.samples.cost)
-        if (coarsest := self.best_coarsest(evidence, more_levels, cost)) > evidence.coarsest:
+        in_value = float(evidence.counts @ evidence.costs)
+        coarsest = self.best_coarsest(evidence, more_levels, max(cost, in_value))
+        cost = evidence.samples.cost + max(cost - in_value, 0)
+        if coarsest > evidence.coarsest:
             return DropLevels(coarsest, forecast=cost)
 
         # A level is kept for good, so early on it must surely be needed. Waiting even then would
@@ -160,6 +164,7 @@ class Policy:
             counts = allocation.sharpen_bias(evidence)
         else:
             counts = self.allocate(evidence, target.variance)
+            counts |= allocation.measure_bias(evidence, target.allowed)
         if any(count > evidence.samples.count(term) for term, count in counts.items()):
             return Sample(counts, forecast=cost)
         # Under rtol, the samples suffice for the value that the tail probe expects. But these
@@ -187,7 +192,7 @@ class Policy:
         if isinstance(action, Sample):
             work = sum(count * samples.costs[term] for term, count in action.counts.items())
         elif isinstance(action, AddLevel):
-            work = 2 * self.later_samples * evidence.costs[-1]
+            work = 2 * self.later_samples * evidence.ladder.costs[-1]
         else:
             return action
         cost, max_cost = action.forecast, verdict.goal.max_cost

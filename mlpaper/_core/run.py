@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .driver import Outcome, drive, spend
+from .driver import Outcome, drive, spend, use_up_budget
 from .evidence import Evidence
 from .goal import Goal
 from .messages import described_checks
@@ -77,6 +77,8 @@ def run(
                 outcome = spend(sampler, goal, counts)
             else:
                 outcome = drive(sampler, goal, known_bias, budget)
+                if not (budget or goal.seconds):
+                    outcome = use_up_budget(sampler, goal, outcome, known_bias)
         except KeyboardInterrupt:
             raise Interrupted(saved_result()) from None
         except Exception as error:

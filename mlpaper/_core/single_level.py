@@ -91,10 +91,7 @@ def _on_one_grid(
     else:
         # The survey is a multilevel run to twice the tolerance, which measures the bias.
         problem = stabilised(problem)
-        rough = dataclasses.replace(
-            goal, tol=goal.tol and 2 * goal.tol, rtol=goal.rtol and 2 * goal.rtol
-        )
-        survey, spent = pilot_run(dataclasses.replace(job, purpose=1), rough, running)
+        survey, spent = pilot_run(dataclasses.replace(job, purpose=1), goal.loosened(2), running)
         level, bias = _choose_level(survey, goal) or (0, bias)
         steps = problem.size(level)
 
@@ -118,7 +115,7 @@ def _choose_level(survey: Outcome, goal: Goal) -> tuple[int, np.ndarray] | None:
     """The coarsest level whose bias leaves enough of the tolerance, and that bias."""
     if not survey.verdict:
         return None
-    evidence = survey.verdict.evidence
+    evidence = survey.verdict.evidence.ladder
     allowed = min(_BIAS_SHARE, goal.most_bias) * goal.error(evidence.value) ** 2
     level, bias = evidence.finest, evidence.bias
     if survey.failure:

@@ -77,7 +77,7 @@ def assess_tails(samples: Samples, value: np.ndarray, goal: Goal) -> Tails:
         # An example is the pole that Euler's paths of 1/X have where they cross zero.
         on_fine_grid = probe.unseen(ranges[0]).mean
         misleads = bool((unseen[0] > np.maximum(negligible, 10 * on_fine_grid)).any())
-    if probe and problem.size(terms[-1].level) >= problem.facts.tail_probe_size:
+    if probe and levels[-1] and problem.size(terms[-1].level) >= problem.facts.tail_probe_size:
         # The levels have reached the probe's grid. What it found is no bias, then: it lies in
         # the differences, whose samples have missed it.
         differences = levels > 0

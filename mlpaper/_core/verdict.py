@@ -58,6 +58,11 @@ class Verdict:
         return self.evidence.bias if known is None else known
 
     @property
+    def excess(self) -> float:
+        """The largest ratio of an output's error to its tolerance."""
+        return float(np.sqrt((self.evidence.variance + self.bias**2) / self.allowed).max())
+
+    @property
     def spare_levels(self) -> int:
         """How many more levels may be added."""
         return max((self.limits.finest or 0) - self.evidence.finest, 0)

@@ -92,8 +92,8 @@ class Candidates:
             yield method.but(controlled=False)
         elif method.scrambles and not (self._of_paths or method.drifted):
             yield method.but(rotated=True)
-        if profile and method.conditioned and self._of_paths:
-            yield method.but(conditioned=False, smoothed=True, controlled=False)
+        if method.conditioned and self._of_paths:
+            yield method.but(conditioned=False, smoothed=bool(profile), controlled=False)
         if method.scrambles:
             yield method.but(scrambles=0, rotated=False, normals="dyadic", antithetic=False)
         else:

@@ -143,7 +143,7 @@ class _Choice:
         @functools.cache
         def finish() -> Ran:
             self._started = time.perf_counter() - elapsed
-            result, outcome = chooser.run(method, self._goal.max_cost)
+            result, outcome = chooser.run(method)
             return self._shown(method, result), outcome.failure
 
         call = _call(method, self._goal, self._seed)

@@ -21,7 +21,10 @@ from .._transforms import condition, smooth
 FEW_SCRAMBLES = 16
 # Innermost first, each with the tags that it may add to a recipe.
 _TRANSFORMS: dict[str, tuple[Callable[[Problem], Problem], str]] = {
-    "conditioned": (condition, "ConditionedAsset ConditionedSum AllOptionsPriced"),
+    "conditioned": (
+        condition,
+        "ConditionedAsset ConditionedSum ConditionedPieces AllOptionsPriced",
+    ),
     "smoothed": (smooth, "SmoothedPaths SmoothedBook SmoothedSamplers RoughDensity JointDensity"),
     "controlled": (control, "Controlled"),
     "antithetic": (antithetic, "Antithetic"),

@@ -81,6 +81,7 @@ class Chooser(Generic[Choice]):
         self, candidates: Candidates[Choice], goal: Goal, running: Running, spent: float = 0.0
     ) -> None:
         self._candidates, self._goal, self._running = candidates, goal, running
+        self._compared_at = goal
         self.costs: dict[Choice, float] = {}
         self.outcomes: dict[Choice, Outcome] = {}
         self.spent, self._spent_on_pilots = spent, 0.0
@@ -123,6 +124,11 @@ class Chooser(Generic[Choice]):
         checks = outcome.verdict.checks if outcome.verdict else {}
         if not outcome.failure or False in (checks.get("telescoping"), checks.get("well posed")):
             self.finished, self._is_settled = (result, outcome), True
+        elif outcome.verdict and self._goal.given_max_cost < outcome.forecast < math.inf:
+            # Which method is best at a tolerance far out of reach says little of this budget.
+            shortfall = outcome.forecast / self._goal.max_cost
+            self._compared_at = self._goal.loosened(shortfall**0.5)
+            self.costs[method] = self._goal.max_cost
 
     def cheapest(self) -> Choice:
         """The method with the least predicted cost, after as many pilot runs as can pay."""
@@ -148,13 +154,16 @@ class Chooser(Generic[Choice]):
         """
         stopped: dict[Choice, Result] = {}
         while True:
-            method, limit = self.cheapest(), self._goal.max_cost
-            is_final = method in stopped or len(stopped) == _MOST_CHOICES - 1
-            if not (is_final or self._is_settled or self._running.checkpoint is not None):
-                limit = min(self.spent + _PATIENCE * max(self.costs[method], OVERHEAD), limit)
-            else:
-                is_final = True
-            result, (_, failure, forecast) = self.run(method, limit)
+            method = self.cheapest()
+            limit = _PATIENCE * max(self.costs[method], OVERHEAD)
+            is_final = (
+                method in stopped
+                or len(stopped) == _MOST_CHOICES - 1
+                or self._is_settled
+                or self._running.checkpoint is not None
+                or self.spent + limit > self._goal.max_cost
+            )
+            result, (_, failure, forecast) = self.run(method, None if is_final else limit)
             stopped[method] = result
             if is_final or not failure or not limit < forecast < math.inf:
                 break
@@ -165,23 +174,23 @@ class Chooser(Generic[Choice]):
         pilot = min(self.outcomes, key=self.costs.__getitem__, default=method)
         return method, with_rough_value(stopped[method], self.outcomes.get(pilot)), failure
 
-    def run(self, method: Choice, max_cost: float) -> tuple[Result, Outcome]:
-        """Run a method to its end, keeping any samples that it has already."""
+    def run(self, method: Choice, limit: float | None = None) -> tuple[Result, Outcome]:
+        """Run a method to its end or to a forecast above `limit`, keeping its samples so far."""
         if self.finished and self._running.checkpoint is None:
             return self.finished
         job = self._candidates.job(method)
         # A flawed problem may not repeat its outputs, and would then be taken for another.
         earlier = None if job.problem.facts.flaw else self._begun.get(method)
         self.spent -= earlier.cost if earlier else 0
-        goal = dataclasses.replace(self._goal, max_cost=max_cost)
         running = dataclasses.replace(self._running, resume=earlier)
-        result, outcome = run(_name(job), job, goal, running, spent=self.spent)
+        budget = None if limit is None else lambda _, forecast: limit * (forecast <= limit)
+        result, outcome = run(_name(job), job, self._goal, running, spent=self.spent, budget=budget)
         self._begun[method], self.spent = result, self.spent + result.cost
         return result, outcome
 
     def _try(self, method: Choice) -> None:
         """Predict a method's cost by a pilot run, which may use up to half of `max_cost`."""
-        least, goal = min(self.costs.values()), self._goal
+        least, goal = min(self.costs.values()), self._compared_at
         reserved = goal.max_cost / 2 if goal.max_cost < math.inf else 0.0
         goal = dataclasses.replace(goal, scout=goal.scout and (self._looks_rare or method.drifted))
         try:

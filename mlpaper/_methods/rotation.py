@@ -62,22 +62,23 @@ def _gradient_products(problem: Problem) -> np.ndarray:
     return np.einsum("kin,kjn->ij", slopes, slopes)
 
 
-def _turn(matrix: Memory, normals: Memory, turned: Memory) -> None:
-    """Multiply the leading rows of `normals` by `matrix`, in place. `turned` is work space.
+def _turn(matrix: Memory, normals: Memory, before: Memory) -> None:
+    """Multiply the leading rows of `normals` by `matrix`, in place. `before` is work space.
 
     Two rows of the matrix are taken at a time, which halves the loads. So it has an even number.
     """
-    (rows, size), samples = matrix.shape, normals.shape[1]
+    size, samples = matrix.shape[1], normals.shape[1]
     for i in range(0, samples, WIDTH):
-        for j in range(0, rows, 2):
+        for k in range(size):  # rows that lie far apart would compete for the same cache lines
+            store(before, k * WIDTH, load(normals, k * samples + i))
+        for j in range(0, size, 2):
             one = other = splat(0.0, normals)
             for k in range(size):
-                z = load(normals, k * samples + i)
+                z = load(before, k * WIDTH)
                 one, other = one + matrix[j, k] * z, other + matrix[j + 1, k] * z
-            store(turned, j * WIDTH, one)
-            store(turned, (j + 1) * WIDTH, other)
-        for j in range(size):
-            store(normals, j * samples + i, load(turned, j * WIDTH))
+            store(normals, j * samples + i, one)
+            if j + 1 < size:
+                store(normals, (j + 1) * samples + i, other)
 
 
 _TURN = Kernel(_turn, array_of(np.float64, 2), array_of(np.float64, 2), array_of(np.float64))

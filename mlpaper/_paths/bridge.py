@@ -7,7 +7,8 @@ import numpy as np
 
 from .._compiler.kernel import Kernel
 from .._compiler.kinds import Memory
-from .._compiler.memory import array_of
+from .._compiler.memory import array_of, at
+from .._compiler.simd import WIDTH, load, store
 from .grid import Grid
 
 
@@ -27,17 +28,23 @@ def _splits(steps: int) -> np.ndarray:
 def _build(splits: Memory, times: Memory, normals: Memory, out: Memory) -> None:
     # A row of `out` holds the sum of the increments from there to the next row already written.
     steps, width = out.shape
+    whole, end_point = width - width % WIDTH, np.sqrt(times[steps])
     for i in range(width):
-        out[0, i] = np.sqrt(times[steps]) * normals[0, i]
+        out[0, i] = end_point * normals[0, i]
     for k in range(steps - 1):
         start, middle, end = splits[k, 0], splits[k, 1], splits[k, 2]
         share = (times[middle] - times[start]) / (times[end] - times[start])
         spread = np.sqrt(share * (times[end] - times[middle]))
-        left, right, detail = out[start], out[middle], normals[k + 1]
-        for i in range(width):
-            whole = left[i]
-            left[i] = share * whole + spread * detail[i]
-            right[i] = whole - left[i]
+        left, right = at(out, start * width), at(out, middle * width)
+        detail = at(normals, (k + 1) * width)
+        for i in range(0, whole, WIDTH):
+            both = load(left, i)
+            first = share * both + spread * load(detail, i)
+            store(left, i, first)
+            store(right, i, both - first)
+        for i in range(whole, width):
+            last = share * left[i] + spread * detail[i]
+            left[i], right[i] = last, left[i] - last
 
 
 _BUILD = Kernel(_build, array_of(np.int64, 2), array_of(np.float64), *[array_of(np.float64, 2)] * 2)

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..._limits import MOST_NORMALS, MOST_NORMALS_HELD, MOST_STEPS
 from ..._random.approximate import ApproximateNormals
+from ..goal import FIRST_LEVELS
 from ..problem import Problem
 
 _SOBOL_WORK = 1.2  # the extra work of one Sobol' coordinate and its Brownian bridge
@@ -57,6 +58,11 @@ class Job:
     @property
     def outputs(self) -> int:
         return math.prod(self.problem.shape)
+
+    @property
+    def fewest_levels(self) -> int:
+        """How few levels the value may come from. A user's ladder is tested on its whole sum."""
+        return 1 if self.quasi and not self.problem.facts.own_ladder else FIRST_LEVELS
 
     def terms(self, level: int, coarsest: int = 0) -> list[Term]:
         is_split = self.normals is not None and self.problem.facts.is_random

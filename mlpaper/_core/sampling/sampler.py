@@ -348,7 +348,7 @@ class Sampler:
     def tail_probe_key(self) -> Key | None:
         """The key of the scouts that see the output itself on a fine grid; see `tails.py`."""
         problem, coarsest, level = self.job.problem, self.ledger.coarsest, self.finest
-        if level == coarsest:
+        if all(term.depth == 1 for term in self.tallies):
             return None
         if size := problem.facts.tail_probe_size:
             level = next(k for k in itertools.count() if problem.size(k) >= size)

@@ -135,7 +135,8 @@ class Heston(Assets):
     def least_order(self, scheme: str, maturity: float) -> float:
         method = self._method(scheme, maturity)
         if method.feller_share is None:
-            return method.properties.weak_order
+            # A step's average variances overstate the covariance of two assets, by a share O(h).
+            return method.properties.weak_order if self.mixing is None else 1.0
         v0, kappa, theta, xi, _ = self._variance(maturity)
         order = square_root_order(v0, kappa, theta, xi, maturity)
         return order * method.feller_share if order < 1 else order

@@ -36,21 +36,24 @@ class Kink(NamedTuple):
     constant: float = 0.0
 
 
-class _Sum(NamedTuple):
-    """A constant plus a weighted sum of nodes. The keys of `terms` are the nodes' ids."""
+class Sum(NamedTuple):
+    """A constant plus a weighted sum of nodes. The keys of `terms` are the nodes' ids.
+
+    In the formula of an option, the constant is an array with an entry for each strike.
+    """
 
     constant: float
     terms: dict[int, tuple[Node, float]]
 
-    def plus(self, other: "_Sum", weight: float = 1.0) -> "_Sum":
+    def plus(self, other: "Sum", weight: float = 1.0) -> "Sum":
         terms = dict(self.terms)
         for key, (node, own) in other.terms.items():
             terms[key] = node, terms.get(key, (node, 0.0))[1] + weight * own
-        return _Sum(
+        return Sum(
             self.constant + weight * other.constant, {k: t for k, t in terms.items() if t[1]}
         )
 
-    def ratio(self, other: "_Sum") -> float | None:
+    def ratio(self, other: "Sum") -> float | None:
         """The number c for which this sum's terms are c times the other's, if there is one."""
         if not self.terms:
             return 0.0
@@ -60,10 +63,10 @@ class _Sum(NamedTuple):
         return ratios[0] if np.allclose(ratios, ratios[0], rtol=1e-13, atol=0) else None
 
 
-_NOTHING = _Sum(0.0, {})
+_NOTHING = Sum(0.0, {})
 
 
-def _as_sum(root: Node) -> _Sum:
+def as_sum(root: Node) -> Sum:
     constant, pending, visits = 0.0, [(root, 1.0)], 0
     terms: dict[int, tuple[Node, float]] = {}
     while pending:
@@ -71,26 +74,26 @@ def _as_sum(root: Node) -> _Sum:
         visits += 1
         op, args = node.op, node.args
         if visits > 100_000:  # a recurrence, which this walk would unroll many times over
-            return _Sum(0.0, {id(root): (root, 1.0)})
+            return Sum(0.0, {id(root): (root, 1.0)})
         if node.known:
-            constant += weight * float(node.value)
+            constant = constant + weight * node.value
         elif op in ("add", "subtract"):
             pending += (args[0], weight), (args[1], weight if op == "add" else -weight)
         elif op in ("negative", "poisoned"):
             pending.append((args[0], -weight if op == "negative" else weight))
-        elif op == "multiply" and (args[0].known or args[1].known):
-            factor, other = args if args[0].known else args[::-1]
+        elif op == "multiply" and not (args[0].varies and args[1].varies):
+            factor, other = args[::-1] if args[0].varies else args
             pending.append((other, weight * float(factor.value)))
-        elif op == "divide" and args[1].known and args[1].value:
+        elif op == "divide" and not args[1].varies and args[1].value:
             pending.append((args[0], weight / float(args[1].value)))
         else:
             terms[id(node)] = node, terms.get(id(node), (node, 0.0))[1] + weight
-    return _Sum(constant, terms)
+    return Sum(constant, terms)
 
 
 def linear_in_states(root: Node) -> tuple[float, dict[Hashable, float]] | None:
     """A constant and each state's weight, if the formula is their sum."""
-    constant, terms = _as_sum(root)
+    constant, terms = as_sum(root)
     weights: dict[Hashable, float] = {}
     for node, weight in terms.values():
         if node.op != "state":
@@ -99,22 +102,22 @@ def linear_in_states(root: Node) -> tuple[float, dict[Hashable, float]] | None:
     return constant, {key: weight for key, weight in weights.items() if weight}
 
 
-def _sides(node: Node) -> tuple[_Sum, _Sum, _Sum] | None:
+def _sides(node: Node) -> tuple[Sum, Sum, Sum] | None:
     """A max, min or comparison as (d, its value where d > 0, its value elsewhere)."""
     if node.op in ("maximum", "minimum"):
-        a, b = map(_as_sum, node.args)
+        a, b = map(as_sum, node.args)
         return (a.plus(b, -1) if node.op == "maximum" else b.plus(a, -1)), a, b
     condition = node.args[0] if node.op == "where" else node
     if condition.op not in ("less", "less_equal"):
         return None
-    low, high = map(_as_sum, condition.args)
-    yes, no = map(_as_sum, node.args[1:]) if node.op == "where" else (_Sum(1.0, {}), _NOTHING)
+    low, high = map(as_sum, condition.args)
+    yes, no = map(as_sum, node.args[1:]) if node.op == "where" else (Sum(1.0, {}), _NOTHING)
     return high.plus(low, -1), yes, no
 
 
 def kink(payoff: Node) -> Kink | str:
     """The payoff's one kink or jump, or the reason why it does not have exactly one."""
-    whole = _as_sum(payoff)
+    whole = as_sum(payoff)
     if len(whole.terms) != 1:
         return "it is not a single option, but a sum of several terms"
     ((choice, size),) = whole.terms.values()
