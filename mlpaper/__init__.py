@@ -31,6 +31,7 @@ from ._paths.problem import Paths
 from ._paths.reference import reference_value
 from ._random.approximate import DyadicNormals, PolynomialNormals, QuantisedNormals
 from ._random.exact import inverse_normal_cdf
+from ._paths.skeleton.problem import skeleton
 from ._simulators.failures import SimulatorError
 from ._simulators.simulator import Simulator
 from ._simulators.statistics import cdf, variance
@@ -95,6 +96,7 @@ __all__ = [
     "reference_value",
     "rotate",
     "sensitivity",
+    "skeleton",
     "smooth",
     "stack",
     "value_at_risk",

@@ -17,6 +17,7 @@ from .._paths.models.sde import SDE
 from .._paths.payoffs.kinks import Profile
 from .._paths.payoffs.statistics import Max, Min
 from .._paths.problem import Paths
+from .._paths.skeleton.problem import has_skeleton
 from .._transforms import can_condition
 from .method import FEW_SCRAMBLES, Method
 
@@ -81,10 +82,10 @@ class Candidates:
             # Smoothing along one direction blurs the several routes to such an event.
             yield other_drift.but(drifted=True, smoothed=False)
         if may_smooth:
-            yield method.but(smoothed=not method.smoothed, controlled=False)
+            yield method.but(smoothed=not method.smoothed, skeletal=False, controlled=False)
         if is_biased and self._can_extrapolate(method.scheme):
             yield method.but(richardson=1 - method.richardson)
-        if is_biased and self._of_paths and method.normals == "exact":
+        if is_biased and self._of_paths and method.normals == "exact" and not method.skeletal:
             yield method.but(antithetic=not method.antithetic)
         if may_drift:
             yield other_drift
@@ -95,7 +96,8 @@ class Candidates:
         if method.conditioned and self._of_paths:
             yield method.but(conditioned=False, smoothed=bool(profile), controlled=False)
         if method.scrambles:
-            yield method.but(scrambles=0, rotated=False, normals="dyadic", antithetic=False)
+            plain = method.but(skeletal=False, rotated=False, antithetic=False)
+            yield plain.but(scrambles=0, normals="dyadic")
         else:
             yield method.but(scrambles=FEW_SCRAMBLES, normals="exact")
         for scheme in self.schemes:
@@ -115,6 +117,8 @@ class Candidates:
         method = method.but(smoothed=self._should_smooth(method))
         if not self._of_paths:
             return method.but(rotated=self._may_fit and method.conditioned)
+        is_plain = self._is_bare and not (method.conditioned or method.smoothed)
+        method = method.but(skeletal=is_plain and has_skeleton(self._paths(scheme)))
         paths, problem = self._paths(scheme), method.applied(self._problem)
         has_noise = problem.facts.is_random
         if self._may_fit and has_noise:
@@ -128,7 +132,7 @@ class Candidates:
         twins = scheme is not None and paths.discretised.antithetic
         return method.but(
             richardson=int(not paths.discretised.implicit and self._can_extrapolate(scheme)),
-            antithetic=twins and has_noise and not method.smoothed,
+            antithetic=twins and has_noise and not (method.smoothed or method.skeletal),
         )
 
     def _conditions(self, scheme: str | None) -> bool:

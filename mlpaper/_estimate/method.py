@@ -15,6 +15,7 @@ from .._methods.importance import importance
 from .._methods.rotation import rotate
 from .._paths.antithetic import antithetic
 from .._paths.controls import control
+from .._paths.skeleton.problem import skeleton
 from .._random.sobol import SCRAMBLES
 from .._transforms import condition, smooth
 
@@ -26,6 +27,7 @@ _TRANSFORMS: dict[str, tuple[Callable[[Problem], Problem], str]] = {
         "ConditionedAsset ConditionedSum ConditionedPieces AllOptionsPriced",
     ),
     "smoothed": (smooth, "SmoothedPaths SmoothedBook SmoothedSamplers RoughDensity JointDensity"),
+    "skeletal": (skeleton, "Skeleton"),
     "controlled": (control, "Controlled"),
     "antithetic": (antithetic, "Antithetic"),
     "rotated": (rotate, "Rotated"),
@@ -42,6 +44,7 @@ class Method:
     sobol: bool = False
     conditioned: bool = False
     smoothed: bool = False
+    skeletal: bool = False
     controlled: bool = False
     antithetic: bool = False
     rotated: bool = False

@@ -141,7 +141,9 @@ class Chooser(Generic[Choice]):
             if untried is None:
                 return best
             choosing = self._spent_on_pilots + OVERHEAD * len(self.costs)
-            affordable = choosing <= _CHOOSING_SHARE * min(self.costs[best], self._goal.max_cost)
+            done = self._begun[best].cost if best in self._begun else 0
+            to_do = min(self.costs[best], self._goal.max_cost) - done
+            affordable = choosing <= _CHOOSING_SHARE * to_do
             promising = self.costs[best] == math.inf or (self._looks_rare and untried.drifted)
             if not (affordable or (promising and len(self.costs) == 1)):
                 return best

@@ -26,7 +26,8 @@ def antithetic(problem: Problem) -> Problem:
     SDEs without Lévy area simulation.
     """
     check_problem(problem)
-    if not all(isinstance(original, Paths) for original in originals(problem)):
+    of_paths = all(isinstance(original, Paths) for original in originals(problem))
+    if not of_paths or problem.dimension(1) != problem.refinement * problem.dimension(0):
         raise ValueError(
             f"problem={problem!r} has no time steps to reverse; pass Paths, or for a nested loss "
             "its own antithetic=True"

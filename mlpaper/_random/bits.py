@@ -9,6 +9,7 @@ import numpy as np
 
 from .._compiler.kernel import inline
 from .._compiler.kinds import Memory
+from .._compiler.memory import at
 from .._compiler.simd import WIDTH, load_half, store
 
 GENERATORS = WIDTH // 2
@@ -34,13 +35,13 @@ def keyed_word(key: Memory, counter: int) -> np.uint64:
 
 
 @inline
-def fill_words(state: Memory, out: Memory, count: int) -> None:
-    """Write `count` random 64-bit words, a multiple of `GENERATORS`, and advance `state`."""
-    a, b = load_half(state, 0), load_half(state, GENERATORS)
-    c, d = load_half(state, 2 * GENERATORS), load_half(state, 3 * GENERATORS)
-    for i in range(0, count, GENERATORS):
+def _fill(state: Memory, apart: int, out: Memory, count: int, stride: int) -> None:
+    """Write `count` vectors of words, `stride` apart. The four vectors of `state` lie `apart`."""
+    a, b = load_half(state, 0), load_half(state, apart)
+    c, d = load_half(state, 2 * apart), load_half(state, 3 * apart)
+    for i in range(count):
         both = a + d
-        store(out, i, ((both << 23) | (both >> 41)) + a)
+        store(out, i * stride, ((both << 23) | (both >> 41)) + a)
         shifted = b << 17
         c ^= a
         d ^= b
@@ -49,6 +50,19 @@ def fill_words(state: Memory, out: Memory, count: int) -> None:
         c ^= shifted
         d = (d << 45) | (d >> 19)
     store(state, 0, a)
-    store(state, GENERATORS, b)
-    store(state, 2 * GENERATORS, c)
-    store(state, 3 * GENERATORS, d)
+    store(state, apart, b)
+    store(state, 2 * apart, c)
+    store(state, 3 * apart, d)
+
+
+@inline
+def fill_words(state: Memory, out: Memory, count: int) -> None:
+    """Write `count` random 64-bit words, a multiple of `GENERATORS`, and advance `state`."""
+    _fill(state, GENERATORS, out, count // GENERATORS, GENERATORS)
+
+
+@inline
+def fill_columns(states: Memory, out: Memory, rows: int, lanes: int) -> None:
+    """Write rows of words, each lane from a generator of its own. `states` has four rows."""
+    for i in range(0, lanes, GENERATORS):
+        _fill(at(states, i), lanes, at(out, i), rows, lanes)

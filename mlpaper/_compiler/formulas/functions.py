@@ -24,7 +24,9 @@ from .nodes import (
     Untraceable,
     Value,
     apply,
+    given,
     is_boolean,
+    ordered,
     table,
     varies,
 )
@@ -33,7 +35,7 @@ TINY = 1e-300
 """A positive number far below any price or variance. In float32 it becomes 1e-30."""
 # `rank` compares with each point of a table up to this length, and bisects a longer one. A look-up
 # in memory costs about a dozen comparisons.
-_MOST_COMPARED = 32
+_MOST_COMPARED, _MOST_SELECTED = 32, 16
 # A matrix with fewer nonzero entries than this compiles in a few milliseconds without a loop.
 _LEAST_LOOPED = 256
 
@@ -121,6 +123,21 @@ def normal_cdf(x: Node) -> Node:
 def lookup(values: ArrayLike, index: Value) -> Node:
     """`values[index]`, with the index clipped to the range of the table."""
     return apply("lookup", table(values), index)
+
+
+def selected(values: Node, index: Node) -> Node | None:
+    """A look-up in a short table as a chain of choices, if its index is that of a `piece`.
+
+    The comparisons that make up the index then choose the entry, far sooner than a load for each
+    lane would.
+    """
+    if index.op != "steady" or not index.varies & LANE or len(values.value) > _MOST_SELECTED:
+        return None
+    passed = [node for node in ordered([index], is_boolean) if is_boolean(node)]
+    entry = given(values.value[0])
+    for condition, value in zip(passed, values.value[1:], strict=False):
+        entry = where(condition, given(value), entry, SMOOTH)
+    return entry
 
 
 def is_dense(matrix: np.ndarray) -> bool:

@@ -309,20 +309,23 @@ def ordered(roots: Iterable[Node], is_leaf: Callable[[Node], bool] | None = None
 
     The search does not go on to the operands of a node for which `is_leaf` is true.
     """
-    order: list[Node] = []
-    seen: set[int] = set()
-    for root in roots:
-        pending = [(root, False)]
-        while pending:
-            node, ready = pending.pop()
-            if ready:
-                order.append(node)
-            elif id(node) not in seen:
-                seen.add(id(node))
-                pending.append((node, True))
-                if node.args and not (is_leaf and is_leaf(node)):
-                    pending += [(arg, False) for arg in node.args[::-1] if id(arg) not in seen]
-    return order
+    order: dict[int, Node] = {}
+    waiting: list[Node] = []  # nodes whose operands are being visited
+    pending = [iter(roots)]
+    while True:
+        for node in pending[-1]:
+            if (key := id(node)) in order:
+                continue
+            if node.args and not (is_leaf and is_leaf(node)):
+                waiting.append(node)
+                pending.append(iter(node.args))
+                break
+            order[key] = node
+        else:
+            if not waiting:
+                return [*order.values()]
+            order[id(waiting[-1])] = waiting[-1]
+            del waiting[-1], pending[-1]
 
 
 def states_in(roots: Iterable[Node]) -> list[Hashable]:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .functions import selected
 from .nodes import LANE, Node, Value, as_node, build, given, is_known, literal, ordered, table
 from .operations import OPERATIONS, ROUNDED
 
@@ -108,7 +109,9 @@ class Flat(NamedTuple):
         for place, (op, args, detail, _) in enumerate(self.program.instructions):
             if op in OPERATIONS:
                 detail = ROUNDED if op == "multiply" and place in deciding else detail
-                nodes.append(build(op, tuple([nodes[arg] for arg in args]), detail))
+                operands = tuple([nodes[arg] for arg in args])
+                chosen = selected(*operands) if op == "lookup" else None
+                nodes.append(build(op, operands, detail) if chosen is None else chosen)
                 if place in singular:
                     operand, smoothness = singular[place]
                     nodes[-1] = build("kinked", (nodes[-1], nodes[operand]), smoothness)

@@ -64,9 +64,12 @@ class _Part:
     def __init__(self, updates: Formulas, outputs: dict[int, Node], rows: Rows) -> None:
         self.program, leaves = flatten([*updates.values(), *outputs.values()], [*updates])
         self._written, self._tables = len(updates), leaves["table"]
-        sizes = np.array([len(values) for values in self._tables], int)
-        starts = len(leaves["given"]) + 2 * len(sizes) + sizes.cumsum() - sizes
-        self._p = np.concatenate([leaves["given"], np.c_[starts, sizes - 1].ravel(), *self._tables])
+        given, places = leaves["given"], []
+        start = len(given) + 2 * len(self._tables)
+        for values in self._tables:
+            places += start, len(values) - 1
+            start += len(values)
+        self._p = np.concatenate([[*given, *places], *self._tables], dtype=float)
         self._q = np.array(leaves["column"], float).T.copy()
         states = [rows.setdefault(key, len(rows)) for key in leaves["state"]]
         self._rows = np.array([*states, *leaves["noise"], *outputs], np.int64)

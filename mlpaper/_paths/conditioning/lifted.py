@@ -20,7 +20,7 @@ import numpy as np
 from ..._compiler.formulas.derivatives import Shift, Tangent, tangents
 from ..._compiler.formulas.functions import poisoned, total
 from ..._compiler.formulas.machine import Kept, Machine
-from ..._compiler.formulas.nodes import SCALE, ZERO, H, Node, as_node, given, increment, state
+from ..._compiler.formulas.nodes import SCALE, ZERO, H, Node, as_node, given, increment, state, states_in
 from ..._core.facts import Facts
 from ..._random.directions import Directions
 from ..kernels import Kernels
@@ -78,7 +78,11 @@ class ConditionedPieces(Conditioned):
         def shifted(node: Node) -> Tangent:
             return {label: given(drifts[:, node.detail]) * H / SCALE} if node.op == "noise" else {}
 
-        growths = [as_node(log_growth(machine.step[j], j)) for j in assets]
+        found = (log_growth(machine.step[j], j) for j in assets)
+        growths = [growth for growth in found if growth is not None]
+        others = [node for key, node in machine.step.items() if key not in assets]
+        if len(growths) < len(assets) or {*assets} & {*states_in([*growths, *others])}:
+            raise Unsuitable("the scheme's steps are not lognormal")
         start, step, kept = dict(machine.start), dict(machine.step), dict(machine.kept)
         for j, growth, slope in zip(assets, growths, tangents(growths, shifted), strict=True):
             start[j], step[j] = given(math.log(start[j].value)), state(j) + growth
@@ -101,8 +105,7 @@ class ConditionedPieces(Conditioned):
                 drifts[:, factor] += as_node(weight).value
         dates = scheme.machine.dates
         is_date = np.append(np.zeros(len(lengths) - 1) if dates is None else dates[:-1] >= 0, 1)
-        import os
-        drifts *= is_date[::-1].cumsum()[::-1, None] ** float(os.environ.get("POW", 1))
+        drifts *= is_date[::-1].cumsum()[::-1, None]
         correlations = np.eye(scheme.factors)
         if (mixing := scheme.machine.mixing) is not None:
             if np.linalg.cond(mixing) > 1e4:
