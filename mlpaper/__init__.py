@@ -29,9 +29,9 @@ from ._paths.payoffs.options import Call, Density, Digital, Lookback, Put
 from ._paths.payoffs.statistics import Average, Basket, Highest, Lowest, Max, Min
 from ._paths.problem import Paths
 from ._paths.reference import reference_value
+from ._paths.skeleton.problem import skeleton
 from ._random.approximate import DyadicNormals, PolynomialNormals, QuantisedNormals
 from ._random.exact import inverse_normal_cdf
-from ._paths.skeleton.problem import skeleton
 from ._simulators.failures import SimulatorError
 from ._simulators.simulator import Simulator
 from ._simulators.statistics import cdf, variance

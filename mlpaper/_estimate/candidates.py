@@ -123,7 +123,7 @@ class Candidates:
         has_noise = problem.facts.is_random
         if self._may_fit and has_noise:
             one_normal = problem.facts.unbiased and problem.dimension(0) == 1
-            rotated = not (one_normal or isinstance(self._problem, Rotated))
+            rotated = not (one_normal or method.skeletal or isinstance(self._problem, Rotated))
             method = method.but(
                 controlled=self._is_bare and control_helps(problem), rotated=rotated
             )

@@ -17,6 +17,7 @@ from .._core.driver import Outcome
 from .._core.evidence import Evidence
 from .._core.goal import Goal
 from .._core.options import Running
+from .._core.policy import policy_for
 from .._core.result import Result
 from .._core.run import pilot_run, run, with_rough_value
 from .._core.sampling.job import Job
@@ -27,6 +28,7 @@ OVERHEAD = 4e6
 _SHORT_RUN = 4e7  # steps; a look at other methods would take as long as finishing it
 _LEAST_PILOT = 1e6  # steps
 _PILOT_SHARE, _CHOOSING_SHARE = 0.02, 0.2  # of the least predicted cost: for one pilot, and for all
+_DRIFT_SEARCH = 30  # times the work of the first samples; measured on options and contracts
 _PATIENCE, _MOST_CHOICES = 20, 3  # a run that overruns its forecast so many times is chosen again
 _RARE = 100  # a kurtosis; it is about one over the probability of a rare event
 
@@ -86,6 +88,7 @@ class Chooser(Generic[Choice]):
         self.outcomes: dict[Choice, Outcome] = {}
         self.spent, self._spent_on_pilots = spent, 0.0
         self.finished: tuple[Result, Outcome] | None = None
+        self._least_pilot = 0.0
         self._begun: dict[Choice, Result] = {}
         self._looks_rare = self._is_settled = False
 
@@ -137,17 +140,22 @@ class Chooser(Generic[Choice]):
             if self._is_settled:
                 return best
             neighbours = self._candidates.neighbours(best, self._looks_rare)
-            untried = next((method for method in neighbours if method not in self.costs), None)
-            if untried is None:
+            untried = (method for method in neighbours if method not in self.costs)
+            if (
+                method := next((m for m in untried if self._is_worth_trying(m, best)), None)
+            ) is None:
                 return best
-            choosing = self._spent_on_pilots + OVERHEAD * len(self.costs)
-            done = self._begun[best].cost if best in self._begun else 0
-            to_do = min(self.costs[best], self._goal.max_cost) - done
-            affordable = choosing <= _CHOOSING_SHARE * to_do
-            promising = self.costs[best] == math.inf or (self._looks_rare and untried.drifted)
-            if not (affordable or (promising and len(self.costs) == 1)):
-                return best
-            self._try(untried)
+            self._try(method)
+
+    def _is_worth_trying(self, method: Choice, best: Choice) -> bool:
+        """True if choosing, with this pilot run, takes a small share of the work that is left."""
+        promising = self.costs[best] == math.inf or (self._looks_rare and method.drifted)
+        if promising and len(self.costs) == 1:
+            return True
+        pilot = self._least_pilot * (_DRIFT_SEARCH if method.drifted else 1)
+        choosing = self._spent_on_pilots + pilot + OVERHEAD * len(self.costs)
+        done = self._begun[best].cost if best in self._begun else 0
+        return choosing <= _CHOOSING_SHARE * (min(self.costs[best], self._goal.max_cost) - done)
 
     def run_cheapest(self) -> tuple[Choice, Result, str | None]:
         """The method, its result, and why it did not converge.
@@ -214,6 +222,8 @@ class Chooser(Generic[Choice]):
         self.costs[method], self.spent = max(forecast, cost), self.spent + cost
         if outcome.verdict:
             self.outcomes[method], evidence = outcome, outcome.verdict.evidence
+            first_samples = policy_for(evidence.problem).first_samples
+            self._least_pilot = self._least_pilot or first_samples * evidence.ladder.costs[:3].sum()
             if evidence.nothing_seen or evidence.tails.to_come.any() or _has_rare_hits(evidence):
                 self._looks_rare = True
 

@@ -15,7 +15,6 @@ from .._compiler.formulas.nodes import (
     COLUMN,
     LANE,
     Node,
-    is_known,
     ordered,
     state,
     states_in,
@@ -135,11 +134,13 @@ def _split_by_column(outputs: tuple[Node, ...]) -> tuple[Formulas, list[Node]]:
     """Formulas for new states that hold what all strikes share, and the outputs from those."""
     shared = {
         id(arg): arg
-        for node in ordered(outputs, is_known)
-        if node.varies & COLUMN
+        for node in ordered(outputs, lambda x: x.varies & (COLUMN | LANE) != COLUMN | LANE)
+        if node.varies & COLUMN and node.varies & LANE
         for arg in node.args
         if arg.args and arg.varies & (COLUMN | LANE) == LANE
     }
+    if not shared:
+        return {}, [*outputs]
     rest = substituted(outputs, lambda x: state(("shared", id(x))) if id(x) in shared else None)
     return {("shared", key): node for key, node in shared.items()}, rest
 

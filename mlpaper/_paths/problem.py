@@ -11,6 +11,7 @@ import numpy as np
 
 from .. import _checks as check
 from .. import _labels as labels
+from .._compiler.formulas.machine import Machine
 from .._compiler.formulas.user_function import UserFunction
 from .._compiler.memory import Scratch
 from .._core.facts import Facts
@@ -339,13 +340,13 @@ class Paths(Problem):
         return brownian_bridge(normals, self.grid(level))
 
     def layout(self, level: int) -> Layout:
-        return Layout(self.lanes(level, self.kernels[0][1]), self.dimension(level))
+        return Layout(self.lanes(level, self.discretised.machine), self.dimension(level))
 
-    def lanes(self, level: int, kernels: Kernels) -> int:
+    def lanes(self, level: int, machine: Machine) -> int:
         """The number of samples in a tile."""
         if any(function.flat is None for function in self.model.functions):
             return 1024  # to spread the cost of calling back into Python
-        if len(kernels.rows) > _MANY_ROWS:
+        if machine.rows > _MANY_ROWS:
             return _NARROW_LANES
         # A step calls one kernel for each asset. Wide tiles spread the cost of those calls.
         several = 1 < self.factors <= 6 and self.size(level) <= 1024

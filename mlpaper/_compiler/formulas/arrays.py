@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from . import functions
 from .functions import SCALAR, lookup, require, total, where
-from .nodes import Node, Untraceable, Value, is_boolean
+from .nodes import TRACER, Node, Untraceable, Value, is_boolean
 
 Bound = Node | float | np.ndarray | None
 Function = Callable[..., object]
@@ -173,7 +173,11 @@ def apply_ufunc(
         shape = (1,) * arrays[0].ndim if options.get("keepdims") else ()
         initial = options.get("initial", np._NoValue)
         first = [] if initial is np._NoValue else [initial]
-        result = functools.reduce(entry, [*first, *arrays[0].flat])
+        values, tracer = [*first, *arrays[0].flat], TRACER.get()
+        if tracer and ufunc in (np.minimum, np.maximum, np.add):
+            result = tracer.reduced(entry, ufunc.__name__, values)
+        else:
+            result = functools.reduce(entry, values)
         return symbols(_objects(result).reshape(shape))
     return symbols(getattr(np.frompyfunc(entry, ufunc.nin, 1), method)(*arrays, **options))
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .functions import where
-from .nodes import LANE, ZERO, Node, build, is_known, ordered
+from .nodes import LANE, ZERO, Node, build, is_shared, ordered
 from .program import flatten
 
 Line = tuple[Node, Node]
@@ -22,19 +22,25 @@ def lines_in(roots: Iterable[Node], seed: Callable[[Node], Line | None]) -> dict
     `seed` gives the line of each state and each noise, and so defines y.
     """
     lines: dict[int, Any] = {}
-    for node in ordered(roots, is_known):
-        operands = [] if node.known else [lines[id(arg)] for arg in node.args]
+    for node in ordered(roots, is_shared):
+        line: Line | None = node, ZERO
         if node.op in ("state", "noise"):
-            lines[id(node)] = seed(node)
-        elif any(line is None for line in operands):
-            lines[id(node)] = None
-        elif all(map(is_flat, operands)):
-            unchanged = all(line[0] is arg for line, arg in zip(operands, node.args, strict=False))
-            lines[id(node)] = node if unchanged else _intercept(node, operands), ZERO
-        else:
-            slope = _slope(node.op, operands)
-            lines[id(node)] = None if slope is None else (_intercept(node, operands), slope)
+            line = seed(node)
+        elif node.varies & LANE:
+            line = _line(node, [lines[id(arg)] for arg in node.args])
+        lines[id(node)] = line
     return lines
+
+
+def _line(node: Node, operands: list[Any]) -> Line | None:
+    is_sloped = is_changed = False
+    for line, arg in zip(operands, node.args, strict=True):
+        if line is None:
+            return None
+        is_sloped, is_changed = is_sloped or line[1] is not ZERO, is_changed or line[0] is not arg
+    if (slope := _slope(node.op, operands) if is_sloped else ZERO) is None:
+        return None
+    return _intercept(node, operands) if is_sloped or is_changed else node, slope
 
 
 def is_flat(line: Line | None) -> bool:

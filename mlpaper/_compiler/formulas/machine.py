@@ -1,12 +1,13 @@
 """A path and its payoff as a state machine, whose transitions are formulas."""
 
+import functools
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .nodes import Node, states_in
+from .nodes import COLUMN, Node, ordered, states_in
 
 Formulas = dict[Any, Node]
 """Maps the keys of some states to their new values. The keys of the assets are 0, 1, 2…"""
@@ -64,11 +65,19 @@ class Machine:
     columns: int = 1
     tape: tuple[Node, ...] = ()
 
+    @functools.cached_property
+    def rows(self) -> int:
+        """The numbers that one path holds: its states, and what it keeps of its dates."""
+        dates = 0 if self.dates is None else int(self.dates.max()) + 2
+        return len(self.start) + dates * len(self.kept)
+
     def pruned(self, wanted: Iterable[Hashable] = ()) -> "Machine":
         """A copy with only the states that the outputs, the tape and the `wanted` states need."""
         live: set[Hashable] = set()
         kept: set[Hashable] = set()
         found = {*wanted, *states_in([*self.outputs, *self.tape])}
+        # Nothing is looked at twice, however many states read it.
+        seen: set[int] = set()
         while found:
             live |= found
             new = {key.key for key in found if isinstance(key, Kept)} - kept
@@ -76,7 +85,9 @@ class Machine:
             roots = [self.kept[key] for key in new & self.kept.keys()]
             for formulas in self.step, self.watch, self.event:
                 roots += [formulas[key] for key in found & formulas.keys()]
-            found = {*states_in(roots)} - live
+            nodes = ordered(roots, lambda node: node.varies <= COLUMN or id(node) in seen)
+            seen.update(map(id, nodes))
+            found = {node.detail for node in nodes if node.op == "state"} - live
 
         def only(formulas: Formulas, keys: set[Hashable] = live) -> Formulas:
             return {key: node for key, node in formulas.items() if key in keys}

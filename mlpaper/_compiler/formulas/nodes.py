@@ -41,6 +41,7 @@ class Tracer(Protocol):
     """What symbols ask of the `tracing.Trace` that is running a user's function."""
 
     def node(self, op: str, operands: tuple[Value, ...], detail: Hashable) -> "Node": ...
+    def reduced(self, combine: Callable[..., Value], name: str, values: list[Value]) -> Value: ...
     def decide(self, condition: "Node") -> bool: ...
     def require(self, condition: Value) -> None: ...
     def assuming(self, condition: "Node") -> AbstractContextManager[None]: ...
@@ -330,7 +331,7 @@ def ordered(roots: Iterable[Node], is_leaf: Callable[[Node], bool] | None = None
 
 def states_in(roots: Iterable[Node]) -> list[Hashable]:
     """The keys of the states that these formulas read."""
-    return [node.detail for node in ordered(roots, is_known) if node.op == "state"]
+    return [node.detail for node in ordered(roots, is_shared) if node.op == "state"]
 
 
 def substituted(
@@ -341,7 +342,7 @@ def substituted(
     for node in ordered(roots, is_known):
         if (other := replacement(node)) is not None:
             new[id(node)] = as_node(other)
-        elif any(id(arg) in new for arg in node.args):
+        elif new and not new.keys().isdisjoint(map(id, node.args)):
             args = tuple([new.get(id(arg), arg) for arg in node.args])
             new[id(node)] = build(node.op, args, node.detail)
     return [new.get(id(root), root) for root in roots]

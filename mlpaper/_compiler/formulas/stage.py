@@ -17,6 +17,7 @@ from .program import flatten
 
 Rows = dict[Hashable, int]
 """The row of each state in a tile. A stage assigns the next free row to a state that has none."""
+_COPIES = 32
 _ENTRIES = 5  # for each part in a stage's table: the kernel's address, then `_Part.arguments`
 
 
@@ -92,8 +93,8 @@ def _independent(
     merely read the same input, which the stage does not update, are not connected.
     """
     roots = [*updates.values(), *outputs]
-    if len(roots) == 1:
-        return [([*updates], [*range(len(outputs))])]
+    if len(roots) <= 1:
+        return [([*updates], [*range(len(outputs))])] * len(roots)
     parents: dict[Hashable, Hashable] = {}
 
     def find(item: Hashable) -> Hashable:
@@ -114,6 +115,9 @@ def _independent(
     targets = [*(("state", key) for key in updates), *(("output", k) for k in range(len(outputs)))]
     for target, root in zip(targets, roots, strict=True):
         join(target, root)
+    for k, root in enumerate(outputs if not updates else ()):
+        if not root.args or is_shared(root):  # mere copies are too small for a kernel each
+            parents[find(("output", k))] = find(("copies", k // _COPIES))
     groups: dict[Hashable, tuple[list[Hashable], list[int]]] = {}
     for key in updates:
         groups.setdefault(find(("state", key)), ([], []))[0].append(key)

@@ -4,6 +4,7 @@ When the function branches on a symbol, the tracer chooses the outcome. It tries
 True on a later run, depth first, and joins the two results with `where`.
 """
 
+import functools
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
@@ -25,6 +26,7 @@ class Trace:
     def __init__(self, most_routes: int) -> None:
         self._most_routes, self._operations = most_routes, 0
         self._nodes: dict[Hashable, Node] = {}
+        self._reductions: dict[Hashable, tuple[list[Value], Value]] = {}
         self._plan: list[bool] = []  # the outcomes of the first branches on the present route
         self._decided: dict[int, tuple[Node, bool]] = {}  # its branches so far, by id
         self._assumptions: list[Node] = []
@@ -40,6 +42,13 @@ class Trace:
             args = tuple([x if isinstance(x, Node) else given(x) for x in operands])
             node = self._nodes[key] = build(op, args, detail)
         return node
+
+    def reduced(self, combine: Callable[..., Value], name: str, values: list[Value]) -> Value:
+        """The values combined from the left. Every route asks for this again, so it is kept."""
+        key = name, *map(_identity, values)
+        if key not in self._reductions:
+            self._reductions[key] = values, functools.reduce(combine, values)
+        return self._reductions[key][1]
 
     def decide(self, condition: Node) -> bool:
         """The outcome of a branch on the present route."""

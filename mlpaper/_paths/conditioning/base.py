@@ -73,7 +73,7 @@ class Conditioned(Transformed):
         return self.dimension(level) + self.inner.stepping_work(level, depth, self.kernels)
 
     def layout(self, level: int) -> Layout:
-        return Layout(self.inner.lanes(level, self.kernels), self.inner.dimension(level))
+        return Layout(self.inner.lanes(level, self.kernels.machine), self.inner.dimension(level))
 
     def directions(self, level: int) -> Directions:
         paths = self.inner

@@ -20,7 +20,17 @@ import numpy as np
 from ..._compiler.formulas.derivatives import Shift, Tangent, tangents
 from ..._compiler.formulas.functions import poisoned, total
 from ..._compiler.formulas.machine import Kept, Machine
-from ..._compiler.formulas.nodes import SCALE, ZERO, H, Node, as_node, given, increment, state, states_in
+from ..._compiler.formulas.nodes import (
+    SCALE,
+    ZERO,
+    H,
+    Node,
+    as_node,
+    given,
+    increment,
+    state,
+    states_in,
+)
 from ..._core.facts import Facts
 from ..._random.directions import Directions
 from ..kernels import Kernels

@@ -82,7 +82,9 @@ def joined(every: bool, regions: list[Region]) -> Region:
     parts = [
         part
         for region in regions
-        for part in (region.parts if isinstance(region, Joined) and region.every == every else [region])
+        for part in (
+            region.parts if isinstance(region, Joined) and region.every == every else [region]
+        )
     ]
     for above in True, False:
         if roots := [x.root for x in parts if isinstance(x, Side) and x.above is above]:
@@ -200,7 +202,10 @@ class Regions:
         for _ in range(_MOST_STEPS):
             logs = (line.log - level.log + line.slope * roots[-1] for line in lines)
             terms = [np.exp(clipped(log)) for log in logs]
-            size, slope = total(terms), total(x * b for x, (_, b, _) in zip(terms, lines, strict=True))
+            size, slope = (
+                total(terms),
+                total(x * b for x, (_, b, _) in zip(terms, lines, strict=True)),
+            )
             roots.append(clipped(roots[-1] - log_of_positive(size) * size / (slope + TINY)))
         before, usual = roots[_USUAL_STEPS - 1 : _USUAL_STEPS + 1]
         return Side(rarely(abs(usual - before) > 1e-6, roots[-1], usual, SMOOTH), True)

@@ -67,18 +67,18 @@ class Assets(Named):
     def loadings(self) -> np.ndarray:
         """Lower triangular L, with L·Lᵀ the correlation matrix."""
         count = len(self.spot) if isinstance(self.spot, tuple) else 1
-        return cholesky(np.array(self.correlation or np.eye(count)))
+        return cholesky(np.array(self.correlation)) if self.correlation else np.eye(count)
 
     def each(self, name: str) -> np.ndarray:
         """A parameter's value for each asset. The parameter must hold no `Curve`."""
-        return np.broadcast_to(np.asarray(getattr(self, name), float), self.assets)
+        return np.full(self.assets, getattr(self, name), float)
 
-    @property
+    @functools.cached_property
     def mixing(self) -> np.ndarray | None:
         """`loadings`, unless the assets are independent."""
         return self.loadings if np.tril(self.loadings, -1).any() else None
 
-    @property
+    @functools.cached_property
     def curves(self) -> list[Curve]:
         values = (getattr(self, f.name) for f in fields(self) if f.repr and f.name != "correlation")
         entries = (x for value in values for x in (value if isinstance(value, tuple) else [value]))

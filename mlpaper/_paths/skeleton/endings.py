@@ -76,7 +76,9 @@ def _settled(node: Node, operands: list[_Settled]) -> _Settled:
     if node.op in ("both", "either"):
         holds, possible = every, [x for x in operands if x.holds is not False]
         for x in possible:  # one false operand decides `both`, and one true operand `either`
-            holds = either(holds, both(x.holds, negation(x.value) if node.op == "both" else x.value))
+            holds = either(
+                holds, both(x.holds, negation(x.value) if node.op == "both" else x.value)
+            )
         if len(possible) == 1:
             return _Settled(holds, possible[0].value)
     elif node.op == "where":

@@ -89,7 +89,9 @@ def _cross(stream: Record, tiles: Record, interval: int, span_end: float, width:
                 coarsen(noises, coarse, steps, ratio, machine.factors * lanes)
                 noises = coarse
             x, step, scale = at(live, path * machine.started * lanes), h * fineness, np.sqrt(h)
-            take_steps(machine, interval, t, step, scale, x, noises, fine, x, steps, fineness, lanes)
+            take_steps(
+                machine, interval, t, step, scale, x, noises, fine, x, steps, fineness, lanes
+            )
     date = pointer_at(machine.dates, np.int64)[interval] if machine.kept else 0
     for path in range(tiles.depth):
         x = at(live, path * machine.started * lanes)
