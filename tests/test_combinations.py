@@ -143,7 +143,7 @@ def test_the_plan_names_the_call_that_repeats_the_estimate(problem):
 
 def test_a_long_run_is_compared_with_others_and_its_plan_is_about_right():
     problem = ml.Paths(ml.Heston(100, 0.04, 2, 0.04, 0.3, -0.7), ml.Call(100, on=ml.Average()))
-    plan = ml.plan(problem, 5e-4, seed=1)
+    plan = ml.plan(problem, 2e-4, seed=1)
     result, explicit = plan.run(), eval(plan.call)
     assert len(plan.alternatives) > 1
     assert explicit.value == result.value

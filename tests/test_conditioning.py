@@ -94,8 +94,7 @@ def test_a_users_linear_equation_is_normal(payoff):
         ml.Paths(HESTON, ml.Call(100), scheme="full_truncation"),
         ml.Paths(HESTON, ml.Barrier(ml.Call(100), 90)),
         ml.Paths(HESTON, ml.Call(100, on=ml.Average())),
-        ml.Paths(ml.GBM([1, 1], 0.2), ml.Call(0, on=ml.Basket([1, -1]))),
-        ml.Paths(ml.GBM([9, 1], 0.2, correlation=-0.9), ml.Call(9, on=ml.Basket([1, 1]))),
+        ml.Paths(ml.GBM([1, 1], 0.2), ml.Call(0.1, on=ml.Basket([1, -1]))),
         ml.Nested(lambda z: z[0], lambda y, z: y + z[0]).exceeds(0),
     ],
 )

@@ -24,6 +24,7 @@ from mlpaper._random.given import GivenStream
 from mlpaper.compendium.work_precision import KinkIgnored
 
 PLAIN = ml.Paths(ONE, CALL, steps=2)
+DAYS = np.arange(1, 65) / 64
 JUMPING_DRIFT = ml.SDE(0.0, lambda t, x: -1.0 if x > 0 else 1.0, lambda t, x: 1.0)
 EXAMPLES = {
     "Paths": lambda: PLAIN,
@@ -31,6 +32,7 @@ EXAMPLES = {
     "NestedProblem": second_release.RUNS["book"][1],
     "Antithetic": lambda: ml.antithetic(ml.Paths(HESTON, CALL, steps=2)),
     "ConditionedAsset": lambda: ml.condition(ml.Paths(HESTON, CALL, steps=2)),
+    "ConditionedPieces": lambda: ml.condition(ml.Paths(THREE, ml.Call(100, ml.Max()), steps=2)),
     "ConditionedSum": second_release.RUNS["conditioned_sum"][1],
     "Controlled": lambda: ml.control(PLAIN),
     "Derivatives": lambda: ml.sensitivity(PLAIN, ["spot", "vol"]),
@@ -42,6 +44,7 @@ EXAMPLES = {
     "Rotated": lambda: ml.rotate(ml.Paths(THREE, ml.Call(100, BASKET))),
     "RoughDensity": lambda: ml.smooth(ml.Paths(JUMPING_DRIFT, ml.Density(0.5), 2, steps=8)),
     "Sensitivity": lambda: ml.sensitivity(PLAIN, "spot"),
+    "Skeleton": lambda: ml.skeleton(ml.Paths(ONE, ml.Barrier(CALL, 90, dates=DAYS))),
     "SmoothedBook": second_release.RUNS["smooth_book"][1],
     "SmoothedPaths": lambda: ml.smooth(PLAIN),
     "SmoothedSamplers": second_release.RUNS["own_loss"][1],

@@ -20,10 +20,7 @@ MOST_LEVELS_AHEAD = 30
 # and the second while that is mostly an allowance, which fades as samples come.
 _GROWTH, _CAUTIOUS_GROWTH = 16, 2
 _MOST_DOUBLINGS = 3  # of Sobol' points; their gain is hard to foresee, so a long step overshoots
-
-_LONG_ROUND = (
-    3e6  # steps; a longer round is worth splitting, to see whether its last half is needed
-)
+_LONG_ROUND = 3e6  # steps; a longer round is split, to see whether its second half is needed
 # The share of the squared error that goes to the noise in the bias, if the value is from one grid.
 _BIAS_NOISE = 0.15
 

@@ -12,7 +12,8 @@ takes the rest. A level is added, if `max_level` and `max_cost` allow it, for an
 - No term needs more samples, and yet the error is too large.
 
 Unlike the paper, we fit the bias to several levels (`bias.py`), we drop coarse levels that cost
-more than they save (with Sobol' points, even all but the finest), and we decide nothing until the scouts have measured the tails (`tails.py`).
+more than they save, and we decide nothing until the scouts have measured the tails (`tails.py`).
+With Sobol' points even all but the finest level may be dropped.
 
 Deciding is a pure function. It takes no samples and changes nothing.
 """
@@ -124,7 +125,7 @@ class Policy:
             return Scout(verdict.unsure_scouts)
         has_room = evidence.coarsest + FIRST_LEVELS <= (verdict.limits.finest or 0)
         if evidence.tails.coarsest_misleads and verdict.goal.drop_levels and has_room:
-            if evidence.finest == evidence.coarsest:
+            if evidence.finest == evidence.coarsest:  # the ladder must have no gap
                 return AddLevel(evidence.finest + 1)
             return DropLevels(evidence.coarsest + 1)
         if evidence.lacks_spread:

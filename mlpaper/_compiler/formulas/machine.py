@@ -76,8 +76,7 @@ class Machine:
         live: set[Hashable] = set()
         kept: set[Hashable] = set()
         found = {*wanted, *states_in([*self.outputs, *self.tape])}
-        # Nothing is looked at twice, however many states read it.
-        seen: set[int] = set()
+        seen: set[int] = set()  # so that no node is visited once for each state that reads it
         while found:
             live |= found
             new = {key.key for key in found if isinstance(key, Kept)} - kept

@@ -17,7 +17,7 @@ from .program import flatten
 
 Rows = dict[Hashable, int]
 """The row of each state in a tile. A stage assigns the next free row to a state that has none."""
-_COPIES = 32
+_COPIES = 32  # outputs that are plain states or parameters, in one part
 _ENTRIES = 5  # for each part in a stage's table: the kernel's address, then `_Part.arguments`
 
 
@@ -65,12 +65,12 @@ class _Part:
     def __init__(self, updates: Formulas, outputs: dict[int, Node], rows: Rows) -> None:
         self.program, leaves = flatten([*updates.values(), *outputs.values()], [*updates])
         self._written, self._tables = len(updates), leaves["table"]
-        given, places = leaves["given"], []
+        given, places = leaves["given"], list[int]()
         start = len(given) + 2 * len(self._tables)
         for values in self._tables:
             places += start, len(values) - 1
             start += len(values)
-        self._p = np.concatenate([[*given, *places], *self._tables], dtype=float)
+        self._p = np.concatenate([[*given, *places], *self._tables], dtype=np.float64)
         self._q = np.array(leaves["column"], float).T.copy()
         states = [rows.setdefault(key, len(rows)) for key in leaves["state"]]
         self._rows = np.array([*states, *leaves["noise"], *outputs], np.int64)

@@ -13,6 +13,7 @@ import numpy as np
 from ..._compiler.formulas.functions import at_least, normal_tail, total, where
 from ..._compiler.formulas.nodes import (
     ONE,
+    SMOOTH,
     ZERO,
     Node,
     apply,
@@ -32,7 +33,7 @@ from .regions import (
     NoClosedForm,
     Region,
     Regions,
-    complement,
+    Side,
     contenders,
     crossing,
 )
@@ -50,6 +51,8 @@ class Integral:
     def mean(self, payoff: Node) -> Node:
         try:
             mean = self._of_sum(as_sum(payoff), Interval())
+        except NoClosedForm:
+            raise Unsuitable("it is not finite") from None
         except RecursionError:
             raise Unsuitable("its conditions are nested too deeply") from None
         if not self._is_cut:
@@ -57,6 +60,8 @@ class Integral:
         return mean
 
     def _of_sum(self, formula: Sum, within: Interval) -> Node:
+        if not np.isfinite(formula.constant).all():  # even an empty interval would spread it
+            raise NoClosedForm
         parts = [given(w) * self._of_term(node, within) for node, w in formula.terms.values()]
         if np.any(formula.constant):
             parts.append(given(formula.constant) * self._mass(*within))
@@ -73,20 +78,21 @@ class Integral:
     def _closed_form(self, node: Node, within: Interval) -> Node:
         if is_boolean(node):
             return self._choice(self._regions.of(node), ONE, ZERO, within)
-        if node.op == "where":
-            return self._choice(self._regions.of(node.args[0]), *node.args[1:], within)
+        if _is_switch(node):
+            condition, yes, no = node.args
+            return self._choice(self._regions.of(condition), yes, no, within)
         if node.op in ("maximum", "minimum"):
             return self._extreme(node, within)
         for factor, other in (node.args, node.args[::-1]) if node.op == "multiply" else ():
             constant, terms = as_sum(factor)
-            if all(is_boolean(x) or x.op == "where" for x, _ in terms.values()):
+            if all(is_boolean(x) or _is_switch(x) for x, _ in terms.values()):
                 products = [given(w) * _times(x, other) for x, w in terms.values()]
                 return self._of_sum(as_sum(total([given(constant) * other, *products])), within)
         return self._of_line(self._regions.line(node), within)
 
     def _choice(self, region: Region, yes: Node, no: Node, within: Interval) -> Node:
         self._is_cut, parts = True, []
-        for side, value in (region, as_sum(yes)), (complement(region), as_sum(no)):
+        for side, value in (region, as_sum(yes)), (region.complement(), as_sum(no)):
             if value.terms or np.any(value.constant):
                 parts += [self._of_sum(value, x) for x in self._regions.intervals(side, within)]
         return as_node(total(parts))
@@ -102,12 +108,12 @@ class Integral:
             return self._choice(regions.positive(gap), *((a, b) if is_maximum else (b, a)), within)
         regions.count(len(lines) ** 2 // 2)
         ranked = [Line(x.log, x.slope + (k + 1) * _TIE_BREAK) for k, x in enumerate(lines)]
-        wins: list[list[Region]] = [[] for _ in lines]
+        wins: list[list[Side]] = [[] for _ in lines]
         for j, upper in enumerate(ranked):
             for k, lower in enumerate(ranked[:j]):
                 side = crossing(upper, lower)
                 wins[j if is_maximum else k].append(side)
-                wins[k if is_maximum else j].append(complement(side))
+                wins[k if is_maximum else j].append(side.complement())
         self._is_cut, parts = True, []
         for line, sides in zip(lines, wins, strict=True):
             part = within
@@ -145,6 +151,11 @@ class Integral:
         if within.low is not None:
             value = where(within.low < self._own, value, 0.0)
         return value if within.high is None else where(self._own < within.high, value, 0.0)
+
+
+def _is_switch(node: Node) -> bool:
+    """True for a choice that may kink or jump. The others only guard a function's domain."""
+    return node.op == "where" and node.detail != SMOOTH
 
 
 def _times(choice: Node, factor: Node) -> Node:

@@ -43,12 +43,19 @@ class Side(NamedTuple):
     root: Node
     above: Node | bool
 
+    def complement(self) -> "Side":
+        above = self.above
+        return Side(self.root, not above if isinstance(above, bool) else apply("not", above))
+
 
 class Joined(NamedTuple):
     """The intersection of some regions if `every` one must hold, and otherwise their union."""
 
     every: bool
     parts: "list[Region]"
+
+    def complement(self) -> "Joined":
+        return Joined(not self.every, [part.complement() for part in self.parts])
 
 
 Region = Side | Joined
@@ -64,28 +71,19 @@ class Interval(NamedTuple):
         root, above = side
         low = root if self.low is None else apply("maximum", self.low, root)
         high = root if self.high is None else apply("minimum", self.high, root)
+        if isinstance(above, bool):
+            return self._replace(low=low) if above else self._replace(high=high)
         return Interval(
-            where(above, low, -FAR if self.low is None and above is not False else self.low),
-            where(above, FAR if self.high is None and above is not True else self.high, high),
+            where(above, low, -FAR if self.low is None else self.low),
+            where(above, FAR if self.high is None else self.high, high),
         )
-
-
-def complement(region: Region) -> Region:
-    if isinstance(region, Joined):
-        return Joined(not region.every, [*map(complement, region.parts)])
-    above = region.above
-    return Side(region.root, not above if isinstance(above, bool) else apply("not", above))
 
 
 def joined(every: bool, regions: list[Region]) -> Region:
     """Their intersection or their union. Sides that face the same way become one."""
-    parts = [
-        part
-        for region in regions
-        for part in (
-            region.parts if isinstance(region, Joined) and region.every == every else [region]
-        )
-    ]
+    parts: list[Region] = []
+    for region in regions:
+        parts += region.parts if isinstance(region, Joined) and region.every == every else [region]
     for above in True, False:
         if roots := [x.root for x in parts if isinstance(x, Side) and x.above is above]:
             outermost = functools.partial(apply, "maximum" if above == every else "minimum")
@@ -152,7 +150,7 @@ class Regions:
         if id(condition) not in self._found:
             op, args = condition.op, condition.args
             if op == "not":
-                region = complement(self.of(args[0]))
+                region = self.of(args[0]).complement()
             elif op in ("both", "either"):
                 region = joined(op == "both", [*map(self.of, args)])
             elif op in ("less", "less_equal"):
@@ -180,7 +178,7 @@ class Regions:
         if not losses:
             return self._exceeds(gains, constant_line(-constant))
         if not gains:
-            return complement(self._exceeds(losses, constant_line(constant)))
+            return self._exceeds(losses, constant_line(constant)).complement()
         if len(terms) > 2 or np.any(constant):
             raise NoClosedForm
         return crossing(gains[0], losses[0])
@@ -219,7 +217,7 @@ class Regions:
         first, rest = region.parts[0], joined(region.every, region.parts[1:])
         if not region.every:
             yield from self.intervals(first, within)
-        for part in self.intervals(first if region.every else complement(first), within):
+        for part in self.intervals(first if region.every else first.complement(), within):
             yield from self.intervals(rest, part)
 
 

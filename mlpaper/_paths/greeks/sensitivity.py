@@ -250,7 +250,7 @@ class Derivatives(Transformed):
         return self.inner.drawing_work(level) + 0.2 * more_outputs + stepping
 
     def layout(self, level: int) -> Layout:
-        return Layout(self.inner.lanes(level, self._kernels[0][1]), self.dimension(level))
+        return Layout(self.inner.lanes(level, self._kernels[0][1].machine), self.dimension(level))
 
     def adapted(self, needs: Needs) -> Problem:
         # Functions that are left in Python have no derivatives.

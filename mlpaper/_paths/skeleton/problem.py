@@ -3,6 +3,7 @@
 import functools
 import math
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
@@ -43,7 +44,9 @@ def skeleton(problem: Problem) -> Problem:
     It needs `Paths` with 64 dates or more, and an option or a contract.
     """
     check_problem(problem)
-    return transformed(problem, lambda p: p if isinstance(p, Skeleton) else Skeleton(p))
+    return transformed(
+        problem, lambda p: p if isinstance(p, Skeleton) else Skeleton(cast(Paths, p))
+    )
 
 
 def has_skeleton(problem: Problem) -> bool:
