@@ -1,22 +1,28 @@
-"""Run the benchmarks whose names hold any of the words given, and update docs/performance.md."""
+"""Measure the tables that are named, or all of them, and write them into the docs."""
 
 import importlib
 import inspect
+import itertools
 import os
 import re
 import sys
-from pathlib import Path
+from collections.abc import Iterator
 
 import llvmlite.binding as llvm
 import numba
 import numpy as np
 
-_MODULES = (
-    *("experts", "suite", "normals", "engine", "formulas", "released", "checks"),
-    *("smoothing", "nested_risk", "books", "importance", "work"),
-    *("peers", "simulators", "cluster"),
-)
-_PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
+from .harness import ROOT, Row
+
+# Each table's name in the docs, and the modules that give its rows.
+_TABLES = {
+    "experts": ("experts",),
+    "peers": ("peers",),
+    "choosing": ("choosing", "scaling"),
+    "engine": ("engine", "books"),
+    "simulators": ("simulators", "cluster"),
+    "work": ("work",),
+}
 _HEADER = ["| measure | measured | target | met | detail |", "|---|---|---|---|---|"]
 
 
@@ -29,28 +35,25 @@ def _machine() -> str:
     )
 
 
-def main(words: list[str]) -> None:
-    # Some modules need the peers, so only those that are named are imported.
-    for name in words if words and {*words} <= {*_MODULES} else _MODULES:
-        module = importlib.import_module(f"benchmarks.{name}")
-        groups = [
-            f
-            for f in vars(module).values()
-            if inspect.isgeneratorfunction(f) and f.__name__[0] != "_"
-        ]
-        chosen = [f for f in groups if not words or any(w in f"{name}.{f.__name__}" for w in words)]
-        lines = []
-        for group in chosen:
-            for row in group():
-                lines.append(f"| {' | '.join(row.cells())} |")
-                print(lines[-1], flush=True)
-        if chosen == groups:
-            table = "\n".join(
-                [f"<!-- {name} -->", *_HEADER, *lines, "", _machine(), "<!-- end -->"]
-            )
-            page = _PAGE.read_text(encoding="utf-8")
-            before, after = re.split(f"<!-- {name} -->.*?<!-- end -->", page, flags=re.DOTALL)
-            _PAGE.write_text(before + table + after, encoding="utf-8")
+def _rows(name: str) -> Iterator[Row]:
+    """The rows of every public generator in a module. Only the peers' module needs the peers."""
+    for group in vars(importlib.import_module(f"benchmarks.{name}")).values():
+        if inspect.isgeneratorfunction(group) and group.__name__[0] != "_":
+            yield from group()
+
+
+def main(names: list[str]) -> None:
+    if unknown := {*names} - _TABLES.keys():
+        sys.exit(f"There is no table {', '.join(unknown)}; choose from {', '.join(_TABLES)}.")
+    for name in names or _TABLES:
+        lines = [f"<!-- {name} -->", *_HEADER]
+        for row in itertools.chain.from_iterable(map(_rows, _TABLES[name])):
+            lines.append(f"| {' | '.join(row.cells())} |")
+            print(lines[-1], flush=True)
+        page = ROOT / "docs" / ("reproducing.md" if name == "work" else "performance.md")
+        text, table = page.read_text("utf-8"), "\n".join([*lines, "", _machine(), "<!-- end -->"])
+        before, after = re.split(f"<!-- {name} -->.*?<!-- end -->", text, flags=re.DOTALL)
+        page.write_text(before + table + after, "utf-8")
 
 
 if __name__ == "__main__":

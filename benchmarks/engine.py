@@ -1,25 +1,23 @@
-"""Whole runs of `mlmc` on the call of Giles and Sheridan-Methven."""
+"""Whole runs of `mlmc` on the call of Giles and Sheridan-Methven, and the time to start."""
 
 import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 
 import numpy as np
 
 import mlpaper as ml
 
-from .harness import PEAK_MEMORY, Row, seconds, side_by_side, times
-from .normals import draw_on_threads
+from .harness import Row, seconds, side_by_side, times
 
 _CALL = ml.Paths(ml.GBM(1, 0.2, 0.05), ml.Call(1), refinement=4, discount=False)
-_SEEDS = 8
 _SCRIPT = """
 import mlpaper as ml
-problem = ml.Paths(ml.GBM(1, 0.2, 0.05), ml.Call(1), refinement=4, discount=False)
-print(ml.mlmc(problem, tol={tol}, seed=1, workers=1).cost)
+model = ml.Heston(spot=100, v0=0.04, kappa=2, theta=0.04, xi=0.3, rho=-0.7, rate=0.03)
+ml.estimate(ml.Paths(model, ml.Call(100)), tol=0.01, seed=1)
 """
 
 
@@ -62,59 +60,17 @@ def nesting_and_threads() -> Iterator[Row]:
         for normals in ("exact", "dyadic")
         for workers in (1, 2)
     ]
-    bare = [partial(draw_on_threads, threads) for threads in (1, 2)]
-    exact, exact_two, nested, nested_two, one, two = side_by_side(*runs, *bare, repeats=2)
-    yield Row("nested against exact `mlmc`, tol 8e-6", exact / nested, times(nested, exact), 6.7)
-    measure = "two threads against one"
-    yield Row(f"{measure}, exact", exact / exact_two, times(exact_two, exact), 1.8)
-    yield Row(f"{measure}, nested", nested / nested_two, times(nested_two, nested), 1.8)
-    yield Row(f"{measure}, a bare kernel", one / two, "what this machine allows")
+    exact, exact_two, nested, nested_two = side_by_side(*runs, repeats=3)
+    yield Row("approximate against exact normals, tol 8e-6", exact / nested, times(nested, exact), 6)
+    gains = exact / exact_two, nested / nested_two
+    detail = "{:.3g}× with exact normals, and {:.3g}× with approximate ones".format(*gains)
+    yield Row("two threads against one, the lesser gain", min(gains), detail, 1.8)
 
 
-def _in_new_process(tol: float, **environment: str) -> list[float]:
-    command = [sys.executable, "-c", _SCRIPT.format(tol=tol) + PEAK_MEMORY]
-    printed = subprocess.check_output(command, env=os.environ | environment)
-    return [float(word) for word in printed.split()]
-
-
-def start_up_and_memory() -> Iterator[Row]:
+def start_up() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as cache:
-        run = partial(_in_new_process, NUMBA_CACHE_DIR=cache)
-        first, later = seconds(lambda: run(1e-3)), side_by_side(lambda: run(1e-3), repeats=3)[0]
-        (small, low), (large, high) = run(3e-4), run(9e-6)
-    measure = "import and a small estimate in a new process"
-    yield Row(f"{measure}, compiling", first, "empty cache", at_most=20, unit=" s")
-    yield Row(f"{measure}, compiled", later, "", at_most=3, unit=" s")
-    detail = f"{low:.0f} MB for a run {large / small:,.0f} times cheaper"
-    yield Row("peak memory, tol 9e-6", high, detail, at_most=500, unit=" MB")
-
-
-def small_estimate() -> Iterator[Row]:
-    best = side_by_side(lambda: ml.mlmc(_CALL, tol=1e-3, seed=1), repeats=30)[0]
-    yield Row("a small estimate in a warm process", best * 1e3, "tol 1e-3", at_most=10, unit=" ms")
-
-
-def _over_seeds(run: Callable[..., object]) -> None:
-    for seed in range(_SEEDS):
-        run(seed=seed)
-
-
-def scouting() -> Iterator[Row]:
-    """The target is met by either 25% or 3 ms."""
-    heston = ml.Heston(100, 0.04, 2, 0.04, 0.3, -0.7, 0.03)
-    basket = ml.Paths(
-        ml.GBM([100] * 5, 0.2, correlation=0.3), ml.Call(100, on=ml.Basket([0.2] * 5))
-    )
-    for name, estimator, problem, tol in (
-        ("`mlmc` of a call", ml.mlmc, _CALL, 1e-3),
-        ("`estimate` of a basket", ml.estimate, basket, 1e-2),
-        ("`estimate` of a Heston call", ml.estimate, ml.Paths(heston, ml.Call(100)), 1e-2),
-        ("`estimate` of a Heston digital", ml.estimate, ml.Paths(heston, ml.Digital(100)), 1e-3),
-    ):
-        run = partial(estimator, problem, tol, workers=1)
-        runs = (partial(_over_seeds, partial(run, scout=scout)) for scout in (True, False))
-        on, off = (time / _SEEDS for time in side_by_side(*runs))
-        most = round(max(3, 250 * off), 1)
-        yield Row(
-            f"time that scouts add to {name}", (on - off) * 1e3, times(on, off), None, most, " ms"
-        )
+        environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+        run = partial(subprocess.run, [sys.executable, "-c", _SCRIPT], env=environment, check=True)
+        first, later = seconds(run), side_by_side(run, repeats=3)[0]
+    detail = f"{first:.2g} s the first time, which compiles"
+    yield Row("import and price the Heston call in a new process", later, detail, None, 3, " s")

@@ -1,24 +1,17 @@
 """Measure two things side by side, and compare the ratio with a target."""
 
+import functools
 import math
-import os
-import subprocess
-import tempfile
 import time
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-ROOT, _RELEASE = Path(__file__).parents[1], "78388f7"
-PEAK_MEMORY = """
-import resource, sys
-peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-if sys.platform == "linux":  # where ru_maxrss starts from the parent's
-    peak = 1024 * int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
-print(peak / 1e6)
-"""
-"""The end of a script, which prints its peak in MB."""
+ROOT = Path(__file__).parents[1]
+_LONGEST = 4.0  # seconds; a ladder is not climbed beyond a run that takes longer
+
+Run = Callable[[int], float]
+"""A function from a seed to an answer."""
 
 
 @dataclass(frozen=True)
@@ -33,30 +26,15 @@ class Row:
     def cells(self) -> list[str]:
         target, met = "–", "–"
         if self.at_least is not None:
-            target, met = f"≥ {self.at_least:g}{self.unit}", self._met(self.value >= self.at_least)
+            target, met = f"≥ {self.at_least:,g}{self.unit}", self._met(self.value >= self.at_least)
         if self.at_most is not None:
-            target, met = f"≤ {self.at_most:g}{self.unit}", self._met(self.value <= self.at_most)
+            target, met = f"≤ {self.at_most:,g}{self.unit}", self._met(self.value <= self.at_most)
         digits = f"{self.value:,.0f}" if self.value >= 100 else f"{self.value:.3g}"
         return [self.measure, digits + self.unit, target, met, self.detail]
 
     @staticmethod
     def _met(held: bool) -> str:
         return "yes" if held else "**no**"
-
-
-@contextmanager
-def release(commit: str = _RELEASE) -> Iterator[Path]:
-    """A folder that holds the package of a release, by default the first."""
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", commit, "mlpaper"], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        yield Path(folder)
-
-
-def pin() -> None:
-    """Keep this process to one core, since virtual ones differ in speed."""
-    if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
 
 
 def seconds(function: Callable[[], object]) -> float:
@@ -75,13 +53,15 @@ def times(first: float, second: float) -> str:
     return f"{first:.3g} s against {second:.3g} s"
 
 
-def each(first: float, second: float, count: float, what: str) -> str:
-    return f"{first / count * 1e9:.3g} against {second / count * 1e9:.3g} ns a {what}"
+@functools.cache
+def _achieved(run: Run, truth: float, seeds: int) -> tuple[float, float]:
+    """A run's root-mean-square error and its mean time, over some seeds."""
+    start = time.perf_counter()
+    error = math.sqrt(sum((run(seed) - truth) ** 2 for seed in range(1, seeds + 1)) / seeds)
+    return error, (time.perf_counter() - start) / seeds
 
 
-def least_time(
-    settings: Iterable[Iterable[Callable[[int], float]]], truth: float, error: float, seeds: int
-) -> float:
+def least_time(settings: Iterable[Iterable[Run]], truth: float, error: float, seeds: int) -> float:
     """The best time in which any setting achieves a root-mean-square `error`.
 
     A setting is a ladder of runs of growing effort. It is climbed until it gets there, or is
@@ -92,14 +72,13 @@ def least_time(
     for ladder in settings:
         before = None
         for run in ladder:
-            start = time.perf_counter()
-            achieved = math.sqrt(sum((run(s) - truth) ** 2 for s in range(1, seeds + 1)) / seeds)
-            spent = (time.perf_counter() - start) / seeds
-            if achieved <= error and before:
-                share = math.log(before[0] / error) / math.log(before[0] / max(achieved, 1e-300))
-                spent = before[1] * (spent / before[1]) ** share
-            if achieved <= error or spent > best:
+            achieved, spent = _achieved(run, truth, seeds)
+            if achieved <= error:
+                if before:
+                    gain = math.log(before[0] / max(achieved, 1e-300))
+                    spent = before[1] * (spent / before[1]) ** (math.log(before[0] / error) / gain)
                 best = min(best, spent)
+            if achieved <= error or spent > min(best, _LONGEST):
                 break
             before = achieved, spent
     return best

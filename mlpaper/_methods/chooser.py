@@ -160,7 +160,8 @@ class Chooser(Generic[Choice]):
     def run_cheapest(self) -> tuple[Choice, Result, str | None]:
         """The method, its result, and why it did not converge.
 
-        A forecast can be far too low. If the run shows that, the choice is made again.
+        A forecast can be far too low. If the run shows that, and a rare event may be the cause, the
+        choice is made again. Otherwise the other forecasts are likely to be as far out.
         """
         stopped: dict[Choice, Result] = {}
         while True:
@@ -173,11 +174,12 @@ class Chooser(Generic[Choice]):
                 or self._running.checkpoint is not None
                 or self.spent + limit > self._goal.max_cost
             )
-            result, (_, failure, forecast) = self.run(method, None if is_final else limit)
+            result, (verdict, failure, forecast) = self.run(method, None if is_final else limit)
             stopped[method] = result
             if is_final or not failure or not limit < forecast < math.inf:
                 break
-            self.costs[method], self._looks_rare = forecast, True
+            if not verdict or _looks_rare(verdict.evidence):
+                self.costs[method], self._looks_rare = forecast, True
         if failure:
             # The last failure is kept, since earlier runs met only our own limit on their cost.
             method = min(stopped, key=lambda each: _error(stopped[each]))
@@ -224,12 +226,15 @@ class Chooser(Generic[Choice]):
             self.outcomes[method], evidence = outcome, outcome.verdict.evidence
             first_samples = policy_for(evidence.problem).first_samples
             self._least_pilot = self._least_pilot or first_samples * evidence.ladder.costs[:3].sum()
-            if evidence.nothing_seen or evidence.tails.to_come.any() or _has_rare_hits(evidence):
-                self._looks_rare = True
+            self._looks_rare |= _looks_rare(evidence)
 
 
 def _name(job: Job) -> str:
     return "mlqmc" if job.quasi else "mlmc"
+
+
+def _looks_rare(evidence: Evidence) -> bool:
+    return bool(evidence.nothing_seen or evidence.tails.to_come.any() or _has_rare_hits(evidence))
 
 
 def _has_rare_hits(evidence: Evidence) -> bool:
