@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .functions import total, where
+from .functions import where
 from .nodes import (
     JUMP,
     LANE,
+    ONE,
     SMOOTH,
     ZERO,
     Node,
@@ -67,13 +68,25 @@ def _tail_slope(x: Node, _: Node) -> Node:
     return where(x > 0, -height, height, SMOOTH)
 
 
-def _matrix_row(node: Node) -> Rule:
+def _matrix_row(node: Node, operands: list[Tangent]) -> Tangent:
     """A plain sum replaces the loop, since each label usually moves few entries of the vector."""
-    matrix, *vector = node.args[0].args
-    weights = matrix.value.reshape(-1, len(vector))[node.detail]
-    return lambda *derivatives: total(
-        given(w) * d for w, d in zip(weights, derivatives, strict=True) if w and d is not ZERO
-    )
+    weights = node.args[0].args[0].value.reshape(-1, len(operands))[node.detail]
+    terms = zip(weights.tolist(), operands, strict=True)
+    return combined([(given(w), tangent) for w, tangent in terms if w and tangent])
+
+
+def combined(terms: list[tuple[Node, Tangent]]) -> Tangent:
+    """The sum of some tangents, each times its weight."""
+    found: Tangent = {}
+    for weight, tangent in terms:
+        for label, d in tangent.items():
+            before = found.get(label)
+            if weight is JUMPS or d is JUMPS or before is JUMPS:
+                found[label] = JUMPS
+            else:
+                term = weight if d is ONE else weight * d
+                found[label] = term if before is None else before + term
+    return found
 
 
 # A node's rule is made once and applied for every label, so that the labels share its factors.
@@ -95,7 +108,6 @@ _RULES: dict[str, Callable[[Node], Rule]] = {
     **dict.fromkeys(("maximum", "minimum", "where", "rarely"), _choice),
     "poisoned": lambda node: lambda da: apply("poisoned", da, node.args[1]),
     "kinked": lambda node: lambda da: apply("kinked", da, node.args[1], detail=JUMP),
-    "entry": _matrix_row,
     "held": lambda _: lambda da: da,
 }
 
@@ -115,16 +127,41 @@ def _operands(node: Node) -> tuple[tuple[Node, ...], tuple[Node, ...]]:
 
 
 def tangents(
-    roots: Collection[Node], seed: Callable[[Node], Tangent], jumps: bool = True
+    roots: Collection[Node],
+    seed: Callable[[Node], Tangent],
+    jumps: bool = True,
+    is_input: Callable[[Node], bool] = lambda _: False,
 ) -> list[Tangent]:
     """The derivatives of each root, given by `seed` those of each input and parameter.
 
     A derivative across a jump is `JUMPS`. If `jumps` is false, jumps are ignored instead.
+    `is_input` picks further nodes whose derivatives `seed` gives.
     """
     found: dict[int, Tangent] = {}
-    for node in ordered(roots):
-        found[id(node)] = _tangent(node, found, jumps) if node.args else seed(node)
+    for node in ordered(roots, is_input):
+        is_leaf = not node.args or is_input(node)
+        found[id(node)] = seed(node) if is_leaf else _tangent(node, found, jumps)
     return [found[id(root)] for root in roots]
+
+
+def tangents_by_inputs(roots: Collection[Node], seed: Callable[[Node], Tangent]) -> list[Tangent]:
+    """`tangents`, for formulas that read no `held` noise.
+
+    If many labels act through few inputs, as correlations do through prices, the formulas are
+    differentiated by those inputs alone, and the chain rule does the rest.
+    """
+    seeds: dict[Hashable, Tangent] = {}
+    keys: dict[int, Hashable] = {}
+    for node in ordered(roots):
+        if not node.args:
+            keys[id(node)] = key = (node.detail,) if node.op == "state" else id(node)
+            if key not in seeds:
+                seeds[key] = seed(node)
+    labels = {label for tangent in seeds.values() for label in tangent}
+    if len(labels) <= 2 * sum(map(bool, seeds.values())):
+        return tangents(roots, lambda node: seeds[keys[id(node)]])
+    outer = tangents(roots, lambda node: {keys[id(node)]: ONE} if seeds[keys[id(node)]] else {})
+    return [combined([(d, seeds[key]) for key, d in tangent.items()]) for tangent in outer]
 
 
 def is_continuous(roots: Collection[Node]) -> bool:
@@ -145,7 +182,11 @@ def _tangent(node: Node, found: dict[int, Tangent], jumps: bool) -> Tangent:
     followed, switches = _operands(node)
     operands = [found[id(arg)] for arg in followed]
     tangent: Tangent = {}
-    if labels := dict.fromkeys(label for operand in operands for label in operand):
+    if node.op == "entry":
+        tangent = _matrix_row(node, operands)
+    elif node.op == "add" and operands[0].keys().isdisjoint(operands[1]):
+        tangent = operands[0] | operands[1]  # a long sum would otherwise visit each label often
+    elif labels := dict.fromkeys(label for operand in operands for label in operand):
         rule = _RULES[node.op](node)
         for label in labels:
             parts = [operand.get(label, ZERO) for operand in operands]

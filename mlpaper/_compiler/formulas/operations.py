@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from . import sweeps
 from .llvm_text import Writer
 
 _ARITHMETIC_WORK = 0.015  # of a sum or a product, measured on GBM's and Heston's steps with AVX2
@@ -128,4 +129,8 @@ OPERATIONS = {
     # A call to a Python function that returns several values, and one of those values.
     "call": Operation(lambda function, *arguments: function(*arguments), None, takes_detail=True),
     "item": _ENTRY,
+    # A linear system, whose solution is read by "item" too.
+    "matrix": Operation(sweeps.make, sweeps.write_make, takes_detail=True),
+    "put": Operation(sweeps.put, sweeps.write_put, takes_detail=True),
+    "solve": Operation(sweeps.solve, sweeps.write_solve, takes_detail=True),
 }

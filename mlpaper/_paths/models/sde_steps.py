@@ -6,13 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._compiler.formulas.coefficient import Coefficient
-from ..._compiler.formulas.derivatives import tangents
 from ..._compiler.formulas.functions import is_dense, maximum, minimum, product, total
-from ..._compiler.formulas.nodes import ONE, ZERO, Node, apply, given, is_literal
+from ..._compiler.formulas.nodes import ONE, ZERO, Node, given
+from .elimination import Jacobian, solved
 
 _MOST_MOVE = 0.9  # the share by which a state that must stay positive may change in one step
 _NUDGE = 1e-3  # the relative step of differences, for the Jacobian of a function run as Python
-_MOST_ELIMINATED = 15_000  # products in an unrolled elimination; more take seconds to compile
 
 
 class Equation(NamedTuple):
@@ -85,14 +84,9 @@ def implicit(
     drift, jacobian = _linearised(equation.drift, middle, x, sizes)
     moves = [a * h + noise for a, noise in zip(drift, equation.noise(middle), strict=True)]
     if corrected:
-        (b,), ((slope,),) = _linearised(equation.diffusion, middle, x, sizes)
-        moves[0] += 0.5 * b * slope * (dw[0] * dw[0] - h)
-    weight = -0.5 * h
-    matrix = [
-        [float(j == k) + weight * entry for k, entry in enumerate(row)]
-        for j, row in enumerate(jacobian)
-    ]
-    changes = zip(x, _solved(matrix, moves), positive, strict=True)
+        (b,), slopes = _linearised(equation.diffusion, middle, x, sizes)
+        moves[0] += 0.5 * b * slopes.rows[0].get(0, ZERO) * (dw[0] * dw[0] - h)
+    changes = zip(x, solved(jacobian, -0.5 * h, moves, x), positive, strict=True)
     return [start + (_cut(change, start) if stays else change) for start, change, stays in changes]
 
 
@@ -103,14 +97,11 @@ def _cut(change: Node, start: Node) -> Node:
 
 def _linearised(
     function: Coefficient, t: Node, x: list[Node], sizes: np.ndarray
-) -> tuple[list[Node], list[list[Node]]]:
+) -> tuple[list[Node], Jacobian]:
     """The function's values and its Jacobian: exact if it is traced, or else by differences."""
     values = function.on([t, *x])
     if function.flat:
-        slopes = tangents(
-            values, lambda node: {node.detail: ONE} if node.op == "state" else {}, False
-        )
-        return values, [[row.get(k, ZERO) for k in range(len(x))] for row in slopes]
+        return values, Jacobian.of(values)
     columns = []
     for k, size in enumerate(sizes):
         nudge = _NUDGE * (abs(x[k]) + given(size))
@@ -118,47 +109,4 @@ def _linearised(
         columns.append(
             [(after - before) / nudge for before, after in zip(values, moved, strict=True)]
         )
-    return values, [list(row) for row in zip(*columns, strict=True)]
-
-
-def _solved(matrix: list[list[Node]], vector: list[Node]) -> list[Node]:
-    """Gaussian elimination without pivoting, unrolled over the entries that are not zero.
-
-    A pivot under ½ belongs to a fast-growing mode, and is raised to ½ to hold that mode back.
-    """
-    size, products = len(vector), 0
-    filled = ~np.array([[is_literal(a, 0) for a in row] for row in matrix])
-    for k in range(size):
-        fill = np.outer(filled[k + 1 :, k], filled[k, k + 1 :])
-        filled[k + 1 :, k + 1 :] |= fill
-        products += fill.sum()
-    if products > _MOST_ELIMINATED:
-        entries = (a for row in matrix for a in row)
-        solution = apply("call", *vector, *entries, detail=_DenseSolver(size))
-        return [apply("item", solution, detail=k) for k in range(size)]
-    later = [np.flatnonzero(filled[k, k + 1 :]) + k + 1 for k in range(size)]
-    for k in range(size):
-        matrix[k][k] = 1 / maximum(matrix[k][k], 0.5)
-        for j in np.flatnonzero(filled[k + 1 :, k]) + k + 1:
-            factor = matrix[j][k] * matrix[k][k]
-            vector[j] -= factor * vector[k]
-            for c in later[k]:
-                matrix[j][c] -= factor * matrix[k][c]
-    for k in reversed(range(size)):
-        vector[k] = (vector[k] - total(matrix[k][c] * vector[c] for c in later[k])) * matrix[k][k]
-    return vector
-
-
-class _DenseSolver(NamedTuple):
-    """Solves each sample's system in NumPy. It is given the vector, then the matrix by rows."""
-
-    size: int
-
-    @property
-    def work(self) -> float:
-        return 0.03 * self.size**3
-
-    def __call__(self, *entries: np.ndarray | float) -> np.ndarray:
-        rows = np.array(np.broadcast_arrays(*entries)).T
-        matrices = rows[:, self.size :].reshape(-1, self.size, self.size)
-        return np.linalg.solve(matrices, rows[:, : self.size, None])[..., 0].T
+    return values, Jacobian(len(x), [dict(enumerate(row)) for row in zip(*columns, strict=True)])
