@@ -45,6 +45,7 @@ from .differences import can_difference, differences, keeps_a_kink
 from .tangents import Jump, Seeds, Slope, Wanted, differentiated
 
 _BASELINE_PATHS = 256
+_OUTPUT_WORK = 1.5  # of starting one derivative's states, storing it and taking its moments
 _STEEP = (
     "the payoff has a slope too steep and narrow for samples to meet, and this scheme cannot hold "
     "the assets still. Leave scheme out, widen the slope, or difference prices by hand"
@@ -247,7 +248,7 @@ class Derivatives(Transformed):
     def cost(self, level: int, depth: int) -> float:
         more_outputs = math.prod(self.shape) - math.prod(self.inner.shape)
         stepping = sum(self.inner.stepping_work(level, depth, k) for _, k in self._kernels)
-        return self.inner.drawing_work(level) + 0.2 * more_outputs + stepping
+        return self.inner.drawing_work(level) + _OUTPUT_WORK * more_outputs + stepping
 
     def layout(self, level: int) -> Layout:
         return Layout(self.inner.lanes(level, self._kernels[0][1].machine), self.dimension(level))

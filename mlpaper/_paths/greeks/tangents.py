@@ -7,13 +7,14 @@ Fournié, Lasry, Lebuchoux, Lions and Touzi (1999), Applications of Malliavin ca
 Carlo methods in finance.
 """
 
-from collections.abc import Callable, Collection, Hashable, Sequence
+import functools
+from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._compiler.formulas.derivatives import JUMPS, Shift, Tangent, tangents
-from ..._compiler.formulas.functions import total
+from ..._compiler.formulas.derivatives import JUMPS, Shift, Tangent, tangents, tangents_by_inputs
+from ..._compiler.formulas.functions import is_dense, product, total
 from ..._compiler.formulas.machine import Formulas, Kept, Machine
 from ..._compiler.formulas.nodes import (
     SCALE,
@@ -64,6 +65,10 @@ class Seeds:
         self._inverse = None if mixing is None else np.linalg.pinv(mixing @ mixing.T)
         self.regular = mixing is None or np.linalg.cond(mixing) < 1e6
         """True if the correlation matrix has an inverse."""
+        self._pairs: dict[int | None, list[Label]] = {}
+        for label in labels:
+            if label.name == "correlation":
+                self._pairs.setdefault(label.asset, []).append(label)
         self._starts, self._ends = tangents([timeline.starts, timeline.ends], self._parameter)
 
     def dual(self, factor: int) -> dict[int, Value]:
@@ -76,10 +81,17 @@ class Seeds:
         """The sum of `term(k)` over the noises k, with the weights of `dual`."""
         return total(weight * term(k) for k, weight in self.dual(factor).items())
 
+    @functools.cached_property
+    def _dual_noises(self) -> list[Node]:
+        """Each factor's `dual_sum` of the noises, which all of its correlations share."""
+        if self._inverse is not None and is_dense(self._inverse):
+            return product(self._inverse, map(noise, range(len(self._inverse))))
+        last = max(label.point or 0 for pairs in self._pairs.values() for label in pairs)
+        return [self.dual_sum(factor, noise) for factor in range(last + 1)]
+
     def __call__(self, node: Node) -> Tangent:
         if node.op == "noise":
-            pairs = (x for x in self.labels if x.name == "correlation" and x.asset == node.detail)
-            return {x: self.dual_sum(x.point or 0, noise) for x in pairs}
+            return {x: self._dual_noises[x.point or 0] for x in self._pairs.get(node.detail, ())}
         if node.op not in ("time", "step", "scale"):
             return self._parameter(node)
         # Moving today or the maturity shifts and stretches the intervals.
@@ -121,7 +133,10 @@ class _Slopes:
     def tangents(
         self, nodes: Collection[Node], states: Callable[[Hashable], Tangent], in_step: bool = False
     ) -> list[Tangent]:
-        found = tangents(nodes, lambda x: states(x.detail) if x.op == "state" else self._seed(x))
+        differentiate = tangents if in_step else tangents_by_inputs
+        found = differentiate(
+            nodes, lambda x: states(x.detail) if x.op == "state" else self._seed(x)
+        )
         jumps = [label for tangent in found for label, d in tangent.items() if d is JUMPS]
         if jumps:
             raise Jump(jumps[0], in_step)
@@ -160,9 +175,9 @@ def differentiated(
     machine = machine.pruned(range(len(own_noises)))
     shifts = [Shift(j, degree) for j in range(len(own_noises))]
 
-    def shifted(node: Node) -> Tangent:
-        pairs = zip(shifts, own_noises, strict=True) if node.op == "noise" else ()
-        return {shift: own[node.detail] * H / SCALE for shift, own in pairs if node.detail in own}
+    def shifted(node: Node, assets: Iterable[int] = range(len(shifts))) -> Tangent:
+        moved = [j for j in assets if node.detail in own_noises[j]] if node.op == "noise" else ()
+        return {shifts[j]: own_noises[j][node.detail] * H / SCALE for j in moved}
 
     slopes = _Slopes(lambda node: seeds(node) | shifted(node), degree)
     start = slopes.stage(machine.start)
@@ -186,6 +201,9 @@ def differentiated(
     weights: dict[Label, Node] = {}
     if own_noises:
         weights = _weigh(step, event, slopes, drifts, shifted, own_noises, seeds, degree)
+        # An update comes before those of the states that it reads. The kernel would otherwise
+        # hold all their old values at once, which is slow to compile.
+        step, event = dict(reversed(step.items())), dict(reversed(event.items()))
     levels = baselines or [0.0] * len(found)
     outputs = tuple(
         found[k].get(label, ZERO) + (machine.outputs[k] - levels[k]) * weights.get(label, ZERO)
@@ -221,7 +239,7 @@ def _weigh(
     event: Formulas,
     slopes: _Slopes,
     drifts: list[Tangent],
-    shifted: Callable[[Node], Tangent],
+    shifted: Callable[..., Tangent],
     own_noises: Sequence[dict[int, Value]],
     seeds: Seeds,
     degree: int,
@@ -230,22 +248,28 @@ def _weigh(
 
     The weight is the sum, over intervals and assets, of div(drift) - drift·noise.
     """
-    wanted = [move.detail for j in range(len(drifts)) for move in slopes.of(j).values()]
-    needed, second = Machine(step, step, 0).pruned(wanted).step, _Slopes(shifted, (degree, "shift"))
-    while second.grown:
-        second.grown = False
-        curvatures = second.stage(needed, True)
+    plain, curvatures = Machine(dict(step), dict(step), 0), dict[Hashable, Node]()
     factors = {k for own in own_noises for f in own for k in seeds.dual(f)}
     sums = {f: ("noise", f, degree) for f in factors}
-    step |= curvatures | {key: state(key) + increment(f) for f, key in sums.items()}
-    event |= dict.fromkeys([*curvatures, *sums.values()], ZERO)
     terms: dict[Label, Node] = {}
     for j, (drift, own) in enumerate(zip(drifts, own_noises, strict=True)):
+        # Only an asset's own shift enters its divergence. All shifts would take d times as long.
+        needed = plain.pruned(move.detail for move in slopes.of(j).values()).step
+        second, own_curvatures = (
+            _Slopes(functools.partial(shifted, assets=[j]), (degree, "shift")),
+            {},
+        )
+        while second.grown:
+            second.grown = False
+            own_curvatures = second.stage(needed, True)
+        curvatures |= own_curvatures
         score = total(a * seeds.dual_sum(f, lambda k: state(sums[k])) for f, a in own.items())
         changes = second.tangents(drift.values(), second.of)
         for (label, size), change in zip(drift.items(), changes, strict=True):
             divergence = change.get(Shift(j, degree), ZERO)
             terms[label] = terms.get(label, ZERO) + divergence - size * score
+    step |= curvatures | {key: state(key) + increment(f) for f, key in sums.items()}
+    event |= dict.fromkeys([*curvatures, *sums.values()], ZERO)
     weights = {}
     for label, term in terms.items():
         if not is_literal(term, 0):
