@@ -50,6 +50,7 @@ LAYOUT = np.dtype(
         ("tilted", np.int64),  # true if any lane has a tilt
         ("count", np.int64),  # the number of nodes
         ("use_series", np.int64),  # true if the series is accurate enough to replace the kernel
+        ("calls", np.int64),  # of the kernel so far, from which a cost is declared
         ("line", np.int64),  # the address of the kernel
         ("context", np.int64),  # the address of its first argument
         ("thorough", np.int64),  # true to fit the series even if a sparse scan is monotone
@@ -103,6 +104,7 @@ def value_at(line: Record, y: Lanes) -> Lanes:
     if line.use_series:
         _from_series(line)
     else:
+        line.calls += 1
         call(line.line, (line.context, at(line.y, 0), at(line.out, 0)))
     return load(line.out, 0)
 

@@ -133,9 +133,13 @@ class SDE(Portable, Named):
     def promising_schemes(self, maturity: float) -> tuple[str, ...]:
         if self._needs_implicit_steps(maturity):
             return ("implicit",)
-        others: tuple[str, ...] = ("milstein", "euler") if self._is_scalar else ("euler",)
-        if self._survey(maturity).explicit_steps > _IMPLICIT_COST:
-            others = "implicit", *others
+        # Across a jump of the diffusion, Milstein's difference is a large false noise.
+        diffusion = self.functions[1]
+        corrects = self._is_scalar and (diffusion.continuous or not diffusion.flat)
+        others: tuple[str, ...] = ("milstein", "euler") if corrects else ("euler",)
+        explicit, implicit, _ = self._survey(maturity)
+        if explicit > _IMPLICIT_COST:  # implicit steps help against the drift, but not the noise
+            others = ("implicit", *others) if implicit < explicit else (*others, "implicit")
         # Platen's scheme probes the coefficients, which must be compiled and have no jump.
         small = self.assets * self._noises <= _MOST_PROBED
         if not (small and all(function.continuous for function in self.functions)):

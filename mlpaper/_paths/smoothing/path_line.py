@@ -128,8 +128,8 @@ def smoothed_paths(
     flags: dict[str, int],
     stream: Stream,
     scratch: Scratch,
-) -> BlockFunction:
-    """A block function for the payoff's integral over y, times `factor`.
+) -> tuple[BlockFunction, np.ndarray]:
+    """A block function for the payoff's integral over y, times `factor`, and its line's record.
 
     `rule` comes from `laguerre_rule`, and `flags` are fields of `line.LAYOUT`.
     """
@@ -149,7 +149,7 @@ def smoothed_paths(
         coarse=coarse.ctypes.data,
         tape=scratch.take((grid.steps, len(machine.tape), WIDTH)).ctypes.data,
     )
-    flags = flags | {"identifies": stream.identifies}
+    flags = flags | {"identifies": stream.identifies, "calls": 0}
     lines = scratch.record(line.LAYOUT, line=_STATISTIC.address, context=path.ctypes.data, **flags)
     terms = np.append(kink.profile, kink.strike)
     counts = grid.counts // ratio ** np.arange(depth)[:, None]
@@ -163,4 +163,4 @@ def smoothed_paths(
             out[..., :samples] += kink.constant
         return out
 
-    return evaluate
+    return evaluate, lines

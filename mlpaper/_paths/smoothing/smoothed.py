@@ -12,12 +12,15 @@ efficient option pricing and density estimation.
 import dataclasses
 import functools
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ... import _checks as check
+from ..._compiler.callback import raise_callback_error
+from ..._compiler.formulas.nodes import ordered
 from ..._compiler.memory import Scratch
 from ..._compiler.simd import WIDTH
 from ..._core.facts import Facts
@@ -32,6 +35,7 @@ from ..._methods.preintegration.direction import (
     rotation,
 )
 from ..._methods.preintegration.integrals import laguerre_rule
+from ..._random.given import GivenStream
 from ..._random.stream import Stream
 from ..grid import Grid
 from ..kernels import Kernels
@@ -44,6 +48,10 @@ from .replays import Replay, split_by_y
 from .rough_density import RoughDensity, is_rough
 
 _PROBE_STEPS = 8
+# Evaluations are counted on grids up to so many steps, or up to a stable one. Finer ones are alike.
+_COUNTED_STEPS, _MOST_COUNTED_STEPS = 128, 1024
+_UNUSUAL = 2  # a count on so few samples is noisy, so it replaces the usual cost only if far above
+_CALL_WORK, _PYTHON_WORK = 1.0, 2000.0  # of an evaluation, besides that of its formulas
 
 
 def smooth_paths(
@@ -136,10 +144,46 @@ class SmoothedPaths(Transformed):
         evaluations, overhead = (17, 25 + 20 * outputs) if self._thorough else (9, 15)
         overhead += outputs * (self.laguerre or 0) // 2  # a node costs one exponential
         work = functools.partial(self.inner.stepping_work, level, depth)
-        return self.inner.drawing_work(level) + sum(
-            work(record) + evaluations * work(line) + depth * overhead
-            for record, line, _ in self._replays
-        )
+
+        def with_evaluations(count: int) -> float:
+            return self.inner.drawing_work(level) + sum(
+                work(record) + count * work(line) + depth * overhead
+                for record, line, _ in self._replays
+            )
+
+        # A statistic that turns or is flat in y takes up to a hundred times as many evaluations.
+        searching = sum(self._search_work(level - below) for below in range(depth))
+        usual, counted = with_evaluations(evaluations), with_evaluations(0) + searching
+        return counted if counted > _UNUSUAL * usual else usual
+
+    def _search_work(self, level: int) -> float:
+        """The work of the evaluations that one path takes, from their number on fixed normals."""
+        inner = self.inner
+        fine_enough = max(_COUNTED_STEPS, min(inner.facts.stable_size, _MOST_COUNTED_STEPS))
+        counted = next(k for k in range(level + 1) if k == level or self.size(k) >= fine_enough)
+        key = "evaluations", self.direction, self.laguerre, self._thorough, self.matched
+        counts = inner.once((key, self.size(counted)), lambda: self._evaluations(counted))
+        each = _CALL_WORK + _PYTHON_WORK * self._python_calls * self.size(level)
+        pairs = zip(counts, self._replays, strict=True)
+        return sum(n * (inner.stepping_work(level, 1, replay.line) + each) for n, replay in pairs)
+
+    @functools.cached_property
+    def _python_calls(self) -> int:
+        """In a step. Each takes as long for one vector as for a whole tile of plain paths."""
+        return sum(x.op == "call" for x in ordered(self._replays[0].line.machine.step.values()))
+
+    def _evaluations(self, level: int) -> list[float]:
+        """For each part, how often the statistic is evaluated for a vector of samples."""
+        vectors = min(max(_COUNTED_STEPS // self.size(level), 2), 8)
+        scratch, shape = Scratch(), (self.dimension(level), vectors * WIDTH)
+        stream, counts = GivenStream(*shape, WIDTH, scratch), []
+        normals = np.random.default_rng(0).standard_normal(shape)
+        for part, line in self._parts(level, stream, scratch, 1):
+            with suppress(Exception):  # the run itself reports what the functions raise
+                part(stream.give(normals))
+                raise_callback_error()
+            counts.append(float(line["calls"][0]) / vectors)
+        return counts
 
     def layout(self, level: int) -> Layout:
         return Layout(WIDTH, self.dimension(level))
@@ -159,9 +203,15 @@ class SmoothedPaths(Transformed):
     def block_function(
         self, level: int, stream: Stream, scratch: Scratch, depth: int
     ) -> BlockFunction:
-        inner, parts = self.inner, []
-        for k, replay in enumerate(self._replays):
-            part = smoothed_paths(
+        parts = zip(self.inner.priced, self._parts(level, stream, scratch, depth), strict=True)
+        return weighted_sum(stream, [(priced.weight, part) for priced, (part, _) in parts])
+
+    def _parts(
+        self, level: int, stream: Stream, scratch: Scratch, depth: int
+    ) -> list[tuple[BlockFunction, np.ndarray]]:
+        inner = self.inner
+        return [
+            smoothed_paths(
                 replay,
                 inner.kink(k),
                 inner.grids(level, depth),
@@ -171,8 +221,8 @@ class SmoothedPaths(Transformed):
                 stream,
                 scratch,
             )
-            parts.append((inner.priced[k].weight, part))
-        return weighted_sum(stream, parts)
+            for k, replay in enumerate(self._replays)
+        ]
 
     @functools.cached_property
     def _replays(self) -> list[Replay]:
