@@ -13,16 +13,17 @@ from scipy import stats
 import mlpaper as ml
 from mlpaper.compendium.generated import problem
 
-from .harness import Row, side_by_side
+from .harness import Row, seconds, side_by_side
 from .problems import heston_call
 
-_SEED, _PROBLEMS, _BUDGET = 31, 1500, 2e8
+_SEED, _PROBLEMS, _MOST_WORK, _BUDGET = 31, 1500, 1e9, 2e8
 
 
-def _timed(source: str) -> tuple[ml.Result, float]:
-    """The result, and the better time of two runs, of which the first may compile."""
+def _timed(source: str, max_cost: float) -> tuple[ml.Result, float]:
+    """The result, and the time of a second run, which compiles nothing."""
+    source = re.sub("max_cost=[^,]*", f"max_cost={max_cost:.0f}", source)
     run = partial(eval, source, {"ml": ml, "np": np, "stats": stats})
-    return run(), side_by_side(run, repeats=2)[0]
+    return run(), seconds(run)
 
 
 def slower_than_mlmc(seed: int, count: int) -> tuple[list[tuple[float, float, str]], int]:
@@ -30,14 +31,15 @@ def slower_than_mlmc(seed: int, count: int) -> tuple[list[tuple[float, float, st
     sources = [problem(seed, index).source for index in range(count)]
     sources, slower = [s for s in sources if s.startswith("ml.estimate(")], []
     for source in sources:
-        _, ours = _timed(source)
+        _, ours = _timed(source, _MOST_WORK)
         if ours > 0.05:
             # Beyond this much work `mlmc` is surely the slower, and need not finish.
-            plain = re.sub("max_cost=[^,]*", f"max_cost={ours * 3e8:.0f}", source)
+            plain = source.replace("ml.estimate(", "ml.mlmc(", 1)
             try:
-                result, theirs = _timed(plain.replace("ml.estimate(", "ml.mlmc(", 1))
+                result, theirs = _timed(plain, 6e8 * ours)
             except ValueError:  # a density has no plain estimator
                 continue
+            print(f'{ours:.3f} {theirs:.3f}', result.converged, source[:300], flush=True) #DBG
             if result.converged and ours > max(3 * theirs, theirs + 0.05):
                 slower.append((ours, theirs, source))
     return slower, len(sources)

@@ -18,11 +18,12 @@ from .._paths.payoffs.kinks import Profile
 from .._paths.payoffs.statistics import Max, Min
 from .._paths.problem import Paths
 from .._paths.skeleton.problem import has_skeleton
-from .._transforms import can_condition
+from .._transforms import can_condition, smooth
 from .method import FEW_SCRAMBLES, Method
 
 _FIRST_STEPS = 4  # Sobol' points gain nothing from coarser grids
 _MOST_FIRST_STEPS = 1 << 17
+_MOST_SMOOTHING = 30  # times the cost of a plain sample; the usual ratio is from 3 to 10
 # A pilot run is shorter than the run that has begun, so it sees less of the bias and its forecast
 # is too low. It is lower still for a scheme that is second in line, whose bias is larger.
 _MARGIN, _SECOND_SCHEME_MARGIN = 2, 8
@@ -165,7 +166,11 @@ class Candidates:
         # The end point, along which smoothing integrates, says little of a model that forgets.
         forgets = isinstance(paths.model, CIR | SDE) and paths.facts.stable_size > _FIRST_STEPS
         forgets = forgets or not paths.discretised.brownian
-        return not method.conditioned and bool(profile.spike or not (profile.slope or forgets))
+        if method.conditioned or profile.spike or profile.slope or forgets:
+            return not method.conditioned and bool(profile.spike)
+        # Where paths stop or turn, the search for roots costs more than smoothing saves.
+        plain = method.applied(self._problem)
+        return not plain.facts.functions or smooth(plain).cost(2, 1) < _MOST_SMOOTHING * plain.cost(2, 1)
 
     @property
     def _profile(self) -> Profile | None:

@@ -313,8 +313,8 @@ class Paths(Problem):
         return kernels.work(sizes, len(self._grid.counts))
 
     def drawing_work(self, level: int) -> float:
-        """The declared work of a sample's normals and outputs."""
-        return len(self.kernels) * (self.dimension(level) + 0.2 * math.prod(self.shape))
+        """The declared work of a sample's normals and outputs. Many outputs overflow the cache."""
+        return len(self.kernels) * (self.dimension(level) + 0.2 + 1.2 * (math.prod(self.shape) - 1))
 
     def starting_at(self, size: int) -> "Paths":
         return self.replace(steps=size, _default_steps=None)

@@ -258,6 +258,7 @@ class _KernelWriter:
             offset = text.times(text.times(stride, self._bytes), step)
             self._bases[kind] = text.plus(text.plus(start, offset), self._lane)
         for number, result in enumerate(self._results):
+            self._split()  # results that need no instruction still add their stores
             value = self._compute(result)
             if number >= self._written:
                 text.store(code.vector, value, self._address("output", number - self._written))

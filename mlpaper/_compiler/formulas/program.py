@@ -56,7 +56,7 @@ class Program(NamedTuple):
         for place in reversed(range(len(self.instructions))):
             op, args, detail, varies = self.instructions[place]
             if varies & LANE and op in OPERATIONS:
-                each = detail.work if op == "call" else OPERATIONS[op].work
+                each = detail.work if op in ("call", "solve") else OPERATIONS[op].work
                 count = detail * len(args) if op == "product" else 1
                 work += shares[place] * each * count
             for k, arg in enumerate(args):

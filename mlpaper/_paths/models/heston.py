@@ -25,7 +25,7 @@ from .timeline import Timeline
 
 _SQUARE_ROOT = "kappa", "theta", "xi"
 _VARIANCE = "v0", *_SQUARE_ROOT, "rho"
-_MOST_OU_FACTORS = 64
+_MOST_OU_FACTORS = _MOST_FIRST_STEPS = 64
 
 
 def _explosion_time(kappa: float, xi: float, rho: float) -> float:
@@ -129,8 +129,10 @@ class Heston(Assets):
         return explicit_steps(rates, max(v0.max(), theta.max()), maturity)
 
     def first_steps(self, scheme: str, maturity: float) -> int:
-        for_xi = math.ceil(self.piecewise("xi", maturity).max() ** 2 * maturity)
-        return max(self.stable_steps(scheme, maturity), for_xi)
+        """Enough that a step's noise is at most five times the variance, in any unit of time."""
+        v0, _, theta, xi, _ = self._variance(maturity)
+        for_xi = xi.max() ** 2 * maturity / (25 * max(v0.max(), theta.max()) or math.inf)
+        return max(self.stable_steps(scheme, maturity), min(math.ceil(for_xi), _MOST_FIRST_STEPS))
 
     def least_order(self, scheme: str, maturity: float) -> float:
         method = self._method(scheme, maturity)
