@@ -24,10 +24,10 @@ full:
     every: 1
     processes: 2
   calibration/generated_problems:
-    seed: 29
+    seed: 41
     count: 4350
     processes: 2
   calibration/table_tight_problems:
-    seed: 30
+    seed: 42
     count: 1160
     processes: 2

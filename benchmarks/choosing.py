@@ -39,7 +39,6 @@ def slower_than_mlmc(seed: int, count: int) -> tuple[list[tuple[float, float, st
                 result, theirs = _timed(plain, 6e8 * ours)
             except ValueError:  # a density has no plain estimator
                 continue
-            print(f'{ours:.3f} {theirs:.3f}', result.converged, source[:300], flush=True) #DBG
             if result.converged and ours > max(3 * theirs, theirs + 0.05):
                 slower.append((ours, theirs, source))
     return slower, len(sources)

@@ -61,7 +61,9 @@ def nesting_and_threads() -> Iterator[Row]:
         for workers in (1, 2)
     ]
     exact, exact_two, nested, nested_two = side_by_side(*runs, repeats=3)
-    yield Row("approximate against exact normals, tol 8e-6", exact / nested, times(nested, exact), 6)
+    yield Row(
+        "approximate against exact normals, tol 8e-6", exact / nested, times(nested, exact), 6
+    )
     gains = exact / exact_two, nested / nested_two
     detail = "{:.3g}× with exact normals, and {:.3g}× with approximate ones".format(*gains)
     yield Row("two threads against one, the lesser gain", min(gains), detail, 1.8)

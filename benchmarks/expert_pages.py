@@ -79,7 +79,11 @@ def _axes(covariance: np.ndarray) -> np.ndarray:
 
 
 def _winner(
-    logs: np.ndarray, slopes: np.ndarray, low: np.ndarray | float, high: np.ndarray | float, way: int
+    logs: np.ndarray,
+    slopes: np.ndarray,
+    low: np.ndarray | float,
+    high: np.ndarray | float,
+    way: int,
 ) -> np.ndarray:
     """The mean, over low < y < high, of the best (way 1) or worst (-1) of exp(logs + slopes·y)."""
     mean = np.zeros(logs.shape[1])

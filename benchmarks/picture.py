@@ -13,7 +13,9 @@ _COLOURS = "#0072B2", "#56B4E9", "#009E73", "#D55E00", "#E69F00"
 
 
 def draw(panels: dict[str, dict[str, Times]]) -> None:
-    figure, axes = plt.subplots(1, len(panels), figsize=(10, 4.6), sharey=True, layout="constrained")
+    figure, axes = plt.subplots(
+        1, len(panels), figsize=(10, 4.6), sharey=True, layout="constrained"
+    )
     for axis, (title, curves) in zip(axes, panels.items(), strict=True):
         colours = [*_COLOURS[: len(curves) - 2], *_COLOURS[-2:]]
         for (name, curve), colour, marker in zip(curves.items(), colours, "osD^v", strict=False):

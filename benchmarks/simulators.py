@@ -66,7 +66,10 @@ def processes() -> Iterator[Row]:
     busy = [float(run.levels.seconds @ run.levels.samples) for run in (two, one)]
     detail = f"{times(two.seconds, one.seconds)}; in the calls, {times(*busy)}"
     yield Row(
-        "two processes against one on a simulator, their start included", one.seconds / two.seconds, detail, 1.8
+        "two processes against one on a simulator, their start included",
+        one.seconds / two.seconds,
+        detail,
+        1.8,
     )
 
 

@@ -75,12 +75,15 @@ def _smoothed(problem: Problem, direction: str | ArrayLike | None, laguerre: int
 def condition(problem: Problem) -> Problem:
     """The same expectation, with the lognormal part of each sample integrated in closed form.
 
-    It applies to a call, put, digital or density, or a contract that is one of those, written on:
+    A call, put, digital or density, or a contract that is one of those, may be written on:
 
     - an asset that is normal or lognormal given the other states, as under `Heston` or an `SDE`
       whose formulas show that. No normals are drawn for the asset's own noise.
     - a positive sum of such lognormal prices over dates, or over the assets of a `GBM`, such as an
       Asian or a basket. One normal is integrated, along the sum's gradient.
+
+    Any other option or contract on dates, under `GBM` or `Heston`, is integrated along one
+    direction that lifts every price, across all its kinks and jumps.
 
     A portfolio's `exceeds` or `excess` gets Black–Scholes values in place of inner samples. Paths
     that name no scheme get one that has the structure.

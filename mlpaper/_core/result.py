@@ -94,6 +94,7 @@ class Result:
     def levels(self) -> "xr.Dataset":
         """Each level's `samples`, `mean`, `variance`, `kurtosis` and `cost` of one sample.
 
+        Levels that were dropped, or that only measured the bias, are left out.
         With approximate normals these describe the cheap term, and the same names prefixed
         `correction_` its correction; but `mean` includes both, so it always sums to the value.
         With Sobol' points `variance` is that of the level's mean, times its number of samples.

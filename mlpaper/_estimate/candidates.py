@@ -77,11 +77,11 @@ class Candidates:
         may_drift = not isinstance(self._problem, Importance)
         # A control and a rotation are fitted to samples without a drift.
         other_drift = method.but(drifted=not method.drifted, controlled=False, rotated=False)
+        if rare and may_drift and self._is_bare and self._has_several_routes:
+            # Integrating along one direction blurs the several routes to such an event.
+            yield other_drift.but(drifted=True, smoothed=False, conditioned=False)
         if rare and may_drift:
             yield other_drift
-        if rare and may_smooth and self._payoff.on in (Max(), Min()):
-            # Smoothing along one direction blurs the several routes to such an event.
-            yield other_drift.but(drifted=True, smoothed=False)
         if may_smooth:
             yield method.but(smoothed=not method.smoothed, skeletal=False, controlled=False)
         if is_biased and self._can_extrapolate(method.scheme):
@@ -170,7 +170,14 @@ class Candidates:
             return not method.conditioned and bool(profile.spike)
         # Where paths stop or turn, the search for roots costs more than smoothing saves.
         plain = method.applied(self._problem)
-        return not plain.facts.functions or smooth(plain).cost(2, 1) < _MOST_SMOOTHING * plain.cost(2, 1)
+        return not plain.facts.functions or smooth(plain).cost(2, 1) < _MOST_SMOOTHING * plain.cost(
+            2, 1
+        )
+
+    @property
+    def _has_several_routes(self) -> bool:
+        """True if a move of any one of several assets may bring about a rare event."""
+        return self._of_paths and getattr(self._payoff, "on", None) in (Max(), Min())
 
     @property
     def _profile(self) -> Profile | None:

@@ -6,7 +6,7 @@ import mlpaper
 
 _TITLES = "Estimators", "Models", "Payoffs", "Problems", "Transforms", "Results and the rest"
 _PROBLEMS = "LevelFunction Levels Loss Nested Paths Portfolio Simulator"
-_TRANSFORMS = "antithetic condition control importance rotate sensitivity smooth stack"
+_TRANSFORMS = "antithetic condition control importance rotate sensitivity skeleton smooth stack"
 _ESTIMATORS = (
     "asgq cdf diagnose estimate expected_shortfall fixed_allocation mc mixed_differences mlmc "
     "mlqmc plan Plan qmc value_at_risk variance"

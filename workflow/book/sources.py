@@ -24,7 +24,7 @@ _THUMBNAIL = 560, 340
 
 def write_sources(results: Path, sources: Path) -> None:
     shutil.copytree(results / "figures", sources / "figures", ignore=_all_but_pictures)
-    for path in [*Path().glob("docs/*.md"), *Path().glob("figures/calibration/*.png")]:
+    for path in [*Path().glob("docs/*.*"), *Path().glob("figures/calibration/*.png")]:
         _write(sources / path, path.read_bytes())
     for path in Path().glob("config.yaml"):
         _write(sources / path, path.read_bytes())

@@ -84,7 +84,7 @@ def contract(draw: Draw) -> Case:
 def dated_barrier(draw: Draw) -> Case:
     """A knock-out that is watched on all the dates but the last."""
     m, side, kind = Market.drawn(draw), draw.pick([-1, 1]), draw.kind(OPTIONS)
-    dates, strike = _dates(draw, m, (3, 5, 13, 27)), draw.strike(m.law, draw.uniform(-2, 2))
+    dates, strike = _dates(draw, m, (3, 5, 13, 27, 70)), draw.strike(m.law, draw.uniform(-2, 2))
     level = rounded_finely(m.spot * np.exp(side * m.std * draw.uniform(0.1, 2.5)), m.spot * m.std)
     *_, (logs, mass) = passages.survivors(m.growth, m.vol, dates, np.log(level / m.spot), side)
     truth = m.discount * mass @ m.values_after(dates[-1] - dates[-2], logs, kind, strike)
