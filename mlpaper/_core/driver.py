@@ -131,6 +131,9 @@ def _act(sampler: Sampler, goal: Goal, action: Action) -> Stop | None:
             _take_pilot(sampler, pilot, [level], sampler.ledger.coarsest)
         case DropLevels(coarsest):
             last = problem.facts.finest or coarsest + sampler.job.fewest_levels - 1
+            if last == coarsest and not problem.facts.finest:
+                # A level alone needs at least the points of its difference, which spares rounds.
+                pilot = max(pilot, sampler.count(Term(coarsest, 2)))
             _take_pilot(sampler, pilot, range(coarsest, last + 1), coarsest)
         case Scout(keys):
             for level, depth in keys:

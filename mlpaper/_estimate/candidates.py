@@ -46,7 +46,8 @@ class Candidates:
         free = self._of_paths and all(
             c.scheme is None and c.model == original.model for c in problems
         )
-        promising = original.promising_schemes if free else ()
+        fine = free and has_skeleton(problem) and original.model.fine_scheme(original.maturity)
+        promising = (fine,) if fine else original.promising_schemes if free else ()
         if promising and self._is_bare and original.model.dates_scheme and original.is_on_dates:
             promising = (original.model.dates_scheme,)
         self.schemes: list[str | None] = [s for s in promising if _takes(problem, s)] or [None]
@@ -96,11 +97,10 @@ class Candidates:
             yield method.but(rotated=True)
         if method.conditioned and self._of_paths:
             yield method.but(conditioned=False, smoothed=bool(profile), controlled=False)
-        if method.scrambles:
-            plain = method.but(skeletal=False, rotated=False, antithetic=False)
-            yield plain.but(scrambles=0, normals="dyadic")
-        else:
+        if not method.scrambles:
             yield method.but(scrambles=FEW_SCRAMBLES, normals="exact")
+        elif not method.skeletal:
+            yield method.but(scrambles=0, rotated=False, normals="dyadic", antithetic=False)
         for scheme in self.schemes:
             if scheme != method.scheme and not method.conditioned:
                 guess = self._guess(scheme)
@@ -124,16 +124,16 @@ class Candidates:
         has_noise = problem.facts.is_random
         if self._may_fit and has_noise:
             one_normal = problem.facts.unbiased and problem.dimension(0) == 1
-            rotated = not (one_normal or method.skeletal or isinstance(self._problem, Rotated))
+            rotated = not (one_normal or isinstance(self._problem, Rotated))
             method = method.but(
                 controlled=self._is_bare and control_helps(problem), rotated=rotated
             )
-        if paths.facts.unbiased:
+        if paths.facts.unbiased or method.skeletal:  # so many dates leave little bias
             return method
         twins = scheme is not None and paths.discretised.antithetic
         return method.but(
             richardson=int(not paths.discretised.implicit and self._can_extrapolate(scheme)),
-            antithetic=twins and has_noise and not (method.smoothed or method.skeletal),
+            antithetic=twins and has_noise and not method.smoothed,
         )
 
     def _conditions(self, scheme: str | None) -> bool:

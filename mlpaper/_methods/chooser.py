@@ -150,9 +150,9 @@ class Chooser(Generic[Choice]):
     def _is_worth_trying(self, method: Choice, best: Choice) -> bool:
         """True if choosing, with this pilot run, takes a small share of the work that is left."""
         promising = self.costs[best] == math.inf or (self._looks_rare and method.drifted)
-        if promising and len(self.costs) == 1:
-            return True
         pilot = self._least_pilot * (_DRIFT_SEARCH if method.drifted else 1)
+        if promising and len(self.costs) == 1 and pilot < max(self.costs[best], _SHORT_RUN):
+            return True
         choosing = self._spent_on_pilots + pilot + OVERHEAD * len(self.costs)
         done = self._begun[best].cost if best in self._begun else 0
         return choosing <= _CHOOSING_SHARE * (min(self.costs[best], self._goal.max_cost) - done)
@@ -234,7 +234,10 @@ def _name(job: Job) -> str:
 
 
 def _looks_rare(evidence: Evidence) -> bool:
-    return bool(evidence.nothing_seen or evidence.tails.to_come.any() or _has_rare_hits(evidence))
+    """A small tail in a difference is no sign: any jump in the payoff gives it one."""
+    to_come, seen = evidence.tails.to_come, evidence.seen_variances.sum(axis=0)
+    has_tail = to_come[0].any() or (to_come.sum(axis=0) > seen).any()
+    return bool(evidence.nothing_seen or has_tail or _has_rare_hits(evidence))
 
 
 def _has_rare_hits(evidence: Evidence) -> bool:

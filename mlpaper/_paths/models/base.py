@@ -182,6 +182,10 @@ class Model(ABC):
         """A scheme that is `exact` but not `brownian`, and so serves only payoffs on dates."""
         return None
 
+    def fine_scheme(self, maturity: float) -> str | None:
+        """A cheaper scheme than the likeliest, for a grid that many dates have made fine."""
+        return None
+
     def differentiable_scheme(self, scheme: str, maturity: float) -> str:
         """The variant of a scheme to use for pathwise derivatives."""
         return scheme

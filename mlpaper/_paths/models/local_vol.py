@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike
 
 from ... import _checks as check
 from ..._compiler.formulas.coefficient import Coefficient
+from ..._compiler.formulas.derivatives import tangents
 from ..._compiler.formulas.functions import at_least, where
 from ..._compiler.formulas.machine import Machine
-from ..._compiler.formulas.nodes import SMOOTH, H, Node, Value, given, increment, state
+from ..._compiler.formulas.nodes import SMOOTH, ZERO, H, Node, Value, given, increment, state
 from . import local_vol_survey as survey
 from .assets import Assets, Correlation, PerAsset
 from .base import Properties, Scheme
@@ -61,6 +62,14 @@ class _Asset(NamedTuple):
         vol = self.vol(t, self.s)
         return self._grown(self.drift * h + vol * (self.dw - 0.5 * h * vol)), vol
 
+    def milstein(self, t: Node, h: Node) -> tuple[Node, Node]:
+        """Milstein's step of the logarithm. Its extra term is clipped to ±1, like Platen's."""
+        vol = self.vol(t, self.s)
+        (slopes,) = tangents([vol], lambda x: {0: self.s} if x is self.s else {}, jumps=False)
+        extra = 0.5 * vol * slopes.get(0, ZERO) * (self.dw * self.dw - h)
+        euler = self.drift * h + vol * (self.dw - 0.5 * h * vol)
+        return self._grown(euler - at_least(-at_least(extra, -1.0), -1.0)), vol
+
     def platen(self, t: Node, h: Node) -> tuple[Node, Node]:
         """Platen's step of the logarithm, with the time held at the middle of the step."""
         middle = t + 0.5 * h
@@ -84,11 +93,12 @@ class _Asset(NamedTuple):
         return at_least(self.s * np.exp(at_least(growth, -50.0)), self.floor)
 
 
-_STEPS = {"euler": _Asset.euler, "log_euler": _Asset.log_euler, "platen": _Asset.platen}
+_STEPS = {name: getattr(_Asset, name) for name in ("euler", "log_euler", "milstein", "platen")}
 # The positive steps are not declared `logarithmic`, since they do not have the form s·exp(growth).
 _PROPERTIES = {
     "euler": Properties(),
     "log_euler": Properties(positive=True),
+    "milstein": Properties(strong_order=1.0, positive=True),
     "platen": Properties(weak_order=2.0, strong_order=1.0, positive=True, antithetic=True),
 }
 
@@ -112,11 +122,11 @@ class LocalVol(Assets):
     0.6·(1.2 - exp(-0.1t - 0.001(S·exp(rate·t) - s)²))·exp(-0.05√t), with s the asset's spot.
     The other parameters are those of `GBM`.
 
-    The schemes are "euler"; "log_euler", which steps the logarithm and so stays positive; and
-    "platen", which does so with weak order 2. "log_euler" is the default where the noise vol·S
-    dies out at zero and zero is within reach, as under CEV with an exponent above 0, and where the
-    volatility grows with the price so fast that paths run away. Elsewhere Euler's
-    prices cross zero as the equation says.
+    The schemes are "euler"; "log_euler", which steps the logarithm and so stays positive;
+    "milstein", which does so with strong order 1; and "platen", with weak order 2 as well.
+    "log_euler" is the default where the noise vol·S dies out at zero and zero is within reach, as
+    under CEV with an exponent above 0, and where the volatility grows with the price so fast that
+    paths run away. Elsewhere Euler's prices cross zero as the equation says.
     """
 
     spot: PerAsset
@@ -152,6 +162,9 @@ class LocalVol(Assets):
         if self.positive_scheme and all(function.continuous for function in self.functions):
             return "platen", "log_euler"
         return "euler", "log_euler"
+
+    def fine_scheme(self, maturity: float) -> str | None:
+        return "milstein" if "platen" in self.promising_schemes(maturity) else None
 
     def means(self, times: np.ndarray) -> np.ndarray | None:
         """Under an unbounded volatility the price may be only a local martingale."""
@@ -246,13 +259,12 @@ class LocalVol(Assets):
                 vol = functools.partial(_tamed, vol, given(start[j].value))
             asset = _Asset(state(j), increment(j), drift, vol, given(_NEAR_ZERO * start[j].value))
             step[j], used = _STEPS[scheme](asset, timeline.time, H)
-        second_order = declared.weak_order == 2
-        # The terms of second order are quadratic in the noise, so it need not move a price upwards.
-        shiftable = declared.positive and not second_order
+        # The higher terms are quadratic in the noise, so it need not move a price upwards.
+        shiftable = declared.positive and declared.strong_order < 1
         own_noises: list[dict[int, Value]] = [{j: 1.0} for j in range(self.assets)]
         return Scheme(
             Machine(start, step, self.assets, self.mixing),
-            volatilities=[used] if second_order and self.assets == 1 else None,
+            volatilities=[used] if declared.strong_order == 1 and self.assets == 1 else None,
             own_noises=own_noises if shiftable else None,
             **vars(declared),
         )
