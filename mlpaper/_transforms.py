@@ -82,8 +82,8 @@ def condition(problem: Problem) -> Problem:
     - a positive sum of such lognormal prices over dates, or over the assets of a `GBM`, such as an
       Asian or a basket. One normal is integrated, along the sum's gradient.
 
-    Any other option or contract on dates, under `GBM` or `Heston`, is integrated along one
-    direction that lifts every price, across all its kinks and jumps.
+    Other options and contracts on dates, under `GBM` or `Heston`, are integrated along one
+    direction that lifts every price, across the kinks and jumps at which prices pass a level.
 
     A portfolio's `exceeds` or `excess` gets Black–Scholes values in place of inner samples. Paths
     that name no scheme get one that has the structure.

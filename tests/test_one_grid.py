@@ -51,6 +51,8 @@ def test_correlated_assets_do_not_count_on_the_second_order():
     [
         (ml.mlmc, ml.Barrier(ml.Call(100), 90), 0.025),
         (ml.estimate, ml.Barrier(ml.Call(100), 90), 0.02),
+        (ml.mc, ml.Call(100), 0.05),
+        (ml.qmc, ml.Call(100), 0.02),
         (ml.estimate, ml.Digital(100), 1e-5),
     ],
 )

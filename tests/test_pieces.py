@@ -39,6 +39,9 @@ CONTRACTS = {
     "cliquet": lambda s: np.clip(s[1:, 0] / s[:-1, 0] - 1, 0, 0.1).sum(),
     "outperformance": lambda s: (s[1, 0] > s[-1, 1]) * 2.5 * (s[2, 2] - 100),
     "a tie": lambda s: 7.0 * (min(s[1, 0] / 100, 1.0) >= 1.0) + max(s[-1, 1] - 100, 0),
+    "a tie of s/s": lambda s: 1.0 * ((s[:, 0] / s[0, 0]).min() >= 1) - (s[3, 0] > 99),
+    "a tie of ranks": lambda s: np.sum(s[:, 0] / s[0, 0] >= s[:, 1] / s[0, 1]),
+    "forward start": lambda s: ((s / s[0]).min() >= 0.8) - 2.0 * ((s / s[0]).max() > 0.9),
     "smooth parts": lambda s: np.log(s[-1, 0]) ** 2 * (s[1].min() > 85) + abs(s[2, 1] - 100),
 }
 
@@ -72,7 +75,7 @@ def test_a_contract_is_integrated_along_y(name, model):
     ours = _assert_integrates_the_payoff(
         ml.Paths(MODELS[model], ml.Contract(CONTRACTS[name], DATES))
     )
-    if name not in ("a tie", "smooth parts"):
+    if not name.startswith(("a tie", "smooth")):
         assert np.ptp(ours, axis=2).max() < 1e-6  # nothing is left of y
 
 
@@ -119,6 +122,21 @@ def test_a_random_contract_is_integrated_along_y(seed):
         return _random_flow(_Choices(uniforms), s, 3) + max(s[-1].min() - 90, 0)
 
     _assert_integrates_the_payoff(ml.Paths(MODELS["opposed"], ml.Contract(flows, DATES)))
+
+
+def test_a_large_formula_is_compiled_only_for_a_long_run():
+    accrual = ml.Contract(lambda s: np.mean((s > 90) & (s < 115)), np.arange(1, 53) / 52)
+    problem = ml.Paths(ml.GBM(100, 0.3), accrual)
+    assert "condition" not in ml.plan(problem, 1e-3, seed=1).call
+    assert any("condition" in call for call in ml.plan(problem, 1e-5, seed=1).alternatives)
+
+
+def test_memory_coupons_take_work_for_each_pair_of_dates():
+    short, long = (
+        ml.condition(ml.Paths(MODELS["equal vols"], ml.Contract(phoenix, np.arange(1, n + 1) / 4)))
+        for n in (6, 12)
+    )
+    assert long.kernels.instructions < 4 * short.kernels.instructions
 
 
 def test_an_autocall_agrees_with_the_multivariate_normal_law():

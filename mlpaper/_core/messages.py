@@ -127,7 +127,7 @@ def _settling(verdict: Verdict) -> str:
         if (ladder := verdict.evidence.ladder) is verdict.evidence:
             return "the differences between levels are falling"
         first = f"{ladder.problem.facts.size_name}={ladder.problem.size(ladder.coarsest)}"
-        return f"the differences from {first} on are falling; the first only measure the bias"
+        return f"the differences from {first} on are falling, and give the bias"
     if (growth := _growth(verdict)) > _BLOW_UP:
         return (
             f"the levels blow up: the finest one's mean is {growth:.2g} times the last. Check "

@@ -98,7 +98,8 @@ def pilot_run(
     job = dataclasses.replace(job, problem=stabilised(job.problem))
     goal = policy_for(job.problem).checked_goal(job.problem, goal)
     with running.sampler(job, goal, spent) as sampler:
-        return drive(sampler, goal, budget=budget), sampler.cost
+        outcome = drive(sampler, goal, budget=budget)
+        return outcome if budget else use_up_budget(sampler, goal, outcome), sampler.cost
 
 
 def warned(result: Result, failure: str | None) -> Result:

@@ -23,6 +23,7 @@ from .tables import Check, Checks
 
 # With cost proportional to steps and bias to their inverse, this share of tol² is cheapest.
 _BIAS_SHARE = 1 / 3
+_SURVEY_SHARE = 0.4  # of the user's max_cost
 
 
 def mc(
@@ -91,7 +92,9 @@ def _on_one_grid(
     else:
         # The survey is a multilevel run to twice the tolerance, which measures the bias.
         problem = stabilised(problem)
-        survey, spent = pilot_run(dataclasses.replace(job, purpose=1), goal.loosened(2), running)
+        most = min(goal.max_cost, _SURVEY_SHARE * goal.given_max_cost)
+        rough = dataclasses.replace(goal.loosened(2), max_cost=most)
+        survey, spent = pilot_run(dataclasses.replace(job, purpose=1), rough, running)
         level, bias = _choose_level(survey, goal) or (0, bias)
         steps = problem.size(level)
 
@@ -112,20 +115,29 @@ def _on_one_grid(
 
 
 def _choose_level(survey: Outcome, goal: Goal) -> tuple[int, np.ndarray] | None:
-    """The coarsest level whose bias leaves enough of the tolerance, and that bias."""
+    """The coarsest level whose bias leaves enough of the tolerance, and that bias.
+
+    If the budget cannot meet the tolerance, the bias need only be small beside the noise.
+    """
     if not survey.verdict:
         return None
-    evidence = survey.verdict.evidence.ladder
-    allowed = min(_BIAS_SHARE, goal.most_bias) * goal.error(evidence.value) ** 2
-    level, bias = evidence.finest, evidence.bias
-    if survey.failure:
+    evidence, job = survey.verdict.evidence.ladder, survey.verdict.evidence.samples.job
+    level, bias, left = evidence.finest, evidence.bias, goal.given_max_cost - evidence.samples.cost
+    if survey.failure and not evidence.goal.given_max_cost < survey.forecast < np.inf:
         return level, bias
-    while level < finest_allowed(evidence.samples.job, goal) and (bias**2 > allowed).any():
+
+    def allowed(level: int) -> np.ndarray:
+        noise = evidence.seen_variances[0] * job.cost(job.terms(level, level)[0]) / left
+        wanted = min(_BIAS_SHARE, goal.most_bias) * goal.error(evidence.value) ** 2
+        # Sobol' points gain as they grow in number, so their noise is overrated here.
+        return wanted if job.quasi and not survey.failure else np.maximum(wanted, noise / 2)
+
+    while level < finest_allowed(job, goal) and (bias**2 > allowed(level)).any():
         level, bias = level + 1, bias * evidence.fit.decay
     steps_up = np.abs(evidence.by_level(evidence.means)) + evidence.level_errors
     while max(evidence.coarsest, evidence.stable) < level <= evidence.finest:
         coarser = bias + steps_up[level - evidence.coarsest]
-        if (coarser**2 > allowed).any():
+        if (coarser**2 > allowed(level - 1)).any():
             break
         level, bias = level - 1, coarser
     return level, bias

@@ -11,6 +11,7 @@ from .._methods.importance import Importance
 from .._methods.rotation import Rotated
 from .._nested.problem import Nested, NestedProblem
 from .._nested.smoothing import smoothing_pays
+from .._paths.conditioning.lifted import ConditionedPieces
 from .._paths.controls import control_helps
 from .._paths.models.cir import CIR
 from .._paths.models.sde import SDE
@@ -24,6 +25,7 @@ from .method import FEW_SCRAMBLES, Method
 _FIRST_STEPS = 4  # Sobol' points gain nothing from coarser grids
 _MOST_FIRST_STEPS = 1 << 17
 _MOST_SMOOTHING = 30  # times the cost of a plain sample; the usual ratio is from 3 to 10
+_QUICK = 3000  # instructions, which compile in about a quarter of a second
 # A pilot run is shorter than the run that has begun, so it sees less of the bias and its forecast
 # is too low. It is lower still for a scheme that is second in line, whose bias is larger.
 _MARGIN, _SECOND_SCHEME_MARGIN = 2, 8
@@ -59,7 +61,7 @@ class Candidates:
         gaussian = (s for s in self.schemes if s and self._original.under(s).conditionally_gaussian)
         scheme = next(gaussian, self.schemes[0])
         suits = scheme == self.schemes[0] or self._conditions(scheme)
-        return self._guess(scheme if suits else self.schemes[0])
+        return self._guess(scheme if suits else self.schemes[0], quick_to_compile=True)
 
     def job(self, method: Method) -> Job:
         if method not in self._jobs:
@@ -83,6 +85,8 @@ class Candidates:
             yield other_drift.but(drifted=True, smoothed=False, conditioned=False)
         if rare and may_drift:
             yield other_drift
+        if self._of_paths and not method.conditioned and self._conditions(method.scheme):
+            yield self._guess(method.scheme)
         if may_smooth:
             yield method.but(smoothed=not method.smoothed, skeletal=False, controlled=False)
         if is_biased and self._can_extrapolate(method.scheme):
@@ -108,9 +112,13 @@ class Candidates:
                 yield drifted if method.drifted else guess
         yield method.but(scrambles=0, rotated=False, normals="exact")
 
-    def _guess(self, scheme: str | None) -> Method:
+    def _guess(self, scheme: str | None, quick_to_compile: bool = False) -> Method:
         """The method that is likeliest to be cheapest with this scheme."""
         conditioned = self._conditions(scheme)
+        if conditioned and quick_to_compile:
+            found = Method(scheme, conditioned=True).applied(self._problem)
+            is_large = isinstance(found, ConditionedPieces) and found.kernels.instructions > _QUICK
+            conditioned = not is_large
         steps = self._steps(scheme, conditioned)
         method = Method(scheme, steps, conditioned=conditioned, scrambles=FEW_SCRAMBLES)
         loss = self._original.loss if self._is_bare and not self._of_paths else None

@@ -87,6 +87,12 @@ class Kernels:
         formulas = [f for stage in (m.step, m.watch, m.event, m.kept) for f in stage.values()]
         return {*states_in([*formulas, *m.outputs])} - m.start.keys()
 
+    @property
+    def instructions(self) -> int:
+        """The length of the formulas that must be compiled."""
+        programs = {program for stage in self.stages.values() for program in stage.programs}
+        return sum(len(program.instructions) for program in programs)
+
     @functools.cached_property
     def works(self) -> dict[str, float]:
         """The declared work of running each stage once for one sample."""

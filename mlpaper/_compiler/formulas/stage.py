@@ -13,7 +13,7 @@ from ..memory import INT, call, pointer_at
 from .codegen import Compiled, compiled, interpreted
 from .machine import Formulas
 from .nodes import Node, is_shared, ordered
-from .program import flatten
+from .program import Program, flatten
 
 Rows = dict[Hashable, int]
 """The row of each state in a tile. A stage assigns the next free row to a state that has none."""
@@ -38,9 +38,13 @@ class Stage:
     def __bool__(self) -> bool:
         return bool(self._parts)
 
+    @property
+    def programs(self) -> list[Program]:
+        return [part.program for part in self._parts]
+
     @functools.cached_property
     def work(self) -> float:
-        return sum(part.program.work for part in self._parts)
+        return sum(program.work for program in self.programs)
 
     def address(self, dtype: DType) -> int:
         """The address of the table of kernels that `run` reads. It lasts as long as the stage."""

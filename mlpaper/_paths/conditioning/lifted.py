@@ -67,14 +67,14 @@ class ConditionedPieces(Conditioned):
         if not isinstance(paths.payoff, Payoff) or isinstance(paths.payoff, Density):
             raise Unsuitable("its payoff is neither an option nor a contract")
         if not (scheme.logarithmic and scheme.conditionally_gaussian and scheme.own_noises):
-            raise Unsuitable("the scheme's steps are not lognormal")
+            raise Unsuitable("its steps are not lognormal, or an asset has no noise of its own")
         if not paths.is_on_dates or scheme.machine.event:
             raise Unsuitable("its payoff keeps a record along the path")
         y = state(_Y)
 
         def price(key: Hashable) -> Line:
             slope = Kept((_SLOPE, key.key), key.date) if isinstance(key, Kept) else (_SLOPE, key)
-            return Line(state(key) - state(slope) * y, state(slope), rises=True)
+            return Line(state(key) - state(slope) * y, state(slope), {key: 1})
 
         mean = Integral(price, y).mean(scheme.machine.outputs[0])
         logs = total(map(state, range(paths.model.assets)))

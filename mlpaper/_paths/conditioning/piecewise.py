@@ -50,7 +50,7 @@ class Integral:
 
     def mean(self, payoff: Node) -> Node:
         try:
-            mean = self._of_sum(as_sum(payoff), Interval())
+            mean = self._of_sum(_factored(payoff, {}), Interval())
         except NoClosedForm:
             raise Unsuitable("it is not finite") from None
         except RecursionError:
@@ -107,7 +107,7 @@ class Integral:
             gap = as_sum(a).plus(as_sum(b), -1)
             return self._choice(regions.positive(gap), *((a, b) if is_maximum else (b, a)), within)
         regions.count(len(lines) ** 2 // 2)
-        ranked = [Line(x.log, x.slope + (k + 1) * _TIE_BREAK) for k, x in enumerate(lines)]
+        ranked = [x._replace(slope=x.slope + (k + 1) * _TIE_BREAK) for k, x in enumerate(lines)]
         wins: list[list[Side]] = [[] for _ in lines]
         for j, upper in enumerate(ranked):
             for k, lower in enumerate(ranked[:j]):
@@ -124,7 +124,7 @@ class Integral:
 
     def _of_line(self, line: Line, within: Interval) -> Node:
         self._regions.count()
-        log, slope, _ = line
+        log, slope = line.log, line.slope
         low, high = (None if end is None else end - slope for end in within)
         return np.exp(log + 0.5 * slope * slope) * self._mass(low, high)
 
@@ -151,6 +151,32 @@ class Integral:
         if within.low is not None:
             value = where(within.low < self._own, value, 0.0)
         return value if within.high is None else where(self._own < within.high, value, 0.0)
+
+
+def _factored(formula: Node, known: dict[int, Sum]) -> Sum:
+    """The formula as a sum, in which what both sides of a choice pay is taken out of that choice.
+
+    A function that returns early repeats its earlier cash flows in every later branch.
+    """
+    if id(formula) not in known:
+        constant, terms = as_sum(formula)
+        whole = Sum(constant, {})
+        for node, weight in terms.values():
+            part = Sum(0.0, {id(node): (node, 1.0)})
+            if _is_switch(node):
+                yes, no = (_factored(side, known) for side in node.args[1:])
+                shared = {k: x for k, x in yes.terms.items() if no.terms.get(k, (0, 0))[1] == x[1]}
+                if shared:
+                    rests = (_as_formula(side.plus(Sum(0.0, shared), -1)) for side in (yes, no))
+                    choice = apply("where", node.args[0], *rests)
+                    part = Sum(0.0, shared | {id(choice): (choice, 1.0)})
+            whole = whole.plus(part, weight)
+        known[id(formula)] = whole
+    return known[id(formula)]
+
+
+def _as_formula(parts: Sum) -> Node:
+    return as_node(total([given(parts.constant), *(given(w) * x for x, w in parts.terms.values())]))
 
 
 def _is_switch(node: Node) -> bool:

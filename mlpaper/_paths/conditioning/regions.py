@@ -27,14 +27,33 @@ class NoClosedForm(Exception):
 
 
 class Line(NamedTuple):
-    """The function exp(log + slope·y). If it `rises`, the slope is known to be positive."""
+    """The function exp(log + slope·y), which is a `factor` times some `powers` of prices."""
 
     log: Node
     slope: Node
-    rises: bool = False
+    powers: dict[Hashable, int]
+    factor: float | np.ndarray = 1.0
+
+    @property
+    def rises(self) -> bool:
+        """True if the slope is known to be positive."""
+        return min(self.powers.values(), default=0) > 0
 
     def times(self, factor: float) -> "Line":
-        return self if factor == 1 else self._replace(log=self.log + given(math.log(factor)))
+        log = self.log if factor == 1 else self.log + given(math.log(factor))
+        return Line(log, self.slope, self.powers, factor * self.factor)
+
+    def product(self, other: "Line", power: int) -> "Line":
+        """This line times the other one to the power 1 or -1."""
+        powers = dict(self.powers)
+        for key, own in other.powers.items():
+            powers[key] = powers.get(key, 0) + power * own
+        return Line(
+            self.log + power * other.log,
+            self.slope + power * other.slope,
+            {key: own for key, own in powers.items() if own},
+            self.factor * other.factor**power,
+        )
 
 
 class Side(NamedTuple):
@@ -106,7 +125,8 @@ def contenders(extreme: Node) -> list[Node]:
 
 def constant_line(value: float | np.ndarray) -> Line:
     """A constant that is not positive becomes one that every price exceeds."""
-    return Line(given(np.log(np.maximum(value, TINY))), ZERO)
+    value = np.maximum(value, TINY)
+    return Line(given(np.log(value)), ZERO, {}, value)
 
 
 def clipped(y: Node) -> Node:
@@ -132,9 +152,7 @@ class Regions:
         if node.op not in ("multiply", "divide"):
             raise NoClosedForm
         a, b = (self.scaled_line(as_sum(arg)) for arg in node.args)
-        if node.op == "divide":
-            return Line(a.log - b.log, a.slope - b.slope)
-        return Line(a.log + b.log, a.slope + b.slope, a.rises and b.rises)
+        return a.product(b, 1 if node.op == "multiply" else -1)
 
     def scaled_line(self, formula: Sum) -> Line:
         """The line of a positive constant, or of a positive multiple of what has a line."""
@@ -172,16 +190,14 @@ class Regions:
         gains = [self.line(node).times(weight) for node, weight in terms if weight > 0]
         losses = [self.line(node).times(-weight) for node, weight in terms if weight < 0]
         if not terms:
-            if np.any(np.abs(constant) < 1e-9):  # a tie, which only the function's rounding decides
-                raise NoClosedForm
-            return Side(given(np.where(constant > 0, -FAR, FAR)[()]), True)
+            return _everywhere_if_positive(constant)
         if not losses:
             return self._exceeds(gains, constant_line(-constant))
         if not gains:
             return self._exceeds(losses, constant_line(constant)).complement()
         if len(terms) > 2 or np.any(constant):
             raise NoClosedForm
-        return crossing(gains[0], losses[0])
+        return _above(gains[0], losses[0])
 
     def _exceeds(self, lines: list[Line], level: Line) -> Side:
         """Where a sum of lines is above a constant.
@@ -190,7 +206,7 @@ class Regions:
         from the first y at which one line alone reaches the level.
         """
         if len(lines) == 1:
-            return crossing(lines[0], level)
+            return _above(lines[0], level)
         if not all(line.rises for line in lines):
             raise NoClosedForm
         self.count(3 * len(lines))
@@ -202,7 +218,7 @@ class Regions:
             terms = [np.exp(clipped(log)) for log in logs]
             size, slope = (
                 total(terms),
-                total(x * b for x, (_, b, _) in zip(terms, lines, strict=True)),
+                total(x * b for x, (_, b, *_) in zip(terms, lines, strict=True)),
             )
             roots.append(clipped(roots[-1] - log_of_positive(size) * size / (slope + TINY)))
         before, usual = roots[_USUAL_STEPS - 1 : _USUAL_STEPS + 1]
@@ -219,6 +235,19 @@ class Regions:
             yield from self.intervals(first, within)
         for part in self.intervals(first if region.every else first.complement(), within):
             yield from self.intervals(rest, part)
+
+
+def _everywhere_if_positive(constant: float | np.ndarray) -> Side:
+    if np.any(np.abs(constant) < 1e-9):  # a tie, which only the function's own rounding decides
+        raise NoClosedForm
+    return Side(given(np.where(constant > 0, -FAR, FAR)[()]), True)
+
+
+def _above(upper: Line, lower: Line) -> Side:
+    """Like `crossing`, for lines that may be multiples of each other, as s/s and 1 are."""
+    if upper.powers == lower.powers:
+        return _everywhere_if_positive(np.log(upper.factor) - np.log(lower.factor))
+    return crossing(upper, lower)
 
 
 def crossing(upper: Line, lower: Line) -> Side:
