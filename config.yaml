@@ -24,10 +24,10 @@ full:
     every: 1
     processes: 2
   calibration/generated_problems:
-    seed: 41
+    seed: 43
     count: 4350
     processes: 2
   calibration/table_tight_problems:
-    seed: 42
+    seed: 44
     count: 1160
     processes: 2

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-_LONGEST = 4.0  # seconds; a ladder is not climbed beyond a run that takes longer
+_LONGEST = 2.0  # seconds; a ladder is not climbed beyond a run that takes longer
 
 Run = Callable[[int], float]
 """A function from a seed to an answer."""

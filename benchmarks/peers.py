@@ -77,8 +77,8 @@ def _on_the_heston_call() -> dict[str, Times]:
     counts = [1 << bits for bits in range(8, 21)]
     sobol: list[list[Run]] = [[partial(_quantlib_sobol, s, n) for n in counts] for s in (16, 8, 32)]
     page: list[list[Run]] = [
-        [partial(expert_pages.heston_call, steps, n) for n in counts[:11]]
-        for steps in (192, 96, 48, 24, 12)
+        [partial(expert_pages.heston_call, steps, n) for n in counts[: 3 + steps.bit_length()]]
+        for steps in (12, 24, 48, 96, 192)
     ]
     return _ours(heston_call, "nv", HESTON_CALL) | {
         "an expert's page, no error bar": _curve(page, HESTON_CALL, 12),
@@ -104,7 +104,7 @@ def against_other_libraries() -> Iterator[Row]:
     for name, curves, ours, peer, error, target in (
         ("the Heston call", call, _OURS, "QuantLib, Sobol'", 1e-2, 50),
         ("the Heston call", call, _OURS, "QuantLib, pseudo-random (predicted)", 1e-2, 100),
-        ("the Asian", average, _OURS, "QMCPy, CubMLQMC", 3e-4, 100),
+        ("the Asian", average, _OURS, "QMCPy, CubMLQMC", 1e-3, 100),
         ("the Asian", average, _OUR_MLMC, "QMCPy, CubMLMC", 1e-2, 20),
     ):
         pair = curves[ours][error], curves[peer][error]

@@ -71,3 +71,11 @@ def test_a_tolerance_out_of_reach_gets_what_the_budget_can_buy(solve, payoff, re
 def test_the_default_limit_stops_at_once():
     with pytest.warns(ml.ConvergenceWarning, match="max_cost"):
         assert ml.mlmc(ml.Paths(HESTON, ml.Call(100)), 1e-7, seed=1).cost < 1e7
+
+
+def test_a_run_under_a_drift_keeps_its_sum():
+    asian = ml.Paths(ml.GBM(3090, 0.0903, 0.0703), ml.Put(2895, on=ml.Average()), 0.147)
+    for seed in 910111, 1, 2:
+        result = ml.estimate(asian, rtol=0.01, seed=seed)
+        assert result.converged
+        assert result.levels.sizes["level"] >= 3

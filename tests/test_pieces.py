@@ -125,7 +125,9 @@ def test_a_random_contract_is_integrated_along_y(seed):
 
 
 def test_a_large_formula_is_compiled_only_for_a_long_run():
-    accrual = ml.Contract(lambda s: np.mean(s * ((s > 90) & (s < 115))) / 100, np.arange(1, 61) / 60)
+    accrual = ml.Contract(
+        lambda s: np.mean(s * ((s > 90) & (s < 115))) / 100, np.arange(1, 61) / 60
+    )
     problem = ml.Paths(ml.GBM(100, 0.3), accrual)
     assert "condition" not in ml.plan(problem, 1e-3, seed=1).call
     assert any("condition" in call for call in ml.plan(problem, 1e-5, seed=1).alternatives)

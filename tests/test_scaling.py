@@ -157,3 +157,24 @@ def test_smoothing_a_monotone_statistic_keeps_its_usual_cost():
 
 def test_no_scheme_is_first_where_it_cannot_help():
     assert BOX.promising_schemes(1.0)[0] == SABR.promising_schemes(1.0)[0] == "euler"
+
+
+def test_estimate_does_not_smooth_where_the_search_for_roots_is_slow():
+    boxed = ml.SDE(0.0, lambda t, x: 0.0, lambda t, x: 1.0 if abs(x) < 1 else 0.0)
+    assert "smooth" not in ml.plan(ml.Paths(boxed, ml.Digital(0.2)), 0.02, seed=1).call
+
+
+def test_no_drift_is_sought_that_would_cost_more_than_the_run():
+    """The search would take thirty times the first samples, which on daily dates are expensive."""
+    model = ml.LocalVol([100] * 3, lambda t, s: np.interp(s, [60, 110], [0.4, 0.2]))
+    note = ml.Contract(lambda s: s[-1].min() if s.min() < 70 else 100, np.arange(1, 253) / 252)
+    plan = ml.plan(ml.Paths(model, note), 0.02, seed=1)
+    assert "skeleton" in plan.call
+    assert not any("importance" in call for call in plan.alternatives)
+
+
+def test_a_rare_worst_of_takes_its_drift_without_conditioning():
+    model = ml.GBM([110, 102, 132], [0.1, 0.09, 0.09], 0.026, 0.039, correlation=0.4)
+    result = ml.estimate(ml.Paths(model, ml.Put(44, ml.Min()), 3.3), rtol=3e-3, seed=1)
+    assert result.converged
+    assert result.cost < 5e7

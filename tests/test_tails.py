@@ -250,3 +250,14 @@ def test_the_answer_does_not_depend_on_how_a_processor_sorts_ties(monkeypatch):
     usual = run()
     monkeypatch.setattr(np, "argsort", last_first)
     assert np.array_equal(run(), usual)
+
+
+def test_an_event_that_only_the_tail_probe_has_met_is_followed():
+    """Its probability is 8.3e-7. On the first three grids it is under 1e-11."""
+    model = ml.SDE(
+        [-8.52e-3, 0.413], lambda t, x: [x[1], -400 * x[0] - 10 * x[1]], lambda t, x: [0, 1.5]
+    )
+    problem = ml.Paths(model, ml.Digital(1.512e-2), 0.0244)
+    for seed in range(4):
+        with pytest.warns(ml.ConvergenceWarning):
+            assert not ml.mlqmc(problem, 7e-8, seed=seed, max_cost=1e7).converged

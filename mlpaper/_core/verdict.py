@@ -115,4 +115,8 @@ class Verdict:
             term = evidence.terms[index]
             if is_unsure(scouts, found, term.depth == 1, error):
                 unsure.add((term.level, term.depth))
+        if not evidence.seen_variances.any():  # then only the tail probe may know of the event
+            probe, seen = evidence.samples.tail_probe, np.array([evidence.value] * 2)
+            if probe and is_unsure(probe, probe.unseen(seen), True, error):
+                unsure |= {key for key, each in evidence.samples.scouts.items() if each is probe}
         return sorted(unsure)

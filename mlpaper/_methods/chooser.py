@@ -176,10 +176,10 @@ class Chooser(Generic[Choice]):
             )
             result, (verdict, failure, forecast) = self.run(method, None if is_final else limit)
             stopped[method] = result
-            if is_final or not failure or not limit < forecast < math.inf:
+            if is_final or not failure or not 0 < forecast < math.inf:
                 break
             if not verdict or _looks_rare(verdict.evidence):
-                self.costs[method], self._looks_rare = forecast, True
+                self.costs[method], self._looks_rare = max(forecast, limit), True
         if failure:
             # The last failure is kept, since earlier runs met only our own limit on their cost.
             method = min(stopped, key=lambda each: _error(stopped[each]))

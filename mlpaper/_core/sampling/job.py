@@ -12,6 +12,7 @@ from ..._limits import MOST_NORMALS, MOST_NORMALS_HELD, MOST_STEPS
 from ..._random.approximate import ApproximateNormals
 from ..goal import FIRST_LEVELS
 from ..problem import Problem
+from ..transform import Transformed
 
 _SOBOL_WORK = 1.2  # the extra work of one Sobol' coordinate and its Brownian bridge
 
@@ -61,8 +62,13 @@ class Job:
 
     @property
     def fewest_levels(self) -> int:
-        """How few levels the value may come from. A user's ladder is tested on its whole sum."""
-        return 1 if self.quasi and not self.problem.facts.own_ladder else FIRST_LEVELS
+        """How few levels the value may come from.
+
+        A user's ladder is tested on its whole sum, and a drift would have to be sought afresh.
+        """
+        is_drifted = isinstance(self.problem, Transformed) and self.problem.stays_outermost
+        keeps_the_sum = not self.quasi or self.problem.facts.own_ladder or is_drifted
+        return FIRST_LEVELS if keeps_the_sum else 1
 
     def terms(self, level: int, coarsest: int = 0) -> list[Term]:
         is_split = self.normals is not None and self.problem.facts.is_random
