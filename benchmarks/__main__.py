@@ -37,7 +37,7 @@ def _machine() -> str:
 
 def _rows(name: str) -> Iterator[Row]:
     """The rows of every public generator in a module. Only the peers' module needs the peers."""
-    for group in vars(importlib.import_module(f"benchmarks.{name}")).values():
+    for group in [*vars(importlib.import_module(f"benchmarks.{name}")).values()]:
         if inspect.isgeneratorfunction(group) and group.__name__[0] != "_":
             yield from group()
 

@@ -30,7 +30,7 @@ def _ours(make: Callable[[], ml.Paths], scheme: str, truth: float) -> dict[str, 
     nested = partial(ml.mlmc, normals="dyadic")
     plain = ladder(nested, lambda: make().replace(scheme=scheme), _TOLERANCES[:13])
     return {
-        _OURS: _curve([ladder(ml.estimate, make, _TOLERANCES)], truth, 24),
+        _OURS: _curve([ladder(ml.estimate, make, _TOLERANCES)], truth, 48),
         _OUR_MLMC: _curve([plain], truth, 12),
     }
 
@@ -75,13 +75,15 @@ def _qmcpy(quasi: bool, coarsest: int, tol: float, seed: int) -> float:
 
 def _on_the_heston_call() -> dict[str, Times]:
     counts = [1 << bits for bits in range(8, 21)]
-    sobol: list[list[Run]] = [[partial(_quantlib_sobol, s, n) for n in counts] for s in (16, 8, 32)]
+    sobol: list[list[Run]] = [
+        [partial(_quantlib_sobol, s, n) for n in counts] for s in (16, 8, 4, 32)
+    ]
     page: list[list[Run]] = [
         [partial(expert_pages.heston_call, steps, n) for n in counts[: 3 + steps.bit_length()]]
-        for steps in (12, 24, 48, 96, 192)
+        for steps in (12, 24, 48, 80, 160)
     ]
     return _ours(heston_call, "nv", HESTON_CALL) | {
-        "an expert's page, no error bar": _curve(page, HESTON_CALL, 12),
+        "an expert's page, no error bar": _curve(page, HESTON_CALL, 48),
         "QuantLib, Sobol'": _curve(sobol, HESTON_CALL, 4),
         "QuantLib, pseudo-random (predicted)": _quantlib_random(),
     }
