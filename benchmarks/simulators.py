@@ -62,7 +62,7 @@ def overhead() -> Iterator[Row]:
 
 def processes() -> Iterator[Row]:
     problem = ml.Simulator(_solver(), _INPUTS, _work, order=2)
-    two, one = (ml.mlmc(problem, 0.008, seed=1, workers=count) for count in (2, 1))
+    two, one = (ml.mlmc(problem, 0.012, seed=1, workers=count) for count in (2, 1))
     busy = [float(run.levels.seconds @ run.levels.samples) for run in (two, one)]
     detail = f"{times(two.seconds, one.seconds)}; in the calls, {times(*busy)}"
     yield Row(
