@@ -8,6 +8,7 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
@@ -20,6 +21,7 @@ from ._methods.stack import Stacked
 from ._paths.greeks import parameters
 from ._paths.greeks.differences import Sensitivity
 from ._paths.greeks.sensitivity import Derivatives, exact_derivatives
+from ._paths.models.sde import SDE
 from ._paths.payoffs.statistics import Average
 from ._paths.problem import Paths
 
@@ -97,6 +99,19 @@ def earlier_forms(job: Job, saved: Recipe) -> Iterator[Problem]:
             assert isinstance(form, Paths | Transformed)
             with suppress(ValueError):
                 yield form.replace(scheme=scheme)
+    if scheme == "implicit":
+        for form in forms:
+            yield _without_least_pivot(form)
+
+
+def _without_least_pivot(problem: Problem) -> Problem:
+    """Release 6083150 solved a large dense system as it stood, however small its pivots."""
+    match problem:
+        case Paths(model=SDE() as model):
+            return problem.replace(model=replace(model, _least_pivot=-1e30), scheme="implicit")
+        case Transformed():
+            return problem.with_inner(_without_least_pivot)
+    return problem
 
 
 def _as_released(problem: Problem) -> Problem:

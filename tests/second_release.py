@@ -41,6 +41,12 @@ def _own_loss():
     return ml.Nested(lambda z: z[0], lambda y, z: y + 0.5 * z[0])
 
 
+def _double_wells():
+    """So many states were solved without a floor on the pivots, which acts on the first grids."""
+    model = ml.SDE([0.1] * 37, lambda t, x: x + 0.5 * x.mean() - x**3, lambda t, x: 0 * x + 0.3)
+    return ml.Paths(model, lambda x: x[0] ** 2, 3)
+
+
 def _ladder():
     return ml.Levels(lambda level, z: z[0] ** 2 + 2.0**-level * z[1] ** 2, 2)
 
@@ -139,6 +145,7 @@ RUNS = {
     "estimate_book": (ml.estimate, lambda: _book_loss().exceeds(5), 0.002),
     "estimate_own_loss": (ml.estimate, lambda: _own_loss().exceeds(1), 0.005),
     "estimate_ladder": (ml.estimate, _ladder, 0.02),
+    "dense_implicit": (ml.mlmc, _double_wells, 0.3),
 }  # fmt: skip
 
 if __name__ == "__main__":

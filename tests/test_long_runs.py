@@ -23,6 +23,7 @@ import xarray as xr
 from helpers import assert_agrees, double_well
 
 import mlpaper as ml
+from mlpaper._core.saving.identity import Identity
 
 GBM = ml.GBM(100, 0.2, 0.05)
 CALL = ml.Paths(GBM, ml.Call(100))
@@ -379,6 +380,12 @@ def test_a_far_strike_is_told_apart_wherever_the_function_holds_it(payoff):
     assert ml.mlmc(ml.Paths(GBM, payoff(170)), 0.04, resume=first).converged
     with pytest.raises(ValueError, match="different problem"):
         ml.mlmc(ml.Paths(GBM, payoff(175)), 0.04, resume=first)
+
+
+def test_an_infinite_output_in_the_probe_does_not_make_all_problems_alike():
+    one, other = (Identity("", np.array([np.inf, value])) for value in (1.0, 2.0))
+    assert one.computes_like(one)
+    assert not one.computes_like(other)
 
 
 def test_mc_resumes_on_the_grid_that_it_chose():

@@ -12,8 +12,6 @@ import numpy as np
 
 from .llvm_text import Table, Text, Writer
 
-LEAST_PIVOT = 0.5
-"""A smaller pivot belongs to a fast-growing mode, and is raised to hold that mode back."""
 _PRODUCT_WORK = 0.15  # of one product in a sweep, with its index, its loads and its store
 
 
@@ -24,6 +22,7 @@ class Plan(NamedTuple):
     constants: int
     sweeps: int
     products: int
+    least_pivot: float
 
     @property
     def work(self) -> float:
@@ -50,7 +49,7 @@ def solve(plan: Plan, matrix: np.ndarray, *_: np.ndarray) -> np.ndarray:
     """NumPy is quicker on whole blocks, zeros included, so it needs no tables."""
     a = matrix.reshape(plan.size, plan.size + 1, *matrix.shape[1:]).copy()
     for k in range(plan.size):
-        a[k, k + 1 :] /= np.maximum(a[k, k], LEAST_PIVOT)
+        a[k, k + 1 :] /= np.maximum(a[k, k], plan.least_pivot)
         a[k + 1 :, k + 1 :] -= a[k + 1 :, k, None] * a[k, k + 1 :]
     for k in reversed(range(plan.size)):
         a[:k, -1] -= a[:k, k] * a[k, -1]
@@ -89,7 +88,7 @@ def write_put(code: Writer, places: tuple[int, ...], matrix: str, *values: str) 
 
 def write_solve(code: Writer, plan: Plan, matrix: str, heads: Table, lists: Table) -> str:
     """Returns the address of the solution."""
-    text, least = code.text, code.constant(LEAST_PIVOT)
+    text, least = code.text, code.constant(plan.least_pivot)
 
     def row_at(j: str) -> str:
         return _at(code, matrix, text.times(j, plan.size + 1))

@@ -50,7 +50,7 @@ class Identity(NamedTuple):
                 return False
         if self.probe.shape != other.probe.shape:
             return False
-        scale = np.nanmax(np.abs(self.probe), initial=0)
+        scale = np.abs(self.probe).max(initial=0, where=np.isfinite(self.probe))
         return np.allclose(self.probe, other.probe, rtol=0, atol=1e-7 * scale, equal_nan=True)
 
 

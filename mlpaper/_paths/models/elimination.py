@@ -119,8 +119,13 @@ def _junctions(values: list[Node]) -> tuple[list[Node], list[Node]]:
     return junctions, [*hubs.values()] if len(hubs) <= len(values) / _WIDE + 1 else []
 
 
-def solved(jacobian: Jacobian, weight: Node, vector: list[Node], states: list[Node]) -> list[Node]:
-    """The solution of (I + weight·J)·x = `vector`, where J is a function of the `states`."""
+def solved(
+    jacobian: Jacobian, weight: Node, vector: list[Node], states: list[Node], least_pivot: float
+) -> list[Node]:
+    """The solution of (I + weight·J)·x = `vector`, where J is a function of the `states`.
+
+    A pivot under `least_pivot` belongs to a fast-growing mode, and is raised to hold that back.
+    """
     size, rows = split = jacobian.with_stars_as_hubs()
     # Each state's row is its own plus those of its hubs, with these weights. So is its column.
     lefts = [{k: ONE} | {c: a for c, a in rows[k].items() if c >= size} for k in range(size)]
@@ -130,7 +135,7 @@ def solved(jacobian: Jacobian, weight: Node, vector: list[Node], states: list[No
             rights[c][hub] = entry
     pattern = _pattern(_filled(split), lefts, rights)
     if _products(pattern) > max(_FEW_PRODUCTS, _FEW_PER_ENTRY * sum(map(len, rows))):
-        return _in_loops(jacobian.without_hubs(), weight, vector, states)
+        return _in_loops(jacobian.without_hubs(), weight, vector, states, least_pivot)
     matrix = defaultdict[tuple[int, int], Node](lambda: ZERO)
     for j, row in enumerate(rows[:size]):
         matrix.update({(j, c): weight * entry for c, entry in row.items() if c < size})
@@ -141,7 +146,7 @@ def solved(jacobian: Jacobian, weight: Node, vector: list[Node], states: list[No
         left, right = lefts[k].items(), rights[k].items()
         row = {c: total(u * matrix[j, c] for j, u in left) for c in (k, *later.tolist())}
         pivot = total(row.get(c, ZERO) * v for c, v in right)
-        inverse, target = 1 / maximum(pivot, sweeps.LEAST_PIVOT), total(u * b[j] for j, u in left)
+        inverse, target = 1 / maximum(pivot, least_pivot), total(u * b[j] for j, u in left)
         del row[k]
         for j in below.tolist():
             factor = total(matrix[j, c] * v for c, v in right) * inverse
@@ -181,7 +186,9 @@ def _products(pattern: Pattern) -> int:
     return sum(len(below) * len(later) for below, later in pattern)
 
 
-def _in_loops(rows: list[Row], weight: Node, vector: list[Node], states: list[Node]) -> list[Node]:
+def _in_loops(
+    rows: list[Row], weight: Node, vector: list[Node], states: list[Node], least_pivot: float
+) -> list[Node]:
     """Entries that are numbers go in a table, so that they need no code either."""
     size = len(rows)
     filled, alone = _filled(Jacobian(size, rows)), [{k: ONE} for k in range(size)]
@@ -193,7 +200,8 @@ def _in_loops(rows: list[Row], weight: Node, vector: list[Node], states: list[No
     for j, row in enumerate(rows):
         numbers[j, [*row]] = [0.0 if entry.varies else entry.value for entry in row.values()]
     places = np.flatnonzero(np.c_[filled, np.zeros(size)])
-    plan = sweeps.Plan(size, len(places), len(steps), _products([step[1:] for step in steps]))
+    products = _products([step[1:] for step in steps])
+    plan = sweeps.Plan(size, len(places), len(steps), products, least_pivot)
     # The matrix varies with all that its entries may, or smoothing would record it as a number.
     constants = table(places), table(numbers[filled]), weight
     matrix = apply("matrix", *constants, *states, *vector, detail=plan)

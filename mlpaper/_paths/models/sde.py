@@ -88,6 +88,8 @@ class SDE(Portable, Named):
     breaks: float | Floats = field(default=(), metadata=check.ADDED)
     # Kept by `dataclasses.replace`, so that a copy with another x0 has the same frozen functions.
     _compiled: _Compiled = field(default=_Compiled(), repr=False, compare=False, kw_only=True)
+    # Of the implicit scheme. Only a saved run of an earlier release has another; see `_legacy.py`.
+    _least_pivot: float = field(default=0.5, repr=False, kw_only=True)
     first_is_the_asset = True
 
     def __post_init__(self) -> None:
@@ -235,7 +237,9 @@ class SDE(Portable, Named):
     def _implicit(self, equation: Equation, timeline: Timeline) -> Scheme:
         corrected = self._is_scalar and self._is_regular(equation.diffusion)
         known = self._coefficients(timeline.maturity)
-        after = sde_steps.implicit(equation, H, known.sizes, known.positive, corrected)
+        after = sde_steps.implicit(
+            equation, H, known.sizes, known.positive, corrected, self._least_pivot
+        )
         scheme = self._scheme("implicit", after, equation, timeline)
         return replace(scheme, strong_order=1.0 if corrected else 0.5)
 

@@ -73,7 +73,12 @@ def milstein(equation: Equation, h: Node) -> list[Node]:
 
 
 def implicit(
-    equation: Equation, h: Node, sizes: np.ndarray, positive: np.ndarray, corrected: bool
+    equation: Equation,
+    h: Node,
+    sizes: np.ndarray,
+    positive: np.ndarray,
+    corrected: bool,
+    least_pivot: float,
 ) -> list[Node]:
     """The linearised trapezoidal rule, (I - ½hJ)·ΔX = h·a + b·ΔW, with J = ∂a/∂X.
 
@@ -86,7 +91,7 @@ def implicit(
     if corrected:
         (b,), slopes = _linearised(equation.diffusion, middle, x, sizes)
         moves[0] += 0.5 * b * slopes.rows[0].get(0, ZERO) * (dw[0] * dw[0] - h)
-    changes = zip(x, solved(jacobian, -0.5 * h, moves, x), positive, strict=True)
+    changes = zip(x, solved(jacobian, -0.5 * h, moves, x, least_pivot), positive, strict=True)
     return [start + (_cut(change, start) if stays else change) for start, change, stays in changes]
 
 
