@@ -16,12 +16,13 @@ These rules have their tests elsewhere:
 | a simulator's missed deviations and skew | `test_simulators.py` |
 | the sweep and the growth of `asgq` | `test_sparse_grids.py` |
 | the value from one grid | `test_one_grid_is_cheaper_and_its_error_bar_holds` |
+| the noise in its bias; outliers in a forecast | `test_policy.py` |
 | no long compilation for a short run | `test_a_large_formula_is_compiled_only_for_a_long_run` |
 | no point at a largest possible loss | `test_the_shortfall_of_a_long_option_is_its_premium` |
 
 Five rules only move forecasts or costs, and have no such test: the cap on the power of Sobol'
 points, the splitting of their long rounds, the tolerance that allows for the unseen, and the
-chooser's margins and patience. Nor has the least noise that is counted in the bias of one grid.
+chooser's margins and patience.
 """
 
 import functools

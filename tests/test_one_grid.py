@@ -40,9 +40,9 @@ def test_correlated_assets_do_not_count_on_the_second_order():
     """The best of five has differences of 0.0097, 0.0041 and 0.0016 at 16, 32 and 64 steps."""
     model = ml.Heston([100] * 5, 0.04, 2, 0.04, 0.25, 0.2, 0.03, correlation=0.5)
     problem = ml.condition(ml.Paths(model, ml.Call(140, ml.Max()), scheme="nv", steps=16))
-    result = ml.mlqmc(ml.antithetic(problem), samples=[32, 2**14, 2**13], seed=1)
+    result = ml.mlqmc(ml.antithetic(problem), samples=[32, 2**18, 2**17], seed=1)
     means, errors = result.levels["mean"], np.sqrt(result.levels.variance / result.levels.samples)
-    assert means[2] > means[1] / 4 - errors[2]
+    assert means[2] - means[1] / 4 > SIGMAS * np.hypot(errors[2], errors[1] / 4)
     assert problem.facts.least_order == 1
 
 

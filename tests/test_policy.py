@@ -1,6 +1,7 @@
 """The driver's decisions, on made-up statistics. Nothing here is sampled."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -93,3 +94,43 @@ def test_deciding_changes_nothing():
     before = [tally.difference.table.copy() for tally in made_up.evidence.tallies]
     assert Policy().decide(made_up) == Policy().decide(made_up)
     assert np.array_equal(before, [tally.difference.table for tally in made_up.evidence.tallies])
+
+
+def _with_outlier(count, size, **options):
+    """One of the finest difference's samples has this size, and the others are zero."""
+    samples = verdict([10**6, 10**6, count], TINY_BIAS).evidence.samples
+    values = np.r_[size, np.zeros(count - 1)]
+    powers = [((values - values.mean()) ** k).sum() for k in (2, 3, 4)]
+    samples.tallies[Term(2, 2)].moments[0] = Moments(
+        np.c_[[count, values.mean(), *powers, 0, size]]
+    )
+    goal = Goal(tol=0.01, drop_levels=False, **options)
+    return Verdict(Evidence(samples, goal), Limits(2))
+
+
+def test_one_outlier_does_not_end_a_run_that_has_budget_left():
+    """It makes the forecast 1e8, though 1e5 more samples without another would be enough."""
+    action = Policy().decide(_with_outlier(512, 1e3, max_cost=1e7))
+    assert action.forecast > 1e7
+    assert action.counts == {Term(2, 2): 1024}
+    spread_evenly = [1.0, 0.02, 1e6 / 512]
+    alike = decide(
+        [10**6, 10**6, 512], TINY_BIAS, spread_evenly, 2, max_cost=1e7, drop_levels=False
+    )
+    assert isinstance(alike, Stop)
+
+
+def _on_one_grid(count):
+    """The value is from level 2 alone, and its difference has so many samples."""
+    samples = verdict([10**6, 10**6, count], TINY_BIAS, [1.0, 0.02, 1.0]).evidence.samples
+    samples.tallies[Term(2, 1)] = Tally([_normal(10**6, 5.0, 1.0)], 0)
+    samples.costs[Term(2, 1)] = 4.0
+    return Verdict(Evidence(replace(samples, coarsest=2), Goal(tol=0.01)), Limits(20))
+
+
+def test_the_noise_of_a_difference_that_the_value_leaves_out_is_counted_in_the_bias():
+    noisy = _on_one_grid(2500)
+    assert noisy.evidence.bias == pytest.approx(2500**-0.5, rel=0.05)
+    assert not noisy.passed
+    assert Policy().decide(noisy).counts == {Term(2, 2): 8 * 2500}
+    assert _on_one_grid(10**6).passed

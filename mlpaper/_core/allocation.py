@@ -9,6 +9,8 @@ effort e = (a·Cᵖ/ε²)^(1/(1 + p)), the least cost (Σe)^(1 + 1/p), and count
 With several outputs, each term counts the output that needs most.
 """
 
+import itertools
+
 import numpy as np
 
 from .evidence import Evidence
@@ -23,6 +25,7 @@ _MOST_DOUBLINGS = 3  # of Sobol' points; their gain is hard to foresee, so a lon
 _LONG_ROUND = 3e6  # steps; a longer round is split, to see whether its second half is needed
 # The share of the squared error that goes to the noise in the bias, if the value is from one grid.
 _BIAS_NOISE = 0.15
+_FEW_OUTLIERS = 3  # a variance that rests on fewer samples is unsure by over half its size
 
 
 def efforts(evidence: Evidence, variances: np.ndarray) -> np.ndarray:
@@ -81,6 +84,19 @@ def sharpen_bias(evidence: Evidence) -> dict[Term, int]:
     return {term: 2 * samples.count(term) for terms in chosen for term in terms}
 
 
+def dilute_outliers(evidence: Evidence) -> dict[Term, int]:
+    """Twice the samples on each term whose variance matters, and rests on a very few of them.
+
+    If k of N samples make up all the variance, the kurtosis is N/k.
+    """
+    kurtosis = np.array([tally.difference.kurtosis for tally in evidence.tallies])
+    counts = evidence.counts[:, None]
+    matters = evidence.variances / counts > evidence.tolerance**2
+    doubtful = (matters & (_FEW_OUTLIERS * kurtosis > counts)).any(axis=1)
+    doubled = by_term(evidence, 2 * evidence.counts)
+    return dict(itertools.compress(doubled.items(), doubtful))
+
+
 def cheapest_plan(
     evidence: Evidence, allowed: np.ndarray, bias: np.ndarray, spare_levels: int, pilot: int
 ) -> tuple[int, float]:
@@ -125,7 +141,7 @@ def worth_starting_at(evidence: Evidence, more_levels: int, cost: float) -> dict
     """
     samples, p = evidence.samples, evidence.power
     effort = efforts(evidence, evidence.expected_variances.T).T
-    has_bias = evidence.problem.facts.finest is None
+    has_bias, to_cost = evidence.problem.facts.finest is None, 1 + 1 / p
     kept = samples.job.fewest_levels if has_bias else 1
     last = min(evidence.finest, evidence.finest + more_levels + 1 - kept)
     savings = {}
@@ -143,10 +159,12 @@ def worth_starting_at(evidence: Evidence, more_levels: int, cost: float) -> dict
         variance = tally.variance(1) * margin + evidence.tails.to_come[replaced].sum(axis=0)
         alone = (variance * evidence.counts[index] ** (p - 1)) * samples.cost_alone(term) ** p
         alone = alone ** (1 / (1 + p))
-        if has_bias and level == evidence.finest + more_levels:
-            alone = alone + effort[-1] * evidence.bias_weight ** (2 / (1 + p))
+        if has_bias and kept == 1 and level == evidence.finest:
+            # The noise has a fixed share of the error, so costs add up here, and not efforts.
+            noise = evidence.bias_weight**2 * (1 - _BIAS_NOISE) / _BIAS_NOISE
+            alone = (alone**to_cost + effort[-1] ** to_cost * noise ** (1 / p)) ** (1 / to_cost)
         if (alone < before).all():
-            share = 1 - (1 - (before - alone) / effort.sum(axis=0)) ** (1 + 1 / p)
+            share = 1 - (1 - (before - alone) / effort.sum(axis=0)) ** to_cost
             # The samples on the replaced terms are lost, and about as many must be taken anew.
             lost = 2 * evidence.counts[replaced] @ evidence.costs[replaced]
             savings[level] = share.min() * cost - lost

@@ -244,11 +244,12 @@ class Evidence:
 
     @property
     def bias_weight(self) -> np.ndarray:
-        """The ratio of the bias to the finest difference, for an order of at most 2.
+        """The ratio of the bias to the finest difference, for an order from 1 to 2.
 
-        A higher order is not counted on, since the finest difference is what would disprove it.
+        A higher order is not counted on, since the finest difference is what would disprove it. A
+        lower one would ask more of that difference than a telescoping sum does.
         """
-        decay = np.maximum(self.fit.decay, self.problem.refinement**-2.0)
+        decay = np.clip(self.fit.decay, self.problem.refinement**-2.0, 0.5)
         return decay / (1 - decay)
 
     @property

@@ -161,11 +161,11 @@ class Policy:
         if spare and (level_pays or not verdict.settled):
             return AddLevel(evidence.finest + 1, forecast=cost)
 
-        if variance_is_met:  # so what stands in the way is the noise in the estimate of the bias
+        counts = allocation.measure_bias(evidence, target.allowed)
+        if not variance_is_met:
+            counts |= self.allocate(evidence, target.variance)
+        elif not counts:  # so what stands in the way is the noise in the fit of the bias
             counts = allocation.sharpen_bias(evidence)
-        else:
-            counts = self.allocate(evidence, target.variance)
-            counts |= allocation.measure_bias(evidence, target.allowed)
         if any(count > evidence.samples.count(term) for term, count in counts.items()):
             return Sample(counts, forecast=cost)
         # Under rtol, the samples suffice for the value that the tail probe expects. But these
@@ -200,6 +200,12 @@ class Policy:
         over_budget = budget and max(work, samples.cost) > budget(evidence, cost)
         if samples.spent + cost <= max_cost and not over_budget:
             return action
+        # One outlier can raise the forecast far above the real cost. More samples tell which it is.
+        if not over_budget and verdict.goal.given_max_cost < math.inf:
+            counts = allocation.dilute_outliers(evidence)
+            more = sum(count / 2 * samples.costs[term] for term, count in counts.items())
+            if 0 < more < (max_cost - samples.spent - samples.cost) / 2:
+                return Sample(counts, forecast=cost)
         predicted, spent = samples.spent + max(cost, work), samples.spent + samples.cost
         limit = messages.cost_limit(evidence.problem, predicted, spent, max_cost)
         return Stop(limit, forecast=cost if budget else samples.spent + cost)
