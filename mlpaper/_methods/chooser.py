@@ -108,8 +108,13 @@ class Chooser(Generic[Choice]):
                 return math.inf
             if _has_rare_hits(evidence):  # a drift can beat even a short run by far
                 work = _LEAST_PILOT
+            elif 0 < predicted < 10 * _SHORT_RUN:
+                # A run that is stopped must repeat its scouts, so it goes on if no pilot can pay.
+                left = _CHOOSING_SHARE * (predicted - evidence.samples.cost)
+                may_choose = _looks_rare(evidence) or _least_pilot(evidence) + OVERHEAD <= left
+                work = _SHORT_RUN if may_choose else 10 * _SHORT_RUN
             else:
-                work = _SHORT_RUN if 0 < predicted < 10 * _SHORT_RUN else _pilot_work(predicted)
+                work = _pilot_work(predicted)
             return min(work, self._goal.max_cost / 4)
 
         running = dataclasses.replace(self._running, checkpoint=None)
@@ -224,8 +229,7 @@ class Chooser(Generic[Choice]):
         self.costs[method], self.spent = max(forecast, cost), self.spent + cost
         if outcome.verdict:
             self.outcomes[method], evidence = outcome, outcome.verdict.evidence
-            first_samples = policy_for(evidence.problem).first_samples
-            self._least_pilot = self._least_pilot or first_samples * evidence.ladder.costs[:3].sum()
+            self._least_pilot = self._least_pilot or _least_pilot(evidence)
             self._looks_rare |= _looks_rare(evidence)
 
 
@@ -247,6 +251,11 @@ def _has_rare_hits(evidence: Evidence) -> bool:
         moments.mean.any() or moments.variance.any()
     )
     return bool(is_zero or (moments.kurtosis > _RARE).any())
+
+
+def _least_pilot(evidence: Evidence) -> float:
+    """The work of a run's first samples."""
+    return policy_for(evidence.problem).first_samples * float(evidence.ladder.costs[:3].sum())
 
 
 def _pilot_work(predicted: float) -> float:

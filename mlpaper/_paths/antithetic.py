@@ -78,11 +78,12 @@ class Antithetic(Transformed):
             for rows in (depth, self._twin_depth(depth))
         )
         steps, span = self.size(level), self.refinement ** (depth - 1)
+        room = scratch.take(self.dimension(level) * stream.capacity)
 
         def evaluate(samples: int) -> np.ndarray:
             normals = stream.draw_block()
-            values = own(normals)
-            backwards = normals.reshape(steps // span, span, -1)[:, ::-1]
+            values, backwards = own(normals), room[: normals.size].reshape(steps // span, span, -1)
+            backwards[:] = normals.reshape(backwards.shape)[:, ::-1]
             twins = twin(backwards.reshape(normals.shape))
             with np.errstate(invalid="ignore"):
                 values[: len(twins)] += twins

@@ -160,7 +160,8 @@ class Scouts:
         for rows in _in_groups(np.flatnonzero(self.unseen(extremes).mean > negligible)):
             (low, high), values = extremes[:, rows, None], self._values[rows]
             excess = np.maximum(np.maximum(low - values, values - high), 0)
-            order = np.argsort(-excess, axis=1, kind="stable")
+            beyond = np.flatnonzero(excess.any(axis=0))
+            order = beyond[np.argsort(-excess[:, beyond], axis=1, kind="stable")]
             excess = np.take_along_axis(excess, order, axis=1)
             parts = excess * self._weights[order]
             counted = parts.cumsum(axis=1) > negligible[rows, None]

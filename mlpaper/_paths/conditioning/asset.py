@@ -113,7 +113,7 @@ class ConditionedAsset(Conditioned):
         if not line or 0 in states_in(slopes if growth is None else [growth]):
             raise Unsuitable("the scheme's step is neither normal nor lognormal in the asset")
         decay = line[1] * line[1] if growth is None else ONE
-        added = total(slope * slope for slope in slopes) * (H / (SCALE * SCALE))
+        added = total(map(_square, slopes)) * (H / (SCALE * SCALE))
         step = others | {
             0: move if growth is None else state(0) + growth,
             _VARIANCE: decay * state(_VARIANCE) + added,
@@ -130,6 +130,16 @@ class ConditionedAsset(Conditioned):
         start[0] = start[0] if growth is None else given(math.log(start[0].value))
         stepped = Machine(start, dict(zip(step, formulas, strict=True)), max(len(shared), 1))
         return stepped, growth is not None
+
+
+def _square(x: Node) -> Node:
+    """x², without the square root of a variance that has a floor: it is a step's slowest part."""
+    if x.op == "multiply":
+        return _square(x.args[0]) * _square(x.args[1])
+    if x.op == "sqrt" and (inner := x.args[0]).op == "maximum":
+        floor = inner.args[1]
+        return inner if floor.known and np.all(floor.value >= 0) else x * x
+    return x * x
 
 
 def _is_asset(node: Node) -> bool:

@@ -7,11 +7,14 @@ kind of conditioning rewrites the formulas of the paths into another machine.
 import functools
 import math
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from ..._compiler.formulas.machine import Formulas, Machine
+from ..._compiler.formulas.nodes import Node, states_in
 from ..._compiler.memory import Scratch
 from ..._core.facts import Facts
 from ..._core.problem import BlockFunction, Layout, Needs, Problem
@@ -20,6 +23,7 @@ from ..._random.directions import Directions
 from ..._random.stream import Stream
 from ..kernels import Kernels
 from ..path_loop import simulation
+from ..payoffs.path import log_growth
 from ..problem import Paths
 from ..time_shapes import time_shapes
 
@@ -90,6 +94,16 @@ class Conditioned(Transformed):
     ) -> BlockFunction:
         every = simulation(self.kernels, self.inner.grids(level, depth), stream, scratch)
         return lambda samples: np.ascontiguousarray(every(samples)[:, : math.prod(self.shape)])
+
+
+def lognormal_steps(machine: Machine, assets: Sequence[int]) -> tuple[list[Node], Formulas]:
+    """Each asset's growth in logarithms, and the other states' steps. None may read an asset."""
+    found = (log_growth(machine.step[j], j) for j in assets)
+    growths = [growth for growth in found if growth is not None]
+    others = {key: node for key, node in machine.step.items() if key not in assets}
+    if len(growths) < len(assets) or {*assets} & {*states_in([*growths, *others.values()])}:
+        raise Unsuitable("the scheme's steps are not lognormal")
+    return growths, others
 
 
 class Unsuitable(ValueError):

@@ -29,15 +29,13 @@ from ..._compiler.formulas.nodes import (
     given,
     increment,
     state,
-    states_in,
 )
 from ..._core.facts import Facts
 from ..._random.directions import Directions
 from ..kernels import Kernels
 from ..payoffs.base import Payoff
 from ..payoffs.options import Density
-from ..payoffs.path import log_growth
-from .base import Conditioned, Unsuitable
+from .base import Conditioned, Unsuitable, lognormal_steps
 from .piecewise import Integral
 from .regions import Line
 
@@ -88,11 +86,7 @@ class ConditionedPieces(Conditioned):
         def shifted(node: Node) -> Tangent:
             return {label: given(drifts[:, node.detail]) * H / SCALE} if node.op == "noise" else {}
 
-        found = (log_growth(machine.step[j], j) for j in assets)
-        growths = [growth for growth in found if growth is not None]
-        others = [node for key, node in machine.step.items() if key not in assets]
-        if len(growths) < len(assets) or {*assets} & {*states_in([*growths, *others])}:
-            raise Unsuitable("the scheme's steps are not lognormal")
+        growths, _ = lognormal_steps(machine, assets)
         start, step, kept = dict(machine.start), dict(machine.step), dict(machine.kept)
         for j, growth, slope in zip(assets, growths, tangents(growths, shifted), strict=True):
             start[j], step[j] = given(math.log(start[j].value)), state(j) + growth

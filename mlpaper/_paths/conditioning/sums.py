@@ -27,17 +27,15 @@ from ..._compiler.formulas.nodes import (
     given,
     noise,
     state,
-    states_in,
 )
 from ..._compiler.formulas.program import flatten
 from ..._compiler.formulas.stage import Rows
 from ..kernels import Kernels
 from ..models.second_order import combination
 from ..payoffs.kinks import linear_in_states
-from ..payoffs.path import log_growth
 from ..payoffs.statistics import Average
 from .asset import own_slope
-from .base import Conditioned, Unsuitable
+from .base import Conditioned, Unsuitable, lognormal_steps
 from .lognormal_sums import CONTROLS, SumStage
 
 _Y, _VARIANCE = "y", "variance of y"
@@ -119,11 +117,7 @@ class ConditionedSum(Conditioned):
         asset).
         """
         scheme, axes = self.inner.discretised, np.eye(machine.factors)
-        found = (log_growth(machine.step[j], j) for j in assets)
-        growths = [growth for growth in found if growth is not None]
-        others = {key: node for key, node in machine.step.items() if key not in assets}
-        if len(growths) < len(assets) or {*assets} & {*states_in([*growths, *others.values()])}:
-            raise Unsuitable("the scheme's steps are not lognormal")
+        growths, others = lognormal_steps(machine, assets)
         if "rho" in scheme.hidden or not scheme.random:
             raise Unsuitable("the assets have no noise of their own")
         if scheme.asset_directions is not None and (len(assets) > 1 or machine.mixing is not None):

@@ -136,7 +136,10 @@ class Contract(Payoff):
 
     def underlying(self, path: Path) -> list[Node]:
         prices = [price for date in path.history(self.dates) for price in date]
-        discounts = [*map(path.discount, self.dates), path.discount()]
+        # A contract with daily dates pays on few of them, and needs no other discount factor.
+        flat = self._traced[0].flat
+        read, dates = flat and {*flat.leaves["state"]}, enumerate([*self.dates, None], len(prices))
+        discounts = [path.discount(date) if read is None or k in read else 1.0 for k, date in dates]
         return [*prices, *map(as_node, discounts)]
 
     def value(self, path: Path, underlying: list[Node]) -> Value:
