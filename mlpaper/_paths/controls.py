@@ -148,7 +148,7 @@ class Controlled(Transformed):
         (kernels, means), outputs = self._controls, math.prod(self.shape)
         both = simulation(kernels, self._paths.grids(level, depth), stream, scratch)
         out = scratch.take((depth, outputs, stream.capacity), stream.dtype)
-        weights = np.hstack([np.ones((outputs, 1)), -self._multiples]).astype(stream.dtype)
+        weights: np.ndarray = np.insert(-self._multiples, 0, 1, axis=1).astype(stream.dtype)
         constants = (self._multiples @ means)[:, None].astype(stream.dtype)
 
         def evaluate(samples: int) -> np.ndarray:
