@@ -61,6 +61,13 @@ def _achieved(run: Run, truth: float, seeds: int) -> tuple[float, float]:
     return error, (time.perf_counter() - start) / seeds
 
 
+@functools.cache
+def _warm_time(run: Run, truth: float, seeds: int) -> float:
+    """The better of two mean times. The first may have compiled what only some seeds try."""
+    again = seconds(lambda: [*map(run, range(1, seeds + 1))]) / seeds
+    return min(_achieved(run, truth, seeds)[1], again)
+
+
 def least_time(settings: Iterable[Iterable[Run]], truth: float, error: float, seeds: int) -> float:
     """The best time in which any setting achieves a root-mean-square `error`.
 
@@ -74,11 +81,13 @@ def least_time(settings: Iterable[Iterable[Run]], truth: float, error: float, se
         for run in ladder:
             achieved, spent = _achieved(run, truth, seeds)
             if achieved <= error:
+                spent = _warm_time(run, truth, seeds)
                 if before:
-                    gain = math.log(before[0] / max(achieved, 1e-300))
-                    spent = before[1] * (spent / before[1]) ** (math.log(before[0] / error) / gain)
+                    missed, less = before[0], _warm_time(before[1], truth, seeds)
+                    gain = math.log(missed / max(achieved, 1e-300))
+                    spent = less * (spent / less) ** (math.log(missed / error) / gain)
                 best = min(best, spent)
             if achieved <= error or spent > min(best, _LONGEST):
                 break
-            before = achieved, spent
+            before = achieved, run
     return best

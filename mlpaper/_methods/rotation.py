@@ -65,20 +65,22 @@ def _gradient_products(problem: Problem) -> np.ndarray:
 def _turn(matrix: Memory, normals: Memory, before: Memory) -> None:
     """Multiply the leading rows of `normals` by `matrix`, in place. `before` is work space.
 
-    Two rows of the matrix are taken at a time, which halves the loads. So it has an even number.
+    Four rows of the matrix are taken at a time, so that their sums do not wait for each other. It
+    is padded to a multiple of four rows.
     """
     size, samples = matrix.shape[1], normals.shape[1]
     for i in range(0, samples, WIDTH):
         for k in range(size):  # rows that lie far apart would compete for the same cache lines
             store(before, k * WIDTH, load(normals, k * samples + i))
-        for j in range(0, size, 2):
-            one = other = splat(0.0, normals)
+        for j in range(0, size, 4):
+            a = b = c = d = splat(0.0, normals)
             for k in range(size):
                 z = load(before, k * WIDTH)
-                one, other = one + matrix[j, k] * z, other + matrix[j + 1, k] * z
-            store(normals, j * samples + i, one)
-            if j + 1 < size:
-                store(normals, (j + 1) * samples + i, other)
+                a, b = a + matrix[j, k] * z, b + matrix[j + 1, k] * z
+                c, d = c + matrix[j + 2, k] * z, d + matrix[j + 3, k] * z
+            for row, total in enumerate((a, b, c, d), j):
+                if row < size:
+                    store(normals, row * samples + i, total)
 
 
 _TURN = Kernel(_turn, array_of(np.float64, 2), array_of(np.float64, 2), array_of(np.float64))
@@ -115,10 +117,10 @@ class Rotated(Transformed):
         return functools.cache(self._eigenvectors)
 
     def _eigenvectors(self, size: int) -> np.ndarray:
-        """The rotation of the first `size` normals, padded to an even number of rows."""
+        """The rotation of the first `size` normals, padded for `_turn`."""
         # The bridge's own order breaks ties, so that rounding cannot decide them.
         products = self.products[:size, :size]
         order = np.diag(1 / np.arange(1.0, size + 1)) * (1e-7 * np.trace(products) + 1e-100)
         vectors = np.linalg.eigh(products + order)[1][:, ::-1]
         vectors = vectors * np.sign(np.cos(np.arange(size)) @ vectors)
-        return np.ascontiguousarray(np.pad(vectors, [(0, size % 2), (0, 0)]))
+        return np.ascontiguousarray(np.pad(vectors, [(0, -size % 4), (0, 0)]))
