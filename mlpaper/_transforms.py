@@ -104,7 +104,8 @@ def can_condition(problem: Problem) -> bool:
 def _conditioned(problem: Problem) -> Problem:
     if isinstance(found := _conditioned_or_why_not(problem), str):
         raise Unsuitable(
-            f"problem={problem!r} cannot be conditioned: {found}; try smooth, or another scheme"
+            f"problem={problem!r} cannot be conditioned: {found}; try smooth, or another scheme, "
+            "such as Heston's 'qe' or 'nv'"
         )
     return found
 

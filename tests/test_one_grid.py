@@ -79,3 +79,14 @@ def test_a_run_under_a_drift_keeps_its_sum():
         result = ml.estimate(asian, rtol=0.01, seed=seed)
         assert result.converged
         assert result.levels.sizes["level"] >= 3
+
+
+def test_a_first_rare_hit_does_not_leave_the_budget_unspent():
+    def output(level, z):
+        return (1 + 1e3 * (z[0] > 3.7)) * (1 + 2.0**-level / 4)
+
+    problem = ml.Levels(output, 1, work=lambda level: 2.0**level)
+    with pytest.warns(ml.ConvergenceWarning, match="max_cost"):
+        costs = [ml.mlqmc(problem, 0.02, seed=seed, max_cost=1e6).cost for seed in range(10)]
+    assert max(costs) <= 1e6
+    assert np.median(costs) > 6e5

@@ -82,19 +82,20 @@ def use_up_budget(
     """After a stop at the user's `max_cost`, buy the least error that the rest of it allows.
 
     The run meets ever tighter tolerances in turn. When one is too costly, the step is halved. An
-    attempt that is given up can leave a new level with few samples, so the best sum is kept.
+    attempt that is given up can raise the error, by a new level with few samples or a first rare
+    hit. The next attempt starts from there, and the best sum is kept.
     """
     if not stopped.verdict or not goal.given_max_cost < stopped.forecast < math.inf:
         return stopped
     verdict, error_model = stopped.verdict, policy_for(sampler.job.problem).error_model
-    reached = verdict.excess
+    reached = least = verdict.excess
     for step in _TIGHTENINGS:
         while 1 < reached < math.inf:
             factor = max(reached / step, 1)
             last, failure, _ = drive(sampler, goal.loosened(factor), known_bias)
-            if last and factor * last.excess < reached:
+            if last and (reached := factor * last.excess) < least:
                 verdict = Verdict(error_model(last.evidence.samples, goal), verdict.limits)
-                reached = factor * last.excess
+                least = reached
             if failure:
                 break
     if verdict.passed:
