@@ -24,10 +24,10 @@ full:
     every: 1
     processes: 2
   calibration/generated_problems:
-    seed: 43
+    seed: 45
     count: 4350
     processes: 2
   calibration/table_tight_problems:
-    seed: 44
+    seed: 46
     count: 1160
     processes: 2
