@@ -13,17 +13,17 @@ from scipy import stats
 import mlpaper as ml
 from mlpaper.compendium.generated import problem
 
-from .harness import Row, seconds, side_by_side
+from .harness import Row, side_by_side
 from .problems import heston_call
 
 _SEED, _PROBLEMS, _MOST_WORK, _BUDGET = 31, 1500, 1e9, 2e8
 
 
 def _timed(source: str, max_cost: float) -> tuple[ml.Result, float]:
-    """The result, and the time of a second run, which compiles nothing."""
+    """The result, and the better time of two more runs, which compile nothing."""
     source = re.sub("max_cost=[^,]*", f"max_cost={max_cost:.0f}", source)
     run = partial(eval, source, {"ml": ml, "np": np, "stats": stats})
-    return run(), seconds(run)
+    return run(), side_by_side(run, repeats=2)[0]
 
 
 def slower_than_mlmc(seed: int, count: int) -> tuple[list[tuple[float, float, str]], int]:
