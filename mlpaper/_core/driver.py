@@ -93,9 +93,13 @@ def use_up_budget(
         while 1 < reached < math.inf:
             factor = max(reached / step, 1)
             last, failure, _ = drive(sampler, goal.loosened(factor), known_bias)
-            if last and (reached := factor * last.excess) < least:
-                verdict = Verdict(error_model(last.evidence.samples, goal), verdict.limits)
-                least = reached
+            if last:
+                latest = Verdict(error_model(last.evidence.samples, goal), verdict.limits)
+                # The first is sure to fall after a success. It overstates the error where rtol
+                # meets a value of zero, since no factor loosens that.
+                reached = min(factor * last.excess, latest.excess)
+                if reached < least:
+                    verdict, least = latest, reached
             if failure:
                 break
     if verdict.passed:
