@@ -20,9 +20,9 @@ These rules have their tests elsewhere:
 | no long compilation for a short run | `test_a_large_formula_is_compiled_only_for_a_long_run` |
 | no point at a largest possible loss | `test_the_shortfall_of_a_long_option_is_its_premium` |
 
-Five rules only move forecasts or costs, and have no such test: the cap on the power of Sobol'
-points, the splitting of their long rounds, the tolerance that allows for the unseen, and the
-chooser's margins and patience.
+These rules only move forecasts or costs, and have no such test: the cap on the power of Sobol'
+points, the splitting of their long rounds, the tolerance that allows for the unseen, the predicted
+cost of one grid's bias, and the chooser's margins, patience and finishing of a middling run.
 """
 
 import functools

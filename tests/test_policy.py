@@ -134,3 +134,9 @@ def test_the_noise_of_a_difference_that_the_value_leaves_out_is_counted_in_the_b
     assert not noisy.passed
     assert Policy().decide(noisy).counts == {Term(2, 2): 8 * 2500}
     assert _on_one_grid(10**6).passed
+
+
+def test_a_slow_order_counts_no_more_than_the_whole_noise_of_that_difference():
+    evidence = verdict(MANY, [5.0, 0.1, 0.075]).evidence
+    assert evidence.fit.decay > 0.6
+    assert evidence.bias_weight == pytest.approx(1)

@@ -95,8 +95,8 @@ def use_up_budget(
             last, failure, _ = drive(sampler, goal.loosened(factor), known_bias)
             if last:
                 latest = Verdict(error_model(last.evidence.samples, goal), verdict.limits)
-                # The first is sure to fall after a success. It overstates the error where rtol
-                # meets a value of zero, since no factor loosens that.
+                # `factor * last.excess` falls after every success, so the loop ends. But under rtol
+                # a value of zero is not loosened by any factor, and that product would run away.
                 reached = min(factor * last.excess, latest.excess)
                 if reached < least:
                     verdict, least = latest, reached

@@ -244,10 +244,10 @@ class Evidence:
 
     @property
     def bias_weight(self) -> np.ndarray:
-        """The ratio of the bias to the finest difference, for an order from 1 to 2.
+        """The ratio of the bias to the finest difference, for an order of at most 2, and at most 1.
 
         A higher order is not counted on, since the finest difference is what would disprove it. A
-        lower one would ask more of that difference than a telescoping sum does.
+        ratio above 1 would ask more of that difference than a telescoping sum does.
         """
         decay = np.clip(self.fit.decay, self.problem.refinement**-2.0, 0.5)
         return decay / (1 - decay)
