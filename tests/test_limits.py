@@ -1,5 +1,8 @@
 """Sizes beyond any need are refused at once, and a run keeps to its cost."""
 
+import itertools
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from helpers import assert_agrees
@@ -56,9 +59,10 @@ def test_max_cost_covers_pilots_searches_and_pilot_runs(run, max_cost):
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("stop", [{"samples": 1e12}, {"tol": 2e-7}])
 def test_a_long_run_says_so_without_a_terminal(stop, monkeypatch):
-    monkeypatch.setattr(progress, "_TIMING_SECONDS", 0.02)
+    # On this clock every task takes a second, however fast the machine is.
+    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=itertools.count().__next__))
     assert ml.mc(CALL, steps=1, samples=3e7, seed=1).converged
-    with pytest.raises(UserWarning, match=r"will take about \d+ (minutes|hours)"):
+    with pytest.raises(UserWarning, match=r"will take about \d+ (hours|days)"):
         ml.mc(CALL, steps=1, seed=1, **stop)
 
 
