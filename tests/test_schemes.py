@@ -14,7 +14,7 @@ from helpers import SIGMAS
 from scipy.integrate import solve_ivp
 
 import mlpaper as ml
-from mlpaper._paths.models.base import Model
+from mlpaper._paths.models.base import Process
 
 # By weak order: grids on which the leading term of the bias rules, and stands out from the noise.
 WEAK_STEPS = {1: [16, 32, 64], 2: [2, 4, 8]}
@@ -58,7 +58,7 @@ def milstein(drift, diffusion, x, dw):
 class Case(NamedTuple):
     """A smooth model up to time 1, with E function(X(1)), and X(1) for given increments."""
 
-    model: Model
+    model: Process
     function: Callable
     expectation: Callable[[], float]
     solution: Callable
@@ -143,7 +143,7 @@ CASES = {type(case.model): case for case in (gbm(), cir(), heston(), local_vol()
 PAIRS = [
     pytest.param(kind, scheme, id=f"{kind.__name__}-{scheme}")
     for kind in (getattr(ml, name) for name in ml.__all__)
-    if isinstance(kind, type) and issubclass(kind, Model)
+    if isinstance(kind, type) and issubclass(kind, Process)
     for scheme in CASES[kind].model.schemes
 ]
 

@@ -10,7 +10,7 @@ from .._compiler.formulas.machine import Machine
 from .._compiler.formulas.nodes import Node, as_node
 from .._compiler.kernel import Portable
 from .even_grids import interpolating
-from .models.base import Model, Scheme
+from .models.base import Process, Scheme
 from .models.timeline import Timeline
 from .payoffs.base import Payoff
 from .payoffs.options import Density
@@ -44,7 +44,7 @@ Terms = tuple[float, bool, bool]
 class Pricing(Portable):
     """The formulas and kernels that are shared by all copies of a `Paths` on other grids."""
 
-    def __init__(self, model: Model, payoff: Payoff | Function, terms: Terms) -> None:
+    def __init__(self, model: Process, payoff: Payoff | Function, terms: Terms) -> None:
         self.model, self.payoff, self.terms = model, payoff, terms
 
     def once(self, key: Hashable, make: Callable[[], Made]) -> Made:
@@ -65,7 +65,7 @@ class Pricing(Portable):
     def events(self) -> Timeline:
         """The payoff's dates, and the times at which the model's coefficients jump."""
         maturity, dates = self.terms[0], getattr(self.payoff, "event_times", ())
-        return Timeline(maturity, dates, self.model.jumps(maturity))
+        return Timeline(maturity, dates, self.model.change_times(maturity))
 
     @functools.cached_property
     def timeline(self) -> Timeline:

@@ -23,7 +23,7 @@ from .bridge import brownian_bridge
 from .facts import path_facts
 from .grid import Grid, roaming_normals
 from .kernels import Kernels
-from .models.base import Model, Scheme
+from .models.base import Process, Scheme
 from .models.timeline import Timeline
 from .path_loop import Grids, simulated, simulation
 from .payoffs.base import Payoff
@@ -48,7 +48,7 @@ class Paths(Problem):
 
     Parameters
     ----------
-    model : Model
+    model : GBM, Heston, LocalVol, CIR, SDE or Model
     payoff : Payoff or function
         A function gets an array of terminal values, with a row for each asset if there are several.
         It returns one payoff for each sample, or several such rows. A function that is written for
@@ -67,7 +67,7 @@ class Paths(Problem):
         Whether to discount each payment at the model's rate.
     """
 
-    model: Model
+    model: Process
     payoff: Payoff | Function
     maturity: float = None  # type: ignore[assignment]
     _: KW_ONLY
@@ -82,7 +82,7 @@ class Paths(Problem):
     _released: bool = field(default=False, repr=False)
 
     def __post_init__(self) -> None:
-        check.instance("model", self.model, Model, "a model, such as GBM(spot=100, vol=0.2)")
+        check.instance("model", self.model, Process, "a model, such as GBM(spot=100, vol=0.2)")
         if isinstance(self.payoff, type) or not callable(self.payoff):
             check.instance("payoff", self.payoff, Payoff, "a function, or such as Call(strike=100)")
         if self.scheme is not None:

@@ -4,13 +4,13 @@ import numpy as np
 
 from .._random.directions import Directions, cosines, orthonormal
 from .grid import Grid
-from .models.base import Model, Scheme
+from .models.base import Process, Scheme
 from .models.gbm import GBM
 
 _MOST_DIRECTIONS = 12  # over all factors; each direction makes the search for a drift slower
 
 
-def time_shapes(model: Model, scheme: Scheme, grid: Grid, maturity: float) -> Directions:
+def time_shapes(model: Process, scheme: Scheme, grid: Grid, maturity: float) -> Directions:
     """Orthonormal drifts in time: low cosines, and the model's own response to a shock."""
     steps = grid.steps
     # A payoff on the whole path needs most shapes. GBM's final prices need only a constant one.

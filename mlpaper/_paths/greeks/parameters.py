@@ -8,7 +8,7 @@ import numpy as np
 
 from ... import _checks as check
 from ... import _labels as labels
-from ..models.base import Model
+from ..models.base import Process
 from ..models.curves import Curve, Floats
 from ..models.timeline import Label
 from ..problem import Paths
@@ -39,7 +39,7 @@ def chosen(
     return found, not several and len(found) == 1 and found[0].point is None
 
 
-def _labels(model: Model, name: str, assets: Sequence[int]) -> list[Label]:
+def _labels(model: Process, name: str, assets: Sequence[int]) -> list[Label]:
     if name == "correlation":
         pairs = itertools.combinations(range(model.assets), 2)
         return [Label(name, i, j) for i, j in pairs if i in assets or j in assets]
@@ -50,7 +50,7 @@ def _labels(model: Model, name: str, assets: Sequence[int]) -> list[Label]:
     return found
 
 
-def _curve_times(model: Model, name: str, asset: int | None) -> Floats:
+def _curve_times(model: Process, name: str, asset: int | None) -> Floats:
     """The times of a parameter that is a `Curve`. Any other parameter has none."""
     value = getattr(model, name, None)
     value = value[asset or 0] if isinstance(value, tuple) else value
@@ -63,7 +63,7 @@ def is_plain(paths: Paths, label: Label) -> bool:
     return all(isinstance(x, float) for x in (value if isinstance(value, tuple) else [value]))
 
 
-def magnitude(model: Model, name: str, asset: int) -> float:
+def magnitude(model: Process, name: str, asset: int) -> float:
     """The absolute value of one asset's parameter, which must be plain."""
     values = np.ravel(getattr(model, name))
     return abs(float(values[asset % len(values)]))

@@ -11,7 +11,7 @@ from ... import _checks as check
 from ... import _labels as labels
 from ..._compiler.formulas.nodes import Node
 from ..._limits import MOST_ASSETS
-from .base import Model
+from .base import Process
 from .curves import Curve, number_or_curve, values_at
 from .timeline import Timeline
 
@@ -25,7 +25,7 @@ _SINGLE_ROUNDING = 1e-6  # one that is repaired: eight units in the last place o
 
 
 @dataclass(frozen=True)
-class Named(Model):
+class Named(Process):
     """A model whose assets are named by the labels of its parameters."""
 
     # A field, so that `dataclasses.replace` keeps it; hidden, so that saved runs do not see it.
@@ -84,7 +84,7 @@ class Assets(Named):
         entries = (x for value in values for x in (value if isinstance(value, tuple) else [value]))
         return [entry for entry in entries if isinstance(entry, Curve)]
 
-    def jumps(self, maturity: float) -> np.ndarray:
+    def change_times(self, maturity: float) -> np.ndarray:
         times = np.unique([time for curve in self.curves for time in curve.times[:-1]])
         return times[times < maturity]
 
@@ -94,7 +94,7 @@ class Assets(Named):
 
     def piece_ends(self, maturity: float) -> np.ndarray:
         """The ends of the pieces: the intervals within which every curve is flat."""
-        return np.append(Assets.jumps(self, maturity), maturity)
+        return np.append(Assets.change_times(self, maturity), maturity)
 
     def piecewise(self, name: str, maturity: float) -> np.ndarray:
         """A parameter's values over (piece, asset)."""

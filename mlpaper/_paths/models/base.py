@@ -114,7 +114,7 @@ class Scheme(Properties):
         return [(1 - self.blend[0], self), self.blend] if self.blend else [(1.0, self)]
 
 
-class Model(ABC):
+class Process(ABC):
     """A stochastic differential equation. The first `assets` states are what payoffs can see."""
 
     schemes: ClassVar[tuple[str, ...]]
@@ -137,7 +137,7 @@ class Model(ABC):
     def discretise(self, scheme: str, timeline: Timeline) -> Scheme:
         """The formulas of the named scheme, on a grid that holds the timeline's knots."""
 
-    def jumps(self, maturity: float) -> np.ndarray:
+    def change_times(self, maturity: float) -> np.ndarray:
         """The times at which a coefficient changes suddenly."""
         return np.empty(0)
 

@@ -8,7 +8,7 @@ from ... import _checks as check
 from ..._compiler.formulas.functions import maximum, where
 from ..._compiler.formulas.machine import Machine
 from ..._compiler.formulas.nodes import H, Node, increment, state
-from .base import Model, Properties, Scheme
+from .base import Process, Properties, Scheme
 from .chi_squared import exact_step, is_tabulated, normals_taken
 from .curves import Rate, number_or_curve
 from .square_root import SquareRoot, can_split, is_near_the_switch
@@ -46,7 +46,7 @@ _PROPERTIES = {
 
 
 @dataclass(frozen=True)
-class CIR(Model):
+class CIR(Process):
     """The Cox–Ingersoll–Ross process, dX = kappa·(theta - X) dt + sigma·√X dW.
 
     The schemes "euler" and "milstein" take the square root of max(X, 0), so a discrete path may

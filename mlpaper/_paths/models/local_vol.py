@@ -196,7 +196,7 @@ class LocalVol(Assets):
         if vols is None:
             return explicit_steps(growth, _SMILE_BOUND**2, maturity)
         variances = (vols**2).mean(axis=0)
-        breaks, spot = self.jumps(maturity), float(self.each("spot")[0])
+        breaks, spot = self.change_times(maturity), float(self.each("spot")[0])
         timed = (function for function in self.functions if not function.autonomous)
         return max(
             explicit_steps(growth, variances.max(), maturity),
@@ -227,10 +227,10 @@ class LocalVol(Assets):
         # A kink in the price, or the smile's √t, leaves a term below the second order.
         return min(_PROPERTIES[scheme].weak_order, 1.5 if self._is_smile else 1.0)
 
-    def jumps(self, maturity: float) -> np.ndarray:
+    def change_times(self, maturity: float) -> np.ndarray:
         of_table = self.vol.times if isinstance(self.vol, Surface) else ()
         of_functions = [function.breaks(maturity) for function in self.functions]
-        return np.concatenate([super().jumps(maturity), of_table, *of_functions])
+        return np.concatenate([super().change_times(maturity), of_table, *of_functions])
 
     @property
     def functions(self) -> tuple[Coefficient, ...]:

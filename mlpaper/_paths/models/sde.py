@@ -180,7 +180,7 @@ class SDE(Portable, Named):
         linearised = self._survey(maturity).linearised
         return linearised.responses(maturity - times) if linearised else None
 
-    def jumps(self, maturity: float) -> np.ndarray:
+    def change_times(self, maturity: float) -> np.ndarray:
         return np.concatenate([self.breaks, *(f.breaks(maturity) for f in self.functions)])
 
     @property
@@ -276,7 +276,9 @@ class SDE(Portable, Named):
         @functools.cache
         def survey(maturity: float) -> Survey:
             walker = functools.partial(self._walker, maturity)
-            return self._coefficients(maturity).survey(walker, maturity, self.jumps(maturity))
+            return self._coefficients(maturity).survey(
+                walker, maturity, self.change_times(maturity)
+            )
 
         return survey
 

@@ -14,7 +14,7 @@ import numpy as np
 from ... import _checks as check
 from ..._compiler.formulas.functions import at_least, normal_cdf, rarely, total, where
 from ..._compiler.formulas.nodes import SMOOTH, Node, Value, given
-from ..models.base import Model
+from ..models.base import Process
 from ..models.curves import Floats
 from .base import Option
 from .charts import PRICES, Chart
@@ -89,7 +89,7 @@ class Barrier(Option):
     def _dies(self) -> bool:
         return self.kind.endswith("out")
 
-    def fit(self, model: Model, maturity: float) -> None:
+    def fit(self, model: Process, maturity: float) -> None:
         check_single_asset("Barrier", model)
         check_dates("dates", self.event_times, maturity)
 

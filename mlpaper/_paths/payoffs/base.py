@@ -11,7 +11,7 @@ import numpy as np
 from ... import _checks as check
 from ..._compiler.formulas.nodes import Node, Value, given, state
 from ..._compiler.formulas.user_function import UserFunction
-from ..models.base import Model
+from ..models.base import Process
 from ..models.curves import Floats
 from .kinks import Kink, Profile, kink
 from .path import Path
@@ -100,11 +100,11 @@ class Option(Payoff):
     def bounded(self) -> bool:
         return not self.profile.slope
 
-    def aligned(self, model: Model) -> Self:
+    def aligned(self, model: Process) -> Self:
         on = self.on and self.on.aligned(model)
         return self if on is self.on else replace(self, on=on)  # type: ignore[type-var]
 
-    def fit(self, model: Model, maturity: float) -> None:
+    def fit(self, model: Process, maturity: float) -> None:
         if self.on:
             self.on.fit(model, maturity)
         elif model.assets > 1 and not model.first_is_the_asset:

@@ -12,7 +12,7 @@ from ... import _labels as labels
 from ..._compiler.formulas.functions import poisoned, total
 from ..._compiler.formulas.nodes import LANE, Node, Value, as_node
 from ..._compiler.formulas.user_function import UserFunction
-from ..models.base import Model
+from ..models.base import Process
 from ..models.curves import Floats
 from .base import Payoff
 from .kinks import Kink, kink
@@ -101,7 +101,7 @@ class Contract(Payoff):
     def with_functions(self, change: Callable[[UserFunction], UserFunction]) -> Self:
         return replace(self, _traced=tuple(map(change, self._traced)))
 
-    def aligned(self, model: Model) -> Self:
+    def aligned(self, model: Process) -> Self:
         made_for = self.cash_flows, len(self.dates), model.assets
         if self._made_for == made_for:
             return self
@@ -109,7 +109,7 @@ class Contract(Payoff):
         self._try_out(model)
         return replace(self, _traced=(CashFlows(*made_for),), _made_for=made_for)
 
-    def _try_out(self, model: Model) -> None:
+    def _try_out(self, model: Process) -> None:
         """Call the function once near the spots, so that a mistake gets a clear message."""
         start = np.ravel(getattr(model, "spot", None) or getattr(model, "x0", 1.0))
         prices = np.outer(np.linspace(1, 1.01, len(self.dates)), start)
@@ -131,7 +131,7 @@ class Contract(Payoff):
             raise ValueError(_misshapen(repr(returned), len(self.dates)))
         check.real("cash_flows", returned)
 
-    def fit(self, model: Model, maturity: float) -> None:
+    def fit(self, model: Process, maturity: float) -> None:
         check_dates("dates", self.event_times, maturity)
 
     def underlying(self, path: Path) -> list[Node]:

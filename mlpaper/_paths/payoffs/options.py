@@ -11,7 +11,7 @@ from ... import _labels as labels
 from ..._compiler.formulas.functions import maximum, poisoned, where
 from ..._compiler.formulas.nodes import Node, Value, given
 from ..._limits import MOST_OUTPUTS
-from ..models.base import Model
+from ..models.base import Process
 from .base import Option, Strikes
 from .kinks import Profile
 from .statistics import Rebound, Statistic
@@ -77,7 +77,7 @@ class Density(Option):
         check.assign(self, at=at, strike=at)
         self._check_statistic()
 
-    def aligned(self, model: Model) -> Self:
+    def aligned(self, model: Process) -> Self:
         at = self.at
         if not isinstance(at, tuple):
             return super().aligned(model)
@@ -94,13 +94,13 @@ class Density(Option):
             at = (labels.aligned("at", at, model.names),)  # labelled by component: one point
         return replace(self, at=at)
 
-    def is_joint(self, model: Model) -> bool:
+    def is_joint(self, model: Process) -> bool:
         """True if this is the joint density of several assets."""
         if self.on or model.assets == 1:
             return False
         return not model.first_is_the_asset or len(self.shape) == 2
 
-    def fit(self, model: Model, maturity: float) -> None:
+    def fit(self, model: Process, maturity: float) -> None:
         if not self.is_joint(model):
             super().fit(model, maturity)
 

@@ -28,7 +28,7 @@ from ..._compiler.formulas.nodes import (
     state,
     substituted,
 )
-from ..models.base import Model, Scheme
+from ..models.base import Process, Scheme
 from ..models.curves import Curve, Floats
 from ..models.timeline import Timeline
 from .charts import LOGS, PRICES, Chart, lamperti
@@ -62,7 +62,7 @@ class Path:
     """
 
     def __init__(
-        self, scheme: Scheme, model: Model, timeline: Timeline, discounted: bool, levelled: bool
+        self, scheme: Scheme, model: Process, timeline: Timeline, discounted: bool, levelled: bool
     ) -> None:
         self._scheme, self.timeline, self._levelled = scheme, timeline, levelled
         self._rate: float | Curve | None = model.rate if discounted else None

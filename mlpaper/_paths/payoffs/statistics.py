@@ -21,7 +21,7 @@ from ..._compiler.formulas.functions import (
     where,
 )
 from ..._compiler.formulas.nodes import SCALE, H, Node, given
-from ..models.base import Model
+from ..models.base import Process
 from ..models.curves import Floats
 from .charts import LOGS, PRICES, Chart
 from .path import Bridge, Fixing, Path
@@ -40,11 +40,11 @@ class Functional(ABC):  # noqa: B024
         """True if an exact scheme leaves no bias, however few steps it takes."""
         return True
 
-    def aligned(self, model: Model) -> Self:
+    def aligned(self, model: Process) -> Self:
         """A copy with any values for each asset put in the order of the model's assets."""
         return self
 
-    def fit(self, model: Model, maturity: float) -> None:  # noqa: B027
+    def fit(self, model: Process, maturity: float) -> None:  # noqa: B027
         """Raise a ValueError if this model or this maturity does not suit."""
 
 
@@ -64,11 +64,11 @@ class Basket(Statistic):
         weights = check.labelled("weights", self.weights)
         check.assign(self, weights=weights if isinstance(weights, tuple) else (weights,))
 
-    def aligned(self, model: Model) -> Self:
+    def aligned(self, model: Process) -> Self:
         weights = labels.aligned("weights", self.weights, model.names)
         return self if weights is self.weights else replace(self, weights=weights)
 
-    def fit(self, model: Model, maturity: float) -> None:
+    def fit(self, model: Process, maturity: float) -> None:
         if len(self.weights) != (assets := model.assets):
             raise ValueError(
                 f"weights={self.weights} does not fit a model of {assets} assets; pass one for each"
@@ -94,7 +94,7 @@ class Min(Statistic):
         return functools.reduce(minimum, path.assets)
 
 
-def check_single_asset(what: str, model: Model) -> None:
+def check_single_asset(what: str, model: Process) -> None:
     """For a payoff, named `what`, that follows one asset through time."""
     if model.assets > 1 and not model.first_is_the_asset:
         raise ValueError(
@@ -146,7 +146,7 @@ class Average(Statistic):
     def chart(self) -> Chart:
         return LOGS if self.geometric else PRICES
 
-    def fit(self, model: Model, maturity: float) -> None:
+    def fit(self, model: Process, maturity: float) -> None:
         check_single_asset("Average", model)
         check_dates("fixings", self.event_times, maturity)
 
@@ -217,7 +217,7 @@ class Extreme(Statistic):
     def event_times(self) -> tuple[float, ...]:
         return tuple(self.dates or ())
 
-    def fit(self, model: Model, maturity: float) -> None:
+    def fit(self, model: Process, maturity: float) -> None:
         check_single_asset(type(self).__name__, model)
         check_dates("dates", self.event_times, maturity)
 
@@ -255,7 +255,7 @@ class Rebound(Statistic):
 
     side: float
 
-    def fit(self, model: Model, maturity: float) -> None:
+    def fit(self, model: Process, maturity: float) -> None:
         check_single_asset("Lookback", model)
 
     def formula(self, path: Path) -> Node:
