@@ -21,10 +21,12 @@ from ._paths.models.cir import CIR
 from ._paths.models.curves import Curve, Surface
 from ._paths.models.gbm import GBM
 from ._paths.models.heston import Heston
+from ._paths.models.jumps import Jumps
 from ._paths.models.local_vol import LocalVol
 from ._paths.models.sde import SDE
 from ._paths.payoffs.barrier import Barrier
 from ._paths.payoffs.contract import Contract
+from ._paths.payoffs.exits import ExitTime
 from ._paths.payoffs.options import Call, Density, Digital, Lookback, Put
 from ._paths.payoffs.statistics import Average, Basket, Highest, Lowest, Max, Min
 from ._paths.problem import Paths
@@ -53,9 +55,11 @@ __all__ = [
     "Density",
     "Digital",
     "DyadicNormals",
+    "ExitTime",
     "Heston",
     "Highest",
     "Interrupted",
+    "Jumps",
     "LevelFunction",
     "Levels",
     "LocalVol",

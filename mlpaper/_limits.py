@@ -9,6 +9,8 @@ MOST_NORMALS = 1 << 28
 """The most normals of one sample."""
 MOST_NORMALS_HELD = 1 << 22
 """The most normals of a sample that is held whole, as for Sobol' points and smoothing."""
+MOST_JUMPS = 1_000
+"""The most jumps that a path may have on average."""
 MOST_LEVELS = 61
 MOST_SAMPLES = 10**14
 """The most samples on one level."""

@@ -40,6 +40,8 @@ class Candidates:
         self._problem, self._may_fit = problem, may_fit and not isinstance(problem, Importance)
         self._seed, self._jobs = seed, dict[Method, Job]()
         problems: list[Any] = originals(problem)
+        # Jumps take no twins. Their number is a step function, which a rotation would blur.
+        self._has_jumps = any(isinstance(each, Paths) and each.model.jumps for each in problems)
         self._original = original = problems[0]
         self._payoff: Any = getattr(original, "payoff", None)
         # The problem is bare if the user has applied no transform.
@@ -91,7 +93,8 @@ class Candidates:
             yield method.but(smoothed=not method.smoothed, skeletal=False, controlled=False)
         if is_biased and self._can_extrapolate(method.scheme):
             yield method.but(richardson=1 - method.richardson)
-        if is_biased and self._of_paths and method.normals == "exact" and not method.skeletal:
+        takes_twins = self._of_paths and not (self._has_jumps or method.skeletal)
+        if is_biased and takes_twins and method.normals == "exact":
             yield method.but(antithetic=not method.antithetic)
         if may_drift:
             yield other_drift
@@ -132,7 +135,7 @@ class Candidates:
         has_noise = problem.facts.is_random
         if self._may_fit and has_noise:
             one_normal = problem.facts.unbiased and problem.dimension(0) == 1
-            rotated = not (one_normal or isinstance(self._problem, Rotated))
+            rotated = not (one_normal or self._has_jumps or isinstance(self._problem, Rotated))
             method = method.but(
                 controlled=self._is_bare and control_helps(problem), rotated=rotated
             )
@@ -192,7 +195,7 @@ class Candidates:
         """The payoff's kink or jump, if it can be smoothed and has not been."""
         if not isinstance(problem := self._problem, Paths):
             return self._payoff.profile if self._is_bare else None
-        return None if isinstance(problem.kinks, str) else problem.kinks[0].profile
+        return None if problem.why_not_smooth else problem.kinks[0].profile
 
     def _can_extrapolate(self, scheme: str | None) -> bool:
         """A bias slower than the scheme's order survives extrapolation, whose noise hides it."""

@@ -75,6 +75,8 @@ class Portfolio:
         self.model: GBM = check.instance("model", model, GBM, "a GBM, with a spot for each asset")
         if model.curves:
             raise ValueError(f"model={model!r} has a Curve, which a book cannot take; pass numbers")
+        if model.jumps:
+            raise ValueError(f"model={model!r} has jumps, which a book cannot take; leave them out")
         given = model.names if assets is None else _checked_names(model, assets)
         # If `assets` lists the model's names in another order, the model's order holds. An
         # unlabelled list could then follow either order, so `_check_order` refuses it.

@@ -27,6 +27,11 @@ def antithetic(problem: Problem) -> Problem:
     """
     check_problem(problem)
     of_paths = all(isinstance(original, Paths) for original in originals(problem))
+    if any(isinstance(original, Paths) and original.model.jumps for original in originals(problem)):
+        raise ValueError(
+            f"problem={problem!r} has jumps, and a twin would meet them on another coarse path; "
+            "leave antithetic out"
+        )
     if not of_paths or problem.dimension(1) != problem.refinement * problem.dimension(0):
         raise ValueError(
             f"problem={problem!r} has no time steps to reverse; pass Paths, or for a nested loss "

@@ -2,6 +2,7 @@
 
 import functools
 from collections import deque
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from .._compiler.kernel import Kernel
 from .._compiler.kinds import Memory
 from .._compiler.memory import array_of, at
 from .._compiler.simd import WIDTH, load, store
-from .grid import Grid
+from .grid import JUMP_NORMALS, Grid
 
 
 @functools.lru_cache(maxsize=32)
@@ -53,8 +54,12 @@ _BUILD = Kernel(_build, array_of(np.int64, 2), array_of(np.float64), *[array_of(
 def brownian_bridge(normals: np.ndarray, grid: Grid) -> np.ndarray:
     """Standard increments from bridge coefficients; both have a row for each step and factor.
 
-    The map is orthogonal, so independent normals stay independent.
+    The map is orthogonal, so independent normals stay independent. The normals of any jumps come
+    first, but their seed takes the last coefficient, since it gains nothing from a good one.
     """
+    if grid.jumps:
+        steps = brownian_bridge(normals[JUMP_NORMALS - 1 : -1], replace(grid, jumps=None))
+        return np.concatenate([normals[: JUMP_NORMALS - 1], normals[-1:], steps])
     coefficients = np.ascontiguousarray(normals, np.float64).reshape(grid.steps, -1)
     increments, even = np.empty_like(coefficients), grid.stretch == 1
     times = np.arange(grid.steps + 1.0) if even else np.append(0, grid.shares.cumsum())

@@ -114,7 +114,7 @@ class Controlled(Transformed):
         if _PILOT * work > _MOST_WORK or not self.inner.facts.is_random:
             return multiples
         grid = paths.grid_of(steps)
-        normals = fixed_normals(grid.steps * kernels.machine.factors, _PILOT)
+        normals = fixed_normals(grid.dimension(kernels.machine.factors), _PILOT)
         with np.errstate(all="ignore"):
             samples = simulated(kernels, normals, grid)
             samples = samples - samples.mean(axis=1, keepdims=True)

@@ -11,9 +11,11 @@ from .._limits import MOST_STEPS
 from .grid import Grid
 from .models.assets import Assets
 from .models.curves import mistaken_times
+from .models.size_law import ACCURACY
 from .models.stability import ENDLESS
 from .payoffs.barrier import Barrier
 from .payoffs.base import Option, Payoff
+from .payoffs.exits import ExitTime
 from .payoffs.options import Call, Lookback
 from .payoffs.statistics import Lowest, Min
 
@@ -28,7 +30,7 @@ _UNSTABLE = (
 )
 _NEVER_STABLE = (
     "the paths blow up on every grid that was tried: the equation explodes before the maturity, or "
-    "leaves its functions' domain. Check its drift, or shorten the maturity"
+    "leaves its functions' domain. Check its drift, shorten the maturity, or stop it with absorb="
 )
 
 
@@ -46,20 +48,21 @@ def path_facts(paths: "Paths") -> Facts:
         unbiased=scheme.exact and getattr(payoff, "exact", True) and not _misses_events(paths),
         stable_size=lambda: _stable_size(paths),
         why_unstable=lambda: _UNSTABLE if facts.stable_size < ENDLESS else _NEVER_STABLE,
-        is_random=scheme.random and any(output.varies & LANE for output in scheme.machine.outputs),
+        is_random=(scheme.random or paths.mean_jumps > 0)
+        and any(output.varies & LANE for output in scheme.machine.outputs),
         has_kink=is_built_in,
         hit_size=lambda: _hit_size(paths),
         tail_probe_size=lambda: 0 if scheme.exact else max(64, 8 * facts.stable_size),
-        is_conditional_mean=isinstance(payoff, Barrier) and not payoff.dates,
+        is_conditional_mean=isinstance(payoff, Barrier | ExitTime) and not payoff.event_times,
         infinite_variance=lambda: _infinite_variance(paths),
         flaw=lambda: _flaw(paths),
         caveat=lambda: model.caveat(name, maturity),
         streams=True,
-        single_precision=True,
+        single_precision=not model.jumps,
         calls_python=lambda: not is_built_in or not all(f.flat for f in paths.functions),
         functions=lambda: paths.functions,
     )
-    return facts
+    return facts.but(accuracy=ACCURACY) if model.jumps else facts
 
 
 def _misses_events(paths: "Paths") -> bool:
@@ -69,6 +72,9 @@ def _misses_events(paths: "Paths") -> bool:
 
 def _stable_size(paths: "Paths") -> int:
     steps = paths.model.stable_steps(paths.scheme_name, paths.maturity)
+    if paths.mean_jumps and not paths.facts.unbiased:
+        # Where jumps are denser than the grid, refining it changes few steps, and hides the bias.
+        steps = max(steps, math.ceil(2 * paths.mean_jumps))
     if _misses_events(paths):  # coarse grids can agree just because they all miss an event
         shortest = np.diff(paths._pricing.events.knots).min() / paths.maturity
         return max(steps, 256, min(math.ceil(2 / shortest), 1 << 14))
@@ -101,7 +107,7 @@ def _hit_size(paths: "Paths") -> float:
         if not slope:
             return math.inf if spike else abs(jump) + rebate
         return float(np.nanmax(np.abs([*np.ravel(payoff.strike), rebate, *spots]))) or math.inf
-    flat = paths.functions[-1].flat if paths.functions else None
+    flat = None if isinstance(payoff, ExitTime) else paths.functions[-1].flat
     if not flat:
         return math.inf
     numbers = [*flat.leaves["given"], *(abs(x).max() for x in flat.leaves["table"]), *spots]

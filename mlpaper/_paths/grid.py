@@ -1,9 +1,15 @@
 """A grid in time that holds some knots, with even steps between each two."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
+
+from .models.jumps import Jumps
+
+JUMP_NORMALS = 6
+"""If a path has jumps, so many normals come before those of its steps; see `jump_loop.py`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -12,6 +18,8 @@ class Grid:
     """0, the event times and the maturity, which bound the intervals."""
     counts: np.ndarray
     """The number of steps in each interval."""
+    jumps: Jumps | None = None
+    """Each path adds the times of its own jumps to the grid."""
 
     @classmethod
     def holding(cls, knots: np.ndarray, steps: int = 1) -> "Grid":
@@ -25,7 +33,16 @@ class Grid:
         return cls(knots, counts * -(-steps // counts.sum()))
 
     def refined(self, factor: int) -> "Grid":
-        return Grid(self.knots, self.counts * factor)
+        return replace(self, counts=self.counts * factor)
+
+    def dimension(self, factors: int) -> int:
+        """The normals of a path that takes so many in each step."""
+        return self.steps * factors + (JUMP_NORMALS if self.jumps else 0)
+
+    @functools.cached_property
+    def thresholds(self) -> np.ndarray:
+        """The values of a normal from which on a path has one jump more."""
+        return self.jumps.thresholds(self.knots[-1]) if self.jumps else np.empty(0)
 
     @functools.cached_property
     def steps(self) -> int:
@@ -53,8 +70,16 @@ class Grid:
         return self.shares.cumsum() - self.shares / 2
 
 
+class Grids(NamedTuple):
+    """`depth` time grids: the `finest`, then each `ratio` times coarser than the last."""
+
+    finest: Grid
+    ratio: int = 2
+    depth: int = 1
+
+
 def roaming_normals(grid: Grid, factors: int) -> np.ndarray:
-    """Fixed normals for a mix of ordinary and extreme paths, over (step and factor, path).
+    """Fixed normals for a mix of ordinary and extreme paths, over (dimension, path).
 
     Each path has a random extra variance, a random drift in each factor, and a random drift that
     all factors share. The sizes are cubes of uniforms, so most are small.
@@ -65,4 +90,6 @@ def roaming_normals(grid: Grid, factors: int) -> np.ndarray:
     normals = generator.standard_normal((grid.steps, factors, count)) * (1 + 1.5 * spreads)
     pushes = 3 * own * generator.standard_normal((factors, count))
     pushes += 4 * shared * generator.choice([-1, 1], count) / factors**0.5
-    return (normals + grid.weights[:, None, None] * pushes).reshape(-1, count)
+    normals = (normals + grid.weights[:, None, None] * pushes).reshape(-1, count)
+    of_jumps = generator.standard_normal((grid.dimension(0), count)) * (1 + 1.5 * spreads)
+    return np.concatenate([of_jumps, normals])

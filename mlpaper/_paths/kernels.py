@@ -6,7 +6,7 @@ their sizes in a C record, which `machine_at` reads.
 """
 
 import functools
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Collection, Hashable
 
 import numpy as np
 
@@ -56,11 +56,13 @@ class Kernels:
     def __init__(
         self,
         machine: Machine,
-        wanted: Iterable[Hashable] = (),
+        wanted: Collection[Hashable] = (),
         rows: Rows | None = None,
         pay: Callable[[Rows], Stage] | None = None,
         outputs: int = 0,
     ) -> None:
+        self._like_this = functools.partial(Kernels, wanted=[*wanted], pay=pay, outputs=outputs)
+        self._rewritten: dict[Callable[[Machine], Machine], Kernels] = {}
         self.machine = machine = machine.pruned(wanted)
         self.outputs = (outputs or len(machine.outputs)) * machine.columns
         self.rows = rows = {} if rows is None else rows
@@ -79,6 +81,12 @@ class Kernels:
             "pay": pay(rows) if pay else Stage({}, paid, rows),
         }
         self._records: dict[DType, tuple[np.ndarray, list[np.ndarray]]] = {}
+
+    def rewritten(self, change: Callable[[Machine], Machine]) -> "Kernels":
+        """The kernels of the changed machine. They last as long as these."""
+        if change not in self._rewritten:
+            self._rewritten.setdefault(change, self._like_this(change(self.machine)))
+        return self._rewritten[change]
 
     @property
     def borrowed(self) -> set[Hashable]:
@@ -238,6 +246,34 @@ def take_steps(
         run(machine.step, interval, (now, h, scale, x, own, x, 0, 0, 0, 1, lanes))
         watching = now, scale * scale, scale, x, within, x, stride, 0, 0, fineness, lanes
         run(machine.watch, interval, watching)
+
+
+@inline
+def step_paths(
+    machine: Record,
+    interval: int,
+    t: float,
+    h: float,
+    ratio: int,
+    x: Memory,
+    fine: Memory,
+    sums: Memory,
+    steps: int,
+) -> None:
+    """Take the fine path through some steps of length `h`, and the coarser paths with it.
+
+    `x` holds the states, over (path, row, lane). `sums` takes the coarse noises.
+    """
+    (depth, rows, lanes), noises, fineness, scale = x.shape, fine, 1, np.sqrt(h)
+    for path in range(depth):
+        if path:
+            steps, fineness = steps // ratio, fineness * ratio
+            coarsen(noises, sums, steps, ratio, machine.factors * lanes)
+            noises = sums
+        own, step = at(x, path * rows * lanes), h * fineness
+        take_steps(
+            machine, interval, t, step, scale, own, noises, fine, own, steps, fineness, lanes
+        )
 
 
 @inline

@@ -1,7 +1,6 @@
 """The compiled loop that steps fine and coarse paths on the same Brownian motion."""
 
 import functools
-from typing import NamedTuple
 
 import numpy as np
 
@@ -12,16 +11,16 @@ from .._compiler.memory import INT, Scratch, array_of, at
 from .._core.problem import BlockFunction
 from .._random.given import GivenStream
 from .._random.stream import STREAMS, Stream, draw, tile_lanes
-from .grid import Grid
+from .grid import Grid, Grids
+from .jump_loop import simulation_with_jumps
 from .kernels import (
     Kernels,
-    coarsen,
     correlate,
     end_interval,
     finish,
     machine_at,
     restart,
-    take_steps,
+    step_paths,
 )
 
 _BYTES_AT_ONCE = 1 << 14  # normals are drawn in chunks that stay in the first-level cache
@@ -51,32 +50,11 @@ def _simulate(
             restart(machine, at(x, path * path_size), lanes)
         for interval in range(len(counts)):
             h = (knots[interval + 1] - knots[interval]) / counts[interval]
-            scale = np.sqrt(h)
             for first in range(0, counts[interval], chunk):
                 steps, t = min(chunk, counts[interval] - first), knots[interval] + first * h
                 draw(stream, fine, steps * factors)
                 correlate(machine, fine, steps, lanes)
-                noises, fineness = fine, 1
-                for path in range(depth):
-                    if path:
-                        steps, fineness = steps // ratio, fineness * ratio
-                        coarsen(noises, coarse, steps, ratio, factors * lanes)
-                        noises = coarse
-                    state = at(x, path * path_size)
-                    take_steps(
-                        machine,
-                        interval,
-                        t,
-                        h * fineness,
-                        scale,
-                        state,
-                        noises,
-                        fine,
-                        state,
-                        steps,
-                        fineness,
-                        lanes,
-                    )
+                step_paths(machine, interval, t, h, ratio, x, fine, coarse, steps)
             for path in range(depth):
                 end_interval(machine, interval, at(x, path * path_size), lanes)
         for path in range(depth):
@@ -90,16 +68,10 @@ def _kernel(dtype: DType) -> Kernel:
     return Kernel(_simulate, STREAMS, INT, *grids, cube, cube, cube, cube)
 
 
-class Grids(NamedTuple):
-    """`depth` time grids: the `finest`, then each `ratio` times coarser than the last."""
-
-    finest: Grid
-    ratio: int = 2
-    depth: int = 1
-
-
 def simulation(kernels: Kernels, grids: Grids, stream: Stream, scratch: Scratch) -> BlockFunction:
     """A block function that gives the machine's outputs on each of the grids."""
+    if grids.finest.jumps:
+        return simulation_with_jumps(kernels, grids, stream, scratch)
     (grid, ratio, depth), machine, dtype = grids, kernels.machine, stream.dtype
     span = ratio ** (depth - 1)
     span_bytes = span * machine.factors * stream.lanes * np.dtype(dtype).itemsize

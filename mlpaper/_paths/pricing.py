@@ -13,6 +13,7 @@ from .even_grids import interpolating
 from .models.base import Process, Scheme
 from .models.timeline import Timeline
 from .payoffs.base import Payoff
+from .payoffs.exits import ConfinedPath, ExitTime
 from .payoffs.options import Density
 from .payoffs.path import Path
 from .payoffs.terminal import Function
@@ -85,7 +86,11 @@ class Pricing(Portable):
         if released and isinstance(payoff, Payoff) and payoff.event_times:
             payoff = interpolating(payoff)
         density = isinstance(payoff, Density)
-        path = Path(scheme, self.model, self.timeline, discount and not density, not released)
+        terms = scheme, self.model, self.timeline, discount and not density
+        if self.model.boundaries:
+            path: Path = ConfinedPath(*terms, weighted=isinstance(payoff, ExitTime))
+        else:
+            path = Path(*terms, levelled=not released)
         joint = isinstance(payoff, Density) and payoff.is_joint(self.model)
         outputs = underlying = path.assets
         if isinstance(payoff, Payoff) and not joint:

@@ -21,11 +21,11 @@ from .._random.directions import Directions
 from .._random.stream import Stream, tile_lanes
 from .bridge import brownian_bridge
 from .facts import path_facts
-from .grid import Grid, roaming_normals
+from .grid import Grid, Grids, roaming_normals
 from .kernels import Kernels
 from .models.base import Process, Scheme
 from .models.timeline import Timeline
-from .path_loop import Grids, simulated, simulation
+from .path_loop import simulated, simulation
 from .payoffs.base import Payoff
 from .payoffs.contract import Contract
 from .payoffs.kinks import Kink
@@ -38,6 +38,7 @@ from .time_shapes import time_shapes
 # A tile with many rows is narrow, so that it stays in cache. Its width is not a power of two,
 # which would make its rows compete for the same cache lines.
 _MANY_ROWS, _NARROW_LANES = 32, 48
+_JUMP_WORK = 60.0  # of drawing one jump and splitting a step there, which is scalar code
 
 
 @dataclass(frozen=True)
@@ -109,7 +110,8 @@ class Paths(Problem):
         if self.steps is None:
             steps = Grid.holding(self._pricing.timeline.knots).steps
             check.assign(self, steps=steps, _default_steps=steps)
-        _ = self.discretised, self.shape  # these raise if the model and the payoff do not fit
+        # These raise if the model does not fit the payoff or the maturity.
+        _ = self.discretised, self.shape, self._grid.thresholds
         if not self.discretised.brownian and not self.is_on_dates:
             raise ValueError(
                 f"scheme={self.scheme!r} gives this model's law on dates only, which is not enough "
@@ -176,6 +178,17 @@ class Paths(Problem):
             lambda: [payoff.kink(p.underlying, p.scheme.machine.outputs[0]) for p in self.priced],
         )
         return found[0] if isinstance(found[0], str) else [k for k in found if isinstance(k, Kink)]
+
+    @property
+    def why_not_smooth(self) -> str | None:
+        """The reason why `smooth` does not apply, if it does not."""
+        if self.model.jumps:
+            return "its search for the kink cannot follow jumps, though `condition` often can"
+        if self.model.boundaries:
+            return "boundaries give a path a kink or a jump in every step"
+        return (
+            f"it needs just one kink or jump: {self.kinks}" if isinstance(self.kinks, str) else None
+        )
 
     def kink(self, part: int = 0) -> Kink:
         """The kink under one part of the scheme, for a payoff that is known to have one."""
@@ -276,7 +289,12 @@ class Paths(Problem):
 
     def grid_of(self, steps: int) -> Grid:
         """A grid of at least `steps` steps that holds the event times."""
-        return self._pricing.once(("grid", steps), lambda: Grid.holding(self.timeline.knots, steps))
+
+        def make() -> Grid:
+            grid = Grid.holding(self.timeline.knots, steps)
+            return dataclasses.replace(grid, jumps=self.model.jumps)
+
+        return self._pricing.once(("grid", steps), make)
 
     def grid(self, level: int) -> Grid:
         factor = self.refinement**level
@@ -289,7 +307,7 @@ class Paths(Problem):
         return self._grid.steps * self.refinement**level
 
     def dimension(self, level: int) -> int:
-        return self.size(level) * self.factors
+        return self._grid.dimension(self.factors * self.refinement**level)
 
     @functools.cached_property
     def factors(self) -> int:
@@ -310,7 +328,15 @@ class Paths(Problem):
     def stepping_work(self, level: int, depth: int, kernels: Kernels) -> float:
         """The declared work of running `kernels` on the paths of one sample."""
         sizes = [self.size(level - below) for below in range(depth)]
-        return kernels.work(sizes, len(self._grid.counts))
+        if jumps := self.mean_jumps:
+            # A tile takes one more coarse step for each jump of the path that has most in it.
+            more = min(jumps * self.lanes(level, kernels.machine), 2 * jumps + 2 * sizes[-1])
+            sizes = [math.ceil(size * (1 + more / sizes[-1])) for size in sizes]
+        return kernels.work(sizes, len(self._grid.counts)) + _JUMP_WORK * jumps
+
+    @property
+    def mean_jumps(self) -> float:
+        return self.model.jumps.intensity * self.maturity if self.model.jumps else 0.0
 
     def drawing_work(self, level: int) -> float:
         """The declared work of a sample's normals and outputs. Many outputs overflow the cache."""
@@ -336,6 +362,11 @@ class Paths(Problem):
         pricing.events = self._pricing.events
         return self.replace(model=model, payoff=payoff, _pricing=pricing)
 
+    def for_quadrature(self) -> "Paths":
+        if self.model.jumps or self.model.boundaries:
+            raise ValueError("jumps and boundaries are too rough for sparse grids; use mlqmc")
+        return self
+
     def by_importance(self, level: int, normals: np.ndarray) -> np.ndarray:
         return brownian_bridge(normals, self.grid(level))
 
@@ -346,7 +377,7 @@ class Paths(Problem):
         """The number of samples in a tile."""
         if any(function.flat is None for function in self.model.functions):
             return 1024  # to spread the cost of calling back into Python
-        if machine.rows > _MANY_ROWS:
+        if machine.rows > _MANY_ROWS or self.model.jumps:  # all lanes wait for any lane's jump
             return _NARROW_LANES
         # A step calls one kernel for each asset. Wide tiles spread the cost of those calls.
         several = 1 < self.factors <= 6 and self.size(level) <= 1024

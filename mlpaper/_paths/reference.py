@@ -53,7 +53,7 @@ def reference_value(problem: Problem) -> Any:
 def _law(problem: Paths) -> _Law | None:
     """The law of the quantity that the option is written on, if that law is known."""
     model, maturity, on = problem.model, problem.maturity, getattr(problem.payoff, "on", None)
-    if not isinstance(model, GBM | Heston) or model.curves:
+    if not isinstance(model, GBM | Heston) or model.curves or model.jumps:
         return None
     if isinstance(problem.payoff, Barrier) or not problem.facts.is_random:
         return None

@@ -3,15 +3,21 @@
 import numpy as np
 
 from .._random.directions import Directions, cosines, orthonormal
-from .grid import Grid
+from .grid import JUMP_NORMALS, Grid
 from .models.base import Process, Scheme
 from .models.gbm import GBM
 
 _MOST_DIRECTIONS = 12  # over all factors; each direction makes the search for a drift slower
+_JUMP_DIRECTIONS = 3  # the first normals of `jump_loop.py`
 
 
-def time_shapes(model: Process, scheme: Scheme, grid: Grid, maturity: float) -> Directions:
-    """Orthonormal drifts in time: low cosines, and the model's own response to a shock."""
+def time_shapes(
+    model: Process, scheme: Scheme, grid: Grid, maturity: float, kept: int | None = None
+) -> Directions:
+    """Orthonormal drifts in time: low cosines, and the model's own response to a shock.
+
+    Only the first shapes are `kept`, if that is given. Jumps add their number and their sizes.
+    """
     steps = grid.steps
     # A payoff on the whole path needs most shapes. GBM's final prices need only a constant one.
     waves = 4 if scheme.recorded else 1 if isinstance(model, GBM) else 2
@@ -27,4 +33,8 @@ def time_shapes(model: Process, scheme: Scheme, grid: Grid, maturity: float) -> 
         fitted = np.vstack([main, np.sqrt(np.abs(main[0]))]) * grid.weights
         profiles = [shapes[0], *fitted, *shapes[1:]]
         shapes = orthonormal(profiles[: min(max(most, 2), steps)])
-    return Directions(scheme.factors, shapes)
+    if not grid.jumps:
+        return Directions(scheme.factors, shapes[:kept])
+    of_steps = np.kron(shapes[:kept], np.eye(scheme.factors))
+    of_jumps = np.eye(_JUMP_DIRECTIONS, grid.dimension(scheme.factors))
+    return Directions(1, np.vstack([of_jumps, np.pad(of_steps, [(0, 0), (JUMP_NORMALS, 0)])]))

@@ -24,9 +24,12 @@ _MOST_BREAKS = 1 << 13  # a function with more breaks is treated as having none
 
 
 class Coefficient(UserFunction):
-    """A drift, a diffusion or a volatility. `shape` is that of its value at the `typical` state."""
+    """A drift, a diffusion or a volatility. `shape` is that of its value at the `typical` state.
 
-    timed = True
+    A subclass with other `arguments` packs them into the state, and unpacks them in `_apply`.
+    """
+
+    timed, arguments = True, "t, x"
 
     def __init__(
         self,
@@ -36,16 +39,17 @@ class Coefficient(UserFunction):
         names: labels.Names | None = None,
     ) -> None:
         self._typical = state = np.array(typical, float)
+        where = self._described(np.append(0.0, state))
         try:
-            returned = function(0.0, state.copy() if state.ndim else float(state))
+            returned = self._apply(function, 0.0, state.copy() if state.ndim else float(state))
             value = check.real(name, returned).astype(float)
         except Exception as error:
             raise ValueError(
-                f"{name}={function!r} fails at t=0, x={typical} ({error!r}); pass a function of "
-                "(t, x) that returns numbers"
+                f"{name}={function!r} fails at {where} ({error!r}); pass a function of "
+                f"({self.arguments}) that returns numbers"
             ) from error
         if not np.isfinite(value).all():
-            raise ValueError(f"{name} gives {value} at t=0, x={typical}; it must be finite there")
+            raise ValueError(f"{name} gives {value} at {where}; it must be finite there")
         labels.check_function(name, function, names, returned)
         self.shape = value.shape
         self._takes_rows: bool | None = None
@@ -55,8 +59,15 @@ class Coefficient(UserFunction):
 
     def _call(self, function: Callable[..., object], inputs: np.ndarray) -> Sequence[Value]:
         t = inputs[0] if isinstance(inputs[0], Node) else float(inputs[0])
-        value = function(t, inputs[1:] if self._typical.ndim else inputs[1])
+        value = self._apply(function, t, inputs[1:] if self._typical.ndim else inputs[1])
         return np.asarray(value, object).ravel().tolist()
+
+    def _apply(self, function: Callable[..., ArrayLike], t: Value, x: Value) -> ArrayLike:
+        return function(t, x)
+
+    def inputs_at(self, states: np.ndarray) -> np.ndarray:
+        """The inputs to check at some states of the model, both over (visit, component, path)."""
+        return states
 
     def _described(self, inputs: np.ndarray) -> str:
         return f"t={inputs[0]:.10g}, x={inputs[1:].reshape(self._typical.shape)}"
@@ -107,7 +118,7 @@ class Coefficient(UserFunction):
         """
 
         def inputs() -> np.ndarray:
-            states = visited()
+            states = self.inputs_at(visited())
             jitter = np.random.default_rng(0).random(states[:, 0].shape)
             shares = np.arange(len(states))[:, None] + jitter
             edges = np.concatenate([[0], self.breaks(maturity)[:256], [maturity]])
@@ -173,7 +184,8 @@ class Coefficient(UserFunction):
         values, agree = one_by_one(rows[:, tested]), False
         with suppress(Exception):
             x = rows[1:].reshape(*self._typical.shape, -1).copy()
-            returned = self._function(float(rows[0, 0]), x)
+            t = rows[0].copy() if spreads[0] else float(rows[0, 0])  # jumps give each its own
+            returned = self._apply(self._function, t, x)
             entries = _broadcast(returned, len(self.shape), rows.shape[1])
             together = check.real(self.name, entries).astype(float).reshape(self.size, -1)
             agree = np.allclose(together[:, tested], values, rtol=1e-9, atol=0, equal_nan=True)

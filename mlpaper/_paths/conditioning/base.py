@@ -62,16 +62,17 @@ class Conditioned(Transformed):
 
     @functools.cached_property
     def facts(self) -> Facts:
-        return self.inner.facts.but(
-            has_kink=False, is_analytic=True, accuracy=1e-10, is_random=self._is_random
-        )
+        facts = self.inner.facts.but(has_kink=False, accuracy=max(1e-10, self.inner.facts.accuracy))
+        if self.inner.model.jumps:
+            return facts
+        return facts.but(is_analytic=True, is_random=self._is_random)
 
     @abstractmethod
     def _is_random(self) -> bool:
         """False if nothing random is left after conditioning."""
 
     def dimension(self, level: int) -> int:
-        return self.size(level) * self.kernels.machine.factors
+        return self.inner.grid(level).dimension(self.kernels.machine.factors)
 
     def cost(self, level: int, depth: int) -> float:
         return self.dimension(level) + self.inner.stepping_work(level, depth, self.kernels)
@@ -82,8 +83,8 @@ class Conditioned(Transformed):
     def directions(self, level: int) -> Directions:
         paths = self.inner
         scheme = replace(paths.discretised, machine=self.kernels.machine)
-        factors, shapes = time_shapes(paths.model, scheme, paths.grid(level), paths.maturity)
-        return Directions(factors, shapes[:2])  # a smooth integrand has no narrow regions to seek
+        # A smooth integrand has no narrow regions to seek.
+        return time_shapes(paths.model, scheme, paths.grid(level), paths.maturity, kept=2)
 
     def adapted(self, needs: Needs) -> Problem:
         # Functions that are left in Python show no structure to condition on.

@@ -9,6 +9,8 @@ from .sums import ConditionedSum
 
 def condition_paths(paths: Paths) -> Conditioned:
     """The conditioned problem. Raises `Unsuitable`, with the reason, if there is none."""
+    if paths.model.boundaries:
+        raise Unsuitable("its boundaries make the law of a step other than normal")
     schemes = (paths.scheme,) if paths.scheme else paths.promising_schemes
     gaussian = (name for name in schemes if paths.under(name).conditionally_gaussian)
     paths = paths.replace(scheme=next(gaussian, schemes[0]))

@@ -49,7 +49,7 @@ class ConditionedPieces(Conditioned):
     @functools.cached_property
     def facts(self) -> Facts:
         """A kink is left where two roots change places."""
-        return self.inner.facts.but(accuracy=1e-10)
+        return self.inner.facts.but(accuracy=max(1e-10, self.inner.facts.accuracy))
 
     def _is_random(self) -> bool:
         return True

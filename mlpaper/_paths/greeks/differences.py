@@ -48,7 +48,7 @@ def differences(problem: Problem, labels: Sequence[Label], order: int, single: b
 
 def can_difference(paths: Paths, labels: Sequence[Label]) -> bool:
     """True if the payoff can be smoothed, and every parameter is a plain number."""
-    return all(parameters.is_plain(paths, x) for x in labels) and not isinstance(paths.kinks, str)
+    return all(parameters.is_plain(paths, x) for x in labels) and not paths.why_not_smooth
 
 
 def keeps_a_kink(paths: Paths) -> bool:

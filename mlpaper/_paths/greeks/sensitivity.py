@@ -365,7 +365,7 @@ class Derivatives(Transformed):
         """Rough means of the machine's outputs."""
         paths = self.inner
         grid = paths.grid_of(min(paths.facts.stable_size, 1024))
-        shape = grid.steps * machine.factors, _BASELINE_PATHS
+        shape = grid.dimension(machine.factors), _BASELINE_PATHS
         outputs = simulated(Kernels(machine), np.random.default_rng(0).standard_normal(shape), grid)
         means = np.nan_to_num(outputs.mean(axis=1), posinf=0, neginf=0)
         return [given(row) for row in means.reshape(len(machine.outputs), -1)]

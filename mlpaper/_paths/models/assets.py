@@ -9,10 +9,12 @@ import numpy as np
 
 from ... import _checks as check
 from ... import _labels as labels
-from ..._compiler.formulas.nodes import Node
+from ..._compiler.formulas.machine import Formulas
+from ..._compiler.formulas.nodes import Node, given, state
 from ..._limits import MOST_ASSETS
 from .base import Process
 from .curves import Curve, number_or_curve, values_at
+from .jumps import SIZE, Jumps
 from .timeline import Timeline
 
 PerAsset = float | Curve | Collection[object]
@@ -118,7 +120,26 @@ class Assets(Named):
         found = {
             n: timeline.parameter(self.value_of(n, asset), n, asset) for n in ("dividend", *names)
         }
-        return {"drift": timeline.parameter(self.rate, "rate") - found.pop("dividend"), **found}
+        drift = timeline.parameter(self.rate, "rate") - found.pop("dividend")
+        return {"drift": drift - given(self.jumps.compensator) if self.jumps else drift, **found}
+
+    def jump(self, timeline: Timeline) -> Formulas:
+        return {0: state(0) * np.exp(SIZE)} if self.jumps else {}
+
+    def infinite_variance(self, maturity: float) -> str | None:
+        if self.jumps and self.jumps.lacks_moment(lambda size: np.exp(2 * size)):
+            return "the jumps have so heavy an upper tail that the price has no second moment"
+        return None
+
+    def _check_jumps(self, assets: int) -> None:
+        jumps = check.instance("jumps", self.jumps, Jumps, "such as Jumps(intensity, size)")
+        assert jumps
+        if assets > 1 or jumps.effect:
+            raise ValueError(
+                f"jumps={jumps!r} can only move the log price of a single asset by its size; for "
+                "several assets or another effect, write the model as an SDE"
+            )
+        _ = jumps.compensator  # raises if there is none
 
     def check_assets(self, **bounds: dict[str, float]) -> None:
         """Check and store the common fields and those in `bounds`, which must agree in length."""
@@ -127,9 +148,9 @@ class Assets(Named):
         for name, limits in bounds.items():
             one: Callable[..., Any] = check.number if name in ("spot", "v0") else number_or_curve
             values[name] = check.labelled(name, getattr(self, name), MOST_ASSETS, one, **limits)
-        given, also = self.correlation, {}
-        if check.is_collection(given):
-            values["correlation"], columns = _square(given)
+        correlation, also = self.correlation, {}
+        if check.is_collection(correlation):
+            values["correlation"], columns = _square(correlation)
             if columns and labels.order(columns, labels.of(values["correlation"])):
                 # Only the labels count: a row's numbers do not show whether the order matters.
                 also["a row of correlation"] = labels.attach([0] * len(columns), columns)
@@ -142,9 +163,11 @@ class Assets(Named):
             places = labels.order(labels.of(before["correlation"]), self.names) or slice(None)
             matrix = _correlation(np.array(values["correlation"])[:, places], self.names)
             values["correlation"] = labels.attach(matrix, labels.of(values["correlation"]))
-        elif given is not None:
-            values["correlation"] = _correlation(_all_pairs(given, count), self.names)
+        elif correlation is not None:
+            values["correlation"] = _correlation(_all_pairs(correlation, count), self.names)
         check.assign(self, **values, rate=number_or_curve("rate", self.rate))
+        if self.jumps is not None:
+            self._check_jumps(count)
 
 
 def _square(given: Correlation) -> tuple[tuple[object, ...], labels.Names | None]:

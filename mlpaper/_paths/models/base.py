@@ -8,8 +8,10 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from ..._compiler.formulas.coefficient import Coefficient
-from ..._compiler.formulas.machine import Machine
+from ..._compiler.formulas.machine import Formulas, Machine
 from ..._compiler.formulas.nodes import Value
+from .boundaries import Boundary
+from .jumps import Jumps
 from .timeline import Timeline
 
 
@@ -123,6 +125,12 @@ class Process(ABC):
     """True if a payoff without `on` is written on the first of several components."""
     rate: Any
     """A number or a `Curve`, which discounts payoffs."""
+    jumps: Jumps | None = None
+
+    @property
+    def boundaries(self) -> tuple[Boundary, ...]:
+        """The boundaries of the first component, the lower one first."""
+        return ()
 
     @property
     def assets(self) -> int:
@@ -136,6 +144,10 @@ class Process(ABC):
     @abstractmethod
     def discretise(self, scheme: str, timeline: Timeline) -> Scheme:
         """The formulas of the named scheme, on a grid that holds the timeline's knots."""
+
+    def jump(self, timeline: Timeline) -> Formulas:
+        """The states that `jumps` change, as formulas of `HAS_JUMPED` and `SIZE`."""
+        return {}
 
     def change_times(self, maturity: float) -> np.ndarray:
         """The times at which a coefficient changes suddenly."""

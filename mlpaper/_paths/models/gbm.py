@@ -1,14 +1,16 @@
 """Geometric Brownian motion, with Euler's, Milstein's and exact steps."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from ... import _checks as check
 from ..._compiler.formulas.machine import Machine
 from ..._compiler.formulas.nodes import H, Node, increment, state
 from .assets import Assets, Correlation, PerAsset
 from .base import Properties, Scheme
+from .jumps import Jumps
 from .stability import explicit_steps
 from .timeline import Timeline
 
@@ -51,7 +53,7 @@ class GBM(Assets):
     `spot`, `vol` and `dividend` are numbers, or sequences with one for each asset. `correlation`
     is a matrix, or one number for all pairs; without it the assets are independent. The schemes
     are "euler", "milstein" and "exact", which has no error at the grid points. A `Curve` can
-    stand for a volatility, the rate or a dividend.
+    stand for a volatility, the rate or a dividend. One asset may have `jumps`; see `Jumps`.
     """
 
     spot: PerAsset
@@ -59,6 +61,7 @@ class GBM(Assets):
     rate: Any = 0.0
     dividend: PerAsset = 0.0
     correlation: Correlation = None
+    jumps: Jumps | None = field(default=None, kw_only=True, metadata=check.ADDED)
     schemes = tuple(_STEPS)
     positive_scheme = "exact"
 
@@ -88,7 +91,7 @@ class GBM(Assets):
         spread = (lengths @ self.piecewise("vol", maturity) ** 2).max() ** 0.5
         if spread > _WIDEST_SPREAD:
             return f"vol·√maturity={spread:.3g} puts it beyond reach"
-        return None
+        return super().infinite_variance(maturity)
 
     def discretise(self, scheme: str, timeline: Timeline) -> Scheme:
         declared, start, step = _PROPERTIES[scheme], {}, {}

@@ -6,10 +6,11 @@ Moment explosions in stochastic volatility models).
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ... import _checks as check
 from ..._compiler.formulas.functions import held
 from ..._compiler.formulas.linearity import lines_in
 from ..._compiler.formulas.machine import Formulas, Machine
@@ -19,6 +20,7 @@ from .base import Scheme
 from .curves import Rate
 from .heston_fourier import exceedance
 from .heston_steps import METHODS, VARIANTS, Asset, Method, sum_of_squares
+from .jumps import Jumps
 from .square_root import SquareRoot, can_split, is_near_the_switch
 from .stability import explicit_steps, square_root_order
 from .timeline import Timeline
@@ -85,7 +87,8 @@ class Heston(Assets):
     order 2, which becomes "qe" if n = 4·kappa·theta/xi² is below 1); and "ou", which writes the
     variance of one asset as a sum of n squared Ornstein–Uhlenbeck processes, for sparse grids.
 
-    A `Curve` can stand for any parameter but `spot`, `v0` and `correlation`.
+    A `Curve` can stand for any parameter but `spot`, `v0` and `correlation`. One asset may have
+    `jumps`, as in Bates's model; see `Jumps`.
     """
 
     spot: PerAsset
@@ -97,6 +100,7 @@ class Heston(Assets):
     rate: Rate = 0.0
     dividend: PerAsset = 0.0
     correlation: Correlation = None
+    jumps: Jumps | None = field(default=None, kw_only=True, metadata=check.ADDED)
     schemes = tuple(METHODS)
     positive_scheme = "qe"
 
@@ -144,6 +148,8 @@ class Heston(Assets):
         return order * method.feller_share if order < 1 else order
 
     def infinite_variance(self, maturity: float) -> str | None:
+        if reason := super().infinite_variance(maturity):
+            return reason
         _, kappa, _, xi, rho = self._variance(maturity)
         if len(kappa) > 1:
             lengths = np.diff(self.piece_ends(maturity), prepend=0)

@@ -6,7 +6,7 @@ simulation in `sde_survey.py`. That is costly, so each is found on first use and
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -14,13 +14,16 @@ from numpy.typing import ArrayLike
 
 from ... import _checks as check
 from ..._compiler.formulas.coefficient import Coefficient
+from ..._compiler.formulas.functions import where
 from ..._compiler.formulas.machine import Formulas, Machine
-from ..._compiler.formulas.nodes import H, Node, increment, state
+from ..._compiler.formulas.nodes import SMOOTH, H, Node, increment, state
 from ..._compiler.kernel import Portable
 from . import sde_steps
 from .assets import Named, PerAsset
 from .base import Properties, Scheme
+from .boundaries import Boundary, Ends, boundaries_of, checked_ends, confined
 from .curves import Floats, Rate, number_or_curve
+from .jumps import HAS_JUMPED, SIZE, Effect, Jumps
 from .sde_steps import Equation
 from .sde_structure import platen
 from .sde_survey import Coefficients, Survey
@@ -42,7 +45,7 @@ _PROPERTIES = {
 
 
 class _Compiled(NamedTuple):
-    """The traced drift and diffusion, and the arguments that they were made from."""
+    """The traced drift, diffusion and any effect of jumps, and what they were made from."""
 
     made_for: tuple[object, ...] = ()
     functions: tuple[Coefficient, ...] = ()
@@ -65,6 +68,11 @@ class SDE(Portable, Named):
     breaks : sequence of float
         Times at which the functions change suddenly. Every grid holds them. Most such times are
         found even if they are not given.
+    jumps : Jumps, optional
+    absorb, reflect : (low, high), optional
+        Boundaries of the first component, where either end may be None. At an absorbing one, all
+        the components stop for good. A jump beyond a boundary ends on it. Touches between grid
+        points are counted, so every scheme has weak order 1. See also `ExitTime`.
 
     Notes
     -----
@@ -79,6 +87,7 @@ class SDE(Portable, Named):
     oscillates stiffly.
 
     A path that reaches a state with no drift and no noise, such as a population of zero, stays.
+    If it should stop where its noise does not die out, pass `absorb`.
     """
 
     x0: PerAsset
@@ -86,10 +95,14 @@ class SDE(Portable, Named):
     diffusion: Callable[..., ArrayLike]
     rate: Rate = 0.0
     breaks: float | Floats = field(default=(), metadata=check.ADDED)
+    _: KW_ONLY
+    jumps: Jumps | None = field(default=None, metadata=check.ADDED)
+    absorb: Ends = field(default=None, metadata=check.ADDED)
+    reflect: Ends = field(default=None, metadata=check.ADDED)
     # Kept by `dataclasses.replace`, so that a copy with another x0 has the same frozen functions.
-    _compiled: _Compiled = field(default=_Compiled(), repr=False, compare=False, kw_only=True)
+    _compiled: _Compiled = field(default=_Compiled(), repr=False, compare=False)
     # Of the implicit scheme. Only a saved run of an earlier release has another; see `_legacy.py`.
-    _least_pivot: float = field(default=0.5, repr=False, kw_only=True)
+    _least_pivot: float = field(default=0.5, repr=False)
     first_is_the_asset = True
 
     def __post_init__(self) -> None:
@@ -98,15 +111,23 @@ class SDE(Portable, Named):
         given = [self.breaks] if np.isscalar(self.breaks) else self.breaks
         breaks = check.times("breaks", given, increasing=False) if check.any_given(given) else ()
         check.assign(self, breaks=breaks)
-        shape = np.shape(start["x0"])
-        made_for = self.drift, self.diffusion, shape
+        check.assign(self, **{n: checked_ends(n, getattr(self, n)) for n in ("absorb", "reflect")})
+        _ = self.boundaries  # raises if they do not fit each other or the start
+        if self.jumps is not None:
+            check.instance("jumps", self.jumps, Jumps, "such as Jumps(intensity, size)")
+        shape, effect = np.shape(start["x0"]), self.jumps and self.jumps.effect
+        made_for = self.drift, self.diffusion, effect, shape
         if self._compiled.made_for != made_for:
             drift = Coefficient("drift", self.drift, start["x0"], self.names)
             diffusion = Coefficient("diffusion", self.diffusion, start["x0"], self.names)
-            check.assign(self, _compiled=_Compiled(made_for, (drift, diffusion)))
-        drift, diffusion = self.functions
-        if drift.shape != shape:
-            raise ValueError(f"drift returns shape {drift.shape}; return that of x0, {shape}")
+            effects = [Effect(self.jumps, start["x0"], self.names)] if self.jumps and effect else []
+            check.assign(self, _compiled=_Compiled(made_for, (drift, diffusion, *effects)))
+        drift, diffusion, *effects = self.functions
+        for function in drift, *effects:
+            if function.shape != shape:
+                raise ValueError(
+                    f"{function.name} returns shape {function.shape}; return that of x0, {shape}"
+                )
         if diffusion.shape[:1] != shape or len(diffusion.shape) > 2 * len(shape):
             raise ValueError(
                 f"diffusion returns shape {diffusion.shape}; return that of x0, {shape}, or for a "
@@ -116,6 +137,10 @@ class SDE(Portable, Named):
     @property
     def assets(self) -> int:
         return self.functions[0].size
+
+    @functools.cached_property
+    def boundaries(self) -> tuple[Boundary, ...]:
+        return boundaries_of(self.absorb, self.reflect, self._start[0])
 
     @property
     def _noises(self) -> int:
@@ -129,7 +154,7 @@ class SDE(Portable, Named):
 
     @property
     def schemes(self) -> tuple[str, ...]:  # type: ignore[override]
-        applies = {"milstein": self._is_scalar, "platen": all(f.flat for f in self.functions)}
+        applies = {"milstein": self._is_scalar, "platen": all(f.flat for f in self.functions[:2])}
         return tuple(name for name in _PROPERTIES if applies.get(name, True))
 
     def promising_schemes(self, maturity: float) -> tuple[str, ...]:
@@ -144,7 +169,7 @@ class SDE(Portable, Named):
             others = ("implicit", *others) if implicit < explicit else (*others, "implicit")
         # Platen's scheme probes the coefficients, which must be compiled and have no jump.
         small = self.assets * self._noises <= _MOST_PROBED
-        if not (small and all(function.continuous for function in self.functions)):
+        if not (small and all(function.continuous for function in self.functions[:2])):
             return others
         # The probes can leave a rough function's domain, and the order is no higher there.
         return (*others, "platen") if self.rough(maturity) else ("platen", others[0])
@@ -159,7 +184,8 @@ class SDE(Portable, Named):
 
     def stable_steps(self, scheme: str, maturity: float) -> int:
         survey = self._survey(maturity)
-        return survey.implicit_steps if _PROPERTIES[scheme].implicit else survey.explicit_steps
+        steps = survey.implicit_steps if _PROPERTIES[scheme].implicit else survey.explicit_steps
+        return max(steps, self._coefficients(maturity).crossing_steps(maturity))
 
     def least_order(self, scheme: str, maturity: float) -> float:
         # Under superlinear growth the paths that go far are stiffer than the grid, and are tamed.
@@ -175,6 +201,19 @@ class SDE(Portable, Named):
     def may_explode(self, maturity: float) -> bool:
         walker, steps = functools.partial(self._walker, maturity), self._survey(maturity)
         return self._coefficients(maturity).may_explode(walker, steps.implicit_steps)
+
+    def infinite_variance(self, maturity: float) -> str | None:
+        adds_sizes = self.jumps and not self.jumps.effect and len(self.boundaries) < 2
+        if self.jumps and adds_sizes and self.jumps.lacks_moment(lambda size: size.clip(0) ** 2):
+            return "the jumps have so heavy an upper tail that the state has no second moment"
+        return None
+
+    def jump(self, timeline: Timeline) -> Formulas:
+        x, effects = [*map(state, range(self.assets))], self.functions[2:]
+        if not effects:
+            return {0: x[0] + SIZE} if self.jumps else {}
+        pairs = enumerate(zip(effects[0].on([timeline.time, *x, SIZE]), x, strict=True))
+        return {j: where(HAS_JUMPED > 0, after, before, SMOOTH) for j, (after, before) in pairs}
 
     def responses(self, times: np.ndarray, maturity: float) -> np.ndarray | None:
         linearised = self._survey(maturity).linearised
@@ -206,7 +245,7 @@ class SDE(Portable, Named):
                 vars(self).pop(cache, None)
 
     def discretise(self, scheme: str, timeline: Timeline) -> Scheme:
-        drift, diffusion = self.functions
+        drift, diffusion, *_ = self.functions
         x, dw = [*map(state, range(self.assets))], [*map(increment, range(self._noises))]
         make = {
             "euler": self._euler,
@@ -225,7 +264,7 @@ class SDE(Portable, Named):
         return self._scheme("milstein", sde_steps.milstein(equation, H), equation, timeline)
 
     def _platen(self, equation: Equation, timeline: Timeline) -> Scheme:
-        step = platen(equation, H, starts_positive=self._start[0] > 0)
+        step = platen(equation, H, starts_positive=self._start[0] > 0 and not self.jumps)
         return replace(
             self._scheme("platen", step.after, equation, timeline),
             weak_order=2.0 if step.commutes and not self.rough(timeline.maturity) else 1.0,
@@ -264,8 +303,9 @@ class SDE(Portable, Named):
 
     @functools.cached_property
     def _in_unit(self) -> Callable[[float], Coefficients]:
-        drift, diffusion = self.functions
-        return functools.cache(functools.partial(Coefficients, self._start, drift, diffusion))
+        drift, diffusion, *_ = self.functions
+        terms = self._start, drift, diffusion, self.boundaries, bool(self.jumps)
+        return functools.cache(functools.partial(Coefficients, *terms))
 
     @functools.cached_property
     def _traps(self) -> Callable[[float], list[Trap]]:
@@ -287,6 +327,7 @@ class SDE(Portable, Named):
         @functools.lru_cache(maxsize=4)
         def walker(maturity: float, scheme: str) -> Walker:
             machine = self.discretise(scheme, Timeline(maturity)).machine
+            machine = replace(machine, step=confined(self.boundaries, machine.step))
             return Walker(machine, range(self.assets), maturity)
 
         return walker

@@ -6,6 +6,7 @@ rules in `stability.py`.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ import numpy as np
 
 from ..._compiler.formulas.coefficient import Coefficient
 from ..._compiler.simd import WIDTH
+from .boundaries import Boundary, clipped
 from .stability import (
     ENDLESS,
     NEGLIGIBLE_CHANGE,
@@ -32,6 +34,7 @@ _MOST_SLOPES = 400  # components times paths; many components average over fewer
 _EARLY = np.arange(VISITS + 1) * 0.618034 % 1 / 2
 _PUSH = 6.0  # the shift of the noise that provokes an explosion, in standard deviations of W(T)
 _PUSHED_STEPS = 1024
+_ACROSS = 8  # steps in the time that the noise takes to spread from one boundary to the other
 
 
 class Survey(NamedTuple):
@@ -49,8 +52,15 @@ class Coefficients:
     """A drift and a diffusion, with what is known of them. A `walker` takes a scheme's name."""
 
     def __init__(
-        self, start: np.ndarray, drift: Coefficient, diffusion: Coefficient, time_unit: float
+        self,
+        start: np.ndarray,
+        drift: Coefficient,
+        diffusion: Coefficient,
+        boundaries: tuple[Boundary, ...],
+        has_jumps: bool,
+        time_unit: float,
     ) -> None:
+        self._boundaries, self._has_jumps = boundaries, has_jumps
         self._start, self._functions, self._size = start, (drift, diffusion), len(start)
         volatilities = np.linalg.norm(self._diffusion(0.0, start[:, None])[..., 0], axis=1)
         sizes = np.maximum(np.abs(start), np.nan_to_num(volatilities) * time_unit**0.5)
@@ -97,6 +107,8 @@ class Coefficients:
     @functools.cached_property
     def positive(self) -> np.ndarray:
         """Which components cannot reach zero, since their noise dies away in proportion."""
+        if self._has_jumps:
+            return np.zeros(self._size, bool)
         own, noises = np.arange(self._size), []
         for share in 1e-4, 1e-8:
             states = self._start[:, None] * np.where(np.eye(self._size), share, 1)
@@ -169,6 +181,19 @@ class Coefficients:
             steps.append(cycle_steps(functools.partial(values_at, state=state), scale, breaks))
         return max(steps)
 
+    def crossing_steps(self, maturity: float) -> int:
+        """The steps that are too short for the noise to take a path across both boundaries."""
+        if len(self._boundaries) < 2:
+            return 1
+        low, high = (each.level for each in self._boundaries)
+        states = np.repeat(self._start[:, None], 32, axis=1)
+        states[0] = np.linspace(low, high, 65)[1::2]
+        with np.errstate(all="ignore"):
+            noises = np.array([self._diffusion(t, states)[0] for t in maturity * SCAN[::64]])
+            # The width in standard deviations of a unit of time, at the time when it is least.
+            width = (high - low) * np.nanmean(1 / np.linalg.norm(noises, axis=1), axis=1).min()
+        return max(math.ceil(min(_ACROSS * maturity / width**2, ENDLESS)), 1) if width > 0 else 1
+
     def traps(self, maturity: float) -> list[Trap]:
         # A noise with a bounded slope dies out too fast for a path to reach its zero.
         if self._functions[1].regular:
@@ -216,8 +241,14 @@ class Coefficients:
 
     def _drift(self, t: float, states: np.ndarray) -> np.ndarray:
         """Shape (components, samples)."""
-        return self._functions[0].tried(t, states).reshape(self._size, -1)
+        return self._tried(self._functions[0], t, states).reshape(self._size, -1)
 
     def _diffusion(self, t: float, states: np.ndarray) -> np.ndarray:
         """Shape (components, factors, samples); with one factor if each component has its own."""
-        return self._functions[1].tried(t, states).reshape(self._size, -1, states.shape[1])
+        return self._tried(self._functions[1], t, states).reshape(self._size, -1, states.shape[1])
+
+    def _tried(self, function: Coefficient, t: float, states: np.ndarray) -> np.ndarray:
+        """What a function does beyond the boundaries does not count."""
+        if self._boundaries:
+            states = np.vstack([clipped(self._boundaries, states[0]), states[1:]])
+        return function.tried(t, states)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._compiler.formulas.functions import TINY, total
+from ..._compiler.formulas.functions import TINY, at_least, log_of_positive, normal_cdf, total
 from ..._compiler.formulas.machine import Formulas, Kept
 from ..._compiler.formulas.nodes import (
     SCALE,
@@ -52,6 +52,16 @@ class Bridge(NamedTuple):
     after: Node
     variance: Node
 
+    def lowest(self, side: Value, normal: Node) -> Node:
+        """A sample of the minimum of `side` times the bridge, from an independent normal.
+
+        A bridge from a to b with variance v has the minimum ½(a + b - √((b - a)² - 2v·log U)),
+        where U is uniform.
+        """
+        depth = -2 * log_of_positive(at_least(normal_cdf(normal), TINY))
+        reach = np.sqrt((self.after - self.before) ** 2 + self.variance * depth)
+        return 0.5 * (side * (self.before + self.after) - reach)
+
 
 class Path:
     """Lets a payoff add *records* to a scheme: states such as a running minimum or a sum.
@@ -60,6 +70,9 @@ class Path:
     `start` is the first asset's spot. If not `levelled`, bridges use neither Lamperti's transform
     nor the scheme's own volatilities, as old saved runs require.
     """
+
+    has_free_bridges = True
+    """True if nothing happens to the path between grid points, so a payoff may watch it there."""
 
     def __init__(
         self, scheme: Scheme, model: Process, timeline: Timeline, discounted: bool, levelled: bool
@@ -71,6 +84,7 @@ class Path:
         self.start = machine.start[0]
         self.strong_order, self._factors = scheme.strong_order, machine.factors
         self._start, self._step = dict(machine.start), dict(machine.step)
+        self._jump = model.jump(timeline)
         self._watch: Formulas = {}
         self._event: Formulas = {}
         self._kept: Formulas = {}
@@ -82,13 +96,15 @@ class Path:
         machine = replace(
             scheme.machine,
             start=self._start,
-            step=self._step,
+            step=_after_jump(self._step, self._jump) if self._jump else self._step,
             watch=self._watch,
             event=self._event,
             kept=self._kept,
             dates=self._dates,
             factors=self._factors,
         )
+        if self._jump:  # the number of jumps changes with the length of time
+            scheme = replace(scheme, antithetic=False, hidden=(*scheme.hidden, "time", "maturity"))
         directions = scheme.asset_directions
         if extra:
             directions = np.eye(scheme.factors) if directions is None else directions
@@ -155,15 +171,16 @@ class Path:
         """Records that begin at `starts`, and see every `Bridge`."""
         (before, after), loadings = self._ends(chart), self._loadings(chart)
         trend = after - before - total(b * increment(k) for k, b in enumerate(loadings))
-        variance = TINY + total((SCALE * b) ** 2 for b in loadings)
-        # A step stores these, scaled to the finest grid, for the bridges that lie within it.
-        stored = [before, trend * (SCALE * SCALE / H), variance, *(SCALE * b for b in loadings)]
+        # A step stores these for the bridges that lie within it. They are rates, since jumps give
+        # those bridges different lengths.
+        stored = [before, trend / H, total(b * b for b in loadings), *loadings]
         here, trend, variance, *loadings = (
             self._record(("bridge", k), 0.0, self._step, value) for k, value in enumerate(stored)
         )
-        there = here + trend + total(b * noise(k) for k, b in enumerate(loadings))
+        h = SCALE * SCALE
+        there = here + trend * h + total(b * increment(k) for k, b in enumerate(loadings))
         self._watch[here.detail] = there
-        return self._records(self._watch, update, Bridge(here, there, variance), starts)
+        return self._records(self._watch, update, Bridge(here, there, TINY + variance * h), starts)
 
     def extra_normal(self) -> Node:
         """A new standard normal for each bridge, independent of the path at the grid points."""
@@ -191,8 +208,12 @@ class Path:
         if chart is PRICES:
             return self.assets[0], self._step[0]
         growth = log_growth(self._step[0], 0) if chart is LOGS else None
-        after = chart(self._step[0]) if growth is None else state("charted") + growth
-        return self._record("charted", chart(self.start), self._step, after), after
+        only_steps_move_it = self.has_free_bridges and not self._jump
+        before = state("charted") if only_steps_move_it else chart(self.assets[0])
+        after = chart(self._step[0]) if growth is None else before + growth
+        if only_steps_move_it:
+            self._record("charted", chart(self.start), self._step, after)
+        return before, after
 
     def _loadings(self, chart: Chart) -> list[Node]:
         return [self._loading(chart, factor) for factor in range(self._scheme.factors)]
@@ -217,6 +238,18 @@ class Path:
             )[0]
 
         return (shocked(0.25) - shocked(-0.25)) * (2 / root) * (1 / stretch)
+
+
+def _after_jump(step: Formulas, jump: Formulas) -> Formulas:
+    """The step from the states that a jump at its start leads to."""
+    moved = substituted(step.values(), lambda x: jump.get(x.detail) if x.op == "state" else None)
+    after = dict(zip(step, moved, strict=True))
+    for key in jump:
+        size = log_growth(jump[key], key)
+        if size is not None and log_growth(step[key], key) is not None:
+            # This keeps the form that conditioning looks for, and saves an exponential.
+            after[key] = state(key) * np.exp(after[key].args[1].args[0] + size)
+    return after
 
 
 def log_growth(formula: Node, key: Hashable) -> Node | None:

@@ -11,12 +11,8 @@ import numpy as np
 from ... import _checks as check
 from ... import _labels as labels
 from ..._compiler.formulas.functions import (
-    TINY,
-    at_least,
-    log_of_positive,
     maximum,
     minimum,
-    normal_cdf,
     total,
     where,
 )
@@ -169,7 +165,7 @@ class Average(Statistic):
         chart = self.chart
         elapsed = path.timeline.now * given(chart(path.start).value)
         # The bridge's own area is worth its cost only if the scheme's error does not drown it.
-        if path.strong_order < 1:
+        if path.strong_order < 1 or not path.has_free_bridges:
             return path.on_steps(
                 chart, lambda ends, area: area + 0.5 * H * (ends[0] + ends[1]), elapsed
             )
@@ -183,17 +179,11 @@ class Average(Statistic):
 
 
 def _extreme(path: Path, side: float) -> Node:
-    """The lowest price over all time if `side` is 1, or the highest if it is -1.
-
-    A bridge from a to b with variance v has the minimum ½(a + b - √((b - a)² - 2v·log U)), where U
-    is uniform.
-    """
+    """The lowest price over all time if `side` is 1, or the highest if it is -1."""
     chart, normal = path.chart, path.extra_normal()
 
     def lower(bridge: Bridge, record: Node) -> list[Node]:
-        depth = -2 * log_of_positive(at_least(normal_cdf(normal), TINY))
-        reach = np.sqrt((bridge.after - bridge.before) ** 2 + bridge.variance * depth)
-        return [minimum(0.5 * (side * (bridge.before + bridge.after) - reach), record)]
+        return [minimum(bridge.lowest(side, normal), record)]
 
     (record,) = path.on_bridges(chart, lower, side * chart(path.start))
     return chart.price(side * record)

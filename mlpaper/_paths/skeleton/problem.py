@@ -55,7 +55,7 @@ def has_skeleton(problem: Problem) -> bool:
         and len(problem.timeline) >= _FEWEST_INTERVALS
         and isinstance(problem.payoff, Payoff)
         and not isinstance(problem.payoff, Density)
-        and not problem.discretised.blend
+        and not (problem.discretised.blend or problem.model.jumps)
     )
 
 
@@ -68,7 +68,8 @@ class Skeleton(Transformed):
         if not has_skeleton(self.inner):
             raise ValueError(
                 f"problem={self.inner!r} has no skeleton. That needs Paths as they are, with an "
-                f"option or a contract on {_FEWEST_INTERVALS} dates or more; leave it out"
+                f"option or a contract on {_FEWEST_INTERVALS} dates or more, and no jumps; "
+"leave it out"
             )
 
     @functools.cached_property

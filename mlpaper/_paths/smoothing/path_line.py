@@ -12,8 +12,8 @@ from ..._core.problem import BlockFunction
 from ..._methods.preintegration import line
 from ..._methods.preintegration.integrals import PREINTEGRATE
 from ..._random.stream import STREAMS, Stream, draw_doubles
+from ..grid import Grids
 from ..kernels import coarsen, correlate, end_interval, finish, machine_at, restart, take_steps
-from ..path_loop import Grids
 from ..payoffs.kinks import Kink
 from .replays import Replay
 

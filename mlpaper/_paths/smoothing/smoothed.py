@@ -57,10 +57,9 @@ _CALL_WORK, _PYTHON_WORK = 1.0, 2000.0  # of an evaluation, besides that of its 
 def smooth_paths(
     problem: Paths, direction: str | ArrayLike | None = None, laguerre: int | None = None
 ) -> Problem:
-    if isinstance(reason := problem.kinks, str):
+    if reason := problem.why_not_smooth:
         raise ValueError(
-            f"payoff={problem.payoff!r} cannot be smoothed, which needs just one kink or jump: "
-            f"{reason}; use the problem as it is"
+            f"payoff={problem.payoff!r} cannot be smoothed, since {reason}; use it as it is"
         )
     if problem.is_joint_density:
         if direction is not None or laguerre:
