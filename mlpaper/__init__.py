@@ -23,6 +23,7 @@ from ._paths.models.gbm import GBM
 from ._paths.models.heston import Heston
 from ._paths.models.jumps import Jumps
 from ._paths.models.local_vol import LocalVol
+from ._paths.models.own import Model
 from ._paths.models.sde import SDE
 from ._paths.payoffs.barrier import Barrier
 from ._paths.payoffs.contract import Contract
@@ -31,9 +32,11 @@ from ._paths.payoffs.options import Call, Density, Digital, Lookback, Put
 from ._paths.payoffs.statistics import Average, Basket, Highest, Lowest, Max, Min
 from ._paths.problem import Paths
 from ._paths.reference import reference_value
+from ._paths.simulate import simulate
 from ._paths.skeleton.problem import skeleton
 from ._random.approximate import DyadicNormals, PolynomialNormals, QuantisedNormals
 from ._random.exact import inverse_normal_cdf
+from ._report import ConvergenceReport, convergence_report
 from ._simulators.failures import SimulatorError
 from ._simulators.simulator import Simulator
 from ._simulators.statistics import cdf, variance
@@ -50,6 +53,7 @@ __all__ = [
     "Basket",
     "Call",
     "Contract",
+    "ConvergenceReport",
     "ConvergenceWarning",
     "Curve",
     "Density",
@@ -68,6 +72,7 @@ __all__ = [
     "Lowest",
     "Max",
     "Min",
+    "Model",
     "Nested",
     "Paths",
     "Plan",
@@ -84,6 +89,7 @@ __all__ = [
     "cdf",
     "condition",
     "control",
+    "convergence_report",
     "diagnose",
     "estimate",
     "expected_shortfall",
@@ -100,6 +106,7 @@ __all__ = [
     "reference_value",
     "rotate",
     "sensitivity",
+    "simulate",
     "skeleton",
     "smooth",
     "stack",

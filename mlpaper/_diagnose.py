@@ -121,7 +121,7 @@ def diagnose(
     dataset = dataset.assign(_rates(dataset.isel(level=slice(first, None)), size_name))
     if show:
         for output in range(dataset.sizes.get("output", 1)):
-            print(_convergence_table(dataset.isel(output=output, missing_dims="ignore")))
+            print(convergence_table(dataset.isel(output=output, missing_dims="ignore")))
     return dataset
 
 
@@ -158,7 +158,7 @@ def _simulator_batches(
     return dataclasses.replace(job, problem=problem.recorded_in(record)), batches
 
 
-def _convergence_table(levels: "xr.Dataset") -> str:
+def convergence_table(levels: "xr.Dataset") -> str:
     """`check` is the telescoping gap in units of three standard errors: it should be under 1."""
     columns = {
         "ave(Pf-Pc)": levels["mean"],

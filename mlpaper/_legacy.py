@@ -124,7 +124,7 @@ def _as_released(problem: Problem) -> Problem:
         case Stacked(parts=(Sensitivity() as part,), names=tuple()):
             # Release 6083150 took exact derivatives for a list of one name.
             paths = part.inner.inner
-            labels, _ = parameters.chosen(paths, [part.parameter], part.asset)
+            labels, _ = parameters.chosen(paths.model, (), [part.parameter], part.asset)
             return exact_derivatives(paths, tuple(labels), part.order, False)
         case Transformed():
             return problem.with_inner(_as_released)

@@ -19,7 +19,7 @@ LAYERS = [
     "_paths",
     "_nested",
     "_diagnose _legacy _transforms",
-    "_estimate",
+    "_estimate _report",
     "__init__",
     "compendium",
 ]

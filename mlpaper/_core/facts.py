@@ -96,6 +96,8 @@ class Facts:
     """Why the problem is probably not the one that the user meant. No run converges."""
     caveat = Fact[str | None](None)
     """A warning of an error that no level removes, and that the error bar cannot show."""
+    advice = Fact[str | None](None)
+    """What else to try, if the tolerance costs too much."""
 
     # How a sample is computed.
     why_no_normals = Fact[str | None](None)

@@ -96,6 +96,7 @@ def cost_limit(problem: Problem, predicted: float, spent: float, max_cost: float
         f"the tolerance is predicted to cost {predicted:.1e} {unit}{duration}, above "
         f"max_cost={max_cost:.1e}, so the run stopped after {spent:.1e}. "
         f"{remedy}, or pass max_cost={10 * predicted:.0e} to go on (early predictions are rough)"
+        + (f". {problem.facts.advice}" if problem.facts.advice else "")
     )
 
 

@@ -1,9 +1,17 @@
-"""The plot that a result draws of itself."""
+"""The plots that a result and a convergence report draw of themselves."""
+
+import itertools
+from collections.abc import Sequence
 
 import matplotlib.pyplot as plt
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, NullLocator
+
+_MARKERS = "osD^vP*X"
+_SOLID, _DASHED = "o-", "x--"
+_MOST_LINEAR = 100  # a higher kurtosis takes a logarithmic axis
 
 
 def plot_levels(levels: xr.Dataset, title: str) -> Figure:
@@ -24,6 +32,69 @@ def plot_levels(levels: xr.Dataset, title: str) -> Figure:
     if nested:
         axes[0].legend()
     figure.suptitle(title)
+    return _shown_once(figure)
+
+
+def plot_report(problems: Sequence[tuple[str, xr.Dataset, xr.Dataset]]) -> Figure:
+    """Six panels, in which each problem has a colour. It comes with its name, levels and runs."""
+    with plt.rc_context({"lines.markersize": 4, "legend.fontsize": "small"}):
+        figure, axes = plt.subplots(2, 3, figsize=(10, 6), layout="constrained")
+        for k, (name, levels, runs) in enumerate(problems):
+            _draw_levels(axes.flat[:4], levels, f"C{k}", name)
+            _draw_runs(axes.flat[4:], runs.mean("repeat"), f"C{k}")
+        _label(axes.flat[:], problems[0][2].tol.values.tolist())
+        if problems[0][0]:
+            handles = axes.flat[3].get_lines()
+            figure.legend(handles=handles, loc="outside upper center", ncols=4, frameon=False)
+    return _shown_once(figure)
+
+
+def _draw_levels(axes: Sequence[Axes], levels: xr.Dataset, colour: str, label: str) -> None:
+    variance, mean, consistency, kurtosis = axes
+    differences = levels.isel(level=slice(1, None))
+    for axis, name in (variance, "variance"), (mean, "mean"):
+        fine, sizes = abs(levels[f"fine_{name}"]), abs(differences[name])
+        axis.plot(levels.level, fine.where(fine > 0), _DASHED, color=colour)
+        errors = differences[f"{name}_stderr"]
+        axis.errorbar(sizes.level, sizes.where(sizes > 0), errors, fmt=_SOLID, color=colour)
+    consistency.plot(differences.level, differences.telescoping, _SOLID, color=colour)
+    kurtosis.plot(differences.level, differences.kurtosis, _SOLID, color=colour, label=label)
+
+
+def _draw_runs(axes: Sequence[Axes], runs: xr.Dataset, colour: str) -> None:
+    samples, cost = axes
+    for counts, marker in zip(runs.samples, itertools.cycle(_MARKERS)):
+        samples.plot(runs.level, counts.where(counts > 0), f"{marker}-", color=colour)
+    for name, style in ("cost", _SOLID), ("plain_cost", _DASHED):
+        cost.plot(runs.tol, runs.tol**2 * runs[name], style, color=colour)
+
+
+def _label(axes: Sequence[Axes], tolerances: list[float]) -> None:
+    variance, mean, consistency, kurtosis, samples, cost = axes
+    labels = "variance", "|mean|", "consistency, in standard errors", "kurtosis", "samples"
+    for axis, label in zip(axes, labels, strict=False):
+        axis.set(xlabel="level $l$", ylabel=label)
+        axis.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    for axis in variance, mean, kurtosis, samples, cost:
+        if axis.dataLim.y1 > (_MOST_LINEAR if axis is kurtosis else 0):
+            axis.set_yscale("log")
+    consistency.axhspan(-3, 3, color="0.92", zorder=0)
+    cost.set(xlabel="tolerance", ylabel="tolerance² × cost", xscale="log", ymargin=0.25)
+    cost.set_xticks(tolerances, [f"{tol:g}" for tol in tolerances])
+    cost.xaxis.set_minor_locator(NullLocator())
+    for axis in variance, mean:
+        _legend(axis, {"$P_l$": _DASHED, "$P_l - P_{l-1}$": _SOLID})
+    markers = zip(tolerances, itertools.cycle(_MARKERS))
+    _legend(samples, {f"tolerance {tol:g}": f"{marker}-" for tol, marker in markers})
+    _legend(cost, {"plain Monte Carlo, predicted": _DASHED, "multilevel": _SOLID})
+
+
+def _legend(axis: Axes, styles: dict[str, str]) -> None:
+    lines = [axis.plot([], [], style, color="0.3")[0] for style in styles.values()]
+    axis.legend(lines, [*styles])
+
+
+def _shown_once(figure: Figure) -> Figure:
     if "inline" in plt.get_backend():
         # Otherwise a notebook would show it twice: as an open figure, and as the cell's value.
         plt.close(figure)

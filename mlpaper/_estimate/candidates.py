@@ -13,8 +13,7 @@ from .._nested.problem import Nested, NestedProblem
 from .._nested.smoothing import smoothing_pays
 from .._paths.conditioning.lifted import ConditionedPieces
 from .._paths.controls import control_helps
-from .._paths.models.cir import CIR
-from .._paths.models.sde import SDE
+from .._paths.models.assets import Assets
 from .._paths.payoffs.kinks import Profile
 from .._paths.payoffs.statistics import Max, Min
 from .._paths.problem import Paths
@@ -175,7 +174,7 @@ class Candidates:
             return (method.conditioned or not profile.slope) and smoothing_pays(nested.loss)
         paths = self._paths(method.scheme)
         # The end point, along which smoothing integrates, says little of a model that forgets.
-        forgets = isinstance(paths.model, CIR | SDE) and paths.facts.stable_size > _FIRST_STEPS
+        forgets = not isinstance(paths.model, Assets) and paths.facts.stable_size > _FIRST_STEPS
         forgets = forgets or not paths.discretised.brownian
         if method.conditioned or profile.spike or profile.slope or forgets:
             return not method.conditioned and bool(profile.spike)
@@ -195,7 +194,7 @@ class Candidates:
         """The payoff's kink or jump, if it can be smoothed and has not been."""
         if not isinstance(problem := self._problem, Paths):
             return self._payoff.profile if self._is_bare else None
-        return None if problem.why_not_smooth else problem.kinks[0].profile
+        return None if problem.why_not_smooth else problem.kink().profile
 
     def _can_extrapolate(self, scheme: str | None) -> bool:
         """A bias slower than the scheme's order survives extrapolation, whose noise hides it."""

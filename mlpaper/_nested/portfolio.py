@@ -1,10 +1,11 @@
 """A book of options and stock, and its value by Black–Scholes."""
 
+import copy
 import itertools
 import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from datetime import date
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -104,6 +105,12 @@ class Portfolio:
             sheet=sheet,
             encoding=encoding,
         )
+
+    def replace(self, *, model: GBM) -> Self:
+        """The same positions under another model of the same assets."""
+        other = copy.copy(self)
+        other.model = model
+        return other
 
     def recipe(self) -> Recipe:
         """How a saved run knows the book: by its model, and by the terms of each position."""

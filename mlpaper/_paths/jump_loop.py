@@ -117,7 +117,12 @@ def _draw_scores(
 
 @subroutine
 def _draw_jumps(
-    tile: Record, z: Memory, thresholds: Memory, edges: Memory, values: Memory, maturity: float
+    tile: Record,
+    z: Memory,
+    thresholds: np.ndarray,
+    edges: np.ndarray,
+    values: np.ndarray,
+    maturity: float,
 ) -> None:
     """Each lane's jumps in the order of their times, from its first normals `z`."""
     for lane in range(tile.lanes):
@@ -204,9 +209,9 @@ def _simulate(
     knots: Memory,
     counts: Memory,
     ratio: int,
-    thresholds: Memory,
-    edges: Memory,
-    values: Memory,
+    thresholds: np.ndarray,
+    edges: np.ndarray,
+    values: np.ndarray,
     x: Memory,
     z: Memory,
     slots: Memory,

@@ -10,6 +10,7 @@ from scipy.special import ndtr
 from .._core.problem import Problem, shaped
 from .._core.transform import Transformed
 from .._methods.stack import Stacked
+from .greeks.bumps import Bumped
 from .greeks.differences import Sensitivity
 from .greeks.sensitivity import Derivatives
 from .models import heston_fourier
@@ -32,7 +33,7 @@ def reference_value(problem: Problem) -> Any:
     Black–Scholes, on one Heston asset by Fourier inversion, and on a basket of up to seven GBM
     assets, all rising together along some direction, by Gauss–Hermite quadrature.
     """
-    if isinstance(problem, Sensitivity):
+    if isinstance(problem, Sensitivity | Bumped):
         return sum(weight * reference_value(bumped) for weight, bumped in problem.bumped)
     if isinstance(problem, Stacked):
         return np.hstack([reference_value(part) for part in problem.parts])

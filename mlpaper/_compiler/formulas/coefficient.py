@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,6 +15,7 @@ from .nodes import KINK, LANE, TIME, Node, Value, ordered
 from .program import flatten
 from .user_function import UserFunction
 
+Returned = TypeVar("Returned")
 _SWITCHES = ("less", "less_equal", "equal", "floor")
 _KINKS = ("maximum", "minimum", "absolute")
 _NEAR = 1e-7  # the distance from a break at which its sides are compared, relative to the maturity
@@ -30,6 +31,8 @@ class Coefficient(UserFunction):
     """
 
     timed, arguments = True, "t, x"
+    varying = slice(1, None)
+    """The inputs that differ from path to path."""
 
     def __init__(
         self,
@@ -62,8 +65,11 @@ class Coefficient(UserFunction):
         value = self._apply(function, t, inputs[1:] if self._typical.ndim else inputs[1])
         return np.asarray(value, object).ravel().tolist()
 
-    def _apply(self, function: Callable[..., ArrayLike], t: Value, x: Value) -> ArrayLike:
+    def _apply(self, function: Callable[..., Returned], t: Value, x: Value) -> Returned:
         return function(t, x)
+
+    def _formulas(self) -> list[Node]:
+        return self.on(self._symbols())
 
     def inputs_at(self, states: np.ndarray) -> np.ndarray:
         """The inputs to check at some states of the model, both over (visit, component, path)."""
@@ -95,7 +101,7 @@ class Coefficient(UserFunction):
     @functools.cached_property
     def _smoothness(self) -> tuple[bool, bool]:
         """Whether the trace is continuous, and whether its slope may be infinite."""
-        values = self.on(self._symbols())
+        values = self._formulas()
         may_be_steep = any(
             node.op in ("sqrt", "log") or (node.op == "divide" and node.args[1].varies)
             for node in ordered(values)
@@ -151,7 +157,7 @@ class Coefficient(UserFunction):
             return _jumps(lambda t: self.along(t, self._typical.ravel()) @ mix, maturity, False)
         if self.autonomous:
             return np.empty(0)
-        values = self.on(self._symbols())
+        values = self._formulas()
         nodes = ordered(values)
         switches = _switches_in_time(nodes)
         if not switches:
@@ -178,7 +184,7 @@ class Coefficient(UserFunction):
         if not spreads.any():  # as at the start of every path
             return one_by_one(rows[:, :1]).repeat(rows.shape[1], axis=1)
         # Only samples that differ in every component can show that whole rows are handled right.
-        if self._takes_rows is False or not (self._takes_rows or spreads[1:].all()):
+        if self._takes_rows is False or not (self._takes_rows or spreads[self.varying].all()):
             return one_by_one(rows)
         tested = slice(1 if self._takes_rows else None)
         values, agree = one_by_one(rows[:, tested]), False

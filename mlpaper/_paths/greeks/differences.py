@@ -14,13 +14,14 @@ from ..._core.problem import BlockFunction, Problem, weighted_sum
 from ..._core.transform import Transformed
 from ..._methods.stack import Stacked
 from ..._random.stream import Stream
-from ..models.sde import SDE
+from ..models.own import Model
 from ..models.timeline import Label, time_unit
 from ..payoffs.options import Digital
 from ..payoffs.statistics import Extreme, Max, Min
 from ..problem import Paths
 from ..smoothing.smoothed import SmoothedPaths, path_change, path_gradients, smooth_paths
 from . import parameters
+from .bumps import ADVICE, STENCILS
 
 # The step, relative to the scale on which the value varies. The truncation error is about 1e-6.
 _BUMP = 2e-3
@@ -41,9 +42,8 @@ def differences(problem: Problem, labels: Sequence[Label], order: int, single: b
     smoothed = dataclasses.replace(smoothed, careful=True, matched=order)
     parts = tuple(Sensitivity(smoothed, x.name, order, x.asset or 0) for x in labels)
     _ = [part.bumped for part in parts]  # raises if a parameter cannot move both ways
-    return (
-        parts[0] if single else Stacked(parts[0], parts, parameters.names(smoothed.inner, labels))
-    )
+    names = parameters.names(smoothed.inner.model, smoothed, labels)
+    return parts[0] if single else Stacked(parts[0], parts, names)
 
 
 def can_difference(paths: Paths, labels: Sequence[Label]) -> bool:
@@ -78,7 +78,7 @@ class Sensitivity(Transformed):
 
     @functools.cached_property
     def facts(self) -> Facts:
-        facts = self.inner.facts.but(accuracy=_BUMP**2, floor=self._floor)
+        facts = self.inner.facts.but(accuracy=_BUMP**2, floor=self._floor, advice=ADVICE)
         if self.order == 2 and keeps_a_kink(self.inner.inner):
             return facts.but(
                 caveat="second differences of a digital on an extreme have spikes that the error "
@@ -132,14 +132,16 @@ class Sensitivity(Transformed):
     def _scale(self) -> float:
         """The change in the parameter over which the value changes appreciably.
 
-        For an initial state, this is at most the change that moves the statistic as far as one
-        standard deviation of the noise does.
+        For an initial state, or a parameter of a `Model`, this is at most the change that moves the
+        statistic as far as one standard deviation of the noise does.
         """
         paths, size = self.inner.inner, self._size
-        signed = self.parameter == "x0" and isinstance(paths.model, SDE)
+        is_own = isinstance(paths.model, Model) and self.parameter in paths.model.parameters
+        signed = self.parameter == "x0" and paths.model.first_is_the_asset
         least = 0.01 / (time_unit(paths.maturity) if self.parameter in _RATES else 1)
-        scale = size if size and self.parameter in _POSITIVE and not signed else max(size, least)
-        if self.parameter not in _STATES:
+        is_own_scale = is_own or (self.parameter in _POSITIVE and not signed)
+        scale = size if size and is_own_scale else max(size, least)
+        if not (is_own or self.parameter in _STATES):
             return scale
         noises = np.linalg.norm(self._gradients, axis=0)
         if signed:  # such a state has no scale of its own
@@ -164,11 +166,7 @@ class Sensitivity(Transformed):
 
     def _stencil(self, scale: float) -> list[tuple[float, SmoothedPaths]]:
         step = float(_BUMP * scale)
-        if self.order == 1:
-            return [(-0.5 / step, self._moved(-step)), (0.5 / step, self._moved(step))]
-        return [
-            (weight / step**2, self._moved(k * step)) for weight, k in ((1, -1), (-2, 0), (1, 1))
-        ]
+        return [(w / step**self.order, self._moved(k * step)) for w, k in STENCILS[self.order]]
 
     def _moved(self, step: float) -> SmoothedPaths:
         paths = self.inner.inner

@@ -7,7 +7,7 @@ There are three estimators. `sensitivity` chooses among them.
 - Central differences of the smoothed payoff.
 
 `Derivatives` is the problem for the first two, whose formulas come from `tangents`. The third is in
-`differences`.
+`differences`. If the user gives a `bump`, none is used; see `bumps`.
 """
 
 import dataclasses
@@ -40,6 +40,7 @@ from ..pricing import Priced
 from ..problem import Paths
 from ..smoothing.smoothed import SmoothedPaths
 from . import parameters
+from .bumps import ADVICE, bumped
 from .checks import agrees, is_finite, is_steep
 from .differences import can_difference, differences, keeps_a_kink
 from .tangents import Jump, Seeds, Slope, Wanted, differentiated
@@ -48,16 +49,16 @@ _BASELINE_PATHS = 256
 _OUTPUT_WORK = 1.5  # of starting one derivative's states, storing it and taking its moments
 _STEEP = (
     "the payoff has a slope too steep and narrow for samples to meet, and this scheme cannot hold "
-    "the assets still. Leave scheme out, widen the slope, or difference prices by hand"
+    "the assets still. Leave scheme out, widen the slope, or pass bump="
 )
 _FAR_OUT = "the derivative is not finite on some paths far out"
 _NOT_FINITE = (
     "the derivative is not finite on some paths where the price is, as where zero absorbs them or "
-    "a function overflows; write the function so that it cannot, or difference prices by hand"
+    "a function overflows; write the function so that it cannot, or pass bump="
 )
 _DISAGREES = (
     "the exact derivative by {!r} disagrees with a difference of prices on the same paths, so a "
-    "function is too rough for it. Write it smoothly, or difference prices by hand"
+    "function is too rough for it. Write it smoothly, or pass bump="
 )
 
 
@@ -67,6 +68,7 @@ def sensitivity(
     order: int = 1,
     *,
     asset: int | str | None = None,
+    bump: float | None = None,
 ) -> Problem:
     """The problem whose expectation is a derivative of this one's, or a vector of them.
 
@@ -92,9 +94,18 @@ def sensitivity(
     asset : int or str, optional
         Which asset's parameter, by name or counting from 0; by default every asset's. For an
         `SDE` and "x0" alone, by default the first component.
+    bump : float, optional
+        Take a central difference of this absolute size instead, on shared normals. That works
+        where an exact derivative is refused or noisy, on transformed and nested problems too, and
+        for any named number but "time": also a "strike", a barrier's "level", the "intensity" of
+        jumps, or a keyword of a `functools.partial`. The error bar is that of the difference,
+        which is off the derivative by O(bump²). Where the payoff jumps, a smaller bump is noisier.
     """
     check_problem(problem)
     order = check.integer("order", order, at_least=1, at_most=2)
+    if bump is not None:
+        size = check.number("bump", bump, above=0)
+        return transformed(problem, lambda inner: bumped(inner, parameter, order, asset, size))
     return transformed(problem, lambda inner: _derivative(inner, parameter, order, asset))
 
 
@@ -104,10 +115,10 @@ def _derivative(
     paths = problem.inner if isinstance(problem, SmoothedPaths) else problem
     if not isinstance(paths, Paths):
         raise ValueError(
-            f"problem={problem!r} has no sensitivities; pass Paths, and order=2 for a second "
-            "derivative"
+            f"problem={problem!r} has no exact sensitivities; pass Paths, and order=2 for a second "
+            "derivative, or pass bump= for a central difference"
         )
-    labels, single = parameters.chosen(paths, parameter, asset)
+    labels, single = parameters.chosen(paths.model, ("time", "maturity"), parameter, asset)
     has_surface = isinstance(getattr(paths.model, "vol", None), Surface)
     spiky = order == 2 and (has_surface or keeps_a_kink(paths))
     if not spiky and can_difference(paths, labels):
@@ -121,7 +132,7 @@ def _derivative(
     try:
         exact = _checked(paths, tuple(labels), order, single)
     except _Refused as refusal:
-        raise ValueError(*refusal.args) from None
+        raise ValueError(f"{refusal}. For a central difference, pass bump=") from None
     if exact.objection == _NOT_FINITE:
         raise ValueError(_NOT_FINITE)
     return exact
@@ -230,7 +241,8 @@ class Derivatives(Transformed):
         objection = None if self.objection == _FAR_OUT else self.objection
         varies = any(x.varies & LANE for x in self._kernels[0][1].machine.outputs)
         return inner.but(
-            labels=None if self.single else parameters.names(self.inner, self.by),
+            labels=None if self.single else parameters.names(self.inner.model, self.inner, self.by),
+            advice=ADVICE,
             has_kink=True,
             flaw=lambda: inner.flaw or objection,
             is_random=varies and (inner.is_random or not self.inner.discretised.random),
@@ -313,7 +325,9 @@ class Derivatives(Transformed):
                 reason = f"scheme={self.inner.scheme_name!r} is not smooth in it there; try another"
             elif label.name == "correlation" and not seeds.regular:
                 reason = "the matrix is singular, so it cannot move both ways"
-            elif self.order == 2 and (label.name == "correlation" or label in (NOW, MATURITY)):
+            elif self.order == 2 and (
+                (label.name == "correlation" and label.point) or label in (NOW, MATURITY)
+            ):
                 reason = "it only has a first derivative; pass order=1"
             if reason:
                 raise _Refused(f"parameter={label.name!r} cannot be used: {reason}")
@@ -352,8 +366,8 @@ class Derivatives(Transformed):
             return _Refused(
                 f"{what} has no unbiased derivative of this order: it takes the derivative of "
                 "something that jumps between dates, such as a branch in a coefficient, the slope "
-                "of a Surface, a variance that is cut off at zero or a running extreme. Difference "
-                "derivatives of lower order by hand, or write your own coefficient smoothly"
+                "of a Surface, a variance that is cut off at zero, a running extreme, or a "
+                "boundary that absorbs"
             )
         return _Refused(
             f"{what} has no unbiased derivative of this order: the payoff jumps with something "

@@ -67,7 +67,7 @@ class Seeds:
         """True if the correlation matrix has an inverse."""
         self._pairs: dict[int | None, list[Label]] = {}
         for label in labels:
-            if label.name == "correlation":
+            if label.name == "correlation" and label.point:
                 self._pairs.setdefault(label.asset, []).append(label)
         self._starts, self._ends = tangents([timeline.starts, timeline.ends], self._parameter)
 

@@ -2,8 +2,8 @@
 
 import functools
 from collections.abc import Callable, Collection, Hashable, Sized
-from dataclasses import dataclass, field, fields
-from typing import Any
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from ..._limits import MOST_ASSETS
 from .base import Process
 from .curves import Curve, number_or_curve, values_at
 from .jumps import SIZE, Jumps
-from .timeline import Timeline
+from .timeline import Label, Timeline
 
 PerAsset = float | Curve | Collection[object]
 """One value for all assets, or a sequence, dict or Series with one each, stored as a tuple."""
@@ -89,6 +89,16 @@ class Assets(Named):
     def change_times(self, maturity: float) -> np.ndarray:
         times = np.unique([time for curve in self.curves for time in curve.times[:-1]])
         return times[times < maturity]
+
+    def moved(self, label: Label, step: float) -> Self:
+        if label.name != "correlation":
+            return super().moved(label, step)
+        matrix, pair = (
+            np.array(self.correlation or np.eye(self.assets)),
+            [label.asset or 0, label.point or 0],
+        )
+        matrix[pair, pair[::-1]] += step
+        return replace(self, correlation=matrix)  # type: ignore[call-arg]
 
     def value_of(self, name: str, asset: int) -> float | Curve:
         value = getattr(self, name)

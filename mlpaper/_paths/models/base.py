@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, is_dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -11,8 +11,11 @@ from ..._compiler.formulas.coefficient import Coefficient
 from ..._compiler.formulas.machine import Formulas, Machine
 from ..._compiler.formulas.nodes import Value
 from .boundaries import Boundary
+from .curves import raised
 from .jumps import Jumps
-from .timeline import Timeline
+from .timeline import Label, Timeline
+
+_NO_NUMBERS = "drift", "diffusion", "breaks", "jumps", "absorb", "reflect"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -140,6 +143,30 @@ class Process(ABC):
     def names(self) -> tuple[Hashable, ...] | None:
         """The assets' names, in order, if the parameters had labels."""
         return None
+
+    @property
+    def numbers(self) -> dict[str, object]:
+        """The arguments that a derivative can be taken by."""
+        assert is_dataclass(self)
+        absent = _NO_NUMBERS + ("correlation",) * (self.assets == 1)
+        return {
+            f.name: getattr(self, f.name) for f in fields(self) if f.repr and f.name not in absent
+        }
+
+    @property
+    def shared(self) -> tuple[str, ...]:
+        """Those of the `numbers` that belong to no one asset."""
+        return ("rate",)
+
+    def moved(self, label: Label, step: float) -> Self:
+        """A copy with `step` added to one number."""
+        assert is_dataclass(self)
+        value = getattr(self, label.name)
+        if not isinstance(value, tuple) and (self.assets == 1 or label.name in self.shared):
+            return replace(self, **{label.name: raised(value, label.point, step)})
+        values = list(value) if isinstance(value, tuple) else [value] * self.assets
+        values[label.asset or 0] = raised(values[label.asset or 0], label.point, step)
+        return replace(self, **{label.name: values})
 
     @abstractmethod
     def discretise(self, scheme: str, timeline: Timeline) -> Scheme:

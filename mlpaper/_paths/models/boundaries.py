@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Collection
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from ..._compiler.formulas.functions import either, maximum, minimum, where
 from ..._compiler.formulas.machine import Formulas
 from ..._compiler.formulas.nodes import KINK, Node, given, state
 
+Point = TypeVar("Point", Node, np.ndarray)
 Ends = Collection[float | None] | None
 """(low, high), where None stands for no boundary."""
 
@@ -60,11 +61,11 @@ def boundaries_of(absorb: Ends, reflect: Ends, start: float) -> tuple[Boundary, 
     return tuple(sorted(found.values(), reverse=True))
 
 
-def clipped(boundaries: tuple[Boundary, ...], x: Node | np.ndarray) -> Node:
+def clipped(boundaries: tuple[Boundary, ...], x: Point) -> Point:
     """The nearest point within the boundaries."""
     for side, level, _ in boundaries:
         x = (maximum if side > 0 else minimum)(x, given(level) if isinstance(x, Node) else level)
-    return x  # type: ignore[return-value]
+    return x
 
 
 def unless_absorbed(boundaries: tuple[Boundary, ...], change: Formulas) -> Formulas:

@@ -65,6 +65,13 @@ def number_or_curve(name: str, value: object, **bounds: float) -> float | Curve:
     return value
 
 
+def raised(parameter: Curve | float, point: int | None, step: float) -> Curve | float:
+    """A number plus `step`, or a curve with `step` added to one of its values."""
+    if not isinstance(parameter, Curve):
+        return parameter + step
+    return Curve(parameter.times, [x + step * (k == point) for k, x in enumerate(parameter.values)])
+
+
 def values_at(parameter: Curve | float, times: np.ndarray) -> np.ndarray:
     if isinstance(parameter, Curve):
         return np.array(parameter.values)[parameter.points(times)]

@@ -1,4 +1,7 @@
-"""Geometric Brownian motion, with Euler's, Milstein's and exact steps."""
+"""Geometric Brownian motion, with Euler's, Milstein's and exact steps.
+
+Each step is a function that `Model` could take as it is.
+"""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,7 +10,7 @@ import numpy as np
 
 from ... import _checks as check
 from ..._compiler.formulas.machine import Machine
-from ..._compiler.formulas.nodes import H, Node, increment, state
+from ..._compiler.formulas.nodes import H, Node, T, increment, state
 from .assets import Assets, Correlation, PerAsset
 from .base import Properties, Scheme
 from .jumps import Jumps
@@ -18,16 +21,16 @@ from .timeline import Timeline
 _WIDEST_SPREAD = 15
 
 
-def _euler(s: Node, h: Node, dw: Node, *, drift: Node, vol: Node) -> Node:
+def _euler(t: Node, s: Node, h: Node, dw: Node, *, drift: Node, vol: Node) -> Node:
     return s + s * (drift * h + vol * dw)
 
 
-def _milstein(s: Node, h: Node, dw: Node, *, drift: Node, vol: Node) -> Node:
+def _milstein(t: Node, s: Node, h: Node, dw: Node, *, drift: Node, vol: Node) -> Node:
     noise = vol * dw
     return s + s * ((drift - 0.5 * vol**2) * h + noise * (1 + 0.5 * noise))
 
 
-def _exact(s: Node, h: Node, dw: Node, *, drift: Node, vol: Node) -> Node:
+def _exact(t: Node, s: Node, h: Node, dw: Node, *, drift: Node, vol: Node) -> Node:
     return s * np.exp((drift - 0.5 * vol**2) * h + vol * dw)
 
 
@@ -98,7 +101,7 @@ class GBM(Assets):
         for j in range(self.assets):
             parameters = self.symbols(timeline, j, "spot", "vol")
             start[j] = parameters.pop("spot")
-            step[j] = _STEPS[scheme](state(j), H, increment(j), **parameters)
+            step[j] = _STEPS[scheme](T, state(j), H, increment(j), **parameters)
         vols = self.piecewise("vol", timeline.maturity)
         shiftable = declared.logarithmic and vols.all()
         return Scheme(

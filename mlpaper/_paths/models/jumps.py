@@ -11,7 +11,7 @@ from scipy.special import ndtri, pdtrc
 
 from ... import _checks as check
 from ... import _labels as labels
-from ..._compiler.formulas.coefficient import Coefficient
+from ..._compiler.formulas.coefficient import Coefficient, Returned
 from ..._compiler.formulas.nodes import Value, state
 from ..._core.saving.recipe import Recipe, recipe_of
 from ..._limits import MOST_JUMPS
@@ -121,7 +121,7 @@ class Effect(Coefficient):
         self._is_scalar, self._law = not np.ndim(x0), jumps.law
         super().__init__("effect", jumps.effect, np.append(x0, size_at(*jumps.law, 0.0)), names)
 
-    def _apply(self, function: Callable[..., ArrayLike], t: Value, x: Value) -> ArrayLike:
+    def _apply(self, function: Callable[..., Returned], t: Value, x: Value) -> Returned:
         inputs = np.asanyarray(x)
         return function(t, inputs[0] if self._is_scalar else inputs[:-1], inputs[-1])
 

@@ -20,7 +20,7 @@ from .base import Properties, Scheme
 from .curves import Rate, Surface
 from .second_order import platen_change
 from .stability import NEGLIGIBLE_CHANGE, SCAN, explicit_steps, resolving_steps
-from .timeline import Timeline
+from .timeline import Label, Timeline
 from .walk import Walker
 
 _SMILE_BOUND = 0.72  # the smile's highest volatility
@@ -135,6 +135,8 @@ class LocalVol(Assets):
     dividend: PerAsset = 0.0
     correlation: Correlation = None
     _surface: _Frozen = field(default=_Frozen(), repr=False, compare=False, kw_only=True)
+    # What a bump has added to each asset's volatility.
+    _shifts: tuple[float, ...] = field(default=(), repr=False, kw_only=True)
     schemes = tuple(_STEPS)
 
     def __post_init__(self) -> None:
@@ -227,6 +229,12 @@ class LocalVol(Assets):
         # A kink in the price, or the smile's √t, leaves a term below the second order.
         return min(_PROPERTIES[scheme].weak_order, 1.5 if self._is_smile else 1.0)
 
+    def moved(self, label: Label, step: float) -> Self:
+        if label.name != "vol":
+            return super().moved(label, step)
+        shifts = np.add(self._shifts or 0.0, step * (np.arange(self.assets) == label.asset))
+        return replace(self, _shifts=tuple(shifts.tolist()))
+
     def change_times(self, maturity: float) -> np.ndarray:
         of_table = self.vol.times if isinstance(self.vol, Surface) else ()
         of_functions = [function.breaks(maturity) for function in self.functions]
@@ -270,7 +278,7 @@ class LocalVol(Assets):
         )
 
     def _vol(self, timeline: Timeline, asset: int, t: Node, s: Node) -> Node:
-        """The volatility plus a parallel shift of zero, which is the parameter that vega moves."""
+        """The volatility plus a parallel shift, which is the parameter that vega moves."""
         if isinstance(self.vol, Surface):
             vol = self.vol.formula(t, s)
         elif self.functions:
@@ -278,4 +286,4 @@ class LocalVol(Assets):
         else:
             growth = np.exp(timeline.accrued(self.rate, t))
             vol = _smile(t, s, centre=given(self._surface.centres[asset]), growth=growth)
-        return vol + timeline.parameter(0.0, "vol", asset)
+        return vol + timeline.parameter(self._shifts[asset] if self._shifts else 0.0, "vol", asset)

@@ -120,8 +120,10 @@ class SDE(Portable, Named):
         if self._compiled.made_for != made_for:
             drift = Coefficient("drift", self.drift, start["x0"], self.names)
             diffusion = Coefficient("diffusion", self.diffusion, start["x0"], self.names)
-            effects = [Effect(self.jumps, start["x0"], self.names)] if self.jumps and effect else []
-            check.assign(self, _compiled=_Compiled(made_for, (drift, diffusion, *effects)))
+            traced = [drift, diffusion]
+            if self.jumps and effect:
+                traced.append(Effect(self.jumps, start["x0"], self.names))
+            check.assign(self, _compiled=_Compiled(made_for, tuple(traced)))
         drift, diffusion, *effects = self.functions
         for function in drift, *effects:
             if function.shape != shape:

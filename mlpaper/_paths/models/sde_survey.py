@@ -17,13 +17,11 @@ from ..._compiler.simd import WIDTH
 from .boundaries import Boundary, clipped
 from .stability import (
     ENDLESS,
-    NEGLIGIBLE_CHANGE,
     SCAN,
     Linearised,
-    cycle_steps,
     explicit_steps,
     implicit_steps,
-    resolving_steps,
+    time_steps,
 )
 from .traps import Trap, traps
 from .walk import VISITS, Walker
@@ -135,7 +133,7 @@ class Coefficients:
                 steps *= 4
         if steps > _MOST_STEPS and self._grows_at_all:
             return _EXPLODED
-        least = self._resolving_steps(maturity, breaks / maturity, states[VISITS // 2])
+        least = self._resolving_steps(maturity, breaks, states[VISITS // 2])
         return Survey(
             max(survey.explicit_steps, least), max(survey.implicit_steps, least), survey.linearised
         )
@@ -166,20 +164,12 @@ class Coefficients:
             return 1
         later = np.where(np.isfinite(visited[:, 0]), visited[:, 0], self._start)
 
-        def values_at(shares: np.ndarray, state: np.ndarray) -> np.ndarray:
+        def rates(shares: np.ndarray, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             drifts, noises = (f.along(maturity * shares, state) for f in self._functions)
-            return np.hstack([drifts, (noises**2).reshape(*drifts.shape, -1).sum(axis=2)])
+            return drifts, (noises**2).reshape(*drifts.shape, -1).sum(axis=2)
 
-        steps = []
-        for state in self._start, later:
-            values = values_at(SCAN, state)
-            # A change that moves the state by a small part of its spread does not count.
-            variances = values[:, self._size :].mean(axis=0)
-            scale = np.append(np.sqrt(variances / maturity), variances)
-            scale += 1e-6 * np.abs(values).max(axis=0) + 1e-150
-            steps.append(resolving_steps(values, NEGLIGIBLE_CHANGE * scale, breaks))
-            steps.append(cycle_steps(functools.partial(values_at, state=state), scale, breaks))
-        return max(steps)
+        at_states = (functools.partial(rates, state=state) for state in (self._start, later))
+        return max(time_steps(each, maturity, breaks) for each in at_states)
 
     def crossing_steps(self, maturity: float) -> int:
         """The steps that are too short for the noise to take a path across both boundaries."""

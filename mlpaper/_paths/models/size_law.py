@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._compiler.kernel import inline
-from ..._compiler.kinds import Memory
+from .stability import Numbers
 
 ACCURACY = 1e-7
 """A bound on the relative error that the table leaves in an expectation."""
@@ -55,23 +55,24 @@ class SizeLaw(NamedTuple):
         shares, widths = (nodes[:, None] + 1) / 2, np.diff(self.edges)
         masses = weights[:, None] * widths / 4 * np.exp(-np.abs(self.edges[:-1] + shares * widths))
         with np.errstate(over="ignore", invalid="ignore"):
-            inside = (masses * function(parabola(*self.values.T, shares))).sum()
+            inside = (masses * function(np.asarray(parabola(self.values.T, shares)))).sum()
             beyond = function(self.values.flat[[0, -1]]) @ np.exp(-np.abs(self.edges[[0, -1]])) / 2
         return float(inside + beyond) if beyond <= slack * inside else np.inf
 
 
 @inline
-def parabola(start: Memory, middle: Memory, end: Memory, share: Memory) -> Memory:
+def parabola(values: np.ndarray, share: Numbers) -> Numbers:
     """The parabola through three evenly spaced values, at a share of the way along."""
+    start, middle, end = values[0], values[1], values[2]
     return start + share * (end - start + 2 * (share - 1) * (start - 2 * middle + end))
 
 
 @inline
-def size_at(edges: Memory, values: Memory, score: float) -> float:
+def size_at(edges: np.ndarray, values: np.ndarray, score: float) -> float:
     """The quantile at a score. It is constant beyond the table."""
-    cell = min(max(np.searchsorted(edges, score), 1), len(values)) - 1
+    cell = min(max(int(np.searchsorted(edges, score)), 1), len(values)) - 1
     share = min(max((score - edges[cell]) / (edges[cell + 1] - edges[cell]), 0.0), 1.0)
-    return parabola(values[cell, 0], values[cell, 1], values[cell, 2], share)
+    return float(parabola(values[cell], share))
 
 
 def _quantiles(law: object) -> Quantiles:
@@ -106,7 +107,7 @@ def _reach(law: object, quantiles: Quantiles, side: int) -> float:
     # SciPy may sum a discrete law's terms up to 1 - tail, and never ends if that rounds to 1.
     is_summed = side > 0 and hasattr(law, "pmf") and hasattr(law, "isf")
     with suppress(ValueError, RuntimeError):  # SciPy's search for a quantile has failed
-        for score in _SCORES[_SCORES <= (_MOST_SUMMED if is_summed else np.inf)]:
+        for score in _SCORES[(_MOST_SUMMED if is_summed else np.inf) >= _SCORES]:
             value = side * quantiles(np.array([side * score]))[0]
             if not last <= value < np.inf:
                 break
@@ -125,7 +126,7 @@ def _tabulated(quantiles: Quantiles, edges: np.ndarray) -> SizeLaw:
     values = quantiles(starts[:, None] + [0, 0.5, 1])
     while len(starts):
         places = starts + _TESTED * width
-        errors = np.abs(quantiles(places) - parabola(*values.T, _TESTED))
+        errors = np.abs(quantiles(places) - parabola(values.T, _TESTED))
         sizes = high - low + np.abs(values - median).max(axis=1)
         wrong = errors * width * np.exp(-np.abs(places)) > _CELL_ERROR * sizes
         wrong &= wrong.sum() < _MOST_CELLS

@@ -44,6 +44,24 @@ def implicit_steps(rates: np.ndarray, variance: float, maturity: float) -> int:
     return _whole(maturity * max(pace.max(), 2 * variance))
 
 
+def time_steps(
+    rates: Callable[[np.ndarray], tuple[np.ndarray, ...]], maturity: float, breaks: np.ndarray
+) -> int:
+    """The steps that resolve how a drift and a variance change in time, between the `breaks`.
+
+    `rates` takes shares of the maturity, and gives the two, each over (time, component).
+    """
+    drifts, variances = rates(SCAN)
+    values, variance = np.hstack([drifts, variances]), variances.mean(axis=0)
+    # A change that moves the state by a small part of its spread does not count.
+    scale = np.append(np.sqrt(variance / maturity), variance)
+    scale += 1e-6 * np.abs(values).max(axis=0) + 1e-150
+    return max(
+        resolving_steps(values, NEGLIGIBLE_CHANGE * scale, breaks / maturity),
+        cycle_steps(lambda shares: np.hstack(rates(shares)), scale, breaks / maturity),
+    )
+
+
 def resolving_steps(values: np.ndarray, least: Numbers, breaks: np.ndarray) -> int:
     """The steps that follow coefficients given at `SCAN`, over (time, coefficient).
 

@@ -17,7 +17,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._compiler.formulas.functions import at_least, maximum, normal_tail, poisoned, where
-from ..._compiler.formulas.nodes import KINK, SCALE, SMOOTH, ZERO, Node, Value, given
+from ..._compiler.formulas.nodes import KINK, ONE, SCALE, SMOOTH, ZERO, Node, Value, given
 from ..models.base import Process, Scheme
 from ..models.boundaries import Boundary, clipped, confined, unless_absorbed
 from ..models.timeline import Timeline
@@ -107,7 +107,7 @@ class ConfinedPath(Path):
 
 def _mills_ratio(x: Node) -> Node:
     """Φ(-x)/φ(x), for x ≥ 0."""
-    inverse, series = 1 / x, 1.0
+    inverse, series = 1 / x, ONE
     for odd in 9, 7, 5, 3, 1:
         series = 1 - odd * inverse * inverse * series
     near = normal_tail(x) * np.exp(0.5 * x * x) * math.sqrt(math.tau)

@@ -69,7 +69,7 @@ class Skeleton(Transformed):
             raise ValueError(
                 f"problem={self.inner!r} has no skeleton. That needs Paths as they are, with an "
                 f"option or a contract on {_FEWEST_INTERVALS} dates or more, and no jumps; "
-"leave it out"
+                "leave it out"
             )
 
     @functools.cached_property

@@ -1,0 +1,246 @@
+"""The tables and plots with which a paper on multilevel Monte Carlo tests its method.
+
+They are those of Giles (2015), Multilevel Monte Carlo methods: the statistics of each level, and
+the samples and the cost of runs to several tolerances.
+"""
+
+import base64
+import html
+import io
+import secrets
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from . import _checks as check
+from ._core.multilevel import mlmc
+from ._core.problem import Problem, check_problem, stabilised, stable_level
+from ._core.result import Result
+from ._core.tables import SIZE_NAMES, text_table
+from ._diagnose import convergence_table, diagnose
+from ._simulators.simulator import Simulator
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+_MOST_REPEATS = 10_000
+_PREDICTED = "The cost of plain Monte Carlo is a prediction, for the one grid on which it is least."
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ConvergenceReport:
+    """What `convergence_report` measured. Print it, or show it in a notebook.
+
+    Attributes
+    ----------
+    levels : xarray.Dataset
+        The result of `diagnose`.
+    runs : xarray.Dataset
+        Over `tol` and `repeat`: each run's `value`, `stderr`, `bias`, `converged`, `cost`,
+        `seconds` and `seed`, and its `samples` on each `level` that is part of its value. Over
+        `tol`: the predicted `plain_cost` of plain Monte Carlo, on the level `plain_level`.
+
+    For a dict of problems, both have the dimension `problem` too. Of several outputs, the tables
+    and the plots show the one with the largest variance.
+    """
+
+    levels: "xr.Dataset"
+    runs: "xr.Dataset"
+
+    def plot(self) -> "Figure":
+        """Draw the levels' variances, means, consistency and kurtosis, and the runs' work."""
+        from ._core.plots import plot_report
+
+        return plot_report([*self._each()])
+
+    def __repr__(self) -> str:
+        parts = []
+        for name, levels, runs in self._each():
+            parts += [name] * bool(name) + [convergence_table(levels), _runs_table(runs)]
+        return "\n\n".join([*parts, _PREDICTED])
+
+    def _repr_html_(self) -> str:
+        import matplotlib.pyplot as plt
+
+        figure, picture = self.plot(), io.BytesIO()
+        figure.savefig(picture, format="png", dpi=100)
+        plt.close(figure)
+        source = f"data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}"
+        return f'<img src="{source}" alt="convergence plots"><pre>{html.escape(repr(self))}</pre>'
+
+    def _each(self) -> Iterator[tuple[str, "xr.Dataset", "xr.Dataset"]]:
+        """The name of each problem, with its levels and its runs for one output."""
+        names = self.levels.problem.values.tolist() if "problem" in self.levels.dims else [None]
+        for k, name in enumerate(names):
+            levels = self.levels.isel(problem=k, missing_dims="ignore")
+            runs = self.runs.isel(problem=k, missing_dims="ignore")
+            words = [] if name is None else [str(name)]
+            levels = levels.dropna("level", subset=["samples"])  # other problems may have more
+            if "output" in levels.dims:
+                output = int(levels.fine_variance.isel(level=-1).fillna(0).argmax("output"))
+                levels, runs = levels.isel(output=output), runs.isel(output=output)
+                words.append(f"output {output}")
+            yield ", ".join(words), levels, runs
+
+
+def convergence_report(
+    problem: Problem | Mapping[str, Problem],
+    tolerances: float | Sequence[float],
+    *,
+    levels: int | None = None,
+    samples: int | Sequence[int] | None = None,
+    repeats: int = 1,
+    seed: int | None = None,
+) -> ConvergenceReport:
+    """Measure a problem's levels with `diagnose`, and run `mlmc` to each of some tolerances.
+
+    Parameters
+    ----------
+    problem : Problem, or a dict of them by name
+    tolerances : sequence of float
+    levels, samples : int, optional
+        How many levels to measure, and on how many samples, as in `diagnose`.
+    repeats : int
+        Independent runs for each tolerance.
+    seed : int, optional
+        Fixes all the runs. Every problem gets the same seeds.
+
+    Notes
+    -----
+    Plain Monte Carlo is not run. On level l it would cost C·V/(tol² - bias²), where C and V are the
+    cost and the variance of one sample. The report gives the least of that over the levels. The
+    cost of a multilevel run includes its pilot samples and its scouts.
+
+    Examples
+    --------
+    >>> import mlpaper as ml
+    >>> call = ml.Paths(ml.GBM(100, 0.2, rate=0.05), ml.Call(100))
+    >>> report = convergence_report(call, [0.05, 0.02], levels=5, samples=10_000, seed=1)
+    >>> report.runs.converged.all().item()
+    True
+    """
+    import xarray as xr
+
+    problems = dict(problem) if isinstance(problem, Mapping) else {"": problem}
+    for each in problems.values() or [problem]:
+        check_problem(each)
+    wanted = np.unique(check.numbers("tolerances", tolerances, above=0))[::-1]
+    repeats = check.integer("repeats", repeats, at_least=1, at_most=_MOST_REPEATS)
+    seed = secrets.randbits(63) if seed is None else check.integer("seed", seed, at_least=0)
+    seeds = np.random.default_rng(seed).integers(1 << 53, size=(len(wanted), repeats))
+    found = []
+    for each in map(stabilised, problems.values()):
+        measured = diagnose(each, levels, samples, seed=seed)
+        found.append((measured, _runs(each, measured, wanted, seeds)))
+    measured, runs = found[0]
+    if isinstance(problem, Mapping):
+        names = xr.DataArray([*problems], dims="problem", name="problem")
+        measured, runs = (_joined(parts, names) for parts in zip(*found, strict=True))
+    return ConvergenceReport(measured, runs.assign(samples=runs.samples.fillna(0).astype(int)))
+
+
+def _runs(
+    problem: Problem, levels: "xr.Dataset", tolerances: np.ndarray, seeds: np.ndarray
+) -> "xr.Dataset":
+    """A run for each of the `seeds`, which are over (tolerance, repeat). The tightest come last."""
+    import xarray as xr
+
+    rows = []
+    for tol, own in zip(tolerances, seeds, strict=True):
+        results = [mlmc(problem, tol, seed=seed) for seed in own]
+        rows.append(xr.concat([*map(_run_data, results)], "repeat", join="outer"))
+    work = _plain_work(problem, levels, results[0], tolerances)
+    runs = xr.concat(rows, "tol", join="outer").assign_coords(tol=tolerances)
+    return runs.assign(
+        plain_cost=("tol", work.min(axis=1)), plain_level=("tol", work.argmin(axis=1))
+    )
+
+
+def _run_data(result: Result) -> "xr.Dataset":
+    import xarray as xr
+
+    outputs = ("output",)[: np.ndim(result.value)]
+    data = {name: (outputs, getattr(result, name)) for name in ("value", "stderr", "bias")}
+    data |= {name: ((), getattr(result, name)) for name in ("converged", "cost", "seconds", "seed")}
+    levels, counts = (result._columns.get(name, np.zeros(1, int)) for name in ("level", "samples"))
+    return xr.Dataset(data | {"samples": ("level", counts)}, {"level": levels})
+
+
+def _joined(parts: Sequence["xr.Dataset"], names: "xr.DataArray") -> "xr.Dataset":
+    """The problems side by side. What only some of them have is NaN for the others."""
+    import xarray as xr
+
+    numbered = (
+        part.assign_coords(output=np.arange(part.sizes["output"]))
+        if "output" in part.dims
+        else part
+        for part in parts
+    )
+    parts = [part.reset_coords([n for n in SIZE_NAMES if n in part.coords]) for part in numbered]
+    return xr.concat(parts, names, data_vars="all", join="outer")
+
+
+def _plain_work(
+    problem: Problem, levels: "xr.Dataset", tightest: Result, tolerances: np.ndarray
+) -> np.ndarray:
+    """The cost of plain Monte Carlo, over (tolerance, level). It is infinite where the bias forbids.
+
+    A level's bias is the sum of the means of the finer levels, plus the bias of the `tightest` run.
+    That run has measured its own differences best, and `diagnose` gives the others.
+    """
+    if not tightest._columns:
+        return np.full((len(tolerances), 1), np.nan)
+    ladder = np.arange(int(tightest.levels.level[-1]) + 1)
+    known = tightest.levels[["mean", "cost"]].isel(level=slice(1, None))
+    known = known.combine_first(levels[["mean", "cost"]]).reindex(level=ladder)
+    means = known["mean"].values.reshape(len(ladder), -1)
+    finer = np.vstack([means[:0:-1].cumsum(axis=0)[::-1], 0 * means[:1]])
+    biases = (np.abs(finer) + np.nan_to_num(tightest.bias)) * (not problem.facts.unbiased)
+    variances = levels.fine_variance.values[np.minimum(ladder, levels.sizes["level"] - 1)]
+    if isinstance(problem, Simulator):  # it knows only what a fine and a coarse call took together
+        signs = (-1) ** ladder
+        costs = signs * (signs * known.cost.values).cumsum()
+    else:
+        costs = np.array([problem.cost(level, 1) for level in ladder.tolist()])
+    room = tolerances[:, None, None] ** 2 - biases**2
+    with np.errstate(all="ignore"):
+        counts = np.where(room > 0, variances.reshape(means.shape) / room, np.inf).max(axis=2)
+    return np.where(ladder >= stable_level(problem), np.maximum(counts, 1) * costs, np.inf)
+
+
+def _runs_table(runs: "xr.Dataset") -> str:
+    """With several repeats, each entry is their mean."""
+    rows = [
+        [
+            "tol",
+            "value",
+            "stderr",
+            "bias",
+            "converged",
+            "cost",
+            "plain cost",
+            "saving",
+            "samples by level",
+        ]
+    ]
+    for tol in runs.tol.values:
+        own = runs.sel(tol=tol)
+        mean, digits = own.mean("repeat"), max(1 - int(np.floor(np.log10(tol))), 0)
+        counts = np.trim_zeros(
+            mean.samples.reindex(level=range(int(own.level[-1]) + 1), fill_value=0).values, "b"
+        )
+        rows.append(
+            [
+                f"{tol:g}",
+                f"{mean.value:.{digits}f}",
+                *(f"{mean[name]:.1e}" for name in ("stderr", "bias")),
+                "yes" if own.converged.all() else "NO",
+                *(f"{mean[name]:.1e}" for name in ("cost", "plain_cost")),
+                f"{mean.plain_cost / mean.cost:.3g}",
+                " ".join(f"{count:.0f}" for count in counts),
+            ]
+        )
+    return text_table(rows)
