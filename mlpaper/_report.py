@@ -186,7 +186,7 @@ def _joined(parts: Sequence["xr.Dataset"], names: "xr.DataArray") -> "xr.Dataset
 def _plain_work(
     problem: Problem, levels: "xr.Dataset", tightest: Result, tolerances: np.ndarray
 ) -> np.ndarray:
-    """The cost of plain Monte Carlo, over (tolerance, level). It is infinite where the bias forbids.
+    """The cost of plain Monte Carlo, over (tolerance, level). Too much bias makes it infinite.
 
     A level's bias is the sum of the means of the finer levels, plus the bias of the `tightest` run.
     That run has measured its own differences best, and `diagnose` gives the others.

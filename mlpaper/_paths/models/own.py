@@ -59,7 +59,7 @@ class Step(Coefficient):
         return other
 
     def _apply(self, function: Callable[..., Returned], t: Value, x: Value) -> Returned:
-        own, dw, (h, *values) = np.split(x, np.cumsum([self._states, self._noises]))
+        own, dw, (h, *values) = np.split(np.asanyarray(x), np.cumsum([self._states, self._noises]))
         parameters = dict(zip(self._values, values, strict=True))
         own, dw = own[0] if self._is_scalar else own, dw[0] if self._noises == 1 else dw
         return function(t, own, h, dw, **parameters)
@@ -122,7 +122,7 @@ class Model(Portable, Named):
     step: Callable[..., ArrayLike]
     _: KW_ONLY
     noises: int = 1
-    parameters: Mapping[str, float] = field(default=None, hash=False)  # type: ignore[assignment]
+    parameters: Mapping[str, float] = field(default=None, hash=False)  # type: ignore[arg-type]
     weak_order: float = 1.0
     strong_order: float = 0.5
     rate: Rate = 0.0
