@@ -20,6 +20,7 @@ _TABLES = {
     "peers": ("peers",),
     "choosing": ("choosing", "scaling"),
     "engine": ("engine", "books"),
+    "hooks": ("hooks",),
     "simulators": ("simulators", "cluster"),
     "work": ("work",),
 }

@@ -51,7 +51,7 @@ def test_a_problem_depends_on_its_seed_and_index_alone():
     assert {p.family for p in first} == set(FAMILIES)
     for p in first:
         names = {n.id for n in ast.walk(ast.parse(p.source)) if isinstance(n, ast.Name)}
-        assert names <= {"ml", "np", "stats", "t", "s", "x", "y", "z", "l", "len", "range"}
+        assert names <= {"ml", "np", "stats", "len", "range", "dw", *"abchlstxyz"}
         assert "\n" not in p.source
         assert min(np.divide(p.tol, p.accuracy)) > 90
 

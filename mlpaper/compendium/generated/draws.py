@@ -44,6 +44,8 @@ class Case(NamedTuple):
     """The estimators that may be named. One that is repeated is drawn more often."""
     relative: bool = False
     """True if the tolerance must be relative to each output."""
+    has_own_units: bool = False
+    """True if the family draws the scales itself, since `units` cannot rewrite its source."""
 
 
 def rounded(x: float, digits: int = 3) -> float:

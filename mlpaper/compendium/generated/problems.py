@@ -44,7 +44,7 @@ def problem(seed: int, index: int, tight: bool = False) -> Generated:
     draw.plain |= tight
     case = _with_a_truth(family, draw)
     units = Draw(seed, turn, place, 1)
-    if units.chance(0.5):
+    if units.chance(0.5) and not case.has_own_units:
         state, time = (float(f"1e{2 * units.rng.integers(-n, n + 1)}") for n in (9, 4))
         case = in_units(case, state, time)
     if draw.plain:

@@ -20,6 +20,7 @@ _ARGUMENTS: dict[str, list[Power]] = {
     "CIR": [_STATE, _RATE, _STATE, (0.5, -0.5), _RATE],
     "LocalVol": [_STATE, _VOL, _RATE, _RATE],
     "SDE": [_STATE, (1, -1), (1, -0.5)],
+    "Jumps": [_RATE],
     "Paths": [_NONE, _NONE, _TIME],
     "Barrier": [_NONE, _STATE, _NONE, _TIME, _STATE],  # only calls and puts get a rebate
     "Average": [_NONE, _TIME],
@@ -80,6 +81,8 @@ def _powers(node: ast.expr) -> list[Power]:
         return _powers(payoff)
     if name in ("smooth", "Barrier"):
         return _powers(arguments[0])
+    if name == "ExitTime":
+        return [_TIME]
     if name == "Density":
         return [(-1, 0)]
     return [_STATE if name in _VALUED_AS_STATE else _NONE]
@@ -101,6 +104,9 @@ class _Rewriter(ast.NodeTransformer):
             if isinstance(argument, ast.Lambda) and name in _FUNCTIONS_OF_STATE:
                 self._divide_arguments(argument)
             node.args[k] = self._scaled(argument, power)
+        for keyword in node.keywords:
+            if keyword.arg in ("absorb", "reflect"):
+                keyword.value = self._scaled(keyword.value, _STATE)
         return node
 
     def visit_Dict(self, node: ast.Dict) -> ast.Dict:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from ..draws import Case, Draw
-from . import assets, contracts, equations, gbm, risk, user_levels, volatility
+from . import assets, contracts, equations, gbm, hooks, risk, user_levels, volatility
 
 FAMILIES: dict[str, Callable[[Draw], Case]] = {
     "european": gbm.european,
@@ -35,4 +35,9 @@ FAMILIES: dict[str, Callable[[Draw], Case]] = {
     "coupled_levels": user_levels.coupled_levels,
     "simulator": user_levels.simulator,
     "relative_vector": assets.relative_vector,
+    "own_model": hooks.own_model,
+    "bumped": hooks.bumped,
+    "jumps": hooks.jumps,
+    "shot_noise": hooks.shot_noise,
+    "exits": hooks.exits,
 }

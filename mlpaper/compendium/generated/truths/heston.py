@@ -1,4 +1,4 @@
-"""Heston's law, by Fourier inversion along a line through the integrand's saddle point.
+"""Heston's law and others, by Fourier inversion along a line through a saddle point.
 
 With k = log(strike/forward) and M(w) = E[(S/forward)^w], a call is worth strike/(2πi) times the
 integral of M(w)·exp(-wk)/(w(w - 1)) up a line Re w = a > 1. Other payoffs have other denominators.
@@ -7,6 +7,7 @@ the residues of the poles that the line has crossed. See Lord and Kahl, "Optimal
 in semi-analytical option pricing".
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -50,14 +51,29 @@ class Variance(NamedTuple):
 def heston(forward: float, variance: Variance, time: float) -> Law:
     v0, kappa, theta = variance[:3]
     std = np.sqrt(time * (theta + (v0 - theta) * exprel(-kappa * time)))
-    lines = _LINES[variance.explosion(_LINES) > 1.1 * time]
+    return by_fourier(
+        forward,
+        lambda w: variance.log_moment(w, time),
+        lambda w: variance.explosion(w) > 1.1 * time,
+        std,
+    )
+
+
+def by_fourier(
+    forward: float,
+    log_moment: Callable[[np.ndarray], np.ndarray],
+    is_finite: Callable[[np.ndarray], np.ndarray],
+    std: float,
+) -> Law:
+    """The law with this log M(w), which `is_finite` at some real w. Its log spreads by `std`."""
+    lines = _LINES[is_finite(_LINES)]
 
     def value(kind: str, strike: float) -> float:
         k, side = np.log(strike / forward), side_of(kind)
 
         def exponent(w: np.ndarray) -> np.ndarray:
             poles = {"call": w * (w - 1), "put": w * (w - 1), "density": 1}.get(kind, w)
-            return variance.log_moment(w, time) - w * k - np.log(poles + 0j)
+            return log_moment(w) - w * k - np.log(poles + 0j)
 
         def along(a: float, panels: int) -> float:
             # The integral ends where the integrand has fallen by a factor of exp(22).

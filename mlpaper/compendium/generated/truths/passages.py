@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import solve_banded
 
 from .diffusions import talbot
-from .laws import agreed, gauss_legendre, phi
+from .laws import agreed, gauss_legendre, phi, side_of
 
 
 def survivors(
@@ -54,3 +54,38 @@ def staying_below(
         return float(np.interp(start, y, np.append(chances, 0)))
 
     return agreed(on_grid(6000), on_grid(4000))
+
+
+def within_boundaries(
+    drift: Callable[[np.ndarray], np.ndarray],
+    noise: Callable[[np.ndarray], np.ndarray],
+    ends: tuple[float, float],
+    absorbs: tuple[bool, bool],
+    time: float,
+    kind: str,
+    strike: float = 0.0,
+) -> float:
+    """An option on dX = drift(X) dt + noise(X) dW from 0, whose `ends` absorb or else reflect.
+
+    The `kind` "time" gives the mean time until absorption, or until the maturity. The backward
+    equation is solved through its Laplace transform, with each cell's average of the payoff.
+    """
+
+    def on_grid(cells: int, terms: int) -> float:
+        x, h = np.linspace(*ends, cells + 1, retstep=True)
+        up, down = (0.5 * (noise(x) / h) ** 2 + side * drift(x) / (2 * h) for side in (1, -1))
+        up[0], down[-1] = (
+            (up[0] + down[0]) * (1 - absorbs[0]),
+            (up[-1] + down[-1]) * (1 - absorbs[1]),
+        )
+        down[0] = up[-1] = 0
+        inside = side_of(kind) * (x - strike)
+        pays = np.maximum(inside, 0) if kind in ("call", "put") else np.clip(inside / h + 0.5, 0, 1)
+        values = np.zeros(cells + 1)
+        for point, weight in zip(*talbot(time, terms), strict=True):
+            bands = np.array([-np.roll(up, 1), point + up + down, -np.roll(down, -1)])
+            source = (up + down > 0) / point if kind == "time" else pays + 0j
+            values += (weight * solve_banded((1, 1), bands, source)).real
+        return float(np.interp(0, x, values))
+
+    return agreed(on_grid(8000, 24), on_grid(5000, 20))
