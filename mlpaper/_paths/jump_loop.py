@@ -252,7 +252,7 @@ _SIMULATE = Kernel(
 def simulation_with_jumps(
     kernels: Kernels, grids: Grids, stream: Stream, scratch: Scratch
 ) -> BlockFunction:
-    """A block function that gives the machine's outputs on each of the grids, in float64."""
+    """A block function that gives the machine's outputs on each grid. It computes in float64."""
     (grid, ratio, depth), factors, lanes = grids, kernels.machine.factors, stream.lanes
     assert grid.jumps
     kernels, thresholds = kernels.rewritten(between_jumps), grid.thresholds
@@ -268,6 +268,6 @@ def simulation_with_jumps(
 
     def evaluate(samples: int) -> np.ndarray:
         _SIMULATE.run(stream.record, tile, kernels.address(np.float64), *tables, x, z, slots, out)
-        return out
+        return out.astype(stream.dtype, copy=False)
 
     return evaluate

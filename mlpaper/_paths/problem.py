@@ -38,7 +38,7 @@ from .time_shapes import time_shapes
 # A tile with many rows is narrow, so that it stays in cache. Its width is not a power of two,
 # which would make its rows compete for the same cache lines.
 _MANY_ROWS, _NARROW_LANES = 32, 48
-_JUMP_WORK = 60.0  # of drawing one jump and splitting a step there, which is scalar code
+_JUMP_WORK = 120.0  # of drawing one jump and splitting a step there, which is scalar code
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from ... import _checks as check
 from ... import _labels as labels
 from ..._compiler.formulas.functions import either, maximum, minimum, where
 from ..._compiler.formulas.machine import Formulas
-from ..._compiler.formulas.nodes import KINK, Node, given, state
+from ..._compiler.formulas.nodes import KINK, Node, Value, given, state
 
 Point = TypeVar("Point", Node, np.ndarray)
 Ends = Collection[float | None] | None
@@ -68,10 +68,15 @@ def clipped(boundaries: tuple[Boundary, ...], x: Point) -> Point:
     return x
 
 
-def unless_absorbed(boundaries: tuple[Boundary, ...], change: Formulas) -> Formulas:
-    """A change of the states, which leaves alone a path that lies on an absorbing boundary."""
+def is_absorbed(boundaries: tuple[Boundary, ...]) -> Value:
+    """Whether a path lies on an absorbing boundary."""
     reached = [side * (state(0) - given(level)) <= 0 for side, level, ends in boundaries if ends]
-    absorbed = functools.reduce(either, reached, False)
+    return functools.reduce(either, reached, False)
+
+
+def unless_absorbed(boundaries: tuple[Boundary, ...], change: Formulas) -> Formulas:
+    """A change of the states, which leaves alone a path that has been absorbed."""
+    absorbed = is_absorbed(boundaries)
     # Whatever puts a path there says if that is a jump of the output.
     return {key: where(absorbed, state(key), new, KINK) for key, new in change.items()}
 

@@ -16,10 +16,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._compiler.formulas.functions import at_least, maximum, normal_tail, poisoned, where
-from ..._compiler.formulas.nodes import KINK, ONE, SCALE, SMOOTH, ZERO, Node, Value, given
+from ..._compiler.formulas.functions import at_least, maximum, normal_tail, poisoned, total, where
+from ..._compiler.formulas.nodes import KINK, ONE, SCALE, SMOOTH, ZERO, H, Node, Value, given, state
 from ..models.base import Process, Scheme
-from ..models.boundaries import Boundary, clipped, confined, unless_absorbed
+from ..models.boundaries import Boundary, clipped, confined, is_absorbed, unless_absorbed
 from ..models.timeline import Timeline
 from .base import Payoff
 from .charts import Chart
@@ -48,13 +48,9 @@ class ConfinedPath(Path):
         self._step = unless_absorbed(boundaries, self._step)
         chart, after = self.chart, self._step[0]
         self._side = self._record("side", 1.0, self._step, self._nearer_side(chart))
-        self._level = self._of_the_nearer(lambda each: given(each.level))
         self._absorbs = self._of_the_nearer(lambda each: each.absorbs)
-        self._edge = self._of_the_nearer(lambda each: chart(given(each.level)))
         if weighted:
-            self.lifetime = poisoned(
-                super().on_bridges(chart, self._live, 1.0, 0.0)[1], self.assets[0]
-            )
+            self.lifetime = poisoned(self._lifetime(chart), self.assets[0])
         if not weighted or self._absorbs is not True:
             self._sample_touches(chart, after, stops=not weighted)
         self._step[0] = clipped(boundaries, after)
@@ -81,28 +77,54 @@ class ConfinedPath(Path):
         """Track how far the step's bridges pass the boundary, and move the step's end by that."""
         normal, end = self.extra_normal(), self._record("end", 0.0, self._step, after)
 
+        level = self._of_the_nearer(lambda each: given(each.level))
+        edge = self._of_the_nearer(lambda each: each.side * chart(given(each.level)))
+
         def deepen(bridge: Bridge, depth: Node) -> list[Node]:
-            return [maximum(depth, self._side * self._edge - bridge.lowest(self._side, normal))]
+            return [maximum(depth, edge - bridge.lowest(self._side, normal))]
 
         (depth,) = super().on_bridges(chart, deepen, 0.0)
         self._step[depth.detail], depth = ZERO, self._watch[depth.detail]
-        stopped = where(depth > 0, self._level, end) if stops else end
+        stopped = where(depth > 0, level, end) if stops else end
         pushed = chart.price(chart(end) + self._side * depth)
         self._watch[0] = clipped(self._boundaries, where(self._absorbs, stopped, pushed, KINK))
 
-    def _live(self, bridge: Bridge, alive: Node, lifetime: Node) -> list[Node]:
-        """The chance of being alive after a bridge, and the mean time lived by then.
+    def _lifetime(self, chart: Chart) -> Node:
+        """The mean time until absorption, given the grid points.
 
-        Let the bridge's ends be x and y standard deviations inside the boundary. It touches with
-        the chance exp(-2xy), and then on average after the share x·R(x + |y|) of its time, where R
-        is Mills' ratio.
+        A step's bridges add up the chance of a touch and the time that is lost by it, for each
+        absorbing boundary apart. The next step takes them off. Only a step that touches both
+        boundaries is miscounted.
         """
-        unit = self._side / np.sqrt(bridge.variance)
-        x, y = ((end - self._edge) * unit for end in (bridge.before, bridge.after))
-        x = maximum(x, 0)
-        touch = where(self._absorbs, np.exp(at_least(-2 * x * maximum(y, 0), -80.0)), 0.0, KINK)
-        lost = touch * (1 - x * _mills_ratio(x + abs(y)))
-        return [alive * (1 - touch), lifetime + alive * SCALE * SCALE * (1 - lost)]
+        absorbing = [each for each in self._boundaries if each.absorbs]
+
+        def update(bridge: Bridge, *records: Node) -> list[Node]:
+            updated = []
+            for each, touched, lost in zip(absorbing, records[::2], records[1::2], strict=True):
+                chance, share = _touch(bridge, each.side, chart(given(each.level)))
+                newly = (1 - touched) * where(self._absorbs, chance, 0.0, KINK)
+                updated += touched + newly, lost + SCALE * SCALE * (touched + newly * (1 - share))
+            return updated
+
+        records = super().on_bridges(chart, update, *[0.0] * 2 * len(absorbing))
+        self._step |= {record.detail: ZERO for record in records}
+        alive, touched, lost = state("alive"), total(records[::2]), total(records[1::2])
+        still = where(is_absorbed(self._boundaries), 0.0, alive * (1 - touched), KINK)
+        lifetime = state("lifetime") - alive * lost
+        self._record("alive", 1.0, self._step, still)
+        self._record("lifetime", 0.0, self._step, lifetime + still * H)
+        return lifetime
+
+
+def _touch(bridge: Bridge, side: float, edge: Node) -> tuple[Node, Node]:
+    """A bridge's chance of touching an edge, and the mean share of its time before it does.
+
+    If its ends are x and y standard deviations inside the edge, those are exp(-2xy) and
+    x·R(x + |y|), where R is Mills' ratio.
+    """
+    unit = side / np.sqrt(bridge.variance)
+    x, y = maximum((bridge.before - edge) * unit, 0), (bridge.after - edge) * unit
+    return np.exp(at_least(-2 * x * maximum(y, 0), -80.0)), x * _mills_ratio(x + abs(y))
 
 
 def _mills_ratio(x: Node) -> Node:
