@@ -31,6 +31,7 @@ EXAMPLES = {
     "Levels": second_release.RUNS["estimate_ladder"][1],
     "NestedProblem": second_release.RUNS["book"][1],
     "Antithetic": lambda: ml.antithetic(ml.Paths(HESTON, CALL, steps=2)),
+    "Bumped": lambda: ml.sensitivity(PLAIN, "spot", bump=1.0),
     "ConditionedAsset": lambda: ml.condition(ml.Paths(HESTON, CALL, steps=2)),
     "ConditionedPieces": lambda: ml.condition(ml.Paths(THREE, ml.Call(100, ml.Max()), steps=2)),
     "ConditionedSum": second_release.RUNS["conditioned_sum"][1],
@@ -57,7 +58,7 @@ TAKE_NORMALS = [name for name in EXAMPLES if name not in ("LevelFunction", "Simu
 # Problems that have no inner one, and transforms whose expectation is not that of the inner one.
 OTHER_MEANS = [
     *("Paths", "Levels", "NestedProblem", "Derivatives", "Sensitivity", "Extrapolated"),
-    *("JointDensity", "RoughDensity", "Stacked"),
+    *("JointDensity", "RoughDensity", "Stacked", "Bumped"),
 ]
 
 

@@ -138,7 +138,17 @@ def sde():
     )
 
 
-CASES = {type(case.model): case for case in (gbm(), cir(), heston(), local_vol(), sde())}
+def own_model():
+    """The equation of `sde`, by a user's own Milstein step."""
+
+    def step(t, x, h, dw):
+        b, slope = 0.8 + 0.5 * np.cos(x), -0.5 * np.sin(x)
+        return x + (np.sin(x) - t) / 2 * h + b * dw + b * slope * (dw * dw - h) / 2
+
+    return sde()._replace(model=ml.Model(1, step, strong_order=1))
+
+
+CASES = {type(c.model): c for c in (gbm(), cir(), heston(), local_vol(), sde(), own_model())}
 # A public model without a case is a KeyError here.
 PAIRS = [
     pytest.param(kind, scheme, id=f"{kind.__name__}-{scheme}")

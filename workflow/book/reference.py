@@ -8,8 +8,8 @@ _TITLES = "Estimators", "Models", "Payoffs", "Problems", "Transforms", "Results 
 _PROBLEMS = "LevelFunction Levels Loss Nested Paths Portfolio Simulator"
 _TRANSFORMS = "antithetic condition control importance rotate sensitivity skeleton smooth stack"
 _ESTIMATORS = (
-    "asgq cdf diagnose estimate expected_shortfall fixed_allocation mc mixed_differences mlmc "
-    "mlqmc plan Plan qmc value_at_risk variance"
+    "asgq cdf convergence_report ConvergenceReport diagnose estimate expected_shortfall "
+    "fixed_allocation mc mixed_differences mlmc mlqmc plan Plan qmc simulate value_at_risk variance"
 )
 # The classes' other methods are for the engine.
 _METHODS = [

@@ -166,7 +166,7 @@ class SDE(Portable, Named):
         diffusion = self.functions[1]
         corrects = self._is_scalar and (diffusion.continuous or not diffusion.flat)
         others: tuple[str, ...] = ("milstein", "euler") if corrects else ("euler",)
-        explicit, implicit, _ = self._survey(maturity)
+        explicit, implicit, *_ = self._survey(maturity)
         if explicit > _IMPLICIT_COST:  # implicit steps help against the drift, but not the noise
             others = ("implicit", *others) if implicit < explicit else (*others, "implicit")
         # Platen's scheme probes the coefficients, which must be compiled and have no jump.
@@ -203,6 +203,15 @@ class SDE(Portable, Named):
     def may_explode(self, maturity: float) -> bool:
         walker, steps = functools.partial(self._walker, maturity), self._survey(maturity)
         return self._coefficients(maturity).may_explode(walker, steps.implicit_steps)
+
+    def caveat(self, scheme: str, maturity: float) -> str | None:
+        if self.boundaries or not self.rough(maturity) or not self._survey(maturity).sticks:
+            return None
+        ends = "(0, None)" if self._start[0] > 0 else "(None, 0)"
+        return (
+            "paths step past zero and stick there, with no drift and no noise. That leaves a bias "
+            f"of order √h, which is slow to remove; to stop them at zero, pass absorb={ends}"
+        )
 
     def infinite_variance(self, maturity: float) -> str | None:
         adds_sizes = self.jumps and not self.jumps.effect and len(self.boundaries) < 2

@@ -41,6 +41,8 @@ class Survey(NamedTuple):
     explicit_steps: int
     implicit_steps: int
     linearised: Linearised | None
+    sticks: bool = False
+    """True if the first component of some path has passed zero, and never moved again."""
 
 
 _EXPLODED = Survey(ENDLESS, ENDLESS, None)
@@ -134,9 +136,13 @@ class Coefficients:
         if steps > _MOST_STEPS and self._grows_at_all:
             return _EXPLODED
         least = self._resolving_steps(maturity, breaks, states[VISITS // 2])
-        return Survey(
-            max(survey.explicit_steps, least), max(survey.implicit_steps, least), survey.linearised
+        explicit, implicit_least = (
+            max(survey.explicit_steps, least),
+            max(survey.implicit_steps, least),
         )
+        before, last = states[-2:, 0]
+        sticks = bool(((last == before) & (last * self._start[0] < 0)).any())
+        return Survey(explicit, implicit_least, survey.linearised, sticks)
 
     def may_explode(self, walker: Callable[[str], Walker], stable: int) -> bool:
         """True if paths whose noise is pushed one way blow up, on a fine grid and on a finer one.
