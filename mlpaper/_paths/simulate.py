@@ -130,9 +130,7 @@ def _on_its_grid(problem: Paths, steps: int | None) -> Paths:
 def _sampled(problem: Paths, count: int, key: np.ndarray) -> np.ndarray:
     """The assets on the dates, over (path, date and asset)."""
     scratch, kernels = Scratch(), problem.underlying_kernels
-    stream = Stream(
-        EXACT, problem.dimension(0), _BLOCK, scratch, key, lanes=problem.layout(0).lanes
-    )
+    stream = Stream(EXACT, problem.dimension(0), _BLOCK, scratch, key, lanes=_LANES)
     evaluate = simulation(kernels, problem.grids(0, 1), stream, scratch)
     values = np.empty((count, kernels.outputs))
     for block, start in enumerate(range(0, count, _BLOCK)):
