@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _BLOCK = 256  # paths; every block is whole, so a path does not depend on how many are asked for
+_LANES = 64  # the same for every model, so that one seed gives them the same Brownian paths
 _FEWEST_STEPS, _STEPS_PER_STABLE = 256, 16
 
 

@@ -16,7 +16,7 @@ from ..settings import Notebook, find_notebooks
 from .reference import reference_pages
 
 _MANUAL = [
-    *("installation", "choosing", "contracts", "portfolios", "simulators"),
+    *("installation", "choosing", "models", "contracts", "portfolios", "simulators"),
     *("convergence", "long_runs", "methods", "performance"),
 ]
 _THUMBNAIL = 560, 340
