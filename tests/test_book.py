@@ -16,8 +16,9 @@ from helpers import ROOT
 from matplotlib.image import imread
 
 import mlpaper as ml
-from mlpaper.compendium import check_prose, check_solutions
+from mlpaper.compendium import check_prose, check_solutions, datasets
 from mlpaper.compendium.agreement import same_picture
+from mlpaper.compendium.claims import REPRODUCED
 from mlpaper.compendium.files import product_paths
 from mlpaper.compendium.prose import OUT_OF_STEP, PROSE_AGREES
 from workflow.settings import find_notebooks
@@ -70,7 +71,8 @@ def test_the_stored_picture_or_table_is_the_gallerys(name):
     if kept.suffix == ".md":
         assert kept.read_text().strip() in outputs(name, "text/markdown")
     elif "timed=True" not in text(name, "code"):  # any rerun changes a picture of times
-        (picture,) = outputs(name, "image/png")
+        *sketches, picture = outputs(name, "image/png")
+        assert not sketches or name.startswith("applications/")  # they also draw to explain
         shown = imread(io.BytesIO(base64.b64decode(picture)))
         assert same_picture(shown[..., :3], imread(kept)[..., :3])
 
@@ -97,6 +99,13 @@ def test_the_models_numbers_are_in_the_code_and_the_papers_in_the_claims(name):
     assert set(map(float, decimals)) <= numbers(code)
     said = numbers(re.sub(NOT_RESULTS, "", section(name, "What the paper says")))
     assert said <= numbers(" ".join([code, *tables]))
+
+
+@pytest.mark.parametrize("name", [name for name in NAMES if name.startswith("applications/")])
+def test_an_application_uses_no_private_name_and_passes_its_checks(name):
+    assert not re.search(r"\._[a-z]|mlpaper\.compendium\.", text(name, "code"))
+    verdicts = {claim.verdict for claim in datasets.claims_of(datasets.load(ROOT, name))}
+    assert verdicts == {REPRODUCED}
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 _FIRST = ("tutorial", "approximate_normals", "smoothing", "nested_risk", "importance_sampling")
-_LAST = ("beyond", "calibration")
+_LAST = ("applications", "beyond", "calibration")
 
 
 class Paper(NamedTuple):
@@ -15,6 +15,9 @@ class Paper(NamedTuple):
 
 _NOT_PAPERS = {
     "tutorial": Paper("Tutorials"),
+    "applications": Paper(
+        "Applications", "The library on other problems, each checked against an independent value."
+    ),
     "beyond": Paper("Beyond the papers", "Experiments of our own."),
     "calibration": Paper("Calibration"),
 }
