@@ -5,28 +5,31 @@ the samples and the cost of runs to several tolerances.
 """
 
 import base64
+import functools
 import html
 import io
 import secrets
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from . import _checks as check
+from ._core.bias import Bias
 from ._core.multilevel import mlmc
+from ._core.options import split_options
 from ._core.problem import Problem, check_problem, stabilised, stable_level
 from ._core.result import Result
 from ._core.tables import SIZE_NAMES, text_table
 from ._diagnose import convergence_table, diagnose
-from ._simulators.simulator import Simulator
 
 if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
 _MOST_REPEATS = 10_000
+_SHOWN = "stderr", "bias", "cost", "plain cost"
 _PREDICTED = "The cost of plain Monte Carlo is a prediction, for the one grid on which it is least."
 
 
@@ -51,7 +54,10 @@ class ConvergenceReport:
     runs: "xr.Dataset"
 
     def plot(self) -> "Figure":
-        """Draw the levels' variances, means, consistency and kurtosis, and the runs' work."""
+        """Draw the levels' variances, means, consistency and kurtosis, and the runs' work.
+
+        Error bars are two standard errors.
+        """
         from ._core.plots import plot_report
 
         return plot_report([*self._each()])
@@ -94,6 +100,7 @@ def convergence_report(
     samples: int | Sequence[int] | None = None,
     repeats: int = 1,
     seed: int | None = None,
+    **options: object,
 ) -> ConvergenceReport:
     """Measure a problem's levels with `diagnose`, and run `mlmc` to each of some tolerances.
 
@@ -107,6 +114,9 @@ def convergence_report(
         Independent runs for each tolerance.
     seed : int, optional
         Fixes all the runs. Every problem gets the same seeds.
+    **options
+        Of `mlmc`: `max_level`, `max_cost`, `pilot`, `bias_share`, `drop_levels`, `scout`,
+        `workers`, `executor` and `progress`.
 
     Notes
     -----
@@ -131,10 +141,13 @@ def convergence_report(
     repeats = check.integer("repeats", repeats, at_least=1, at_most=_MOST_REPEATS)
     seed = secrets.randbits(63) if seed is None else check.integer("seed", seed, at_least=0)
     seeds = np.random.default_rng(seed).integers(1 << 53, size=(len(wanted), repeats))
-    found = []
+    for name in options.keys() & {"tol", "rtol", "seconds", "resume", "checkpoint"}:
+        raise TypeError(f"{name}={options[name]!r} does not suit a report's runs; leave it out")
+    running = vars(split_options(options)[1])
+    run, found = functools.partial(cast(Callable[..., Result], mlmc), **options), []
     for each in map(stabilised, problems.values()):
-        measured = diagnose(each, levels, samples, seed=seed)
-        found.append((measured, _runs(each, measured, wanted, seeds)))
+        measured = diagnose(each, levels, samples, seed=seed, **running)
+        found.append((measured, _runs(run, each, measured, wanted, seeds)))
     measured, runs = found[0]
     if isinstance(problem, Mapping):
         names = xr.DataArray([*problems], dims="problem", name="problem")
@@ -143,14 +156,18 @@ def convergence_report(
 
 
 def _runs(
-    problem: Problem, levels: "xr.Dataset", tolerances: np.ndarray, seeds: np.ndarray
+    run: Callable[..., Result],
+    problem: Problem,
+    levels: "xr.Dataset",
+    tolerances: np.ndarray,
+    seeds: np.ndarray,
 ) -> "xr.Dataset":
     """A run for each of the `seeds`, which are over (tolerance, repeat). The tightest come last."""
     import xarray as xr
 
     rows = []
     for tol, own in zip(tolerances, seeds, strict=True):
-        results = [mlmc(problem, tol, seed=seed) for seed in own]
+        results = [run(problem, tol, seed=seed) for seed in own]
         rows.append(xr.concat([*map(_run_data, results)], "repeat", join="outer"))
     work = _plain_work(problem, levels, results[0], tolerances)
     runs = xr.concat(rows, "tol", join="outer").assign_coords(tol=tolerances)
@@ -173,13 +190,11 @@ def _joined(parts: Sequence["xr.Dataset"], names: "xr.DataArray") -> "xr.Dataset
     """The problems side by side. What only some of them have is NaN for the others."""
     import xarray as xr
 
-    numbered = (
-        part.assign_coords(output=np.arange(part.sizes["output"]))
-        if "output" in part.dims
-        else part
-        for part in parts
-    )
-    parts = [part.reset_coords([n for n in SIZE_NAMES if n in part.coords]) for part in numbered]
+    parts = [part.reset_coords([n for n in SIZE_NAMES if n in part.coords]) for part in parts]
+    # Outputs need a coordinate, so that lists of different lengths can be aligned.
+    parts = [
+        part.assign_coords(output=part.output) if "output" in part.dims else part for part in parts
+    ]
     return xr.concat(parts, names, data_vars="all", join="outer")
 
 
@@ -188,59 +203,57 @@ def _plain_work(
 ) -> np.ndarray:
     """The cost of plain Monte Carlo, over (tolerance, level). Too much bias makes it infinite.
 
-    A level's bias is the sum of the means of the finer levels, plus the bias of the `tightest` run.
-    That run has measured its own differences best, and `diagnose` gives the others.
+    The `tightest` run has measured its own differences best, and `diagnose` gives the others.
     """
     if not tightest._columns:
         return np.full((len(tolerances), 1), np.nan)
-    ladder = np.arange(int(tightest.levels.level[-1]) + 1)
-    known = tightest.levels[["mean", "cost"]].isel(level=slice(1, None))
-    known = known.combine_first(levels[["mean", "cost"]]).reindex(level=ladder)
-    means = known["mean"].values.reshape(len(ladder), -1)
-    finer = np.vstack([means[:0:-1].cumsum(axis=0)[::-1], 0 * means[:1]])
-    biases = (np.abs(finer) + np.nan_to_num(tightest.bias)) * (not problem.facts.unbiased)
-    variances = levels.fine_variance.values[np.minimum(ladder, levels.sizes["level"] - 1)]
-    if isinstance(problem, Simulator):  # it knows only what a fine and a coarse call took together
-        signs = (-1) ** ladder
-        costs = signs * (signs * known.cost.values).cumsum()
+    run, names = tightest.levels, ["mean", "mean_stderr", "cost"]
+    ladder = np.arange(int(run.level[-1]) + 1)
+    differences = run.assign(mean_stderr=(run.variance / run.samples) ** 0.5).isel(
+        level=slice(1, None)
+    )
+    known = differences[names].combine_first(levels[names]).reindex(level=ladder)
+    means, errors = (known[name].values.reshape(len(ladder), -1) for name in names[:2])
+    if problem.facts.why_no_normals:  # it knows only what a fine and a coarse output cost together
+        signs, pairs = (-1) ** ladder, known.cost.values
+        costs = np.fmax(signs * (signs * pairs).cumsum(), pairs / 2)
     else:
         costs = np.array([problem.cost(level, 1) for level in ladder.tolist()])
-    room = tolerances[:, None, None] ** 2 - biases**2
+    variances = levels.fine_variance.values[np.minimum(ladder, levels.sizes["level"] - 1)]
+    room = tolerances[:, None, None] ** 2 - _biases(problem, means, errors) ** 2
     with np.errstate(all="ignore"):
         counts = np.where(room > 0, variances.reshape(means.shape) / room, np.inf).max(axis=2)
-    return np.where(ladder >= stable_level(problem), np.maximum(counts, 1) * costs, np.inf)
+    return np.maximum(counts, 1) * costs
+
+
+def _biases(problem: Problem, means: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Each level's bias, from the means of the differences. All are over (level, output).
+
+    It is what the means up to that level prove beyond their noise, or the sum from the levels above
+    if that is less. So doubt favours plain Monte Carlo. The last of some fidelities has no bias.
+    """
+    biases, stable = np.zeros_like(means), stable_level(problem)
+    for level in reversed(range(len(means) * (not problem.facts.unbiased))):
+        last, found = slice(max(stable + 1, level - 2), level + 1), []
+        if problem.facts.finest is None and level > stable + 1 and np.isfinite(means[last]).all():
+            found.append(Bias(problem, means[last], errors[last], len(means[last])).proven)
+        if level + 1 < len(means):
+            found.append(np.abs(means[level + 1]) + biases[level + 1])
+        biases[level] = np.fmin.reduce(found or [0.0])
+    biases[: min(stable, len(means) - 1)] = np.inf
+    return biases
 
 
 def _runs_table(runs: "xr.Dataset") -> str:
     """With several repeats, each entry is their mean."""
-    rows = [
-        [
-            "tol",
-            "value",
-            "stderr",
-            "bias",
-            "converged",
-            "cost",
-            "plain cost",
-            "saving",
-            "samples by level",
-        ]
-    ]
+    runs = runs.reindex(level=range(int(runs.level[-1]) + 1), fill_value=0)
+    rows = [["tol", "value", *_SHOWN, "saving", "converged", "samples by level"]]
     for tol in runs.tol.values:
-        own = runs.sel(tol=tol)
-        mean, digits = own.mean("repeat"), max(1 - int(np.floor(np.log10(tol))), 0)
-        counts = np.trim_zeros(
-            mean.samples.reindex(level=range(int(own.level[-1]) + 1), fill_value=0).values, "b"
-        )
+        own, digits = runs.sel(tol=tol).mean("repeat"), max(1 - int(np.floor(np.log10(tol))), 0)
+        sizes = (f"{own[name.replace(' ', '_')]:.1e}" for name in _SHOWN)
+        saving, converged = own.plain_cost / own.cost, "yes" if own.converged == 1 else "NO"
+        counts = " ".join(f"{count:.0f}" for count in np.trim_zeros(own.samples.values, "b"))
         rows.append(
-            [
-                f"{tol:g}",
-                f"{mean.value:.{digits}f}",
-                *(f"{mean[name]:.1e}" for name in ("stderr", "bias")),
-                "yes" if own.converged.all() else "NO",
-                *(f"{mean[name]:.1e}" for name in ("cost", "plain_cost")),
-                f"{mean.plain_cost / mean.cost:.3g}",
-                " ".join(f"{count:.0f}" for count in counts),
-            ]
+            [f"{tol:g}", f"{own.value:.{digits}f}", *sizes, f"{saving:.3g}", converged, counts]
         )
     return text_table(rows)

@@ -47,6 +47,22 @@ def test_plain_monte_carlo_gets_its_cheapest_grid():
     np.testing.assert_allclose(runs.plain_cost, costs.min(axis=0), 0.2)
 
 
+def test_a_level_function_is_not_charged_for_a_coarse_path_that_plain_samples_lack():
+    generator = np.random.default_rng(1)
+
+    def sums(level, count):
+        z = generator.standard_normal(count)
+        fine = z + 2.0**-level
+        y = fine - (z + 2.0 ** (1 - level)) * (level > 0)
+        return [*((y**k).sum() for k in (1, 2, 3, 4)), fine.sum(), fine @ fine], count * (
+            3 * 2**level // 2
+        )
+
+    runs = ml.convergence_report(ml.LevelFunction(sums), 0.01, levels=4, seed=1, workers=1).runs
+    level = runs.plain_level.item()
+    assert runs.plain_cost.item() == pytest.approx(2**level / (1e-4 - 4.0**-level), 0.15)
+
+
 def test_an_exact_scheme_saves_nothing():
     runs = ml.convergence_report(CALL.replace(scheme="exact"), 0.01, levels=3, seed=1).runs
     assert runs.plain_level == 0
@@ -94,6 +110,8 @@ def test_it_takes_problems_of_any_kind_and_shape_together(tmp_path):
         (CALL, [0.1], {"repeats": 0}, "repeats=0"),
         (CALL, [0.1], {"levels": 0}, "levels=0"),
         (CALL, [0.1], {"seed": -1}, "seed=-1"),
+        (CALL, [0.1], {"checkpoint": "a.nc"}, "leave it out"),
+        (CALL, [0.1], {"worker": 1}, "not an option"),
     ],
 )
 def test_bad_input_is_refused(problem, tolerances, options, message):

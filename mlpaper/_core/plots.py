@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator, NullLocator
 
 _MARKERS = "osD^vP*X"
 _SOLID, _DASHED = "o-", "x--"
-_MOST_LINEAR = 100  # a higher kurtosis takes a logarithmic axis
+_MOST_LINEAR = 10  # values that span a larger ratio take a logarithmic axis
 
 
 def plot_levels(levels: xr.Dataset, title: str) -> Figure:
@@ -37,7 +37,9 @@ def plot_levels(levels: xr.Dataset, title: str) -> Figure:
 
 def plot_report(problems: Sequence[tuple[str, xr.Dataset, xr.Dataset]]) -> Figure:
     """Six panels, in which each problem has a colour. It comes with its name, levels and runs."""
-    with plt.rc_context({"lines.markersize": 4, "legend.fontsize": "small"}):
+    with plt.rc_context(
+        {"lines.markersize": 4, "legend.frameon": False, "legend.columnspacing": 1}
+    ):
         figure, axes = plt.subplots(2, 3, figsize=(10, 6), layout="constrained")
         for k, (name, levels, runs) in enumerate(problems):
             _draw_levels(axes.flat[:4], levels, f"C{k}", name)
@@ -45,7 +47,7 @@ def plot_report(problems: Sequence[tuple[str, xr.Dataset, xr.Dataset]]) -> Figur
         _label(axes.flat[:], problems[0][2].tol.values.tolist())
         if problems[0][0]:
             handles = axes.flat[3].get_lines()
-            figure.legend(handles=handles, loc="outside upper center", ncols=4, frameon=False)
+            figure.legend(handles=handles, loc="outside upper center", ncols=4)
     return _shown_once(figure)
 
 
@@ -55,7 +57,7 @@ def _draw_levels(axes: Sequence[Axes], levels: xr.Dataset, colour: str, label: s
     for axis, name in (variance, "variance"), (mean, "mean"):
         fine, sizes = abs(levels[f"fine_{name}"]), abs(differences[name])
         axis.plot(levels.level, fine.where(fine > 0), _DASHED, color=colour)
-        errors = differences[f"{name}_stderr"]
+        errors = 2 * differences[f"{name}_stderr"]
         axis.errorbar(sizes.level, sizes.where(sizes > 0), errors, fmt=_SOLID, color=colour)
     consistency.plot(differences.level, differences.telescoping, _SOLID, color=colour)
     kurtosis.plot(differences.level, differences.kurtosis, _SOLID, color=colour, label=label)
@@ -76,22 +78,32 @@ def _label(axes: Sequence[Axes], tolerances: list[float]) -> None:
         axis.set(xlabel="level $l$", ylabel=label)
         axis.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     for axis in variance, mean, kurtosis, samples, cost:
-        if axis.dataLim.y1 > (_MOST_LINEAR if axis is kurtosis else 0):
+        if axis.dataLim.y1 > _MOST_LINEAR * axis.dataLim.minposy:
             axis.set_yscale("log")
     consistency.axhspan(-3, 3, color="0.92", zorder=0)
-    cost.set(xlabel="tolerance", ylabel="tolerance² × cost", xscale="log", ymargin=0.25)
+    cost.set(xlabel="tolerance", ylabel="tolerance² × cost", xscale="log")
     cost.set_xticks(tolerances, [f"{tol:g}" for tol in tolerances])
     cost.xaxis.set_minor_locator(NullLocator())
     for axis in variance, mean:
         _legend(axis, {"$P_l$": _DASHED, "$P_l - P_{l-1}$": _SOLID})
     markers = zip(tolerances, itertools.cycle(_MARKERS))
-    _legend(samples, {f"tolerance {tol:g}": f"{marker}-" for tol, marker in markers})
-    _legend(cost, {"plain Monte Carlo, predicted": _DASHED, "multilevel": _SOLID})
+    _legend(samples, {f"{tol:g}": f"{marker}-" for tol, marker in markers}, "tolerance")
+    _legend(cost, {"plain MC, predicted": _DASHED, "multilevel": _SOLID})
 
 
-def _legend(axis: Axes, styles: dict[str, str]) -> None:
+def _legend(axis: Axes, styles: dict[str, str], title: str | None = None) -> None:
+    """The legend lies above the panel, so that it covers nothing."""
     lines = [axis.plot([], [], style, color="0.3")[0] for style in styles.values()]
-    axis.legend(lines, [*styles])
+    axis.legend(
+        lines,
+        [*styles],
+        title=title,
+        fontsize=8,
+        title_fontsize=8,
+        ncols=4,
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+    )
 
 
 def _shown_once(figure: Figure) -> Figure:

@@ -80,14 +80,10 @@ class StepSurvey:
         model, (weak, strong) = self._model, self._measured_orders()
         if model.weak_order > 1:
             weak = min(weak, self._local_order())
-        orders = (
-            ("weak_order", model.weak_order, weak),
-            ("strong_order", model.strong_order, strong),
-        )
         faults = [
             f"{name}={declared:g}, but the differences between its levels show about {found:.1f}"
-            for name, declared, found in orders
-            if found < declared - _MARGIN
+            for name, found in {"weak_order": weak, "strong_order": strong}.items()
+            if found < (declared := getattr(model, name)) - _MARGIN
         ]
         if not faults:
             return None
@@ -153,10 +149,8 @@ class StepSurvey:
     @functools.cached_property
     def _responses(self) -> tuple[np.ndarray, np.ndarray] | None:
         """Some times, and the responses to shocks there, on the path that has no other noise."""
-        grid, noises = (
-            Grid.holding(self._grid.knots, 32 + 4 * self.stable_steps),
-            self._machine.factors,
-        )
+        grid = Grid.holding(self._grid.knots, 32 + 4 * self.stable_steps)
+        noises = self._machine.factors
         if grid.steps * noises**2 * _SHOCKS > _MOST_SHOCKED:
             return None
         places = np.unique(grid.steps - np.geomspace(1, grid.steps, _SHOCKS).round().astype(int))
@@ -195,10 +189,8 @@ class StepSurvey:
             return math.inf
         nodes, weights = np.polynomial.hermite_e.hermegauss(count)
         index = np.indices([count] * 2 * noises).reshape(2, noises, -1)
-        masses, scales = (
-            (weights / weights.sum())[index].prod(axis=(0, 1)),
-            self._scales(self._ladder[1][-1])[1],
-        )
+        masses = (weights / weights.sum())[index].prod(axis=(0, 1))
+        _, scales = self._scales(self._ladder[1][-1])
         t, after = 0.37 * self._maturity, self._step.after
 
         def defect(x: np.ndarray, h: float) -> float:

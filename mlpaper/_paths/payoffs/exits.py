@@ -99,7 +99,7 @@ class ConfinedPath(Path):
         absorbing = [each for each in self._boundaries if each.absorbs]
 
         def update(bridge: Bridge, *records: Node) -> list[Node]:
-            updated = []
+            updated: list[Node] = []
             for each, touched, lost in zip(absorbing, records[::2], records[1::2], strict=True):
                 chance, share = _touch(bridge, each.side, chart(given(each.level)))
                 newly = (1 - touched) * where(self._absorbs, chance, 0.0, KINK)
