@@ -239,7 +239,7 @@ def _biases(problem: Problem, means: np.ndarray, errors: np.ndarray) -> np.ndarr
             found.append(Bias(problem, means[last], errors[last], len(means[last])).proven)
         if level + 1 < len(means):
             found.append(np.abs(means[level + 1]) + biases[level + 1])
-        biases[level] = np.fmin.reduce(found or [0.0])
+        biases[level] = np.fmin.reduce(found) if found else 0
     biases[: min(stable, len(means) - 1)] = np.inf
     return biases
 
