@@ -10,6 +10,7 @@ import numpy as np
 
 from . import _checks as check
 from . import _labels as labels
+from ._core.evidence import ROUNDING
 from ._core.goal import Goal
 from ._core.options import FilePath, Running, make_job
 from ._core.problem import Problem
@@ -225,12 +226,19 @@ def _telescoping(
     return scores
 
 
+def is_rounding(levels: "xr.Dataset") -> "xr.DataArray":
+    """True for a level whose fine and coarse outputs agree to rounding, as an exact scheme's do."""
+    squares = levels.fine_variance + levels.fine_mean**2
+    return levels.variance + levels["mean"] ** 2 <= ROUNDING**2 * squares
+
+
 def _rates(fitted: "xr.Dataset", size_name: str) -> dict[str, "xr.DataArray"]:
     import xarray as xr
 
     rates = {}
     for rate, name, sign in ("alpha", "mean", -1), ("beta", "variance", -1), ("gamma", "cost", 1):
         errors = fitted.get(f"{name}_stderr", 0 * fitted[name])
+        errors = errors.where(~is_rounding(fitted) | (name == "cost"), abs(fitted[name]) + errors)
         power, rates[f"{rate}_stderr"] = xr.apply_ufunc(
             fit_power,
             fitted[size_name].variable,

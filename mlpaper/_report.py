@@ -22,13 +22,14 @@ from ._core.options import split_options
 from ._core.problem import Problem, check_problem, stabilised, stable_level
 from ._core.result import Result
 from ._core.tables import SIZE_NAMES, text_table
-from ._diagnose import convergence_table, diagnose
+from ._diagnose import convergence_table, diagnose, is_rounding
 
 if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
 _MOST_REPEATS = 10_000
+_LEVELS = 6  # the stable ones that are measured by default
 _SHOWN = "stderr", "bias", "cost", "plain cost"
 _PREDICTED = "The cost of plain Monte Carlo is a prediction, for the one grid on which it is least."
 
@@ -40,7 +41,7 @@ class ConvergenceReport:
     Attributes
     ----------
     levels : xarray.Dataset
-        The result of `diagnose`.
+        The result of `diagnose`, and whether each level is `stable`.
     runs : xarray.Dataset
         Over `tol` and `repeat`: each run's `value`, `stderr`, `bias`, `converged`, `cost`,
         `seconds` and `seed`, and its `samples` on each `level` that is part of its value. Over
@@ -60,12 +61,16 @@ class ConvergenceReport:
         """
         from ._core.plots import plot_report
 
-        return plot_report([*self._each()])
+        return plot_report([(name, _drawn(levels), runs) for name, levels, runs in self._each()])
 
     def __repr__(self) -> str:
         parts = []
         for name, levels, runs in self._each():
-            parts += [name] * bool(name) + [convergence_table(levels), _runs_table(runs)]
+            parts += [name] * bool(name) + [
+                convergence_table(levels),
+                *_notes(levels),
+                _runs_table(runs),
+            ]
         return "\n\n".join([*parts, _PREDICTED])
 
     def _repr_html_(self) -> str:
@@ -109,7 +114,8 @@ def convergence_report(
     problem : Problem, or a dict of them by name
     tolerances : sequence of float
     levels, samples : int, optional
-        How many levels to measure, and on how many samples, as in `diagnose`.
+        How many levels to measure, and on how many samples, as in `diagnose`. By default six
+        stable levels are measured.
     repeats : int
         Independent runs for each tolerance.
     seed : int, optional
@@ -134,7 +140,9 @@ def convergence_report(
     """
     import xarray as xr
 
-    problems = dict(problem) if isinstance(problem, Mapping) else {"": problem}
+    problems = (
+        {str(k): x for k, x in problem.items()} if isinstance(problem, Mapping) else {"": problem}
+    )
     for each in problems.values() or [problem]:
         check_problem(each)
     wanted = np.unique(check.numbers("tolerances", tolerances, above=0))[::-1]
@@ -146,7 +154,11 @@ def convergence_report(
     running = vars(split_options(options)[1])
     run, found = functools.partial(cast(Callable[..., Result], mlmc), **options), []
     for each in map(stabilised, problems.values()):
-        measured = diagnose(each, levels, samples, seed=seed, **running)
+        stable = stable_level(each)
+        fit_from = stable + 1 if stable > 1 else None
+        count = stable + _LEVELS if stable and levels is None else levels
+        measured = diagnose(each, count, samples, fit_from=fit_from, seed=seed, **running)
+        measured["stable"] = measured.level >= stable
         found.append((measured, _runs(run, each, measured, wanted, seeds)))
     measured, runs = found[0]
     if isinstance(problem, Mapping):
@@ -219,7 +231,9 @@ def _plain_work(
         costs = np.fmax(signs * (signs * pairs).cumsum(), pairs / 2)
     else:
         costs = np.array([problem.cost(level, 1) for level in ladder.tolist()])
-    variances = levels.fine_variance.values[np.minimum(ladder, levels.sizes["level"] - 1)]
+    variances = levels.fine_variance.where(levels.stable).values[
+        np.minimum(ladder, levels.sizes["level"] - 1)
+    ]
     room = tolerances[:, None, None] ** 2 - _biases(problem, means, errors) ** 2
     with np.errstate(all="ignore"):
         counts = np.where(room > 0, variances.reshape(means.shape) / room, np.inf).max(axis=2)
@@ -244,6 +258,20 @@ def _biases(problem: Problem, means: np.ndarray, errors: np.ndarray) -> np.ndarr
     return biases
 
 
+def _drawn(levels: "xr.Dataset") -> "xr.Dataset":
+    """The levels, without what would only stretch the axes: unstable grids, and mere rounding."""
+    levels = levels.isel(level=levels.stable.values.astype(bool))
+    names = ["mean", "mean_stderr", "variance", "variance_stderr", "kurtosis"]
+    return levels.assign(levels[names].where(~is_rounding(levels)))
+
+
+def _notes(levels: "xr.Dataset") -> Iterator[str]:
+    if unstable := int((levels.stable == 0).sum()):
+        yield f"The levels up to {unstable - 1} are unstable, so no fit, plot or run uses them."
+    if np.isnan(levels.alpha + levels.beta):
+        yield "A rate is nan if fewer than two of the fitted levels stand out from their noise."
+
+
 def _runs_table(runs: "xr.Dataset") -> str:
     """With several repeats, each entry is their mean."""
     runs = runs.reindex(level=range(int(runs.level[-1]) + 1), fill_value=0)
@@ -254,6 +282,13 @@ def _runs_table(runs: "xr.Dataset") -> str:
         saving, converged = own.plain_cost / own.cost, "yes" if own.converged == 1 else "NO"
         counts = " ".join(f"{count:.0f}" for count in np.trim_zeros(own.samples.values, "b"))
         rows.append(
-            [f"{tol:g}", f"{own.value:.{digits}f}", *sizes, f"{saving:.3g}", converged, counts]
+            [
+                f"{tol:g}",
+                f"{own.value:.{digits}f}",
+                *sizes,
+                f"{float(f'{saving:.2g}'):g}",
+                converged,
+                counts,
+            ]
         )
     return text_table(rows)

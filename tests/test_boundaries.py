@@ -149,6 +149,39 @@ def test_a_population_dies_out():
     assert_agrees(ml.estimate(ml.Paths(model, ml.Digital(0)), 2e-3, seed=1), -np.expm1(-1))
 
 
+@pytest.mark.parametrize(
+    ("push", "spread", "absorbs", "kind"),
+    [
+        (lambda x: 30 * np.exp(-(x + 0.5) / 0.03), lambda x: 1 + 0 * x, True, "time"),
+        (lambda x: 0 * x, lambda x: 1 - 0.8 * np.exp(-(x + 0.5) / 0.05), False, "call"),
+    ],
+)
+def test_a_thin_layer_at_a_boundary_is_resolved(push, spread, absorbs, kind):
+    ends = {"absorb" if absorbs else "reflect": (-0.5, None)}
+    model = ml.SDE(0.0, lambda t, x: push(x), lambda t, x: spread(x), **ends)
+    truth = within_boundaries(push, spread, (-0.5, 3.5), (absorbs, False), 0.5, kind)
+    problem = ml.Paths(model, ml.ExitTime() if absorbs else ml.Call(0), 0.5)
+    assert_agrees(ml.mlmc(problem, 4e-3, seed=1), truth)
+
+
+def test_a_boundary_that_paths_never_reach_is_named_if_bridges_would():
+    """The radius of a planar Brownian motion leaves the unit disc after (1 - x²)/2, on average."""
+
+    def radius(ends):
+        model = ml.SDE(0.5, lambda t, x: 0.5 / x, lambda t, x: 1, absorb=ends)
+        return ml.Paths(model, ml.ExitTime(), 4)
+
+    with pytest.warns(ml.ConvergenceWarning, match="put None for that end"):
+        ml.mlmc(radius((0, 1)), 0.05, seed=1, max_cost=1e7)
+    growth = ml.SDE(1.0, lambda t, x: x, lambda t, x: 0.2 * x, absorb=(0, None))
+    assert_agrees(ml.estimate(ml.Paths(growth, ml.Call(0)), 0.01, seed=1), np.e)
+
+
+def test_an_exit_without_noise_has_a_derivative():
+    steady = ml.Paths(ml.SDE(0.3, lambda t, x: -1, lambda t, x: 0, absorb=(0, None)), ml.ExitTime())
+    assert ml.mc(ml.sensitivity(steady, "x0"), samples=16, steps=4).value == pytest.approx(1)
+
+
 def test_paths_that_stick_past_zero_are_told_of_absorb():
     sticky = ml.SDE(0.3, lambda t, x: 0, lambda t, x: 1.0 * (x > 0))
     with pytest.warns(UserWarning, match=r"absorb=\(0, None\)"):

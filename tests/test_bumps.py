@@ -48,6 +48,40 @@ def test_a_transformed_problem_is_bumped_on_shared_paths(inner):
     assert gamma.cost < 1e8  # independent paths would take 10¹⁰
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    ("problem", "name", "order", "bump", "tol", "truth"),
+    [
+        (PLAIN.replace(scheme="exact"), "spot", 2, 0.01, 1e-3, norm.pdf(0.35) / 20),
+        # A stopped martingale keeps its mean, but most of that comes from paths that just survive.
+        (
+            ml.Paths(ml.SDE(0.3, lambda t, x: 0, lambda t, x: 1, absorb=(0, None)), ml.Call(0)),
+            "x0",
+            1,
+            1e-4,
+            0.05,
+            1,
+        ),
+        # The drift's share of this derivative is smooth, and that of the number of jumps is not.
+        (
+            ml.Paths(ml.GBM(1, 0.2, jumps=ml.Jumps(0.1, -1.0)), ml.Call(0), scheme="exact"),
+            "intensity",
+            1,
+            1e-4,
+            0.05,
+            0,
+        ),
+    ],
+    ids=["kink", "boundary", "jump"],
+)
+def test_the_rare_samples_that_carry_a_small_bump_are_not_missed(
+    problem, name, order, bump, tol, truth, seed
+):
+    assert_agrees(
+        ml.estimate(ml.sensitivity(problem, name, order, bump=bump), tol, seed=seed), truth
+    )
+
+
 def test_a_bump_of_an_exact_derivative_gives_a_cross_derivative():
     def delta(vol):
         return norm.cdf((0.05 + vol**2 / 2) / vol)
@@ -116,6 +150,9 @@ def test_a_keyword_of_a_partial_function_is_bumped():
     ladder = ml.Levels(functools.partial(level, power=1), 1)
     truth = difference(lambda x: np.exp(x * x / 2), 1, 0.2)
     assert_agrees(ml.estimate(ml.sensitivity(ladder, "power", bump=0.2), 0.01, seed=1), truth)
+    model = ml.SDE(0.0, functools.partial(lambda t, x, push: push, push=1), lambda t, x: 1)
+    slope = ml.sensitivity(ml.Paths(model, np.square), "push", bump=0.1)
+    assert_agrees(ml.estimate(slope, 0.01, seed=1), 2)
 
 
 def test_a_run_is_resumed_only_with_the_same_bump():
@@ -132,7 +169,18 @@ def test_a_run_is_resumed_only_with_the_same_bump():
         (PLAIN, "spot", "1", "bump='1'"),
         (PLAIN, "spot", 1e-12, "lost in the rounding"),
         (PLAIN, "vol", 0.5, "cannot be moved by -0.5"),
-        (PLAIN, "time", 0.1, "choose from"),
+        (PLAIN, "time", 0.1, 'bump= for "maturity"'),
+        (
+            ml.Paths(
+                ml.Model(
+                    0.0, lambda t, x, h, dw, strike: x + strike * dw, parameters={"strike": 1}
+                ),
+                CALL,
+            ),
+            "strike",
+            0.1,
+            "another name",
+        ),
         (ml.Levels(lambda level, z: z[0], 1), "x", 1, "functools.partial"),
         (ml.smooth(ml.antithetic(ml.smooth(PLAIN))), "spot", None, "pass bump="),
     ],

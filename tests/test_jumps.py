@@ -79,7 +79,7 @@ def test_many_jumps_are_independent_of_each_other():
     model = ml.SDE(
         [0, 0], lambda t, x: [0, x[0]], lambda t, x: [0, 0], jumps=ml.Jumps(6, stats.expon())
     )
-    first, area = ml.simulate(model, [1], 400_000, scheme="platen", steps=1, seed=1)[:, 0].T.values
+    first, area = ml.simulate(model, [1], 400_000, scheme="platen", steps=8, seed=1)[:, 0].T.values
     # The k-th cumulant is 6·k! for the sum, and 6·k!/(k + 1) for its integral over time.
     for k, moment in (1, 1), (2, 2), (3, 6):
         for sample, cumulant in (first, 6 * moment), (area, 6 * moment / (k + 1)):
@@ -177,6 +177,24 @@ def test_greeks(payoff):
         assert_agrees(result, (up - down) / (2 * (bump or step)))
 
 
+@pytest.mark.parametrize(("name", "order"), [("spot", 1), ("vol", 1), ("spot", 2)])
+def test_the_greeks_of_a_barrier_see_the_bridges_between_jumps(name, order):
+    """Jumps of size zero only split the steps, so the reflection principle gives the truth."""
+
+    def no_touch(spot=100, vol=0.2):
+        distance = np.log(spot / 95) / vol
+        return stats.norm.cdf(distance - vol / 2) - spot / 95 * stats.norm.cdf(-distance - vol / 2)
+
+    middle, step = {"spot": (100, 0.01), "vol": (0.2, 1e-5)}[name]
+    truth = (
+        np.diff([no_touch(**{name: middle + k * step}) for k in (-1, 0, 1)], order).mean()
+        / step**order
+    )
+    problem = ml.Paths(ml.GBM(100, 0.2, jumps=ml.Jumps(2, 0.0)), ml.Barrier(ml.Digital(1), 95))
+    greek = ml.sensitivity(problem, name, order)
+    assert_agrees(ml.mc(greek, samples=1_000_000, steps=1, seed=1), truth)
+
+
 def test_a_function_left_in_python_sees_each_paths_own_time():
     def drift(t, x):
         return special.eval_legendre(1, t) + 1 + 0 * x
@@ -257,6 +275,7 @@ DAILY = ml.Paths(MERTON, ml.Barrier(CALL, 90, dates=np.arange(1, 101) / 100))
         (lambda: ml.skeleton(DAILY), "no jumps"),
         (lambda: ml.asgq(ml.condition(ml.Paths(MERTON, CALL)), 0.1, steps=1), "too rough"),
         (lambda: ml.sensitivity(ml.Paths(MERTON, CALL), "maturity"), "pass bump="),
+        (lambda: ml.sensitivity(ml.Paths(MERTON, CALL), "time"), 'bump= for "maturity"'),
         (lambda: ml.reference_value(ml.Paths(MERTON, CALL)), "no known exact value"),
         (lambda: ml.Portfolio(MERTON, []), "has jumps"),
         (lambda: ml.GBM([1, 2], 0.2, jumps=CRASHES), "single asset"),

@@ -181,6 +181,27 @@ def test_a_step_that_cannot_be_compiled_runs_as_python():
     )
 
 
+def test_a_linear_system_is_compiled():
+    matrix = np.array([[0, 1], [-4, -0.5]])
+
+    def implicit(t, x, h, dw):
+        return np.linalg.solve(np.eye(2) - h * matrix, x + np.array([0, dw]))
+
+    with warnings.catch_warnings(action="error"):
+        problem = ml.Paths(ml.Model([1.0, 0.0], implicit), lambda x: x)
+    x = implicit(0, implicit(0, np.array([1, 0]), 0.5, 0.3), 0.5, -0.2)
+    np.testing.assert_allclose(problem.evaluate(1, np.c_[[0.3, -0.2]] * 2**0.5).ravel(), x)
+
+
+def test_a_bridge_of_a_step_that_reflects_is_warned_of():
+    barrier = ml.Barrier(ml.Digital(-1), -0.02)
+    with pytest.warns(UserWarning, match="free Brownian bridge"):
+        ml.mlmc(ml.Paths(ml.Model(0.3, lambda t, x, h, dw: abs(x + dw)), barrier), 0.1, seed=1)
+    truncated = ml.Model(0.3, lambda t, x, h, dw: x + (1 + max(x, 0)) * dw)
+    with warnings.catch_warnings(action="error"):
+        ml.mlmc(ml.Paths(truncated, barrier), 0.1, seed=1)
+
+
 def test_a_step_that_leaves_its_domain_is_named():
     root = ml.Model(0.1, lambda t, x, h, dw: x + math.sqrt(x) * dw)
     with pytest.raises(ValueError, match="math domain") as caught:
@@ -217,6 +238,8 @@ def _walk(t, x, h, dw):
         (lambda: ml.Model(1, _walk, noises=0), "noises=0"),
         (lambda: ml.Model(1, _walk, weak_order=0), "weak_order=0"),
         (lambda: ml.Model(1, lambda t, x, h, dw: x + _GENERATOR.normal()), "random numbers"),
+        (lambda: ml.Model(1, lambda t, x, h, dw: x + _GENERATOR.poisson(h)), "random numbers"),
+        (lambda: ml.Model(1, lambda t, x, h, dw: x + dw[1]), "only if noises="),
         (lambda: ml.sensitivity(ml.Paths(stock(), CALL), "vols"), "did you mean 'vol'"),
         (lambda: ml.simulate(GBM, [1, 0.5], 3), "increase"),
         (lambda: ml.simulate(GBM, [0], 3), "no time after"),
@@ -267,7 +290,11 @@ def test_a_seed_fixes_each_path_however_many_are_asked_for():
     np.testing.assert_array_equal(fresh, ml.simulate(GBM, [1], 5, seed=int(fresh.seed)))
 
 
-def test_paths_that_are_lost_are_warned_of():
+def test_paths_that_are_lost_or_unstable_are_warned_of():
+    with pytest.warns(UserWarning, match="unstable at steps=10"):
+        ml.simulate(
+            ml.SDE(1.0, lambda t, x: -100 * x, lambda t, x: 1), [1], 3, scheme="euler", steps=10
+        )
     root = ml.SDE(0.1, lambda t, x: -1, lambda t, x: np.sqrt(x))
     with pytest.warns(UserWarning, match="paths are not finite"):
         ml.simulate(root, [1], 10, seed=1)

@@ -69,6 +69,19 @@ def test_an_exact_scheme_saves_nothing():
     assert 0.7 < runs.plain_cost / runs.cost < 1.05
 
 
+def test_unstable_grids_and_mere_rounding_are_not_fitted_or_drawn():
+    stiff = ml.Paths(ml.SDE(1.0, lambda t, x: -30 * x, lambda t, x: 1), np.square, scheme="euler")
+    problems = {"stiff": stiff, ("exact", 1): CALL.replace(scheme="exact")}
+    report = ml.convergence_report(problems, 0.05, samples=5000, seed=1)
+    assert report.levels.stable[0].values.tolist() == [False] * 5 + [True] * 6
+    assert 2 < report.levels.beta[0] < 3
+    assert np.isnan(report.levels.beta[1])
+    assert "The levels up to 4 are unstable" in repr(report)
+    low, high = (figure := report.plot()).axes[0].get_ylim()
+    assert 1e-12 < low < high < 1e4
+    plt.close(figure)
+
+
 def test_it_shows_itself(report):
     text, page = repr(report), report._repr_html_()
     assert all(word in text for word in ("Euler", "Milstein", "kurtosis", "beta", "prediction"))

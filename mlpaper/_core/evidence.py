@@ -105,7 +105,10 @@ class Evidence:
             return np.zeros_like(seen)
         scouts = [scouts for scouts, _ in self.tails.scouted.values()]
         found = np.any([each.found_anything for each in scouts], axis=0)
-        deviations = self._shared_deviations(seen, found)
+        # A known spike counts before any sample meets it. A drift that leads to it weighs it down.
+        spike = facts.spike * np.exp(-(self.samples.longest_drift**2) / 2)
+        shares = float(self.problem.refinement) ** (self.coarsest - self.levels[:, None])
+        deviations = np.maximum(self._shared_deviations(seen, found), shares * spike)
         self.unvaried = ~(self.means.any(axis=0) | self.plain_variances.any(axis=0) | found)
         # The "plus two" rule also bounds a probability that no sample has met.
         if self.unvaried.all() and scouts:

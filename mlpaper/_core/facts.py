@@ -77,6 +77,8 @@ class Facts:
     """True if the outputs are analytic in the normals. One that never varies is then constant."""
     hit_size = Fact[float](math.inf, max)
     """How large an output could be on a rare sample, if it has been zero on all the others."""
+    spike = Fact[np.ndarray | float](0.0, lambda spikes: spikes[0])
+    """The height of a narrow spike that each output is known to have. A stack joins these."""
     tail_probe_size = Fact[int](0, max)
     """A size that is cheap enough to scout and has the tails of the limit; 0 if none is known."""
     is_conditional_mean = Fact[bool](False, any)

@@ -56,11 +56,12 @@ class Stacked(Transformed):
     @functools.cached_property
     def facts(self) -> Facts:
         parts = [part.facts for part in self.parts]
-        return Facts(parts, floor=self._floor, labels=self._labels, single_precision=False)
+        joined = {name: functools.partial(self._joined, name) for name in ("floor", "spike")}
+        return Facts(parts, **joined, labels=self._labels, single_precision=False)
 
-    def _floor(self) -> np.ndarray:
-        floors = [np.broadcast_to(part.facts.floor, math.prod(part.shape)) for part in self.parts]
-        return np.concatenate(floors)
+    def _joined(self, fact: str) -> np.ndarray:
+        each = ((getattr(part.facts, fact), math.prod(part.shape)) for part in self.parts)
+        return np.concatenate([np.broadcast_to(value, outputs) for value, outputs in each])
 
     def directions(self, level: int) -> Directions:
         return max((part.directions(level) for part in self.parts), key=lambda found: found.size)

@@ -30,7 +30,8 @@ _UNSTABLE = (
 )
 _NEVER_STABLE = (
     "the paths blow up on every grid that was tried: the equation explodes before the maturity, or "
-    "leaves its functions' domain. Check its drift, shorten the maturity, or stop it with absorb="
+    "leaves its functions' domain. Check its drift, shorten the maturity, or set absorb= or "
+    "reflect= where its functions are still finite"
 )
 
 
@@ -56,13 +57,23 @@ def path_facts(paths: "Paths") -> Facts:
         is_conditional_mean=isinstance(payoff, Barrier | ExitTime) and not payoff.event_times,
         infinite_variance=lambda: _infinite_variance(paths),
         flaw=lambda: _flaw(paths),
-        caveat=lambda: model.caveat(name, maturity),
+        caveat=lambda: model.caveat(name, maturity) or _false_bridges(paths),
         streams=True,
         single_precision=not model.jumps,
         calls_python=lambda: not is_built_in or not all(f.flat for f in paths.functions),
         functions=lambda: paths.functions,
     )
     return facts.but(accuracy=ACCURACY) if model.jumps else facts
+
+
+def _false_bridges(paths: "Paths") -> str | None:
+    if not (paths.has_bridges and paths.discretised.bends_its_noise):
+        return None
+    return (
+        "the step has a kink or a branch in its noise, as where it reflects or projects. The "
+        "payoff takes the path between grid points for a free Brownian bridge, which is wrong near "
+        "such a place on every grid; if it watches there, give it dates="
+    )
 
 
 def _misses_events(paths: "Paths") -> bool:
@@ -95,7 +106,7 @@ def _flaw(paths: "Paths") -> str | None:
             "scout can reach, so the error bar may miss a rare one. Return its mean over "
             "them, or make each noise a part of the model"
         )
-    return mistaken_times(model, maturity)
+    return mistaken_times(model, maturity) or model.flaw(maturity)
 
 
 def _hit_size(paths: "Paths") -> float:

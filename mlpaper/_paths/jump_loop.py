@@ -59,7 +59,7 @@ def between_jumps(machine: Machine) -> Machine:
 
     def in_a_bridge(x: Node) -> Node | None:
         """A bridge takes its noises to be standard normals, and its length to be `SCALE`²."""
-        return x / root if x.op == "noise" else SCALE * root if x is SCALE else None
+        return x / root if x.op == "noise" else {"scale": SCALE * root, "step": h}.get(x.op)
 
     def unless_empty(formulas: Formulas, changed: Callable[[Node], Node | None]) -> Formulas:
         pairs = zip(formulas, substituted(formulas.values(), changed), strict=True)

@@ -9,6 +9,7 @@ from .. import _checks as check
 from .._compiler.callback import raise_callback_error
 from .._compiler.formulas.nodes import Node, Value
 from .._compiler.memory import Scratch
+from .._core.messages import unstable
 from .._core.options import make_job
 from .._limits import MOST_NORMALS, MOST_STEPS
 from .._random.exact import EXACT
@@ -100,6 +101,8 @@ def simulate(
             f"paths={count:,} at {len(times):,} times is above the limit of {MOST_NORMALS:,} "
             "numbers in all; pass fewer, or use estimate for an expectation"
         )
+    if 2 * problem.size(0) < problem.facts.stable_size:
+        check.warn(f"{unstable(problem, 0)}.")
     job = make_job(problem, seed)
     values = _sampled(problem, count, job.key()).reshape(count, len(times), model.assets)
     if lost := int((~np.isfinite(values).all(axis=(1, 2))).sum()):

@@ -269,6 +269,15 @@ def _dot(row: np.ndarray, column: np.ndarray) -> Value:
     return total(terms)
 
 
+def _solve(a: object, b: object) -> Symbols:
+    """Gauss–Jordan elimination without pivoting. The check of a trace finds where that fails."""
+    rows = [*map(symbols, np.column_stack([_objects(a), _objects(b)]))]
+    for k in range(len(rows)):
+        pivot = rows[k] / rows[k][k]
+        rows = [pivot if j == k else row - row[k] * pivot for j, row in enumerate(rows)]
+    return symbols(_objects(rows)[:, len(rows) :].reshape(np.shape(_objects(b))))
+
+
 def _numbers(values: object) -> np.ndarray:
     if has_symbols(values):
         raise Untraceable("it searches a table that depends on the state")
@@ -360,6 +369,7 @@ _FUNCTIONS: dict[str, Function] = {
     "digitize": lambda x, bins, right=False: _searchsorted(bins, x, "left" if right else "right"),
     "isclose": lambda a, b, rtol=1e-5, atol=1e-8: np.abs(a - b) <= atol + rtol * np.abs(b),
     "dot": _product,
+    "solve": _solve,
     "norm": lambda x, axis=None: np.sqrt(np.square(_as_symbols(x)).sum(axis)),
     "sort": sort,
     "median": _median,

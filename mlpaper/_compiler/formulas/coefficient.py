@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from ... import _checks as check
 from ... import _labels as labels
 from .derivatives import is_continuous
+from .lifting import Lifter
 from .nodes import KINK, LANE, TIME, Node, Value, ordered
 from .program import flatten
 from .user_function import UserFunction
@@ -30,7 +31,7 @@ class Coefficient(UserFunction):
     A subclass with other `arguments` packs them into the state, and unpacks them in `_apply`.
     """
 
-    timed, arguments = True, "t, x"
+    timed, arguments, hint = True, "t, x", ""
     varying = slice(1, None)
     """The inputs that differ from path to path."""
 
@@ -49,7 +50,7 @@ class Coefficient(UserFunction):
         except Exception as error:
             raise ValueError(
                 f"{name}={function!r} fails at {where} ({error!r}); pass a function of "
-                f"({self.arguments}) that returns numbers"
+                f"({self.arguments}) that returns numbers{self.hint}"
             ) from error
         if not np.isfinite(value).all():
             raise ValueError(f"{name} gives {value} at {where}; it must be finite there")
@@ -141,11 +142,14 @@ class Coefficient(UserFunction):
         return self._breaks[maturity]
 
     def _give_up(self, reason: str) -> None:
-        if self.draws:
+        lifter = Lifter(merge=False)
+        with suppress(Exception):  # on symbols it may have failed before it drew
+            self._call(lifter(self._function), np.append(0.0, self._typical))
+        if self.draws or lifter.has_drawn():
             raise ValueError(
                 f"{self.name} draws random numbers of its own, whose effect would depend on the "
-                "step; make each noise a column of an SDE's diffusion, and a random constant one "
-                "of its states"
+                "step; make each noise a column of an SDE's diffusion or one of a Model's noises=, "
+                "and a random constant one of its states"
             )
         self._breaks.clear()
         super()._give_up(reason)

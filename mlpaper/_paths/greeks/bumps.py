@@ -6,6 +6,7 @@ The number may be one of the model, or any other that the problem was made from,
 import dataclasses
 import functools
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TypeGuard, cast
 
@@ -13,17 +14,28 @@ import numpy as np
 
 from ..._compiler.memory import Scratch
 from ..._core.facts import Facts
-from ..._core.problem import BlockFunction, Problem, require_normals, weighted_sum
+from ..._core.problem import (
+    BlockFunction,
+    Problem,
+    require_normals,
+    stabilised,
+    stable_level,
+    weighted_sum,
+)
+from ..._core.sampling.spikes import roughest_normals
 from ..._core.transform import Transformed, originals
 from ..._methods.stack import Stacked
 from ..._random.stream import Stream
 from ..models.base import Process
-from ..models.timeline import Label
+from ..models.jumps import Jumps
+from ..models.timeline import NOW, Label
 from . import parameters
 
 STENCILS = {1: ((-0.5, -1), (0.5, 1)), 2: ((1.0, -1), (-2.0, 0), (1.0, 1))}
 """For each order, the weights of a central difference, with their places in steps."""
 ADVICE = "A central difference may be far less noisy: pass bump= to sensitivity"
+NO_TIME = 'If nothing else has a date, pass bump= for "maturity", and change the sign'
+_MOST_SEARCHED_LEVEL = 8
 _LEAST_BUMP = 1e-9  # as a share of the number; rounding would change a smaller one
 
 
@@ -39,7 +51,14 @@ def bumped(
             f"problem={problem!r} has no named number to move; pass its function as "
             "functools.partial(function, name=value)"
         )
-    labels, single = parameters.chosen(model, others, parameter, asset)
+    labels, single = parameters.chosen(model, [*others, "time"], parameter, asset)
+    if NOW in labels and "time" not in others:
+        raise ValueError(f"parameter='time' takes no bump, since dates would move too. {NO_TIME}")
+    for name in {label.name for label in labels} & {*others} & {*(model.numbers if model else ())}:
+        raise ValueError(
+            f"parameter={name!r} is both a number of the model and one of the rest of the problem; "
+            "give one of them another name"
+        )
     found = tuple(Bumped(problem, label, order, bump) for label in labels)
     _ = [each.bumped for each in found]  # raises if a number cannot move both ways
     return (
@@ -66,8 +85,22 @@ class Bumped(Transformed):
         facts = Facts([problem.facts for _, problem in self.bumped])
         gain = sum(abs(weight) for weight, _ in self.bumped)
         return facts.but(
-            hit_size=lambda: gain * facts.hit_size, floor=lambda: gain * facts.floor, advice=None
+            hit_size=lambda: gain * facts.hit_size,
+            floor=lambda: gain * facts.floor,
+            advice=None,
+            spike=self._spike,
         )
+
+    def _spike(self) -> np.ndarray:
+        """The difference where the output jumps or kinks. A small bump makes that rare and huge."""
+        problem = stabilised(self)
+        assert isinstance(problem, Bumped)
+        level = min(stable_level(problem), _MOST_SEARCHED_LEVEL)
+        with suppress(Exception), np.errstate(all="ignore"):  # the run reports what functions raise
+            values = problem.evaluate(level, roughest_normals(problem.inner, level))[0]
+            values = np.nan_to_num(values, posinf=0, neginf=0)
+            return np.abs(values - np.median(values, axis=1, keepdims=True)).max(axis=1)
+        return np.zeros(1)
 
     def cost(self, level: int, depth: int) -> float:
         return sum(problem.cost(level, depth) for _, problem in self.bumped)
@@ -102,7 +135,9 @@ def _arguments(part: object) -> dict[str, object]:
     if isinstance(part, functools.partial):
         return {name: float(x) if type(x) is int else x for name, x in part.keywords.items()}
     if isinstance(part, Process):
-        return {"jumps": part.jumps}
+        return {
+            name: x for name, x in vars(part).items() if isinstance(x, Jumps | functools.partial)
+        }
     if dataclasses.is_dataclass(part):
         names = (each.name for each in dataclasses.fields(part) if each.repr and each.init)
         return {name: getattr(part, name) for name in names if name != "order"}

@@ -40,7 +40,7 @@ from ..pricing import Priced
 from ..problem import Paths
 from ..smoothing.smoothed import SmoothedPaths
 from . import parameters
-from .bumps import ADVICE, bumped
+from .bumps import ADVICE, NO_TIME, bumped
 from .checks import agrees, is_finite, is_steep
 from .differences import can_difference, differences, keeps_a_kink
 from .tangents import Jump, Seeds, Slope, Wanted, differentiated
@@ -97,7 +97,7 @@ def sensitivity(
     bump : float, optional
         Take a central difference of this absolute size instead, on shared normals. That works
         where an exact derivative is refused or noisy, on transformed and nested problems too, and
-        for any named number but "time": also a "strike", a barrier's "level", the "intensity" of
+        for most named numbers: also a "strike", a barrier's "level", the "intensity" of
         jumps, or a keyword of a `functools.partial`. The error bar is that of the difference,
         which is off the derivative by O(bump²). Where the payoff jumps, a smaller bump is noisier.
     """
@@ -132,7 +132,8 @@ def _derivative(
     try:
         exact = _checked(paths, tuple(labels), order, single)
     except _Refused as refusal:
-        raise ValueError(f"{refusal}. For a central difference, pass bump=") from None
+        remedy = NO_TIME if NOW in labels else "For a central difference, pass bump="
+        raise ValueError(f"{refusal}. {remedy}") from None
     if exact.objection == _NOT_FINITE:
         raise ValueError(_NOT_FINITE)
     return exact
@@ -323,6 +324,8 @@ class Derivatives(Transformed):
             reason = None
             if label.name in priced.scheme.hidden:
                 reason = f"scheme={self.inner.scheme_name!r} is not smooth in it there; try another"
+                if self.inner.model.jumps and label in (NOW, MATURITY):
+                    reason = "the number of jumps changes with it"
             elif label.name == "correlation" and not seeds.regular:
                 reason = "the matrix is singular, so it cannot move both ways"
             elif self.order == 2 and (
@@ -350,7 +353,7 @@ class Derivatives(Transformed):
                 f"have a noise of its own that always moves it, and under scheme={name!r} this "
                 'model\'s do not. Those of GBM with "exact", Heston with "qe", LocalVol with '
                 '"log_euler" and a one-dimensional SDE with "euler" do, unless a volatility is '
-                "zero or a correlation ±1"
+                "zero or a correlation ±1, or there are boundaries"
             )
         try:
             return differentiated(

@@ -49,6 +49,8 @@ class Properties:
         reversed within each coarse step. That cancels the leading term that the step omits.
     singular_at_zero
         True if a step that starts near zero has a pole in its density, or an atom.
+    bends_its_noise
+        True if the first asset's step may stop or turn its noise, so that it is no free bridge.
     """
 
     weak_order: float = 1.0
@@ -61,6 +63,7 @@ class Properties:
     conditionally_gaussian: bool = False
     antithetic: bool = False
     singular_at_zero: bool = False
+    bends_its_noise: bool = False
 
 
 @dataclass(frozen=True)
@@ -254,6 +257,10 @@ class Process(ABC):
 
     def infinite_variance(self, maturity: float) -> str | None:
         """The reason why an asset has no second moment, if that is known to be so."""
+        return None
+
+    def flaw(self, maturity: float) -> str | None:
+        """The reason why no grid will give this model's expectations, if there is one."""
         return None
 
     def caveat(self, scheme: str, maturity: float) -> str | None:

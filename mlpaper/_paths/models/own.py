@@ -2,7 +2,7 @@
 
 import copy
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Self
 
@@ -14,6 +14,7 @@ from ... import _labels as labels
 from ..._compiler.formulas.coefficient import Coefficient, Returned
 from ..._compiler.formulas.machine import Machine
 from ..._compiler.formulas.nodes import (
+    KINK,
     LANE,
     TIME,
     H,
@@ -36,13 +37,17 @@ from .timeline import Label, Timeline
 
 _TRIAL_STEP = 1e-6  # the length of the step on which the function is first tried
 _RESERVED = "x0", "time", "maturity"
-_ROUGH = "sqrt", "log", "absolute", "maximum", "minimum", "floor", "less", "less_equal", "call"
+_KINKS, _STEEP = (
+    ("absolute", "maximum", "minimum", "floor"),
+    ("sqrt", "log", "call", "less", "less_equal"),
+)
 
 
 class Step(Coefficient):
     """A user's step. Its inputs are the time, the state, the increments, h and the parameters."""
 
     arguments = "t, x, h, dw, **parameters"
+    hint = ". `dw` is an array only if noises= is above 1, and the parameters are floats"
 
     def __init__(self, model: "Model") -> None:
         self._states, self._noises = np.size(model.x0), model.noises
@@ -199,7 +204,7 @@ class Model(Portable, Named):
     def rough(self, maturity: float) -> bool:
         """A kink counts too, since a step that projects or takes a maximum has order ½."""
         nodes = ordered(self.discretise("step", Timeline(maturity)).machine.step.values())
-        return any(node.op in _ROUGH and node.varies & LANE for node in nodes)
+        return any((_is_a_kink(x) or x.op in _STEEP) and x.varies & LANE for x in nodes)
 
     def least_order(self, scheme: str, maturity: float) -> float:
         return min(self.weak_order, 0.5 if self.rough(maturity) else 1.0)
@@ -214,9 +219,10 @@ class Model(Portable, Named):
         after = self._traced[0].on([timeline.time, *x, *dw, H, *values.values()])
         return Scheme(
             Machine(start, dict(enumerate(after)), self.noises),
-            random=any(node.op == "noise" for node in ordered(after)),
+            random=_has_noise(after),
             weak_order=self.weak_order,
             strong_order=self.strong_order,
+            bends_its_noise=_has_noise(x for x in ordered(after[:1]) if _is_a_kink(x)),
             hidden=_in_switches(after, values),
         )
 
@@ -235,6 +241,14 @@ def _checked(parameters: object) -> dict[str, float]:
             f"{{'vol': 0.2}}, with none of the names {labels.shown(_RESERVED)}"
         )
     return {str(name): check.number(f"parameters[{name!r}]", x) for name, x in found.items()}
+
+
+def _has_noise(formulas: Iterable[Node]) -> bool:
+    return any(node.op == "noise" for node in ordered(formulas))
+
+
+def _is_a_kink(node: Node) -> bool:
+    return node.op in _KINKS or (node.op == "where" and node.detail <= KINK)
 
 
 def _in_switches(after: Sequence[Node], parameters: Mapping[str, Node]) -> tuple[str, ...]:

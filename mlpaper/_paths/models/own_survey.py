@@ -83,7 +83,7 @@ class StepSurvey:
         faults = [
             f"{name}={declared:g}, but the differences between its levels show about {found:.1f}"
             for name, found in {"weak_order": weak, "strong_order": strong}.items()
-            if found < (declared := getattr(model, name)) - _MARGIN
+            if max(found, 0) < (declared := getattr(model, name)) - _MARGIN
         ]
         if not faults:
             return None

@@ -22,6 +22,7 @@ from . import sde_steps
 from .assets import Named, PerAsset
 from .base import Properties, Scheme
 from .boundaries import Boundary, Ends, boundaries_of, checked_ends, confined
+from .boundary_survey import boundary_steps, repulsion
 from .curves import Floats, Rate, number_or_curve
 from .jumps import HAS_JUMPED, SIZE, Effect, Jumps
 from .sde_steps import Equation
@@ -72,7 +73,8 @@ class SDE(Portable, Named):
     absorb, reflect : (low, high), optional
         Boundaries of the first component, where either end may be None. At an absorbing one, all
         the components stop for good. A jump beyond a boundary ends on it. Touches between grid
-        points are counted, so every scheme has weak order 1. See also `ExitTime`.
+        points are counted, which gives weak order 1 if the coefficients are smooth there.
+        See also `ExitTime`.
 
     Notes
     -----
@@ -187,7 +189,14 @@ class SDE(Portable, Named):
     def stable_steps(self, scheme: str, maturity: float) -> int:
         survey = self._survey(maturity)
         steps = survey.implicit_steps if _PROPERTIES[scheme].implicit else survey.explicit_steps
-        return max(steps, self._coefficients(maturity).crossing_steps(maturity))
+        along = self._coefficients(maturity).along_the_first
+        with np.errstate(all="ignore"):
+            return max(steps, boundary_steps(self.boundaries, along, self._start[0], maturity))
+
+    def flaw(self, maturity: float) -> str | None:
+        along = self._coefficients(maturity).along_the_first
+        with np.errstate(all="ignore"):
+            return repulsion(self.boundaries, along, self._start[0])
 
     def least_order(self, scheme: str, maturity: float) -> float:
         # Under superlinear growth the paths that go far are stiffer than the grid, and are tamed.

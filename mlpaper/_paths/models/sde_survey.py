@@ -6,7 +6,6 @@ rules in `stability.py`.
 """
 
 import functools
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -17,7 +16,6 @@ from ..._compiler.simd import WIDTH
 from .boundaries import Boundary, clipped
 from .stability import (
     ENDLESS,
-    SCAN,
     Linearised,
     explicit_steps,
     implicit_steps,
@@ -32,7 +30,6 @@ _MOST_SLOPES = 400  # components times paths; many components average over fewer
 _EARLY = np.arange(VISITS + 1) * 0.618034 % 1 / 2
 _PUSH = 6.0  # the shift of the noise that provokes an explosion, in standard deviations of W(T)
 _PUSHED_STEPS = 1024
-_ACROSS = 8  # steps in the time that the noise takes to spread from one boundary to the other
 
 
 class Survey(NamedTuple):
@@ -177,18 +174,11 @@ class Coefficients:
         at_states = (functools.partial(rates, state=state) for state in (self._start, later))
         return max(time_steps(each, maturity, breaks) for each in at_states)
 
-    def crossing_steps(self, maturity: float) -> int:
-        """The steps that are too short for the noise to take a path across both boundaries."""
-        if len(self._boundaries) < 2:
-            return 1
-        low, high = (each.level for each in self._boundaries)
-        states = np.repeat(self._start[:, None], 32, axis=1)
-        states[0] = np.linspace(low, high, 65)[1::2]
-        with np.errstate(all="ignore"):
-            noises = np.array([self._diffusion(t, states)[0] for t in maturity * SCAN[::64]])
-            # The width in standard deviations of a unit of time, at the time when it is least.
-            width = (high - low) * np.nanmean(1 / np.linalg.norm(noises, axis=1), axis=1).min()
-        return max(math.ceil(min(_ACROSS * maturity / width**2, ENDLESS)), 1) if width > 0 else 1
+    def along_the_first(self, t: float, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The first component's drift and the size of its noise, with the others at their start."""
+        states = np.repeat(self._start[:, None], len(points), axis=1)
+        states[0] = points
+        return self._drift(t, states)[0], np.linalg.norm(self._diffusion(t, states)[0], axis=0)
 
     def traps(self, maturity: float) -> list[Trap]:
         # A noise with a bounded slope dies out too fast for a path to reach its zero.
