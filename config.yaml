@@ -25,9 +25,9 @@ full:
     processes: 2
   calibration/generated_problems:
     seed: 45
-    count: 4350
+    count: 5100
     processes: 2
   calibration/table_tight_problems:
     seed: 46
-    count: 1160
+    count: 1360
     processes: 2

@@ -5,6 +5,7 @@ These rules have their tests elsewhere:
 | the rule | its test |
 |---|---|
 | two more deviations; a constant's own size | `test_rounding_noise_is_no_spread` |
+| a bump's spikes | `test_the_rare_samples_that_carry_a_small_bump_are_not_missed` |
 | the tail probe | `test_a_tail_that_coarse_grids_lack_is_seen_on_a_finer_one` |
 | a misleading coarsest level | `test_a_pole_that_only_coarse_grids_reach_is_left_behind` |
 | the variance to come | `test_an_enormous_variance_gets_a_drift_or_a_warning_with_the_cause` |

@@ -35,7 +35,7 @@ STENCILS = {1: ((-0.5, -1), (0.5, 1)), 2: ((1.0, -1), (-2.0, 0), (1.0, 1))}
 """For each order, the weights of a central difference, with their places in steps."""
 ADVICE = "A central difference may be far less noisy: pass bump= to sensitivity"
 NO_TIME = 'If nothing else has a date, pass bump= for "maturity", and change the sign'
-_MOST_SEARCHED_LEVEL = 8
+_MOST_SEARCHED_LEVEL = 8  # finer grids have spikes of about the same height
 _LEAST_BUMP = 1e-9  # as a share of the number; rounding would change a smaller one
 
 

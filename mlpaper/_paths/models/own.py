@@ -37,10 +37,8 @@ from .timeline import Label, Timeline
 
 _TRIAL_STEP = 1e-6  # the length of the step on which the function is first tried
 _RESERVED = "x0", "time", "maturity"
-_KINKS, _STEEP = (
-    ("absolute", "maximum", "minimum", "floor"),
-    ("sqrt", "log", "call", "less", "less_equal"),
-)
+_KINKS = "absolute", "maximum", "minimum", "floor"
+_STEEP = "sqrt", "log", "less", "less_equal", "call"  # a function left in Python may be anything
 
 
 class Step(Coefficient):

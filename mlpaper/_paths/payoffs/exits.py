@@ -6,7 +6,7 @@ absorbing boundary stays there (Gobet, 2000, Weak approximation of killed diffus
 schemes). One that passes a reflecting boundary is pushed back by as much as it passed it (Lépingle,
 1995, Euler scheme for reflected stochastic differential equations).
 
-A step watches only the boundary that is nearer to its two ends. The chance of reaching the other
+A sampled step watches only the boundary that is nearer to its two ends. The chance of reaching the other
 falls exponentially with the number of steps, and counts as bias.
 """
 
@@ -76,7 +76,6 @@ class ConfinedPath(Path):
     def _sample_touches(self, chart: Chart, after: Node, stops: bool) -> None:
         """Track how far the step's bridges pass the boundary, and move the step's end by that."""
         normal, end = self.extra_normal(), self._record("end", 0.0, self._step, after)
-
         level = self._of_the_nearer(lambda each: given(each.level))
         edge = self._of_the_nearer(lambda each: each.side * chart(given(each.level)))
 
