@@ -164,6 +164,13 @@ def test_a_thin_layer_at_a_boundary_is_resolved(push, spread, absorbs, kind):
     assert_agrees(ml.mlmc(problem, 4e-3, seed=1), truth)
 
 
+def test_grids_that_all_step_over_a_wall_are_not_trusted():
+    """They agree on 0.853. The backward equation gives 0.903."""
+    wall = ml.SDE(1.0, lambda t, x: 60.0 if x < 0.03 else 0.0, lambda t, x: 1, absorb=(0, None))
+    with pytest.warns(ml.ConvergenceWarning, match="max_cost"):
+        ml.mlmc(ml.Paths(wall, ml.ExitTime()), 3e-3, seed=1, max_cost=1e8)
+
+
 def test_a_boundary_that_paths_never_reach_is_named_if_bridges_would():
     """The radius of a planar Brownian motion leaves the unit disc after (1 - x²)/2, on average."""
 

@@ -163,9 +163,9 @@ def test_a_drift_reaches_a_rare_crash():
 
 
 def test_dense_jumps_do_not_hide_the_bias_of_coarse_grids():
-    """Between 60 jumps a year, grids of a few steps all take nearly the same steps."""
-    model = ml.SDE(1.0, lambda t, x: 0.7 * x, lambda t, x: 0, jumps=ml.Jumps(60, 0.0))
-    assert_agrees(ml.mlmc(ml.Paths(model, ml.Call(0)), 2e-3, seed=1), np.exp(0.7))
+    """Between 100 jumps a year, grids of a few steps all take nearly the same steps."""
+    model = ml.SDE(1.0, lambda t, x: -2 * x, lambda t, x: 0.05, jumps=ml.Jumps(100, 0.0))
+    assert_agrees(ml.mlmc(ml.Paths(model, ml.Digital(np.exp(-2))), 0.01, seed=1), 0.5)
 
 
 @pytest.mark.parametrize("payoff", [CALL, ml.Digital(100)])

@@ -165,6 +165,8 @@ def test_a_true_order_is_not(model):
 
 def test_an_order_that_is_too_high_still_leaves_an_honest_error_bar():
     model = ml.Model(0.0, lambda t, x, h, dw: max(x + dw, 0), weak_order=2)
+    orders = [ml.Paths(each, CALL).facts.least_order for each in (model, stock(weak_order=2))]
+    assert orders == [0.5, 1]
     with pytest.warns(UserWarning, match="weak_order=2"):
         assert_agrees(ml.estimate(ml.Paths(model, ml.Call(0)), 0.02, seed=1), np.sqrt(2 / np.pi))
 
