@@ -141,3 +141,13 @@ def test_a_knock_in_keeps_its_digits_at_any_scale(spot):
     near = problem.replace(payoff=ml.Barrier(ml.Call(spot), 0.9 * spot), scheme="milstein")
     unit = ml.Paths(ml.GBM(1, 0.1), ml.Barrier(ml.Call(1), 0.9), scheme="milstein")
     np.testing.assert_allclose(near.evaluate(0, z[None]) / spot, unit.evaluate(0, z[None]), 1e-9)
+
+
+def test_a_bridge_in_float32_holds_a_large_price_over_a_short_time():
+    """The variance for each unit of time is 2·10⁴¹, but that of a step is far less."""
+
+    def lookback(spot):
+        problem = ml.Paths(ml.GBM(spot, 17.2), ml.Lookback(), 4e-9, scheme="milstein")
+        return ml.mlmc(problem, samples=[(500, 50)] * 2, normals="dyadic", seed=1).value
+
+    assert lookback(3e19) == pytest.approx(3e19 * lookback(1), 1e-2)

@@ -173,14 +173,16 @@ class Path:
         trend = after - before - total(b * increment(k) for k, b in enumerate(loadings))
         # A step stores these for the bridges that lie within it. They are rates, since jumps give
         # those bridges different lengths.
-        stored = [before, trend / H, total(b * b for b in loadings), *loadings]
-        here, trend, variance, *loadings = (
+        stored = [before, trend / H, *loadings]
+        here, trend, *loadings = (
             self._record(("bridge", k), 0.0, self._step, value) for k, value in enumerate(stored)
         )
-        h = SCALE * SCALE
-        there = here + trend * h + total(b * increment(k) for k, b in enumerate(loadings))
+        variance = TINY + total((SCALE * b) ** 2 for b in loadings)  # b² might overflow float32
+        there = (
+            here + trend * (SCALE * SCALE) + total(b * increment(k) for k, b in enumerate(loadings))
+        )
         self._watch[here.detail] = there
-        return self._records(self._watch, update, Bridge(here, there, TINY + variance * h), starts)
+        return self._records(self._watch, update, Bridge(here, there, variance), starts)
 
     def extra_normal(self) -> Node:
         """A new standard normal for each bridge, independent of the path at the grid points."""
