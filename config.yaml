@@ -24,10 +24,10 @@ full:
     every: 1
     processes: 2
   calibration/generated_problems:
-    seed: 45
+    seed: 47
     count: 5100
     processes: 2
   calibration/table_tight_problems:
-    seed: 46
+    seed: 48
     count: 1360
     processes: 2
