@@ -73,7 +73,7 @@ def _draw_runs(axes: Sequence[Axes], runs: xr.Dataset, colour: str) -> None:
 
 def _label(axes: Sequence[Axes], tolerances: list[float]) -> None:
     variance, mean, consistency, kurtosis, samples, cost = axes
-    labels = "variance", "|mean|", "consistency, in standard errors", "kurtosis", "samples"
+    labels = "variance", "|mean|", "consistency (std. errors)", "kurtosis", "samples"
     for axis, label in zip(axes, labels, strict=False):
         axis.set(xlabel="level $l$", ylabel=label)
         axis.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
@@ -88,7 +88,7 @@ def _label(axes: Sequence[Axes], tolerances: list[float]) -> None:
         _legend(axis, {"$P_l$": _DASHED, "$P_l - P_{l-1}$": _SOLID})
     markers = zip(tolerances, itertools.cycle(_MARKERS))
     _legend(samples, {f"{tol:g}": f"{marker}-" for tol, marker in markers}, "tolerance")
-    _legend(cost, {"plain MC, predicted": _DASHED, "multilevel": _SOLID})
+    _legend(cost, {"plain, predicted": _DASHED, "multilevel": _SOLID})
 
 
 def _legend(axis: Axes, styles: dict[str, str], title: str | None = None) -> None:
@@ -101,8 +101,11 @@ def _legend(axis: Axes, styles: dict[str, str], title: str | None = None) -> Non
         fontsize=8,
         title_fontsize=8,
         ncols=4,
-        loc="lower center",
-        bbox_to_anchor=(0.5, 1),
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        borderaxespad=0,
+        handlelength=1.6,
+        handletextpad=0.4,
     )
 
 
