@@ -6,8 +6,8 @@ absorbing boundary stays there (Gobet, 2000, Weak approximation of killed diffus
 schemes). One that passes a reflecting boundary is pushed back by as much as it passed it (Lépingle,
 1995, Euler scheme for reflected stochastic differential equations).
 
-A sampled step watches only the boundary that is nearer to its two ends. The chance of reaching the other
-falls exponentially with the number of steps, and counts as bias.
+A sampled step watches only the boundary that is nearer to its two ends. The chance of reaching the
+other falls exponentially with the number of steps, and counts as bias.
 """
 
 import math
