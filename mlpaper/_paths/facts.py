@@ -24,9 +24,9 @@ if TYPE_CHECKING:
 
 _ABSURD_STEPS = 500  # a model that needs more for stability has a log variance above 250
 _UNSTABLE = (
-    "the scheme is unstable at {size}: its errors blow up, or a step spans too much of the model's "
-    "changes in time, of its jumps or of the room between its boundaries. It needs {stable} and "
-    "finer grids to compare with; allow more steps or levels, or take another scheme"
+    "the scheme is unstable at {size}: its errors blow up, or it steps over changes in the "
+    "coefficients, or its steps are too long for the jumps or the boundaries. It needs {stable} "
+    "and finer grids to compare with; allow more steps or levels, or take another scheme"
 )
 _NEVER_STABLE = (
     "the paths blow up on every grid that was tried: the equation explodes before the maturity, or "
