@@ -199,6 +199,15 @@ def test_paths_that_stick_past_zero_are_told_of_absorb():
 
 
 @pytest.mark.parametrize(
+    "diffusion", [lambda t, x: 1.0 * (x > -0.5), lambda t, x: np.sqrt(np.maximum(1 - x * x, 0))]
+)
+def test_paths_that_stick_elsewhere_are_not_told_to_stop_at_zero(diffusion):
+    problem = ml.Paths(ml.SDE(0.3, lambda t, x: 0, diffusion), lambda x: x)
+    with warnings.catch_warnings(action="error"):
+        assert_agrees(ml.mc(problem, samples=10_000, steps=16, seed=1), 0.3)
+
+
+@pytest.mark.parametrize(
     ("make", "message"),
     [
         (lambda: motion(0.0, absorb=1), "not a pair"),

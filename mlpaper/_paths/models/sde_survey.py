@@ -39,7 +39,7 @@ class Survey(NamedTuple):
     implicit_steps: int
     linearised: Linearised | None
     sticks: bool = False
-    """True if the first component of some path has passed zero, and never moved again."""
+    """True if the first component of some path is caught in a trap that begins at zero."""
 
 
 _EXPLODED = Survey(ENDLESS, ENDLESS, None)
@@ -133,13 +133,22 @@ class Coefficients:
         if steps > _MOST_STEPS and self._grows_at_all:
             return _EXPLODED
         least = self._resolving_steps(maturity, breaks, states[VISITS // 2])
-        explicit, implicit_least = (
+        return Survey(
             max(survey.explicit_steps, least),
             max(survey.implicit_steps, least),
+            survey.linearised,
+            self._sticks(states, times[-1]),
         )
-        before, last = states[-2:, 0]
-        sticks = bool(((last == before) & (last * self._start[0] < 0)).any())
-        return Survey(explicit, implicit_least, survey.linearised, sticks)
+
+    def _sticks(self, states: np.ndarray, time: float) -> bool:
+        """True if some path stands still beyond zero, and would also have done so just past it."""
+        before, last = states[-2:]
+        stuck = last[:, (last[0] == before[0]) & (last[0] * self._start[0] < 0)]
+        if not stuck.size:
+            return False
+        stuck[0] = -1e-9 * self._start[0]
+        with np.errstate(all="ignore"):
+            return not (self._drift(time, stuck)[0].any() or self._diffusion(time, stuck)[0].any())
 
     def may_explode(self, walker: Callable[[str], Walker], stable: int) -> bool:
         """True if paths whose noise is pushed one way blow up, on a fine grid and on a finer one.
